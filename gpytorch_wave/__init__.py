@@ -1,0 +1,1 @@
+"""Gaussian process priors that solve the 3D wave equation exactly."""

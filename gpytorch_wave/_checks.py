@@ -1,0 +1,76 @@
+"""Conversion and validation of what users pass in."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+ArrayLike = Any
+"""A tensor, a NumPy array or nested lists of numbers."""
+
+
+def as_float_tensor(value: ArrayLike, name: str) -> Tensor:
+    """Return `value` as float32 or float64. Those two are kept, as is a tensor's device."""
+    if not isinstance(value, Tensor):
+        try:
+            array = np.asarray(value)
+        except (ValueError, TypeError, RuntimeError) as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+        if array.dtype.kind not in "fiub":
+            raise ValueError(f"{name} must hold real numbers, got {array.dtype.name} values")
+        is_single = array.dtype.kind == "f" and array.dtype.itemsize == 4
+        array = np.require(array, np.float32 if is_single else np.float64, ["C", "W"])
+        value = torch.from_numpy(array)
+    if value.is_complex():
+        raise ValueError(f"{name} must hold real numbers, got {value.dtype}")
+    return value if value.dtype in (torch.float32, torch.float64) else value.double()
+
+
+def require_finite(tensor: Tensor, name: str) -> None:
+    """Raise if `tensor` holds NaN or an infinity, naming the first place."""
+    if tensor.numel() == 0 or torch.isfinite(tensor.sum()):
+        return
+    bad = ~torch.isfinite(tensor)
+    if bad.any():
+        first = tuple(bad.nonzero()[0].tolist())
+        raise ValueError(
+            f"{name} holds {int(bad.sum())} NaN or infinite value(s), the first at index {first}"
+        )
+
+
+def as_points(value: ArrayLike, name: str, columns: int = 3) -> Tensor:
+    """Return finite rows of x, y, z (and t, with four columns), of shape (n, columns)."""
+    points = as_float_tensor(value, name)
+    if points.dim() != 2 or points.shape[1] != columns:
+        labels = ", ".join("xyzt"[:columns])
+        raise ValueError(
+            f"{name} must have shape (n, {columns}), columns {labels}; got {tuple(points.shape)}"
+        )
+    require_finite(points, name)
+    return points
+
+
+def as_box(value: ArrayLike, name: str, allow_flat: bool = False) -> Tensor:
+    """Return (low corner, high corner) as a float64 tensor of shape (2, 3)."""
+    if isinstance(value, list | tuple):
+        value = [corner.tolist() if isinstance(corner, Tensor) else corner for corner in value]
+    box = as_float_tensor(value, name).double()
+    if box.shape != (2, 3):
+        raise ValueError(f"{name} must be (low corner, high corner), shape (2, 3); got {tuple(box.shape)}")
+    require_finite(box, name)
+    if (box[0] > box[1] if allow_flat else box[0] >= box[1]).any():
+        raise ValueError(f"{name} is empty: its low corner {box[0].tolist()} is not below {box[1].tolist()}")
+    return box
+
+
+def as_device(device: str | torch.device | None, default: torch.device) -> torch.device:
+    """Return the device asked for, or raise if this machine does not have it."""
+    if device is None:
+        return default
+    try:
+        resolved = torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = str(error).splitlines()[0]
+        raise ValueError(f"device '{device}' is not available on this machine: {reason}") from None
+    return resolved
