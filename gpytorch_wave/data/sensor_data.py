@@ -1,5 +1,6 @@
 """Samples of a wave field at scattered sensors."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import torch
@@ -35,6 +36,7 @@ class SensorData:
         self.inputs: Tensor = inputs.to(dtype)
         self.values: Tensor = values.to(self.inputs)
         self.warnings: list[str] = []
+        self._names: list[str] | None = None
 
     @classmethod
     def from_traces(cls, positions: ArrayLike, times: ArrayLike, traces: ArrayLike) -> "SensorData":
@@ -73,7 +75,64 @@ class SensorData:
     @property
     def names(self) -> list[str]:
         """A label for each sensor: the file's where it had any, else the index."""
-        return [str(index) for index in range(len(self.positions))]
+        return list(self._names or map(str, range(len(self.positions))))
+
+    @names.setter
+    def names(self, names: Sequence[str]) -> None:
+        if len(names) != len(self.positions):
+            raise ValueError(f"names must have one entry a sensor, {len(self.positions)}; got {len(names)}")
+        self._names = [str(name) for name in names]
+
+    def window(self, start: float | None = None, stop: float | None = None) -> "SensorData":
+        """Keep the samples with start <= t <= stop. None leaves that end open."""
+        times = self.inputs[:, 3].detach()
+        # A label such as 3 * 0.1 must not fall out of a window that ends at 0.3.
+        slack = 2 * torch.finfo(times.dtype).eps * times.abs()
+        keep = torch.ones_like(times, dtype=torch.bool)
+        if start is not None:
+            keep &= times + slack >= start
+        if stop is not None:
+            keep &= times - slack <= stop
+        if not keep.any():
+            raise ValueError(
+                f"the window from {start} to {stop} holds no samples: "
+                f"times run from {float(times.min()):g} to {float(times.max()):g}"
+            )
+        return self._derive(keep.nonzero()[:, 0], self.values)
+
+    def without_offsets(self) -> "SensorData":
+        """Subtract each trace's mean from it."""
+        index = self.sensor_index
+        sums = self.values.new_zeros(len(self.positions), dtype=torch.float64)
+        means = sums.index_add(0, index, self.values.double()) / index.bincount()
+        return self._derive(slice(None), (self.values - means[index]).to(self.values))
+
+    def select(self, sensors: ArrayLike) -> "SensorData":
+        """Keep these sensors, in this order: indices into `positions`, a slice or a boolean mask."""
+        count = len(self.positions)
+        numbers = torch.arange(count, device=self.values.device)
+        try:
+            if not isinstance(sensors, slice):
+                sensors = torch.as_tensor(sensors, device=numbers.device)
+                sensors = sensors.long() if sensors.dtype == torch.uint8 or not sensors.numel() else sensors
+            chosen = numbers[sensors].reshape(-1)
+        except (IndexError, TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(f"sensors must be whole numbers from 0 to {count - 1}: {error}") from None
+        if len(chosen) == 0 or len(chosen.unique()) < len(chosen):
+            raise ValueError("sensors must name at least one sensor, and none twice")
+        rank = torch.full_like(numbers, -1).scatter(0, chosen, numbers[: len(chosen)])[self.sensor_index]
+        rows = (rank >= 0).nonzero()[:, 0]
+        return self._derive(rows[rank[rows].argsort(stable=True)], self.values)
+
+    def _derive(self, rows: Tensor | slice, values: Tensor) -> "SensorData":
+        """Take `rows` with new values. Sensors keep their labels, so messages still point into the file."""
+        derived = SensorData(self.inputs[rows], values[rows])
+        origin = self.sensor_index.new_empty(len(derived.positions))
+        origin[derived.sensor_index] = self.sensor_index[rows]
+        names = self.names
+        derived.names = [names[index] for index in origin.tolist()]
+        derived.warnings = list(self.warnings)
+        return derived
 
     @cached_property
     def _sensors(self) -> tuple[Tensor, Tensor]:
