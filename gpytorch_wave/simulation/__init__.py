@@ -1,8 +1,19 @@
 """Synthetic data: a finite-difference solver, exact solutions, initial conditions and sensor layouts."""
 
 from .exact import exact_solution
+from .fdtd import SimulatedData, simulate
 from .layouts import latin_hypercube
 from .paper import PaperCase, paper_case
 from .sources import RadialSource, bump, ring
 
-__all__ = ["PaperCase", "RadialSource", "bump", "exact_solution", "latin_hypercube", "paper_case", "ring"]
+__all__ = [
+    "PaperCase",
+    "RadialSource",
+    "SimulatedData",
+    "bump",
+    "exact_solution",
+    "latin_hypercube",
+    "paper_case",
+    "ring",
+    "simulate",
+]

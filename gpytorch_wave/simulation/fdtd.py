@@ -1,0 +1,206 @@
+"""The finite-difference simulator's front end."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._checks import ArrayLike, as_box, as_device, as_float_tensor, as_points, require_finite
+from ..data import SensorData
+from .grid import Grid, time_interpolation
+from .initial import InitialCondition, sample, warn_if_unfit
+from .memory import require_memory
+from .propagation import Propagator
+from .stepping import make_stepper
+from .walls import WALLS
+
+# Node updates from which the compiled path saves about what it costs to load.
+_WORTH_COMPILING = 3e9
+
+
+class SimulatedData(SensorData):
+    """What `simulate` returns: sensor data, trace by trace, with the snapshots that were asked for.
+
+    Attributes:
+        traces: The values as a matrix, sensors by times.
+        snapshots: The noise-free field on the nodes, shape (k, nx, ny, nz).
+        snapshot_times: Shape (k,).
+        axes: The nodes' x, y and z coordinates.
+    """
+
+    traces: Tensor
+    snapshots: Tensor
+    snapshot_times: Tensor
+    axes: tuple[Tensor, ...]
+
+
+def simulate(
+    position: InitialCondition = None,
+    velocity: InitialCondition = None,
+    *,
+    speed: float | Tensor,
+    sensors: ArrayLike,
+    times: ArrayLike,
+    box: ArrayLike = ((0, 0, 0), (1, 1, 1)),
+    spacing: float | None = None,
+    walls: str = "absorbing",
+    snapshots: ArrayLike = (),
+    noise: float = 0.0,
+    seed: int = 0,
+    courant: float = 0.575,
+    dtype: torch.dtype | None = None,
+    device: str | torch.device | None = None,
+    compiled: bool | None = None,
+    progress: bool | None = None,
+) -> SimulatedData:
+    """Solve the 3D wave equation by second-order finite differences, and record it at sensors.
+
+    The result is differentiable in the initial conditions, the speed and the times.
+
+    Args:
+        position: u0. A function from points (..., 3) to values (...), a list of such functions to add,
+            or values on the nodes. Points come in batches, in the dtype of `sensors`.
+        velocity: v0, in the same forms.
+        speed: The wave speed, one number.
+        sensors: Positions within the box, shape (q, 3).
+        times: Shape (N,), in any order. The wave starts at zero.
+        box: (low corner, high corner).
+        spacing: The largest distance between nodes; each axis shortens it to fit a whole number of
+            cells. By default the longest side has 230 cells.
+        walls: `"absorbing"` (second-order Higdon), `"engquist-majda"` (first order) or `"rigid"`.
+        snapshots: Times at which to keep the whole field.
+        noise: The standard deviation of Gaussian noise added to the traces.
+        seed: Seeds the noise.
+        courant: Sets the time step, courant·spacing/speed. The scheme is stable below 1/√3, and most
+            accurate just below it.
+        dtype: The precision of the grid. By default float32, or that of `speed` if it is a tensor.
+            The traces take the dtype of `sensors` and `times`.
+        device: Where to run and leave the result. By default, where `sensors` is.
+        compiled: Whether to use `torch.compile`. By default, only for large jobs.
+        progress: Whether to show a bar. By default, on a terminal once the run has taken a second.
+
+    Raises:
+        ValueError: If the step is unstable, a sensor is outside the box or the grid cannot fit in memory.
+    """
+    sensors = _as_sensors(sensors)
+    device = as_device(device, sensors.device)
+    like = torch.empty(0, dtype=_grid_dtype(dtype, speed), device=device)
+    speed = _as_speed(speed)
+    times, snapshots = _as_times(times, "times"), _as_times(snapshots, "snapshots")
+    if len(times) == 0:
+        raise ValueError("times is empty")
+    if walls not in WALLS:
+        raise ValueError(f"walls must be one of {', '.join(WALLS)}; got {walls!r}")
+    if not 0 <= noise < math.inf:
+        raise ValueError(f"noise must be a standard deviation, finite and at least zero; got {noise}")
+    generator = torch.Generator().manual_seed(int(seed))
+    box = as_box(box, "box").detach().cpu()
+    grid = Grid.covering(box, float((box[1] - box[0]).max()) / 230 if spacing is None else float(spacing))
+    grid.require_inside(sensors)
+
+    # The step shrinks as the speed grows, so the speed enters only here and the time loop is free of it.
+    travel = _stable_travel(grid, courant, float(speed.detach()))
+    time_step = travel / speed
+    sample_steps, frame_steps = (part.cpu().double() / time_step for part in (times, snapshots))
+    level_count = int(torch.cat([sample_steps, frame_steps]).detach().max().clamp(max=1e30)) + 3
+    nodes = math.prod(grid.padded_shape)
+    # Besides the snapshots: two levels, both initial conditions, and a copy while one is assembled.
+    fields = 5 + len(snapshots) * (9 if frame_steps.requires_grad else 1)
+    require_memory(
+        (fields * nodes + len(sensors) * level_count) * like.element_size() + 160 * len(sensors) * len(times),
+        device,
+        f"a run of {level_count - 1:,} steps on {' × '.join(map(str, grid.shape))} nodes",
+    )
+
+    sensors = sensors.to(device)
+    axes = grid.axes(sensors)
+    start = {}
+    for kind, condition in (("position", position), ("velocity", velocity)):
+        if (values := sample(condition, kind, grid, axes, like)) is not None:
+            start[kind] = values
+    if not start:
+        raise ValueError("there is no wave: give an initial position, an initial velocity or both")
+    warn_if_unfit(start, grid, walls)
+    rest = like.new_zeros(()).expand(grid.shape)
+    kick = start.pop("velocity") * time_step.to(like) if "velocity" in start else rest
+
+    if compiled is None:
+        compiled = nodes * level_count >= _WORTH_COMPILING
+    stepper = make_stepper(grid, travel, walls, like, compiled)
+    sensor_nodes, sensor_weights = grid.interpolation(sensors)
+    frame_levels, frame_weights = time_interpolation(frame_steps)
+    # The loop takes constant weights. Ones that need gradients are applied after it, to whole levels.
+    blend_later = frame_weights.requires_grad
+    frames_kept = (frame_levels, frame_weights)
+    if blend_later:
+        frames_kept = (frame_levels.view(-1, 1), torch.ones(frame_levels.numel(), 1))
+    propagate = Propagator(
+        stepper, level_count, sensor_nodes.to(device), sensor_weights.to(like), *frames_kept, progress
+    )
+    recorded, frames = propagate(start.get("position", rest), kick)
+    if blend_later:
+        frames = (frames.view(-1, 4, *grid.shape) * frame_weights.to(like)[..., None, None, None]).sum(dim=1)
+
+    levels, weights = time_interpolation(sample_steps)
+    traces = (recorded.T[:, levels.to(device)] * weights.to(like)).sum(dim=-1)
+    traces = traces.to(torch.promote_types(sensors.dtype, times.dtype))
+    if noise:
+        draws = torch.randn(traces.shape, generator=generator, dtype=torch.float64, device="cpu")
+        traces = traces + noise * draws.to(traces)
+    data = SimulatedData.from_traces(sensors, times, traces)
+    assert isinstance(data, SimulatedData)
+    data.traces = data.values.view(traces.shape)
+    data.snapshots, data.snapshot_times, data.axes = frames, snapshots.to(device), axes
+    return data
+
+
+def _as_sensors(value: ArrayLike) -> Tensor:
+    sensors = as_points(value, "sensors")
+    if len(sensors) == 0:
+        raise ValueError("sensors is empty")
+    if sensors.requires_grad and torch.is_grad_enabled():
+        raise ValueError("the simulation is not differentiable in the sensors' positions; detach them")
+    return sensors.detach()
+
+
+def _as_speed(value: float | Tensor) -> Tensor:
+    speed = as_float_tensor(value, "speed")
+    if speed.numel() != 1:
+        raise ValueError(
+            f"speed must be one number, as the medium is uniform; got shape {tuple(speed.shape)}"
+        )
+    if not 0 < speed < math.inf:
+        raise ValueError(f"speed must be positive and finite; got {speed.item()}")
+    return speed.reshape(()).cpu().double()
+
+
+def _as_times(value: ArrayLike, name: str) -> Tensor:
+    times = torch.atleast_1d(as_float_tensor(value, name))
+    if times.dim() != 1:
+        raise ValueError(f"{name} must be a list of times, shape (N,); got {tuple(times.shape)}")
+    require_finite(times, name)
+    if (times < 0).any():
+        raise ValueError(f"the wave starts at time 0, but {name} holds {times.min().item():g}")
+    return times
+
+
+def _grid_dtype(dtype: torch.dtype | None, speed: float | Tensor) -> torch.dtype:
+    if dtype is None:
+        return torch.float64 if isinstance(speed, Tensor) and speed.dtype == torch.float64 else torch.float32
+    if dtype not in (torch.float32, torch.float64):
+        raise ValueError(f"dtype must be torch.float32 or torch.float64; got {dtype}")
+    return dtype
+
+
+def _stable_travel(grid: Grid, courant: float, speed: float) -> float:
+    """Return the distance that the wave covers in one step, or raise if that step is unstable."""
+    if not courant > 0:
+        raise ValueError(f"courant must be positive; got {courant}")
+    finest = min(grid.spacings)
+    limit = 1 / math.hypot(*(finest / spacing for spacing in grid.spacings))
+    if courant >= limit:
+        raise ValueError(
+            f"the time step {courant * finest / speed:.4g} (courant {courant:g}) is unstable: at spacing "
+            f"{finest:.4g} and speed {speed:g} it must be below {limit * finest / speed:.4g} (courant {limit:.4f})"
+        )
+    return courant * finest

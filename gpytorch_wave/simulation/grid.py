@@ -1,0 +1,100 @@
+"""The grid of a simulation, and interpolation on it in space and time."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+_FEWEST_CELLS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Nodes that fill a box, its faces included.
+
+    Fields are stored flat, with one layer of ghost nodes around the box for the walls to set.
+    """
+
+    box: Tensor
+    cells: tuple[int, ...]
+
+    @classmethod
+    def covering(cls, box: Tensor, spacing: float) -> "Grid":
+        """Return the coarsest grid whose spacing along each axis is at most `spacing`."""
+        if not 0 < spacing < math.inf:
+            raise ValueError(f"spacing must be positive and finite; got {spacing}")
+        sides = (box[1] - box[0]).tolist()
+        # The slack keeps a side of 230 spacings, give or take rounding, at 230 cells.
+        cells = tuple(math.ceil(min(side / spacing, 1e30) * (1 - 1e-7)) for side in sides)
+        if min(cells) < _FEWEST_CELLS:
+            raise ValueError(
+                f"spacing {spacing:g} is too coarse: the box's shortest side, {min(sides):g}, "
+                f"needs at least {_FEWEST_CELLS} cells"
+            )
+        return cls(box, cells)
+
+    @property
+    def spacings(self) -> list[float]:
+        return [side / n for side, n in zip((self.box[1] - self.box[0]).tolist(), self.cells, strict=True)]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Nodes along each axis, ghosts excluded."""
+        return tuple(n + 1 for n in self.cells)
+
+    @property
+    def padded_shape(self) -> tuple[int, ...]:
+        return tuple(n + 3 for n in self.cells)
+
+    def axes(self, like: Tensor) -> tuple[Tensor, ...]:
+        """Return the nodes' x, y and z coordinates, with the dtype and device of `like`."""
+        return tuple(
+            torch.linspace(low, high, n, dtype=torch.float64, device="cpu").to(like)
+            for (low, high), n in zip(self.box.T.tolist(), self.shape, strict=True)
+        )
+
+    def inside(self, field: Tensor) -> Tensor:
+        """Return the view of a flat field that leaves out the ghosts."""
+        return field.view(self.padded_shape)[1:-1, 1:-1, 1:-1]
+
+    def require_inside(self, sensors: Tensor) -> None:
+        """Raise if a sensor is outside the box by more than rounding."""
+        slack = 2 * torch.finfo(sensors.dtype).eps * self.box.abs().amax(dim=0)
+        places = sensors.cpu().double()
+        outside = ((places < self.box[0] - slack) | (places > self.box[1] + slack)).any(dim=1)
+        if outside.any():
+            first = int(outside.nonzero()[0])
+            raise ValueError(
+                f"{int(outside.sum())} sensor(s) lie outside the box from {self.box[0].tolist()} to "
+                f"{self.box[1].tolist()}; the first is sensor {first}, at {places[first].tolist()}"
+            )
+
+    def interpolation(self, sensors: Tensor) -> tuple[Tensor, Tensor]:
+        """Return flat indices and weights, each (q, 64), of tricubic interpolation from nodes in the box."""
+        index = torch.zeros(len(sensors), 1, dtype=torch.long, device="cpu")
+        weights = torch.ones_like(index, dtype=torch.float64)
+        for axis, offset in enumerate((sensors.cpu().double() - self.box[0]).T):
+            place = offset / self.spacings[axis]
+            first = (place.floor().long() - 1).clamp(0, self.cells[axis] - 3)
+            nodes = first[:, None] + torch.arange(4, device="cpu")
+            a, b, c, d = (place[:, None] - nodes).T
+            lagrange = torch.stack([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6], dim=1)
+            index = (index[:, :, None] * self.padded_shape[axis] + nodes[:, None] + 1).flatten(1)
+            weights = (weights[:, :, None] * lagrange[:, None]).flatten(1)
+        return index, weights
+
+
+def time_interpolation(steps: Tensor) -> tuple[Tensor, Tensor]:
+    """Return time levels and weights, each (N, 4), that give a field after fractional numbers of steps.
+
+    The Catmull–Rom spline has a continuous slope, so gradients in the speed and the times do not jump.
+    """
+    whole = steps.detach().floor()
+    x = (steps - whole)[:, None]
+    spline = steps.new_tensor([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
+    weights = spline[0] + x * (spline[1] + x * (spline[2] + x * spline[3]))
+    # There is no level -1: take it from the parabola through levels 0, 1 and 2.
+    folded = weights + weights[:, :1] * steps.new_tensor([-1, 3, -3, 1])
+    levels = whole.long()[:, None] + torch.arange(-1, 3, device=steps.device)
+    return levels.clamp(min=0), torch.where(whole[:, None] == 0, folded, weights)

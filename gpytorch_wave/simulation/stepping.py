@@ -1,0 +1,129 @@
+"""One step of the seven-point leapfrog scheme, in place: with plain tensor operations, or compiled."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from .grid import Grid
+from .walls import apply_walls, blank_memory, layers, wall_filter
+
+# The eager path makes eight passes over the field. On a CPU, pieces of this size stay in the cache.
+_PIECE_BYTES = 1 << 20
+
+
+class EagerStepper:
+    """Steps flat, padded fields. In a flat field each of the six neighbours is one contiguous slice.
+
+    Args:
+        grid: Where the fields live.
+        travel: The distance that the wave covers in a step.
+        walls: One of `WALLS`.
+        like: Gives the dtype and device.
+    """
+
+    def __init__(self, grid: Grid, travel: float, walls: str, like: Tensor) -> None:
+        self.grid, self.like = grid, like
+        _, rows, self.row = grid.padded_shape
+        self.plane = rows * self.row
+        courants = [travel / spacing for spacing in grid.spacings]
+        self.filters = [
+            wall_filter(walls, courant, cells).to(like)
+            for courant, cells in zip(courants, grid.cells, strict=True)
+        ]
+        self.scale = courants[0] ** 2
+        # Rounded so that the stencil's weights sum to exactly zero: else a constant field would grow.
+        unit = 8 * torch.finfo(like.dtype).eps
+        self.ratios = [round(courant**2 / self.scale / unit) * unit for courant in courants[1:]]
+
+    def new_field(self) -> Tensor:
+        return self.like.new_zeros(self.grid.padded_shape[0] * self.plane)
+
+    def new_memory(self, field: Tensor) -> list[list[Tensor]]:
+        return blank_memory(field.view(self.grid.padded_shape), self.filters)
+
+    def leap(self, current: Tensor, previous: Tensor) -> None:
+        """Overwrite `previous` with the next level. Its ghosts are left for the walls to set."""
+        end = len(current) - self.plane
+        piece = _PIECE_BYTES // current.element_size() if current.is_cpu else end
+        scratch = current.new_empty(min(piece, end))
+        y_ratio, z_ratio = self.ratios
+        others = ((-self.row, y_ratio), (self.row, y_ratio), (-1, z_ratio), (1, z_ratio))
+        for start in range(self.plane, end, piece):
+            stop = min(start + piece, end)
+            middle, total = current[start:stop], scratch[: stop - start]
+            behind = current[start - self.plane : stop - self.plane]
+            torch.add(behind, current[start + self.plane : stop + self.plane], out=total)
+            for shift, ratio in others:
+                total.add_(current[start + shift : stop + shift], alpha=ratio)
+            total.sub_(middle, alpha=2 * (1 + y_ratio + z_ratio))
+            previous[start:stop].lerp_(middle, 2).add_(total, alpha=self.scale)
+
+    def close(self, field: Tensor, memory: list[list[Tensor]]) -> None:
+        """Set the ghosts of a new level."""
+        apply_walls(field.view(self.grid.padded_shape), self.filters, memory)
+
+
+class CompiledStepper(EagerStepper):
+    """The same step in two fused kernels, which serve every size of grid."""
+
+    def __init__(self, grid: Grid, travel: float, walls: str, like: Tensor) -> None:
+        super().__init__(grid, travel, walls, like)
+        self.weights = like.new_tensor([self.scale, *self.ratios, 2 * (1 + sum(self.ratios))])
+        torch._dynamo.mark_static(self.weights)
+        for matrix in self.filters:
+            torch._dynamo.mark_static(matrix)
+
+    def leap(self, current: Tensor, previous: Tensor) -> None:
+        target = previous[self.plane : -self.plane]
+        _compiled(_fused_leap)(current, target, self.plane, self.row, self.weights)
+
+    def close(self, field: Tensor, memory: list[list[Tensor]]) -> None:
+        field = field.view(self.grid.padded_shape)
+        for axis, outputs in enumerate(_compiled(_fused_walls)(field, self.filters, memory)):
+            values, *memory[axis] = outputs
+            layers(field, axis, self.filters[axis])[0].copy_(values)
+
+
+def make_stepper(grid: Grid, travel: float, walls: str, like: Tensor, compiled: bool) -> EagerStepper:
+    """Return the compiled stepper if it is asked for and this machine can build it, else the eager one."""
+    if compiled:
+        try:
+            stepper = CompiledStepper(grid, travel, walls, like)
+            current, previous = stepper.new_field(), stepper.new_field()
+            with torch.no_grad():
+                stepper.leap(current, previous)
+                stepper.close(previous, stepper.new_memory(previous))
+            return stepper
+        except RuntimeError as error:
+            reason = str(error).strip().partition("\n")[0]
+            warnings.warn(f"torch.compile failed, so the slower eager path runs: {reason}", stacklevel=3)
+    return EagerStepper(grid, travel, walls, like)
+
+
+@cache
+def _compiled(function: Callable) -> Callable:
+    # Without dynamic_threads, a kernel first built for a small grid would stay on one thread for good.
+    return torch.compile(function, dynamic=True, options={"cpp.dynamic_threads": True})
+
+
+def _fused_leap(current: Tensor, target: Tensor, plane: int, row: int, weights: Tensor) -> None:
+    def shifted(shift: int) -> Tensor:
+        return current.narrow(0, plane + shift, target.shape[0])
+
+    scale, y_ratio, z_ratio, middle_weight = weights
+    middle = shifted(0)
+    total = shifted(-plane) + shifted(plane)
+    total = total + y_ratio * (shifted(-row) + shifted(row)) + z_ratio * (shifted(-1) + shifted(1))
+    target.copy_(middle + (middle - target) + scale * (total - middle_weight * middle))
+
+
+def _fused_walls(field: Tensor, filters: Sequence[Tensor], memory: list[list[Tensor]]) -> list[list[Tensor]]:
+    outputs = []
+    for axis, matrix in enumerate(filters):
+        terms = layers(field, axis, matrix)[1:] + memory[axis]
+        products = [[row[j] * term for j, term in enumerate(terms)] for row in matrix]
+        outputs.append([sum(row[1:], row[0]).contiguous() for row in products])
+    return outputs

@@ -1,0 +1,81 @@
+"""Boundary conditions, as small linear filters that run along the normal of each wall.
+
+A filter is a matrix. It maps the layers of nodes nearest the wall, followed by its memory of earlier
+steps, to the value of the ghost node, followed by its new memory. Its transpose is the adjoint wall.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy.signal import convolve2d
+from torch import Tensor
+
+WALLS = ("absorbing", "engquist-majda", "rigid")
+
+# Higdon's factors (cos α ∂t + c ∂n + k·c/side), as (cos α, k). Each lets out a plane wave at the angle α.
+# The terms in k fit a spherical wave from within the box, as in Bayliss and Turkel's condition, and
+# remove the drift that a product of undamped factors has.
+_FACTORS = {"absorbing": ((1.0, 1.0), (0.85, 3.0)), "engquist-majda": ((1.0, 0.0),)}
+# On longer axes the damping would be lost in the float32 rounding of the coefficients.
+_MOST_CELLS_DAMPED = 400
+
+
+def wall_filter(walls: str, courant: float, cells: int) -> Tensor:
+    """Return the filter for the two walls across an axis with this Courant number and count of cells."""
+    if walls == "rigid":
+        return torch.tensor([[0.0, 1.0]], dtype=torch.float64)
+    recurrence = higdon_recurrence(walls, courant, cells)
+    order = len(recurrence) - 1
+    rows = np.hstack([recurrence[:, 1:], np.eye(order + 1, order)])
+    ghost = -rows[0]
+    return torch.from_numpy(np.vstack([ghost, rows[1:] + recurrence[1:, :1] * ghost]))
+
+
+def higdon_recurrence(walls: str, courant: float, cells: int) -> np.ndarray:
+    """Return p such that Σ p[i, j]·u(i steps ago, j nodes inside the ghost) = 0, with p[0, 0] = 1."""
+    mean, difference = np.array([0.5, 0.5]), np.array([1.0, -1.0])
+    product = np.ones((1, 1))
+    for cosine, damping in _FACTORS[walls]:
+        along_normal = difference + damping / min(cells, _MOST_CELLS_DAMPED) * mean
+        factor = cosine * np.outer(difference, mean) + courant * np.outer(mean, along_normal)
+        product = convolve2d(product, factor / factor[0, 0])
+    return product
+
+
+def layers(field: Tensor, axis: int, matrix: Tensor) -> list[Tensor]:
+    """Return views of a padded 3D field: the ghosts of both walls, then each layer that the filter reads.
+
+    The edges of the ghost shell are left out, because the seven-point stencil never reads them.
+    """
+    slab = field.movedim(axis, 0)[:, 1:-1, 1:-1]
+    last = slab.shape[0] - 1
+    depth = matrix.shape[1] - matrix.shape[0] + 1
+    return [slab[j : last - j + 1 : last - 2 * j] for j in range(depth + 1)]
+
+
+def blank_memory(field: Tensor, filters: Sequence[Tensor]) -> list[list[Tensor]]:
+    """Return the memory of walls that no wave has reached."""
+    return [
+        [field.new_zeros(layers(field, axis, matrix)[0].shape) for _ in matrix[1:]]
+        for axis, matrix in enumerate(filters)
+    ]
+
+
+def apply_walls(field: Tensor, filters: Sequence[Tensor], memory: list[list[Tensor]]) -> None:
+    """Set the ghosts of a newly stepped field, and advance the memory."""
+    for axis, matrix in enumerate(filters):
+        ghosts, *inner = layers(field, axis, matrix)
+        values, *memory[axis] = torch.tensordot(matrix, torch.stack(inner + memory[axis]), dims=1)
+        ghosts.copy_(values)
+
+
+def apply_adjoint_walls(field: Tensor, filters: Sequence[Tensor], memory: list[list[Tensor]]) -> None:
+    """Apply the transpose of `apply_walls`: hand what the ghosts hold back to the nodes that set them."""
+    for axis, matrix in enumerate(filters):
+        ghosts, *inner = layers(field, axis, matrix)
+        shares = torch.tensordot(matrix.T, torch.stack([ghosts, *memory[axis]]), dims=1)
+        memory[axis] = list(shares[len(inner) :])
+        for layer, share in zip(inner, shares, strict=False):
+            layer.add_(share)
+        ghosts.zero_()
