@@ -1,0 +1,80 @@
+"""Constrained parameters with priors, in GPyTorch's `raw_x`, `x_constraint`, `x_prior` style."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from gpytorch import Module
+from gpytorch.constraints import Interval, Positive
+from gpytorch.priors import Prior
+from torch import Tensor
+
+from .._checks import ArrayLike, as_float_tensor, require_finite
+
+
+def log_positive() -> Positive:
+    """Positivity through exp, under which an optimiser's steps are relative and so free of units."""
+    return Positive(transform=torch.exp, inv_transform=torch.log)
+
+
+class Constrained:
+    """The attribute `x` of a module that has `raw_x`, or None if it has not."""
+
+    def __init__(self, doc: str) -> None:
+        self.__doc__ = doc
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, module: Module | None, owner: type) -> Any:
+        return self if module is None else _read(self.name, module)
+
+    def __set__(self, module: Module, value: ArrayLike) -> None:
+        _write(self.name, module, value)
+
+
+def register(
+    module: Module,
+    name: str,
+    value: ArrayLike,
+    shape: tuple[int, ...],
+    like: Tensor,
+    constraint: Interval | None,
+    prior: Prior | None,
+) -> None:
+    """Give `module` the parameter `raw_<name>`, with the dtype and device of `like`."""
+    module.register_parameter(f"raw_{name}", torch.nn.Parameter(like.new_zeros(shape)))
+    if constraint is not None:
+        module.register_constraint(f"raw_{name}", constraint.to(like.device))
+    if prior is not None:
+        # Partials of plain functions can be pickled, which closures cannot.
+        module.register_prior(f"{name}_prior", prior, partial(_read, name), partial(_write, name))
+    _write(name, module, value)
+
+
+def _read(name: str, module: Module) -> Tensor | None:
+    raw = getattr(module, f"raw_{name}", None)
+    constraint = getattr(module, f"raw_{name}_constraint", None)
+    return raw if constraint is None else constraint.transform(raw)
+
+
+def _write(name: str, module: Module, value: ArrayLike) -> None:
+    raw = getattr(module, f"raw_{name}", None)
+    if raw is None:
+        raise ValueError(f"this kernel was created without a {name}")
+    value = as_float_tensor(value, name).detach().to(raw.device)
+    require_finite(value, name)
+    constraint = getattr(module, f"raw_{name}_constraint", None)
+    if constraint is not None:
+        low, high = constraint.lower_bound, constraint.upper_bound
+        if not ((value > low) & (value < high)).all():
+            raise ValueError(
+                f"{name} must lie between {low.tolist()} and {high.tolist()}; got {value.tolist()}"
+            )
+        value = constraint.inverse_transform(value)
+    try:
+        value = value.expand_as(raw)
+    except RuntimeError:
+        raise ValueError(f"{name} must have shape {tuple(raw.shape)}; got {tuple(value.shape)}") from None
+    with torch.no_grad():
+        raw.copy_(value)

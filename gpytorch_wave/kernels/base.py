@@ -1,0 +1,189 @@
+"""What all wave kernels share: the speed, input checks, batching and sums."""
+
+from collections.abc import Callable
+from copy import deepcopy
+from typing import Any, Self
+
+import torch
+from gpytorch import settings
+from gpytorch.constraints import Interval
+from gpytorch.kernels import AdditiveKernel, Kernel
+from gpytorch.priors import Prior
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+
+from .._checks import ArrayLike, as_float_tensor, require_finite
+from ..operators.feature_operator import FeatureOperator
+from ..operators.features import FeatureMap, paired_products
+from ..operators.notices import WaveMatrix, check_speeds
+from ..operators.strategy import choose_strategy
+from .speed import WaveSpeed, speed_tags
+
+
+def check_inputs(x1: Tensor, x2: Tensor, last_dim_is_batch: bool) -> None:
+    """Raise unless both inputs are finite rows of x, y, z, t. Like GPyTorch's, the costly check obeys `debug`."""
+    if last_dim_is_batch:
+        raise ValueError("a wave kernel couples x, y, z and t, so last_dim_is_batch has no meaning for it")
+    for x in (x1,) if x1 is x2 else (x1, x2):
+        if x.dim() < 2 or x.shape[-1] != 4:
+            raise ValueError(
+                f"a wave kernel takes inputs (..., n, 4), columns x, y, z, t; got {tuple(x.shape)}"
+            )
+        if settings.debug.on():
+            require_finite(x.detach(), "the kernel's input")
+
+
+class ComposableKernel(Kernel):
+    """A kernel whose sums keep one speed and the exact fast solver, and whose batches can be indexed."""
+
+    def __add__(self, other: Kernel) -> "WaveSum":
+        return _wave_sum(self, other)
+
+    def prediction_strategy(self, *args: Any) -> Any:
+        return choose_strategy(*args)
+
+    def __getitem__(self, index: Any) -> Self:
+        batch = self.batch_shape
+        if not batch:
+            return self
+        index = tuple(index) if isinstance(index, tuple | list) else (index,)
+        shape = torch.empty(batch, device="meta")[index].shape
+        return self._rebatched(shape, lambda t: t[index], lambda kernel: kernel.expand_batch(batch)[index])
+
+    def expand_batch(self, *sizes: Any) -> Self:
+        shape = torch.Size(sizes if isinstance(sizes[0], int) else sizes[0])
+        if shape == self.batch_shape:
+            return self
+        own = len(self.batch_shape)
+        return self._rebatched(
+            shape, lambda t: t.expand((*shape, *t.shape[own:])), lambda kernel: kernel.expand_batch(shape)
+        )
+
+    def _rebatched(
+        self, shape: torch.Size, change: Callable[[Tensor], Tensor], change_kernel: Callable[[Kernel], Kernel]
+    ) -> Self:
+        # GPyTorch's own versions skip the speed module and treat `active_dims` as batched.
+        new, batch = deepcopy(self), self.batch_shape
+        new._batch_shape = shape
+        for parameter in new.parameters(recurse=False):
+            parameter.data = change(parameter.data)
+        for name, child in list(new.named_children()):
+            if isinstance(child, WaveSpeed) and child.raw_speed.dim():
+                child.raw_speed.data = change(child.raw_speed.data.expand(batch))
+            elif isinstance(child, Kernel) and child.batch_shape:
+                setattr(new, name, change_kernel(child))
+        return new
+
+
+class WaveSum(AdditiveKernel):
+    """What `+` gives for wave kernels: a sum that passes the fast prediction strategy on."""
+
+    def __add__(self, other: Kernel) -> "WaveSum":
+        return _wave_sum(self, other)
+
+    def prediction_strategy(self, *args: Any) -> Any:
+        return choose_strategy(*args)
+
+
+def _wave_sum(*operands: Kernel) -> WaveSum:
+    total = WaveSum(
+        *(k for one in operands for k in (one.kernels if isinstance(one, AdditiveKernel) else [one]))
+    )
+    # Kernels that were given the same number mean the same medium.
+    first, *others = (module for module in total.modules() if isinstance(module, WaveKernel))
+    for kernel in others:
+        if kernel.wave_speed._is_copy_of(first.wave_speed):
+            kernel.wave_speed = first.wave_speed
+    check_speeds(speed_tags(total))
+    return total
+
+
+class WaveKernel(ComposableKernel):
+    """A covariance on rows of x, y, z, t whose sample paths solve the wave equation.
+
+    Subclasses implement `_covariance`. Their own parameters have the full batch shape in front.
+
+    Args:
+        speed: A `WaveSpeed` to share, or the initial value of a speed of this kernel's own.
+        speed_prior: A prior on a speed that is given as a number.
+        speed_constraint: A constraint on it.
+        base_kernel: The prior of the initial condition, if there is one. It sets the parameters' dtype.
+        **kwargs: `batch_shape` and `active_dims`, as for any GPyTorch kernel.
+    """
+
+    def __init__(
+        self,
+        *,
+        speed: ArrayLike | WaveSpeed = 1.0,
+        speed_prior: Prior | None = None,
+        speed_constraint: Interval | None = None,
+        base_kernel: Kernel | None = None,
+        batch_shape: torch.Size | None = None,
+        active_dims: Any = None,
+    ) -> None:
+        super().__init__(batch_shape=torch.Size(batch_shape or ()), active_dims=active_dims)
+        if active_dims is not None and len(active_dims) != 4:
+            raise ValueError(f"active_dims must pick the four columns x, y, z, t; got {len(active_dims)}")
+        if base_kernel is not None:
+            if not isinstance(base_kernel, Kernel):
+                raise TypeError(f"base_kernel must be a GPyTorch kernel; got {type(base_kernel).__name__}")
+            self.base_kernel = base_kernel
+        if not isinstance(speed, WaveSpeed):
+            value = as_float_tensor(speed, "speed")
+            value = value.expand(torch.broadcast_shapes(value.shape, self.batch_shape)).to(self.device)
+            speed = WaveSpeed(
+                value, speed_prior=speed_prior, speed_constraint=speed_constraint, dtype=self.dtype
+            )
+            speed._from_number = True
+        elif speed_prior is not None or speed_constraint is not None:
+            raise ValueError("give the prior and the constraint of a shared speed to its WaveSpeed")
+        self.wave_speed = speed
+        self._batch_shape = torch.broadcast_shapes(self.batch_shape, speed.raw_speed.shape)
+
+    @property
+    def speed(self) -> Tensor:
+        """The wave speed c."""
+        return self.wave_speed.speed
+
+    @speed.setter
+    def speed(self, value: ArrayLike) -> None:
+        self.wave_speed.speed = value
+
+    def in_support(self, x: Tensor) -> Tensor:
+        """False for the rows of `x` (..., n, 4) whose variance is exactly zero; shape (..., n)."""
+        return torch.ones(x.shape[:-1], dtype=torch.bool, device=x.device)
+
+    def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
+        """The matrix (..., n1, n2), or its diagonal for paired rows, from and in float64."""
+        raise NotImplementedError
+
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
+    ) -> Tensor | LinearOperator:
+        check_inputs(x1, x2, last_dim_is_batch)
+        # The formulas are differences of nearly equal terms, which float32 cannot carry.
+        covariance = self._covariance(x1.double(), x2.double(), diag).to(x1.dtype)
+        return covariance if diag else WaveMatrix(covariance).tagged(speed_tags(self.wave_speed))
+
+
+class FeatureKernel(ComposableKernel):
+    """A kernel of finite rank, k(z, z′) = φ(z)ᵀφ(z′), whose likelihood and posterior cost O(n)."""
+
+    def feature_maps(self, *inputs: Tensor) -> list[FeatureMap]:
+        """The features φ, valid at least for the rows of `inputs`."""
+        raise NotImplementedError
+
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
+    ) -> Tensor | LinearOperator:
+        check_inputs(x1, x2, last_dim_is_batch)
+        maps = self.feature_maps(x1, x2)
+        if diag:
+            return paired_products(maps, x1, x2).to(x1.dtype)
+        return FeatureOperator.from_maps(x1, x2, maps, speed_tags(self))
+
+
+def evaluate_base(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool = False) -> Tensor:
+    """A base kernel's values as a float64 tensor."""
+    with settings.lazily_evaluate_kernels(False):
+        return kernel(x1, x2, diag=diag).to_dense().double()

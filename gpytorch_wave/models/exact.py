@@ -1,0 +1,91 @@
+"""Exact Gaussian process regression with wave kernels."""
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import GaussianLikelihood, Likelihood
+from gpytorch.means import Mean, ZeroMean
+from torch import Tensor
+
+from .._checks import require_finite
+from ..kernels._parameters import log_positive
+from ..operators.exact_gp import StructuredExactGP
+from ..operators.features import FeatureMap, Maps
+from .posterior import WavePosterior
+
+
+def relative_likelihood(targets: Tensor) -> GaussianLikelihood:
+    """A Gaussian likelihood with no absolute noise floor, started at a tenth of the targets' power."""
+    likelihood = GaussianLikelihood(noise_constraint=log_positive()).to(targets)
+    power = targets.detach().square().mean()
+    likelihood.noise = torch.where(power > 0, power / 10, 1)
+    return likelihood
+
+
+class ExactWaveGP(StructuredExactGP):
+    """An `ExactGP` in which every sum and scaling of O(n) kernels stays exact and O(n).
+
+    That holds after `import botorch` too. Either pass `covar_module`, or subclass it and write `forward`
+    as for any `ExactGP`.
+
+    Args:
+        train_inputs: Rows of x, y, z, t, (..., n, 4).
+        train_targets: The observations, (..., n).
+        likelihood: The default is Gaussian, with a noise level that may take any positive value.
+        covar_module: The kernel.
+        mean_module: The default is zero.
+        delay: The time label at which the wave starts; the kernel sees t minus this.
+    """
+
+    def __init__(
+        self,
+        train_inputs: Tensor,
+        train_targets: Tensor,
+        likelihood: Likelihood | None = None,
+        covar_module: Kernel | None = None,
+        mean_module: Mean | None = None,
+        delay: float = 0.0,
+    ) -> None:
+        if train_targets is not None:
+            if train_targets.numel() == 0:
+                raise ValueError("the data are empty: train_targets has no rows")
+            require_finite(train_targets, "train_targets")
+        super().__init__(train_inputs, train_targets, likelihood or relative_likelihood(train_targets))
+        self.mean_module = mean_module or ZeroMean()
+        self.covar_module = covar_module
+        self.delay = delay
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        if self.covar_module is None:
+            raise ValueError("pass covar_module to ExactWaveGP, or override its forward")
+        mean = self.mean_module(x).to(x.dtype)
+        if self.delay:
+            x = torch.cat([x[..., :3], x[..., 3:] - self.delay], dim=-1)
+        return MultivariateNormal(mean, self.covar_module(x))
+
+    @torch.no_grad()
+    def wave_posterior(self) -> WavePosterior:
+        """The posterior of u0, v0 and the field, without the mean module, at the present hyperparameters.
+
+        It needs an unbatched model of O(n) kernels, each with a radius.
+        """
+        self.eval()
+        strategy = self.weight_space_strategy()
+        if strategy is None:
+            raise ValueError(
+                "wave_posterior needs O(n) kernels: wrap radial kernels in ProfileInterpolationKernel"
+            )
+        maps = standalone_maps(strategy.operator.maps)
+        sums = strategy.statistics(maps)
+        if sums.mean.dim() != 2:
+            raise ValueError("wave_posterior needs a model without batch dimensions")
+        return WavePosterior(
+            [one.delayed(self.delay) for one in maps], sums.mean, sums.covariance_root, self.delay
+        )
+
+
+def standalone_maps(maps: Maps) -> list[FeatureMap]:
+    """Detached copies of `maps`, which must be valid everywhere."""
+    if any(getattr(one.basis, "reach", None) for one in maps):
+        raise ValueError("give each radial kernel a radius: without one its spline ends near the data")
+    return [one.detach() for one in maps]

@@ -1,0 +1,98 @@
+"""The posterior of the field and of its initial conditions, as whole functions."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._checks import ArrayLike, as_points
+from ..operators.features import FeatureMap, combine, dense_chunks
+
+
+class Estimate(NamedTuple):
+    """A posterior mean and standard deviation, each of shape (p,)."""
+
+    mean: Tensor
+    stddev: Tensor
+
+
+@dataclass(frozen=True)
+class WaveSamples:
+    """Functions that each solve the wave equation exactly. Results have shape (samples, p)."""
+
+    maps: list[FeatureMap]
+    weights: Tensor
+    delay: float = 0.0
+
+    def __call__(self, inputs: ArrayLike) -> Tensor:
+        """The fields at rows of x, y, z, t."""
+        return self._evaluate(as_points(inputs, "inputs", columns=4), rate=False)
+
+    def initial_position(self, points: ArrayLike) -> Tensor:
+        """u0 at rows of x, y, z."""
+        return self._at_start(as_points(points, "points"), rate=False)
+
+    def initial_velocity(self, points: ArrayLike) -> Tensor:
+        """v0 at rows of x, y, z."""
+        return self._at_start(as_points(points, "points"), rate=True)
+
+    def _at_start(self, points: Tensor, rate: bool) -> Tensor:
+        return self._evaluate(torch.nn.functional.pad(points.double(), (0, 1), value=self.delay), rate).to(
+            points
+        )
+
+    def _evaluate(self, x: Tensor, rate: bool) -> Tensor:
+        return combine(self.maps, x.to(self.weights.device), self.weights, rate).mT.to(x)
+
+
+@dataclass(frozen=True)
+class WavePosterior:
+    """A Gaussian posterior over waves. It holds no data, and evaluates any number of points in chunks.
+
+    Attributes:
+        maps: The features.
+        mean: The weights' mean, (rank, 1).
+        covariance_root: A square root of their covariance, (rank, k).
+        delay: The time at which the initial conditions hold.
+        alternatives: Mean fields with one hyperparameter direction moved by plus or minus one standard
+            error. Their spread is part of every standard deviation.
+    """
+
+    maps: list[FeatureMap]
+    mean: Tensor
+    covariance_root: Tensor
+    delay: float = 0.0
+    alternatives: list[WaveSamples] = field(default_factory=list)
+
+    def predict(self, inputs: ArrayLike) -> Estimate:
+        """The noise-free field at rows of x, y, z, t."""
+        return self._estimate(as_points(inputs, "inputs", columns=4), "__call__")
+
+    def initial_position(self, points: ArrayLike) -> Estimate:
+        """u0 at rows of x, y, z."""
+        return self._estimate(as_points(points, "points"), "initial_position")
+
+    def initial_velocity(self, points: ArrayLike) -> Estimate:
+        """v0 at rows of x, y, z, by exact differentiation."""
+        return self._estimate(as_points(points, "points"), "initial_velocity")
+
+    def sample(self, count: int, seed: int = 0) -> WaveSamples:
+        """Draw whole functions, at the estimated hyperparameters."""
+        generator = torch.Generator(self.mean.device).manual_seed(seed)
+        normal = self.mean.new_empty(self.covariance_root.shape[-1], count).normal_(generator=generator)
+        return WaveSamples(self.maps, self.mean + self.covariance_root @ normal, self.delay)
+
+    @torch.no_grad()
+    def _estimate(self, points: Tensor, quantity: str) -> Estimate:
+        center = getattr(WaveSamples(self.maps, self.mean, self.delay), quantity)
+        spread = getattr(WaveSamples(self.maps, self.covariance_root, self.delay), quantity)
+        mean, stddev = points.new_empty(len(points)), points.new_empty(len(points))
+        for rows in dense_chunks(self.maps, points, self.covariance_root.shape[-1]):
+            chunk = points[rows].to(self.mean)
+            middle = center(chunk)[0]
+            variance = spread(chunk).square().sum(0)
+            for alternative in self.alternatives:
+                variance += (getattr(alternative, quantity)(chunk)[0] - middle).square() / 2
+            mean[rows], stddev[rows] = middle, variance.sqrt()
+        return Estimate(mean, stddev)

@@ -1,0 +1,8 @@
+"""Lazy operators, sufficient statistics and every use of GPyTorch's private hooks.
+
+Only the two warning classes are public.
+"""
+
+from .notices import SeparateSpeedsWarning, SlowPathWarning
+
+__all__ = ["SeparateSpeedsWarning", "SlowPathWarning"]

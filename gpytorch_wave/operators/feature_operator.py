@@ -1,0 +1,243 @@
+"""The lazy covariance Φ(x1)Φ(x2)ᵀ, and its sum with diagonal noise."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from gpytorch import settings
+from linear_operator.operators import (
+    AddedDiagLinearOperator,
+    ConstantDiagLinearOperator,
+    DiagLinearOperator,
+    LinearOperator,
+    RootLinearOperator,
+    ZeroLinearOperator,
+)
+from torch import Tensor
+
+from .chunking import sum_chunks
+from .features import (
+    Basis,
+    FeatureMap,
+    Maps,
+    bases_of,
+    combine,
+    dense_chunks,
+    dense_features,
+    flatten,
+    paired_products,
+    unflatten,
+)
+from .notices import SpeedTags, joined_speeds, warn_slow_path
+from .statistics import Statistics, statistics
+
+_USE_BASE_CLASS = "Derive the model from gpytorch_wave.models.ExactWaveGP instead of ExactGP."
+
+
+def without_repeats(tensor: Tensor) -> Tensor:
+    """Undo an `expand` of the batch dimensions, so that shared work is done once."""
+    for dim in range(tensor.dim() - 2):
+        if tensor.stride(dim) == 0:
+            tensor = tensor.narrow(dim, 0, 1)
+    while tensor.dim() > 2 and tensor.shape[0] == 1:
+        tensor = tensor.squeeze(0)
+    return tensor
+
+
+def noisy_statistics(maps: Maps, x: Tensor, targets: Tensor, noise: LinearOperator) -> Statistics:
+    """`statistics` under a diagonal noise covariance."""
+    x, targets = without_repeats(x), without_repeats(targets)
+    if isinstance(noise, ConstantDiagLinearOperator):
+        return statistics(maps, x, targets).with_noise(
+            without_repeats(noise.diag_values[..., None])[..., 0, 0]
+        )
+    variance = without_repeats(noise.diagonal(dim1=-2, dim2=-1).unsqueeze(-1))
+    return statistics(maps, x, targets, variance.double().reciprocal())
+
+
+class FeatureOperator(LinearOperator):
+    """Φ(x1)Φ(x2)ᵀ for features that are computed when needed, chunk by chunk.
+
+    Scaling it, adding another, or adding diagonal noise keeps the structure.
+    """
+
+    def __init__(
+        self, x1: Tensor, x2: Tensor, *tensors: Tensor, bases: tuple[Basis, ...], speeds: SpeedTags
+    ) -> None:
+        batch = torch.broadcast_shapes(*(tensor.shape[:-2] for tensor in (x1, x2, *tensors)))
+        # linear_operator indexes, permutes and expands all tensors of an operator alike.
+        args = [t if t.shape[:-2] == batch else t.expand(*batch, -1, -1) for t in (x1, x2, *tensors)]
+        super().__init__(*args, bases=bases, speeds=speeds)
+        self.x1, self.x2 = args[:2]
+        self.bases, self.speeds = bases, speeds
+
+    @classmethod
+    def from_maps(cls, x1: Tensor, x2: Tensor, maps: Maps, speeds: SpeedTags) -> "FeatureOperator":
+        return cls(x1, x2, *flatten(maps), bases=bases_of(maps), speeds=speeds)
+
+    @property
+    def maps(self) -> list[FeatureMap]:
+        return unflatten(self.bases, [without_repeats(tensor).double() for tensor in self._args[2:]])
+
+    @property
+    def is_symmetric(self) -> bool:
+        return _same_rows(self.x1, self.x2)
+
+    def _with(self, *args: Tensor) -> "FeatureOperator":
+        return FeatureOperator(*args, bases=self.bases, speeds=self.speeds)
+
+    def _size(self) -> torch.Size:
+        return torch.Size([*self.x1.shape[:-1], self.x2.shape[-2]])
+
+    def _transpose_nonbatch(self) -> LinearOperator:
+        return self._with(self.x2, self.x1, *self._args[2:])
+
+    def _expand_batch(self, batch_shape: torch.Size) -> LinearOperator:
+        return self._with(*(tensor.expand(*batch_shape, -1, -1) for tensor in self._args))
+
+    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
+        x1, x2, *tensors = (tensor[batch_indices] for tensor in self._args)
+        return self._with(x1[..., row_index, :], x2[..., col_index, :], *tensors)
+
+    def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
+        row_index, col_index, *batch = torch.broadcast_tensors(row_index, col_index, *batch_indices)
+        x1, x2 = self.x1[*batch, row_index].unsqueeze(-2), self.x2[*batch, col_index].unsqueeze(-2)
+        maps = unflatten(self.bases, [tensor[tuple(batch)].double() for tensor in self._args[2:]])
+        return paired_products(maps, x1, x2).squeeze(-1).to(self.dtype)
+
+    def _diagonal(self) -> Tensor:
+        return paired_products(self.maps, self.x1, self.x2).to(self.dtype)
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        # ExactGP switches this tolerance while it predicts, and only its default strategy multiplies.
+        if settings.cg_tolerance.value() == settings.eval_cg_tolerance.value():
+            warn_slow_path(
+                self.shape[-1], f"GPyTorch's default solver approximates variances. {_USE_BASE_CLASS}"
+            )
+        elif settings.observation_nan_policy.value() == "mask":
+            warn_slow_path(self.shape[-1], "masking makes GPyTorch iterate. Drop the missing rows instead.")
+        if rhs.dim() == 1:
+            return self._matmul(rhs.unsqueeze(-1)).squeeze(-1)
+
+        def project(_: slice, x: Tensor, rhs: Tensor, *tensors: Tensor) -> tuple[Tensor]:
+            return (dense_features(unflatten(self.bases, tensors), x).mT @ rhs.double(),)
+
+        maps = self.maps
+        (weights,) = sum_chunks(project, dense_chunks(maps, self.x2), [self.x2, rhs], flatten(maps))
+        return combine(maps, self.x1, weights).to(rhs.dtype)
+
+    def to_dense(self) -> Tensor:
+        maps = self.maps
+        return (dense_features(maps, self.x1) @ dense_features(maps, self.x2).mT).to(self.dtype)
+
+    def root_decomposition(self, method: str | None = None) -> LinearOperator:
+        if not self.is_symmetric:
+            raise RuntimeError("only the covariance of a set of inputs with itself has a root")
+        return RootLinearOperator(dense_features(self.maps, self.x1).to(self.dtype))
+
+    def pivoted_cholesky(self, rank: int, error_tol: float | None = None, return_pivots: bool = False) -> Any:
+        """Asked for a preconditioner, give the exact root: conjugate gradients then end in one step."""
+        if return_pivots:
+            return super().pivoted_cholesky(rank, error_tol, return_pivots)
+        return self.root_decomposition().root.to_dense()
+
+    def mul(self, other: float | Tensor | LinearOperator) -> LinearOperator:
+        if isinstance(other, Tensor) and other.shape[-2:] == (1, 1):
+            return self._mul_constant(other[..., 0, 0])
+        return super().mul(other)
+
+    def _mul_constant(self, other: float | Tensor) -> LinearOperator:
+        factor = torch.as_tensor(other, device=self.device).double()
+        # Only a CPU can test the sign for free; a negative factor elsewhere gives NaN.
+        if factor.is_cpu and not (factor > 0).all():
+            return super()._mul_constant(factor.to(self.dtype))
+        maps = [replace(one, root=one.root * factor.sqrt()[..., None, None]) for one in self.maps]
+        return self.from_maps(self.x1, self.x2, maps, self.speeds)
+
+    def _mul_matrix(self, other: Tensor | LinearOperator) -> LinearOperator:
+        warn_slow_path(min(self.shape[-2:]), "a product with another kernel is a dense matrix.")
+        return super()._mul_matrix(other)
+
+    def add_diagonal(self, diag: Tensor) -> LinearOperator:
+        return self + super().add_diagonal(diag)._diag_tensor
+
+    def __add__(self, other: Tensor | LinearOperator) -> LinearOperator:
+        speeds = joined_speeds(self, other)
+        if isinstance(other, ZeroLinearOperator):
+            return self
+        if isinstance(other, DiagLinearOperator) and self.is_symmetric:
+            return NoisyFeatureOperator(self, other)
+        if (
+            isinstance(other, FeatureOperator)
+            and _same_rows(self.x1, other.x1)
+            and _same_rows(self.x2, other.x2)
+        ):
+            batch = torch.broadcast_shapes(self.batch_shape, other.batch_shape)
+            return self.from_maps(self.x1.expand(*batch, -1, -1), self.x2, self.maps + other.maps, speeds)
+        warn_slow_path(min(self.shape[-2:]), "a sum with a kernel of full rank needs GPyTorch's own solvers.")
+        return super().__add__(other)
+
+
+def _same_rows(first: Tensor, second: Tensor) -> bool:
+    if first is second:
+        return True
+    first, second = without_repeats(first), without_repeats(second)
+    return first.is_set_to(second) or torch.equal(first, second)
+
+
+class NoisyFeatureOperator(AddedDiagLinearOperator):
+    """ΦΦᵀ + D. Solves and determinants are exact and O(n), whatever GPyTorch's solver settings."""
+
+    def _statistics(self, rhs: Tensor) -> Statistics:
+        return noisy_statistics(self._linear_op.maps, self._linear_op.x1, rhs, self._diag_tensor)
+
+    def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int | None = 0) -> Tensor:
+        explained = combine(self._linear_op.maps, self._linear_op.x1, self._statistics(rhs).mean)
+        return ((rhs - explained) / self._diag_tensor.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)).to(rhs.dtype)
+
+    def _preconditioner(self) -> tuple[None, None, None]:
+        return None, None, None
+
+    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        is_vector = right_tensor.dim() == 1
+        solution = self._solve(right_tensor[:, None])[..., 0] if is_vector else self._solve(right_tensor)
+        return solution if left_tensor is None else left_tensor @ solution
+
+    def inv_quad_logdet(
+        self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
+    ) -> tuple[Tensor | None, Tensor | None]:
+        rhs = self._linear_op.x1.new_zeros(self.shape[-1]) if inv_quad_rhs is None else inv_quad_rhs
+        rhs = rhs.unsqueeze(-1) if rhs.dim() == 1 else rhs
+        if rhs.shape[-2] != self.shape[-1]:
+            raise ValueError(f"got {rhs.shape[-2]} targets for a covariance of {self.shape[-1]} rows")
+        sums = self._statistics(rhs)
+        batch = torch.broadcast_shapes(self.batch_shape, rhs.shape[:-2])
+        inv_quad = sums.inv_quad().expand(*batch, -1)
+        inv_quad = (inv_quad.sum(-1) if reduce_inv_quad else inv_quad).to(self.dtype)
+        log_determinant = sums.logdet().expand(self.batch_shape).to(self.dtype) if logdet else None
+        return None if inv_quad_rhs is None else inv_quad, log_determinant
+
+    def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor | None:
+        return self.inv_quad_logdet(inv_quad_rhs, reduce_inv_quad=reduce_inv_quad)[0]
+
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        return sum(part.zero_mean_mvn_samples(num_samples) for part in (self._linear_op, self._diag_tensor))
+
+    def to_dense(self) -> Tensor:
+        warn_slow_path(
+            self.shape[-1],
+            "an n×n matrix is being built, as GPyTorch does once fast_computations are off "
+            f"(importing botorch turns them off). {_USE_BASE_CLASS}",
+        )
+        return super().to_dense()
+
+    def _mul_constant(self, other: float | Tensor) -> LinearOperator:
+        return self._linear_op._mul_constant(other) + self._diag_tensor._mul_constant(other)
+
+    def add_diagonal(self, diag: Tensor) -> LinearOperator:
+        return self._linear_op + self._diag_tensor.add_diagonal(diag)
+
+    def __add__(self, other: Tensor | LinearOperator) -> LinearOperator:
+        if isinstance(other, DiagLinearOperator):
+            return self._linear_op + (self._diag_tensor + other)
+        return (self._linear_op + other) + self._diag_tensor

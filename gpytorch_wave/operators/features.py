@@ -1,0 +1,121 @@
+"""Waves as finite sums: w(z) = φ(z)ᵀβ, with standard normal weights β."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .chunking import chunk_rows, join_chunks, slices
+
+
+class Basis(ABC):
+    """A family of solutions of the wave equation.
+
+    A basis holds no tensors, and compares by value: two maps with equal bases, from the same kernel,
+    give their weights the same meaning. Everything differentiable is in the `FeatureMap`.
+    """
+
+    @abstractmethod
+    def features(self, x: Tensor, geometry: Tensor, root: Tensor, rate: bool) -> Tensor:
+        """φ(x), or ∂φ/∂t if `rate`: (..., n, 4) to (..., n, rank), in float64, linear in `root`."""
+
+    def rank(self, root: Tensor) -> int:
+        """The number of weights."""
+        return root.shape[-1]
+
+    def combine(self, x: Tensor, geometry: Tensor, root: Tensor, weights: Tensor, rate: bool) -> Tensor:
+        """`features @ weights`, for weights of shape (..., rank, k)."""
+        return self.features(x, geometry, root, rate) @ weights
+
+
+@dataclass(frozen=True)
+class FeatureMap:
+    """A basis with its parameters. Both tensors are float64, with shape (*batch, rows, columns).
+
+    Attributes:
+        geometry: Where and how fast the waves travel. Its last column is the time at which they start.
+        root: The square root of the prior covariance of the basis coefficients.
+    """
+
+    basis: Basis
+    geometry: Tensor
+    root: Tensor
+
+    @property
+    def rank(self) -> int:
+        return self.basis.rank(self.root)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return torch.broadcast_shapes(self.geometry.shape[:-2], self.root.shape[:-2])
+
+    def detach(self) -> "FeatureMap":
+        return replace(self, geometry=self.geometry.detach(), root=self.root.detach())
+
+    def delayed(self, delay: float) -> "FeatureMap":
+        return replace(
+            self, geometry=torch.cat([self.geometry[..., :-1], self.geometry[..., -1:] + delay], -1)
+        )
+
+
+Maps = Sequence[FeatureMap]
+"""Independent waves that add up. Their weights are concatenated in order."""
+
+
+def flatten(maps: Maps) -> list[Tensor]:
+    """The tensors of `maps`, for code that must pass them one by one."""
+    return [tensor for one in maps for tensor in (one.geometry, one.root)]
+
+
+def unflatten(bases: Sequence[Basis], tensors: Sequence[Tensor]) -> list[FeatureMap]:
+    """The inverse of `flatten`."""
+    return [FeatureMap(basis, *tensors[2 * k : 2 * k + 2]) for k, basis in enumerate(bases)]
+
+
+def bases_of(maps: Maps) -> tuple[Basis, ...]:
+    return tuple(one.basis for one in maps)
+
+
+def dense_features(maps: Maps, x: Tensor, rate: bool = False) -> Tensor:
+    """All features at `x` as one float64 matrix, (..., n, rank)."""
+    blocks = [one.basis.features(x.double(), one.geometry, one.root, rate) for one in maps]
+    batch = torch.broadcast_shapes(*(block.shape[:-2] for block in blocks))
+    return torch.cat([block.expand(*batch, -1, -1) for block in blocks], dim=-1)
+
+
+def dense_chunks(maps: Maps, x: Tensor, extra_width: int = 0) -> list[slice]:
+    """Slices of the rows of `x` for which `dense_features` stays small."""
+    batch = torch.broadcast_shapes(x.shape[:-2], *(one.batch_shape for one in maps))
+    width = sum(one.root.shape[-2] + one.rank for one in maps) + extra_width
+    return slices(x.shape[-2], chunk_rows(width * batch.numel(), x.device))
+
+
+def combine(maps: Maps, x: Tensor, weights: Tensor, rate: bool = False) -> Tensor:
+    """The waves with the given weights (..., rank, k) at `x`: float64, (..., n, k)."""
+    bases = bases_of(maps)
+
+    def evaluate(_: slice, x: Tensor, weights: Tensor, *tensors: Tensor) -> tuple[Tensor]:
+        parts = unflatten(bases, tensors)
+        blocks = weights.split([one.rank for one in parts], dim=-2)
+        waves = [
+            one.basis.combine(x.double(), one.geometry, one.root, block, rate)
+            for one, block in zip(parts, blocks, strict=True)
+        ]
+        return (sum(waves[1:], waves[0]),)
+
+    chunks = dense_chunks(maps, x, extra_width=weights.shape[-1])
+    return join_chunks(evaluate, chunks, [x], [weights.double(), *flatten(maps)])[0]
+
+
+def paired_products(maps: Maps, x1: Tensor, x2: Tensor) -> Tensor:
+    """φ(x1ᵢ)ᵀφ(x2ᵢ) for each row i: float64, (..., n)."""
+    bases, same = bases_of(maps), x1 is x2
+
+    def evaluate(_: slice, x1: Tensor, x2: Tensor, *tensors: Tensor) -> tuple[Tensor]:
+        parts = unflatten(bases, tensors)
+        left = dense_features(parts, x1)
+        return ((left * (left if same else dense_features(parts, x2))).sum(-1, keepdim=True),)
+
+    return join_chunks(evaluate, dense_chunks(maps, x1), [x1, x2], flatten(maps))[0].squeeze(-1)

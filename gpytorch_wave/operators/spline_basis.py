@@ -1,0 +1,84 @@
+"""Radial waves whose waveform is a cubic spline.
+
+Every radial solution is w = [F(ct + r) - F(ct - r)] / 2r for a function F of one variable. Here F is
+a sum of B-splines on equal cells over [-R, R] and zero beyond, so a row touches at most eight of them.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .features import Basis
+
+# Row k holds the coefficients of 1, u, u², u³ in the k-th B-spline that is alive in a cell.
+_CUBICS = [[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]
+# Below this fraction of a cell, r is held constant. w is even in r, so that errs by under 1e-7,
+# while the difference of the two terms keeps its digits.
+_SMALLEST_RADIUS = 1e-3
+_cubics_by_device: dict[torch.device, Tensor] = {}
+
+
+def cubics(device: torch.device) -> Tensor:
+    """The (4, 4) matrix that takes powers of the offset in a cell to B-spline values."""
+    if device not in _cubics_by_device:
+        with torch.inference_mode(False):
+            _cubics_by_device[device] = torch.tensor(_CUBICS, dtype=torch.float64, device=device) / 6
+    return _cubics_by_device[device]
+
+
+def spline_geometry(center: Tensor, speed: Tensor, extent: Tensor, delay: Tensor) -> Tensor:
+    """Pack a centre (..., 3) and c, R and the start time (each (...)) into shape (..., 1, 6)."""
+    columns = torch.broadcast_tensors(*center.unbind(-1), speed, extent, delay)
+    return torch.stack([column.double() for column in columns], dim=-1).unsqueeze(-2)
+
+
+def locate(x: Tensor, geometry: Tensor, cells: int | Tensor) -> tuple[Tensor, Tensor]:
+    """Where each row reads F, in cells from -R, and with what weight. Both have shape (..., 2, n)."""
+    columns, parameters = x.mT.contiguous(), geometry.mT
+    speed, extent, delay = parameters[..., 3:, :].split(1, dim=-2)
+    step = extent / cells
+    offsets = columns[..., :3, :] - parameters[..., :3, :]
+    squared = (offsets * offsets).sum(-2, keepdim=True)
+    r = squared.clamp_min((_SMALLEST_RADIUS * step.detach()).square()).sqrt()
+    sign = 1 - 2 * torch.arange(2, dtype=x.dtype, device=x.device).unsqueeze(-1)
+    front = (columns[..., 3:, :] - delay) * (speed / step) + cells
+    return torch.addcmul(front, r, sign / step), (sign / 2) / r
+
+
+@dataclass(frozen=True)
+class SplineBasis(Basis):
+    """B-splines for F. The geometry comes from `spline_geometry`; the root has 2 `cells` + 3 rows.
+
+    Attributes:
+        cells: The number of cells in [0, R].
+        reach: R, if it was chosen to cover the inputs and is not a parameter of the kernel.
+    """
+
+    cells: int
+    reach: float | None = None
+
+    def features(self, x: Tensor, geometry: Tensor, root: Tensor, rate: bool) -> Tensor:
+        index, values = self._entries(x, geometry, rate)
+        if root.shape[-1] <= 4 and root.dim() == 2:
+            return (values.unsqueeze(-1) * root[index]).sum(-2)
+        return values.new_zeros(*values.shape[:-1], root.shape[-2]).scatter_add(-1, index, values) @ root
+
+    def combine(self, x: Tensor, geometry: Tensor, root: Tensor, weights: Tensor, rate: bool) -> Tensor:
+        return self.features(x, geometry, root @ weights, rate)
+
+    def _entries(self, x: Tensor, geometry: Tensor, rate: bool) -> tuple[Tensor, Tensor]:
+        """The eight B-splines of each row and their values, both (..., n, 8)."""
+        position, weight = locate(x, geometry, self.cells)
+        weight = weight * ((position > 0) & (position < 2 * self.cells))
+        position = position.clamp(0, 2 * self.cells)
+        cell = position.detach().long().clamp(0, 2 * self.cells - 1)
+        u = position - cell
+        if rate:
+            weight = weight * (geometry[..., 3:4] * self.cells / geometry[..., 4:5])
+            powers = [torch.zeros_like(u), weight, 2 * weight * u, 3 * weight * u * u]
+        else:
+            powers = [weight, weight * u, weight * u * u, weight * u * u * u]
+        values = torch.stack([power.mT for power in powers], dim=-1) @ cubics(x.device).T
+        index = cell.mT.unsqueeze(-1) + torch.arange(4, device=x.device)
+        return index.flatten(-2), values.flatten(-2)

@@ -1,0 +1,161 @@
+"""Sufficient statistics of y = Φβ + noise, and the small float64 algebra that follows from them."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .chunking import chunk_rows, slices, sum_chunks
+from .features import Maps, bases_of, dense_chunks, dense_features, flatten, unflatten
+from .spline_basis import SplineBasis
+from .spline_gram import spline_gram
+
+Rows = tuple[Tensor, Tensor, Tensor | None]
+"""Inputs (..., n, 4), targets (..., n, k) and precisions (..., n, 1); None stands for precision one."""
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """The lower factor. A failure raises on a CPU; elsewhere it gives NaN, which needs no host round trip."""
+    factor, info = torch.linalg.cholesky_ex(matrix, check_errors=matrix.is_cpu)
+    return factor if matrix.is_cpu else torch.where(info[..., None, None] == 0, factor, torch.nan)
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """All that the likelihood and posterior need of the data. They add across rows, files and machines.
+
+    With P the diagonal noise precision and k columns of targets:
+
+    Attributes:
+        gram: ΦᵀPΦ, (..., rank, rank).
+        projection: ΦᵀPy, (..., rank, k).
+        energy: yᵀPy for each column, (..., k).
+        log_precision: log det P, (...).
+        count: The number of rows.
+    """
+
+    gram: Tensor
+    projection: Tensor
+    energy: Tensor
+    log_precision: Tensor
+    count: int
+
+    def __add__(self, other: "Statistics") -> "Statistics":
+        return Statistics(
+            self.gram + other.gram,
+            self.projection + other.projection,
+            self.energy + other.energy,
+            self.log_precision + other.log_precision,
+            self.count + other.count,
+        )
+
+    def with_noise(self, variance: Tensor) -> "Statistics":
+        """The statistics if every row's noise variance is multiplied by `variance`, of shape (...)."""
+        variance = variance.double()
+        return Statistics(
+            self.gram / variance[..., None, None],
+            self.projection / variance[..., None, None],
+            self.energy / variance[..., None],
+            self.log_precision - self.count * variance.log(),
+            self.count,
+        )
+
+    def detach(self) -> "Statistics":
+        tensors = self.gram, self.projection, self.energy, self.log_precision
+        gram, projection, energy, log_precision = (tensor.detach() for tensor in tensors)
+        return Statistics(gram, projection, energy, log_precision, self.count)
+
+    @cached_property
+    def factor(self) -> Tensor:
+        """The Cholesky factor L of the weights' posterior precision, I + ΦᵀPΦ."""
+        identity = torch.eye(self.gram.shape[-1], dtype=self.gram.dtype, device=self.gram.device)
+        return cholesky(self.gram + identity)
+
+    @cached_property
+    def mean(self) -> Tensor:
+        """The weights' posterior mean, (..., rank, k)."""
+        return torch.cholesky_solve(self.projection, self.factor)
+
+    @cached_property
+    def covariance_root(self) -> Tensor:
+        """L⁻ᵀ, a square root of the weights' posterior covariance."""
+        identity = torch.eye(self.gram.shape[-1], dtype=self.gram.dtype, device=self.gram.device)
+        return torch.linalg.solve_triangular(self.factor.mT, identity, upper=True)
+
+    def inv_quad(self) -> Tensor:
+        """yᵀ(ΦΦᵀ + P⁻¹)⁻¹y for each column."""
+        whitened = torch.linalg.solve_triangular(self.factor, self.projection, upper=False)
+        return self.energy - whitened.square().sum(-2)
+
+    def logdet(self) -> Tensor:
+        """log det(ΦΦᵀ + P⁻¹)."""
+        return 2 * self.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1) - self.log_precision
+
+    def log_likelihood(self) -> Tensor:
+        """The log marginal likelihood of the first column of targets."""
+        return -(self.inv_quad()[..., 0] + self.logdet() + self.count * math.log(2 * math.pi)) / 2
+
+
+def statistics(maps: Maps, x: Tensor, targets: Tensor, precision: Tensor | None = None) -> Statistics:
+    """The statistics of rows in memory, shaped as in `Rows`. Differentiable in all arguments."""
+    rowwise = [x, targets] if precision is None else [x, targets, precision]
+    unbatched = all(tensor.dim() == 2 for tensor in rowwise)
+    sparse = unbatched and targets.shape[-1] <= 32 and _all_splines(maps)
+    chunks = _sparse_chunks(maps, x.shape[-2]) if sparse else dense_chunks(maps, x, targets.shape[-1])
+
+    def load(_: slice, x: Tensor, targets: Tensor, precision: Tensor | None = None) -> Rows:
+        return x, targets, precision
+
+    return _accumulate(maps, load, chunks, rowwise, sparse)
+
+
+def streamed_statistics(maps: Maps, load: Callable[[slice], Rows], count: int) -> Statistics:
+    """The statistics of `count` unbatched rows that `load` fetches slice by slice.
+
+    They are differentiable in the maps. The backward pass loads each slice again.
+    """
+    if _all_splines(maps):
+        return _accumulate(maps, load, _sparse_chunks(maps, count), [], sparse=True)
+    size = chunk_rows(sum(one.root.shape[-2] + one.rank for one in maps), maps[0].root.device)
+    return _accumulate(maps, load, slices(count, size), [], sparse=False)
+
+
+def _all_splines(maps: Maps) -> bool:
+    return all(isinstance(one.basis, SplineBasis) and not one.batch_shape for one in maps)
+
+
+def _sparse_chunks(maps: Maps, count: int) -> list[slice]:
+    return slices(count, chunk_rows(32 * len(maps), maps[0].root.device))
+
+
+def _accumulate(
+    maps: Maps, load: Callable[..., Rows], chunks: list[slice], rowwise: Sequence[Tensor], sparse: bool
+) -> Statistics:
+    bases, cut = bases_of(maps), len(rowwise)
+    cells = tuple(basis.cells for basis in bases if isinstance(basis, SplineBasis))
+
+    def chunk_sums(rows: slice, *tensors: Tensor) -> tuple[Tensor, ...]:
+        x, targets, precision = load(rows, *tensors[:cut])
+        x, targets = x.double(), targets.double()
+        precision = None if precision is None else precision.double()
+        weighted = targets if precision is None else targets * precision
+        if sparse:
+            diagonal = None if precision is None else precision.squeeze(-1)
+            gram, projection = spline_gram(x, diagonal, weighted, tensors[cut], cells)
+        else:
+            features = dense_features(unflatten(bases, tensors[cut:]), x)
+            gram = features.mT @ (features if precision is None else features * precision)
+            projection = features.mT @ weighted
+        # A row of precision zero is a missing row: it adds nothing to the determinant either.
+        logs = x.new_zeros(()) if precision is None else precision.where(precision > 0, 1).log().sum((-2, -1))
+        return gram, projection, (weighted * targets).sum(-2), logs
+
+    shared = [torch.stack([one.geometry for one in maps])] if sparse else flatten(maps)
+    gram, projection, energy, log_precision = sum_chunks(chunk_sums, chunks, rowwise, shared)
+    if sparse:
+        root = torch.block_diag(*(one.root for one in maps))
+        gram, projection = root.T @ gram @ root, root.T @ projection
+    return Statistics(gram, projection, energy, log_precision, chunks[-1].stop)

@@ -1,0 +1,96 @@
+"""Exact prediction in weight space, through GPyTorch's prediction-strategy hook."""
+
+from typing import Any
+
+import torch
+from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import Likelihood
+from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
+from linear_operator.operators import (
+    DiagLinearOperator,
+    LinearOperator,
+    RootLinearOperator,
+    ZeroLinearOperator,
+)
+from torch import Tensor
+
+from .feature_operator import FeatureOperator, noisy_statistics
+from .features import Basis, Maps, bases_of, combine
+from .statistics import Statistics
+
+
+def choose_strategy(
+    train_inputs: list[Tensor], prior: MultivariateNormal, labels: Tensor, likelihood: Likelihood
+) -> DefaultPredictionStrategy:
+    """The weight-space strategy if the prior has finitely many features, else GPyTorch's default."""
+    is_finite = isinstance(prior.lazy_covariance_matrix.evaluate_kernel(), FeatureOperator)
+    strategy = WeightSpaceStrategy if is_finite else DefaultPredictionStrategy
+    return strategy(train_inputs, prior, labels, likelihood)
+
+
+class WeightSpaceStrategy(DefaultPredictionStrategy):
+    """Keeps the posterior of the weights, so that a prediction does not depend on n."""
+
+    def __init__(
+        self, train_inputs: list[Tensor], prior: MultivariateNormal, labels: Tensor, likelihood: Likelihood
+    ) -> None:
+        super().__init__(train_inputs, prior, labels, likelihood)
+        self.operator: FeatureOperator = prior.lazy_covariance_matrix.evaluate_kernel()
+        self._known: dict[tuple[Basis, ...], Statistics] = {}
+
+    def statistics(self, maps: Maps) -> Statistics:
+        """The statistics of the training data. Rows that were summed before are not visited again."""
+        # A kernel without a radius widens its basis to reach far test points, hence the key.
+        key = bases_of(maps)
+        known = self._known.get(key)
+        if known is not None and known.count == self.num_train:
+            return known
+        with torch.set_grad_enabled(torch.is_grad_enabled() and settings.detach_test_caches.off()):
+            sums = self._sum_rows(maps, 0) if known is None else known + self._sum_rows(maps, known.count)
+        if not (sums.gram.requires_grad or sums.projection.requires_grad):
+            self._known = {key: sums}
+        return sums
+
+    def _sum_rows(self, maps: Maps, start: int) -> Statistics:
+        mean = self.train_prior_dist.mean
+        residual = (self.train_labels - mean)[..., start:]
+        noise = self.likelihood._shaped_noise_covar(mean.shape, self.train_inputs)
+        if not isinstance(noise, DiagLinearOperator):
+            raise ValueError(
+                f"the likelihood must give one noise variance for each of the {self.num_train} rows"
+            )
+        if start:
+            noise = DiagLinearOperator(noise.diagonal(dim1=-2, dim2=-1)[..., start:])
+        if settings.observation_nan_policy.value() != "ignore":
+            noise = DiagLinearOperator(noise.diagonal(dim1=-2, dim2=-1).where(~residual.isnan(), torch.inf))
+            residual = residual.nan_to_num()
+        return noisy_statistics(maps, self.operator.x1[..., start:, :], residual.unsqueeze(-1), noise)
+
+    def exact_prediction(
+        self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: FeatureOperator
+    ) -> tuple[Tensor, LinearOperator]:
+        maps, x = test_train_covar.maps, test_train_covar.x1
+        sums = self.statistics(maps)
+        mean = test_mean + combine(maps, x, sums.mean).squeeze(-1).to(test_mean.dtype)
+        if settings.skip_posterior_variances.on():
+            return mean, ZeroLinearOperator(*mean.shape, mean.shape[-1], dtype=mean.dtype, device=mean.device)
+        root = combine(maps, x, sums.covariance_root).to(mean.dtype)
+        return mean, RootLinearOperator(root.expand(*mean.shape, -1))
+
+    def get_fantasy_strategy(
+        self,
+        inputs: list[Tensor],
+        targets: Tensor,
+        full_inputs: list[Tensor],
+        full_targets: Tensor,
+        full_output: MultivariateNormal,
+        **kwargs: Any,
+    ) -> "WeightSpaceStrategy":
+        batch = full_targets.shape[:-1]
+        covariance = full_output.lazy_covariance_matrix.evaluate_kernel()
+        prior = type(full_output)(full_output.mean.expand(*batch, -1), covariance.expand(*batch, -1, -1))
+        likelihood = self.likelihood.get_fantasy_likelihood(**kwargs)
+        strategy = WeightSpaceStrategy(full_inputs, prior, full_targets, likelihood)
+        strategy._known = dict(self._known)
+        return strategy
