@@ -20,12 +20,12 @@ def _number_or_name(text: str) -> float | str:
 _OPTIONS: dict[str, dict[str, Any]] = {
     "positions": {
         "metavar": "WHERE",
-        "help": "a file of x, y, z rows; one or three variables of the recording; ring:RADIUS or line:SPACING",
+        "help": "a file of x, y, z rows; one or three of the file's variables; ring:RADIUS or line:SPACING",
     },
     "coordinates": {
         "choices": COORDINATES,
         "default": "cartesian",
-        "help": "spherical: azimuth, colatitude (radians), radius; sofa: azimuth, elevation (degrees), radius",
+        "help": "spherical: azimuth, colatitude (radians), radius; sofa: elevation instead, in degrees",
     },
     "times": {"metavar": "NAME", "help": "the variable that holds the times"},
     "sample_rate": {"metavar": "HZ", "type": _number_or_name, "help": "a number, or a variable's name"},

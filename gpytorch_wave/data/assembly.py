@@ -1,6 +1,7 @@
 """From numbers in a file to SensorData: time labels, axis order and missing samples."""
 
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -39,11 +40,18 @@ def from_rows(
         kept, index = np.asarray(labels, dtype=object)[keep], data.sensor_index.numpy()
         first = np.full(len(data.positions), len(index))
         np.minimum.at(first, index, np.arange(len(index)))
-        data.names = kept[first].tolist()
+        data.names = [_printable(name) or str(sensor) for sensor, name in enumerate(kept[first])]
+        if not keep.all() and (lost := sorted(set(labels) - set(kept) - {""})):
+            request.notes.append(f"dropped {len(lost)} sensor(s) with no complete sample: {lost[:8]}")
         if len(clashes := np.flatnonzero((kept != kept[first][index]) & (kept != ""))):
-            pair = f"'{kept[first][index[clashes[0]]]}' and '{kept[clashes[0]]}'"
+            pair = f"{kept[first][index[clashes[0]]]!r} and {kept[clashes[0]]!r}"
             request.notes.append(f"sensors that share a position count as one, such as {pair}")
     return data
+
+
+def _printable(name: str) -> str:
+    """Names end up in terminals, where control codes would act."""
+    return re.sub(r"\x1b\[[\d;]*m|[\x00-\x1f\x7f-\x9f]", " ", name).strip()
 
 
 def from_traces(geometry: Geometry, times: np.ndarray, traces: np.ndarray, request: Request) -> SensorData:

@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import unicodedata
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -156,6 +157,10 @@ def _from_file(path: Path, request: Request) -> Geometry:
     return Geometry(finish_points(table.numbers(columns), units, request), names)
 
 
+def _key(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()
+
+
 def match_names(geometry: Geometry, names: list[str]) -> Geometry:
     """Give each named trace its position: by name if the positions have names, else in order."""
     if geometry.names is None:
@@ -164,12 +169,12 @@ def match_names(geometry: Geometry, names: list[str]) -> Geometry:
                 f"`positions` has {len(geometry.points)} sensors, but the file has {len(names)}: {names[:8]}"
             )
         return Geometry(geometry.points, names)
-    rows = {name.casefold(): row for row, name in enumerate(geometry.names)}
+    rows = {_key(name): row for row, name in enumerate(geometry.names)}
     if len(rows) < len(geometry.names):
         raise ValueError("the positions file uses a sensor name twice")
     found = []
     for name in names:
-        keys = [name.casefold(), re.sub(r"\s*[(\[].*[)\]]$", "", name).casefold()]
+        keys = [_key(name), _key(re.sub(r"\s*[(\[].*[)\]]$", "", name))]
         row = next((rows[key] for key in keys if key in rows), None)
         if row is None:
             raise ValueError(f"the positions file has no sensor '{name}'; it has {geometry.names[:8]}")

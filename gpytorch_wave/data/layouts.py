@@ -125,32 +125,38 @@ def _row_per_instant(table: Table, headings: list[Heading], request: Request) ->
     if request.axes == AXES[0]:
         request.refuse("under a header without x and y, each column is a sensor", "axes")
     time = table.find("t")
+    counters = [column for column in table.filled() if _is_counter(headings[column], table.cells[:, column])]
     columns = [
         column
         for column in table.filled()
         if column != time
-        and headings[column].role != "counter"
-        and headings[column].text not in ("", "-")
+        and column not in counters
+        and headings[column].text != "-"
         and (column not in table.complaints or not np.isnan(table.cells[:, column]).all())
     ]
     names = [headings[column].text for column in columns]
     geometry = _geometry_in_header(table, columns, names, request) if request.positions is None else None
     if not columns or (geometry is None and request.positions is None):
         raise ValueError(
-            f"the header {[heading.text for heading in headings][:8]} has no columns x, y, z. Name the columns "
-            "with `columns` or, if each column is a sensor, give `positions`"
+            f"the header {[heading.text for heading in headings][:8]} has no columns x, y, z. "
+            "Name the columns with `columns` or, if each column is a sensor, give `positions`"
         )
     times = given_times(request)
     if time is not None:
         request.refuse("the table has a time column", "times")
         times = stored_times(table.numbers([time])[:, 0], headings[time].unit, request)
     elif times is None:
-        counter = table.find("counter")
-        counts = np.arange(len(table.cells)) if counter is None else table.numbers([counter])[:, 0]
+        counts = table.cells[:, counters[-1]] if counters else np.arange(len(table.cells))
         times = clock_times(counts - np.nanmin(counts), request)
     geometry = geometry or match_names(find_geometry(request, count=len(names)), names)
     traces = table.numbers(columns) * value_scales([headings[column] for column in columns])
     return from_traces(geometry, times, traces.T, request)
+
+
+def _is_counter(heading: Heading, cells: np.ndarray) -> bool:
+    """Whether a column numbers the rows. The heading alone cannot tell: a sensor may be called N."""
+    is_named_so = heading.role == "counter" or not heading.text
+    return is_named_so and bool((np.diff(cells) >= 1).all() and (cells == np.round(cells)).all())
 
 
 def _geometry_in_header(

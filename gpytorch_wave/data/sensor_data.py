@@ -29,7 +29,7 @@ class SensorData:
         inputs = as_points(inputs, "inputs", columns=4)
         if values.shape != inputs.shape[:1]:
             raise ValueError(
-                f"values must have shape ({len(inputs)},), one for each row of inputs; got {tuple(values.shape)}"
+                f"values must have shape ({len(inputs)},), one a row of inputs; got {tuple(values.shape)}"
             )
         require_finite(values, "values")
         dtype = torch.promote_types(inputs.dtype, values.dtype)

@@ -6,11 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
+from .framing import find_header, find_rows, trimmed
 from .request import Request, check_samples
-from .text import MISSING, find_decimal, find_delimiter, looks_numeric, parse_number, read_lines, split
-from .units import Heading, is_unit, parse_heading
+from .text import find_decimal, find_delimiter, looks_numeric, parse_number, read_lines, sample_of, split
+from .units import Heading, parse_heading
 
-_COMMENT = re.compile(r'"?(?:#(?!N/A)|%|//|!)+')
+# A spreadsheet's error cell, such as #N/A or #DIV/0!, does not start a comment.
+_COMMENT = re.compile(r'"?(?:#(?!N/A|[A-Z/0]+[!?])|%|//|!|```)+')
 _BLOCK_LINES = 5000
 
 
@@ -66,36 +68,22 @@ def read_table(path: Path, request: Request) -> Table:
     kept = [
         number
         for number, line in enumerate(lines)
-        if (text := line.lstrip(' \t,;|"')) and not (text[0] in "#%/!" and _COMMENT.match(line.lstrip()))
+        if (text := line.lstrip(' \t,;|"').lstrip())
+        and not (text[0] in "#%/!`" and _COMMENT.match(line.lstrip()))
     ]
     if not kept:
         raise ValueError("the file is empty: it has no rows of data")
     delimiter = find_delimiter([lines[number] for number in kept])
-    is_data = (_is_data(split(lines[number], delimiter)) for number in kept)
-    first = next((place for place, found in enumerate(is_data) if found), None)
-    if first is None:
-        raise ValueError(f"found no rows of numbers; the file starts with {lines[kept[0]][:60]!r}")
-    if len(kept) > first + 1 and _is_numbering(
-        *(split(lines[n], delimiter) for n in kept[first : first + 2])
-    ):
-        request.notes.append(f"line {kept[first] + 1} only counts the columns, so it was not read as data")
-        del kept[first]
-    while not any(map(looks_numeric, (last := split(lines[kept[-1]], delimiter))[:1] + last[2:])):
-        if _is_data(last):
-            break
-        request.notes.append(f"ignored line {kept[-1] + 1} below the data: {lines[kept.pop()][:60]!r}")
-    above = [lines[number] for number in kept[:first]]
-    repeated = set(above)  # Files joined end to end repeat their header.
-    rows = [number for number in kept[first:] if lines[number] not in repeated]
+    above, rows = find_rows(lines, kept, delimiter, request)
     body = [lines[number] for number in rows]
     body = [re.sub(r"\s+#\s.*", "", line) if "# " in line and '"' not in line else line for line in body]
     decimal = request.decimal or find_decimal(body, delimiter)
     table = Table(body, [n + 1 for n in rows], delimiter, decimal, [split(line, delimiter) for line in above])
-    sample = [split(line, delimiter) for line in body[:: max(1, len(body) // 60)]]
-    width = max(len(_trimmed(row)) for row in sample)
+    sample = [split(line, delimiter) for line in sample_of(body)]
+    width = max(len(trimmed(row)) for row in sample)
     comments = [text[m.end() :] for line in lines[: rows[0]] if (m := _COMMENT.match(text := line.lstrip()))]
     if request.columns is None:
-        table.headings = _find_header(above, comments, delimiter, width)
+        table.headings = find_header(above, comments, delimiter, width)
     else:
         table.headings = [parse_heading(name) for name in request.columns]
         if not width <= len(table.headings) <= max(map(len, sample)):
@@ -107,84 +95,12 @@ def read_table(path: Path, request: Request) -> Table:
     return table
 
 
-def _trimmed(cells: list[str]) -> list[str]:
-    end = len(cells)
-    while end and not cells[end - 1]:
-        end -= 1
-    return cells[:end]
-
-
-def _is_data(cells: list[str]) -> bool:
-    filled = [cell for cell in cells if cell.lower() not in MISSING]
-    numeric = sum(map(looks_numeric, filled))
-    # Sensors may be called 1, 2, 3, and a row of a wide table may be labelled x, y or z.
-    if any(parse_heading(cell).role in ("x", "y", "z", "t") for cell in filled[:2]):
-        return False
-    if len(filled) == 1:
-        return numeric == 1 and len(cells) > 1
-    return numeric >= 2 and 2 * numeric >= len(filled)
-
-
-def _is_numbering(cells: list[str], following: list[str]) -> bool:
-    """Whether this is the header 0, 1, 2, ... that pandas writes for unnamed columns."""
-    counts = len(cells) > 2 and cells == [str(index) for index in range(len(cells))]
-    return counts and not all(cell.lstrip("-").isdigit() for cell in following)
-
-
-def _header_cells(line: str, delimiter: str | None) -> list[str]:
-    cells = split(line, delimiter)
-    if delimiter is None and '"' not in line:
-        cells = re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?|\S+", line) or cells
-    return _trimmed(cells)
-
-
-def _find_header(
-    above: list[str], comments: list[str], delimiter: str | None, width: int
-) -> list[Heading] | None:
-    candidates = [_header_cells(line, delimiter) for line in above]
-    for line in comments if not any(len(cells) >= width for cells in candidates) else []:
-        # numpy.savetxt writes its header as a comment, with whatever delimiter was typed.
-        line = re.sub(r"^\s*columns?\s*[:=]", "", line, flags=re.I)
-        for cells in (_header_cells(line, mark) for mark in dict.fromkeys([delimiter, ",", None])):
-            roles = [parse_heading(cell).role for cell in cells]
-            if len(cells) == width and ("t" in roles[:1] or {"x", "y"} <= set(roles)):
-                candidates.append(cells)
-                break
-    best: list[Heading] | None = None
-    best_score = -1
-    for cells in candidates:
-        if best and len(cells) <= len(best) and sum(map(is_unit, cells)) > max(0, _role_count(cells)):
-            units = [cell.strip("()[] ") or None for cell in cells] + [None] * len(best)
-            best = [Heading(h.text, h.role, h.unit or u) for h, u in zip(best, units, strict=False)]
-            continue
-        headings = [parse_heading(cell) for cell in cells]
-        is_coordinate_row = bool(cells) and headings[0].role in ("x", "y", "z")
-        if is_coordinate_row and all(map(looks_numeric, cells[1:])):
-            continue
-        score = _role_count(cells)
-        if len(cells) == width - 1 and score >= 4:  # R leaves out the heading of its row names.
-            headings.insert(0, Heading("", None, None))
-        if len(headings) < width:
-            if score >= 3:
-                raise ValueError(
-                    f"the header {cells} has {len(cells)} names, but rows have {width} cells; "
-                    "are decimal commas mixed with commas between the columns?"
-                )
-        elif score >= best_score and (score or len(cells) == width):
-            best, best_score = headings, score
-    return best
-
-
-def _role_count(cells: list[str]) -> int:
-    return len({parse_heading(cell).role for cell in cells} - {None})
-
-
 def _inherit_units(
     headings: list[Heading], above: list[str], comments: list[str], delimiter: str | None, width: int
 ) -> None:
     """Renaming a column must not lose the unit that the file declares for it."""
     try:
-        declared = _find_header(above, comments, delimiter, width) or []
+        declared = find_header(above, comments, delimiter, width) or []
     except ValueError:
         return
     for index, (new, old) in enumerate(zip(headings, declared, strict=False)):

@@ -7,11 +7,17 @@ import re
 import zlib
 from collections import Counter
 from pathlib import Path
+from typing import TypeVar
 
 from . import request as limits
 from .request import Request
 
-MISSING = frozenset(["", "-", "--", "?", "—", "–", "nan", "na", "n/a", "#n/a", "null", "none", "<na>", "\\n"])
+T = TypeVar("T")
+
+MISSING = frozenset(
+    {"", "-", "--", "?", "—", "–", "nan", "na", "n/a", "null", "none", "<na>", "\\n"}
+    | {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+)
 _NUMBER = re.compile(r"[-+]?(?:\d[\d.,' ]*\d|\d|\d+\.|[.,]\d+)(?:[ed][-+]?\d+)?|[-+]?inf(?:inity)?", re.I)
 _BARE_GAP = re.compile(r"\d (?!\d{3}(?!\d))|[.,]\d+ ")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}' ]\d{{3}})+(?:[.,]\d*)?") for mark in ".,"}
@@ -42,12 +48,32 @@ def read_lines(path: Path, request: Request) -> list[str]:
         if request.encoding or encoding != "utf-8":
             raise ValueError(f"the text is truncated or is not {encoding}: {error}") from None
         # Digits are the same in every code page, so only names and units depend on this choice.
-        text = raw.decode("cp1252", errors="replace")
+        # Line by line, because one stray byte should not garble an otherwise UTF-8 header.
+        text = "\n".join(map(_decode_line, raw.splitlines()))
         request.encoding = "legacy"
     if not text.isascii():
         for typeset, plain in _TYPOGRAPHY.items():
             text = text.replace(typeset, plain)
-    return text.rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    lines = text.rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    if '"' in text:
+        _join_quoted_breaks(lines)
+    return lines
+
+
+def _decode_line(line: bytes) -> str:
+    try:
+        return line.decode()
+    except UnicodeError:
+        return line.decode("cp1252", errors="replace")
+
+
+def _join_quoted_breaks(lines: list[str]) -> None:
+    """Rejoin a quoted cell that holds one line break. The emptied line keeps the numbering."""
+    for number in range(len(lines) - 1):
+        line, following = lines[number : number + 2]
+        is_open = line.count('"') % 2 and re.search(r'(?:^|[,;\t])"[^"]*$', line)
+        if is_open and following.count('"') % 2 and re.match(r'[^"]*"(?:[,;\t]|$)', following):
+            lines[number : number + 2] = [f"{line} {following}", ""]
 
 
 def _gunzip(path: Path) -> bytes:
@@ -90,6 +116,11 @@ def split(line: str, delimiter: str | None) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
+def sample_of(items: list[T]) -> list[T]:
+    """About sixty items, evenly spread."""
+    return items[:: max(1, len(items) // 60)]
+
+
 def looks_numeric(cell: str) -> bool:
     """Whether a cell is a number under some convention for the decimal mark."""
     if not _NUMBER.fullmatch(cell) or _BARE_GAP.search(cell):
@@ -99,7 +130,7 @@ def looks_numeric(cell: str) -> bool:
 
 def find_delimiter(lines: list[str]) -> str | None:
     """The delimiter that cuts a sample of the lines most evenly into numbers."""
-    sample = lines[:: max(1, len(lines) // 60)]
+    sample = sample_of(lines)
 
     def score(delimiter: str | None) -> float:
         rows = [split(line, delimiter) for line in sample]
@@ -114,7 +145,10 @@ def find_delimiter(lines: list[str]) -> str | None:
         bonus = 1.3 if delimiter in ("\t", ";") else 1.0
         return bonus * (shares + max(widths.values(), default=0))
 
-    return max(["\t", ";", ",", "|", None], key=score)
+    best = max(["\t", ";", ",", "|", None], key=score)
+    by_tabs, by_blanks = ({len(split(line.rstrip(), mark)) for line in sample} for mark in ("\t", None))
+    is_padded = best == "\t" and len(by_blanks) == 1 < len(by_tabs)  # Runs of tabs line the columns up.
+    return None if is_padded else best
 
 
 def find_decimal(lines: list[str], delimiter: str | None) -> str:
@@ -134,7 +168,8 @@ def find_decimal(lines: list[str], delimiter: str | None) -> str:
                 doubtful = doubtful or cell
     if doubtful:
         raise ValueError(
-            f"the comma in '{doubtful}' may be a decimal mark or separate thousands; give `decimal` as ',' or '.'"
+            f"the comma in '{doubtful}' may be a decimal mark or separate thousands; "
+            "give `decimal` as ',' or '.'"
         )
     return "."
 

@@ -35,8 +35,10 @@ _ROLES = {
             for axis in "xyz"
         },
         "t": "t time times timestamp seconds zeit temps tiempo",
-        "value": "value values val p u w pressure amplitude amp signal measurement reading observation voltage",
-        "sensor": "sensor sensorid sensorname name id label channel ch mic microphone receiver detector station",
+        "value": "value values val p u w pressure amplitude amp signal "
+        "measurement reading observation voltage",
+        "sensor": "sensor sensorid sensorname name id label channel ch mic "
+        "microphone receiver detector station",
         "counter": "index idx sample samples sampleindex n no row unnamed0",
     }.items()
     for name in names.split()

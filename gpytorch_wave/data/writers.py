@@ -22,7 +22,7 @@ _CSV_BLOCK_ROWS = 65536
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path beside `path`, and move it into place if the block succeeds.
 
-    On failure the target is untouched. The temporary name keeps the suffix, from which libraries choose a format.
+    On failure the target is untouched. The suffix is kept, since libraries choose a format by it.
     """
     target = Path(os.path.realpath(path))  # Write through a symbolic link instead of replacing it.
     if not target.parent.is_dir():

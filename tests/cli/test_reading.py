@@ -1,0 +1,37 @@
+import argparse
+import inspect
+
+import numpy as np
+import pytest
+
+from gpytorch_wave.cli.reading import add_arguments, read_data
+from gpytorch_wave.data import read
+from tests.data.recording import TRACES
+
+
+def parse(*words):
+    parser = argparse.ArgumentParser()
+    add_arguments(parser)
+    return parser.parse_args(map(str, words))
+
+
+def test_every_argument_of_read_is_an_option():
+    assert set(inspect.signature(read).parameters) - {"path"} <= set(vars(parse("file")))
+
+
+def test_offsets_are_removed_within_the_window(tmp_path):
+    np.save(tmp_path / "a.npy", TRACES)
+    options = "--positions ring:20mm --axes sensors,time --sample-rate 1e3 --start-time -4e-3"
+    data = read_data(parse(tmp_path / "a.npy", *f"{options} --window -2.5e-3 inf --remove-offsets".split()))
+    np.testing.assert_allclose(data.positions[:2], [[0.02, 0, 0], [0, 0.02, 0]], atol=1e-15)
+    np.testing.assert_allclose(
+        data.values.reshape(4, 7), TRACES[:, 2:] - TRACES[:, 2:].mean(1, keepdims=True)
+    )
+
+
+def test_messages_name_flags(tmp_path):
+    np.save(tmp_path / "a.npy", TRACES)
+    with pytest.raises(ValueError, match="give --sample-rate$"):
+        read_data(parse(tmp_path / "a.npy", "--positions", "line:1", "--axes", "sensors,time"))
+    with pytest.raises(ValueError, match="absent.csv"):
+        read_data(parse(tmp_path / "absent.csv"))
