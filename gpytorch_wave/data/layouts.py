@@ -174,7 +174,12 @@ def _geometry_in_header(
 
 
 def _row_per_sensor(table: Table, headings: list[Heading], places: list[int], request: Request) -> SensorData:
-    columns = [column for column in table.filled() if headings[column].role is None and headings[column].text]
+    # A column without a heading is a row counter before the positions, and samples after them.
+    columns = [
+        column
+        for column in table.filled()
+        if headings[column].role is None and (headings[column].text or column > min(places))
+    ]
     if len(columns) < 3:
         texts = [heading.text for heading in headings]
         raise ValueError(f"the header {texts} has no columns 't' and 'value'; name them with `columns`")

@@ -134,6 +134,7 @@ REFUSED = {
     "last column looks like time": as_text(ROWS[:, [0, 1, 2, 4, 3]]),
     "first column looks like time": as_text(WIDE),
     "give `positions`": "t,a,b,c,d\n" + as_text(WIDE),
+    "heading '' is no time": "x,y,z,,0.5,1.0\n" + as_text(PER_SENSOR[:, :6]),
     "in dB": "x,y,z,t,p (dB)\n" + as_text(),
     "not a text table": b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR",
     "gzip file is truncated": gzip.compress(as_text().encode())[:-20],
