@@ -201,6 +201,7 @@ def _stable_travel(grid: Grid, courant: float, speed: float) -> float:
     if courant >= limit:
         raise ValueError(
             f"the time step {courant * finest / speed:.4g} (courant {courant:g}) is unstable: at spacing "
-            f"{finest:.4g} and speed {speed:g} it must be below {limit * finest / speed:.4g} (courant {limit:.4f})"
+            f"{finest:.4g} and speed {speed:g} it must be below {limit * finest / speed:.4g} "
+            f"(courant {limit:.4f})"
         )
     return courant * finest

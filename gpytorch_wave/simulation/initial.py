@@ -60,7 +60,8 @@ def warn_if_unfit(fields: dict[str, Tensor], grid: Grid, walls: str) -> None:
         if nodes < _FEWEST_NODES_PER_WAVELENGTH:
             _warn(
                 f"the initial {kind} is too fine for the grid: it has about {nodes:.1f} nodes per wavelength "
-                f"at spacing {spacing:.3g} and needs {_FEWEST_NODES_PER_WAVELENGTH}, so the traces will be distorted"
+                f"at spacing {spacing:.3g} and needs {_FEWEST_NODES_PER_WAVELENGTH}, "
+                "so the traces will be distorted"
             )
         on_walls = max(float(values.select(axis, end).abs().max()) for axis in range(3) for end in (0, -1))
         if walls != "rigid" and on_walls > _LARGEST_SHARE_ON_WALLS * peak:
@@ -88,9 +89,7 @@ def _check_radial_source(source: RadialSource, kind: str, grid: Grid) -> None:
         raise ValueError(f"a {source.kind} source was passed as the initial {kind}")
     # Such a source can miss every node, and then leaves nothing for the other checks to see.
     if source.radius < max(grid.spacings):
-        _warn(
-            f"a source of radius {source.radius:g} is too fine for the grid's spacing, {max(grid.spacings):.3g}"
-        )
+        _warn(f"a source of radius {source.radius:g} is too fine for the spacing, {max(grid.spacings):.3g}")
     center = as_float_tensor(source.center, "center").detach().to(grid.box)
     if (center - center.clamp(*grid.box)).norm() >= source.radius:
         _warn(f"the source at {center.tolist()} lies outside the box and has no effect")

@@ -1,0 +1,160 @@
+"""Time the simulator against Devito and Deepwave, interleaved in one run.
+
+    pip install -e ".[benchmarks]"
+    OMP_NUM_THREADS=2 python benchmarks/fdtd.py
+
+All contenders step the paper's ring case in float32 on the same nodes, and read 30 sensors.
+"""
+
+import argparse
+import statistics
+import time
+
+import deepwave
+import devito
+import torch
+
+from gpytorch_wave.simulation import latin_hypercube, paper_case, simulate
+from gpytorch_wave.simulation.grid import Grid
+from gpytorch_wave.simulation.propagation import Propagator
+from gpytorch_wave.simulation.stepping import CompiledStepper, EagerStepper
+from gpytorch_wave.simulation.walls import higdon_recurrence
+
+COURANT = 0.575
+CASE = paper_case("ring")
+RATIOS = [
+    ("compiled stepping", "Devito, same walls"),
+    ("compiled stepping", "Devito, bare stencil"),
+    ("compiled stepping", "Devito, bare, two buffers"),
+    ("whole default call", "Devito, bare stencil"),
+    ("eager stepping", "Deepwave"),
+]
+
+
+def timed(function):
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def our_stepping(stepper_class, grid, start, sensors, steps):
+    stepper = stepper_class(grid, COURANT * grid.spacings[0], "absorbing", start)
+    nodes, weights = grid.interpolation(sensors)
+    no_frames = torch.empty(0, 4)
+    propagate = Propagator(stepper, steps + 1, nodes, weights.float(), no_frames, no_frames, False)
+    rest = torch.zeros_like(start)
+    return lambda: timed(lambda: propagate(start, rest)[0])
+
+
+def devito_stepping(grid, start, sensors, steps, walls, buffers=3):
+    spacing, size = grid.spacings[0], grid.padded_shape[0]
+    mesh = devito.Grid(shape=grid.padded_shape, origin=(-spacing,) * 3, extent=(1 + 2 * spacing,) * 3)
+    u = devito.TimeFunction(name="u", grid=mesh, time_order=2, space_order=2, save=devito.Buffer(buffers))
+    update = 2 * u - u.backward + (COURANT * spacing) ** 2 * u.laplace
+    equations = [devito.Eq(u.forward, update, subdomain=mesh.interior)]
+    receivers = devito.SparseTimeFunction(
+        name="receivers", grid=mesh, npoint=len(sensors), nt=steps + 1, coordinates=sensors.numpy()
+    )
+    if walls:
+        equations += devito_walls(u, size, higdon_recurrence("absorbing", COURANT, grid.cells[0]))
+        equations += receivers.interpolate(u)
+    operator = devito.Operator(equations, subs=mesh.spacing_map, language="openmp")
+    padded = torch.nn.functional.pad(start, (1,) * 6)
+    before = level_before(padded)
+
+    def run():
+        u.data[:] = 0
+        u.data[0], u.data[buffers - 1] = padded.numpy(), before.numpy()
+        seconds, _ = timed(lambda: operator.apply(time_m=0, time_M=steps - 1))
+        torch.set_flush_denormal(False)  # Devito leaves it on, which would help the other contenders.
+        return seconds, torch.tensor(receivers.data)
+
+    return run
+
+
+def devito_walls(u, size, recurrence):
+    def node(axis, steps_ago, index):
+        place = list(u.grid.dimensions)
+        place[axis] = index
+        return u[(u.grid.stepping_dim + 1 - steps_ago, *place)]
+
+    terms = [(i, j) for i in range(3) for j in range(3) if i or j]
+    return [
+        devito.Eq(
+            node(axis, 0, ghost), -sum(recurrence[i, j] * node(axis, i, ghost + inward * j) for i, j in terms)
+        )
+        for axis in range(3)
+        for ghost, inward in ((0, 1), (size - 1, -1))
+    ]
+
+
+def level_before(field):
+    neighbours = sum(field.roll(shift, axis) for axis in range(3) for shift in (-1, 1))
+    return field + COURANT**2 / 2 * (neighbours - 6 * field)
+
+
+def deepwave_stepping(grid, start, sensors, steps, layer=10):
+    """Its absorbing layer lies within the same nodes, and its step is short enough not to be subdivided."""
+    spacing = grid.spacings[0]
+    field = torch.nn.functional.pad(start, (1,) * 6)[None]
+    speeds = torch.full([n - 2 * layer for n in grid.padded_shape], CASE.speed)
+    places = ((sensors / spacing).round().long() + 1 - layer).clamp(0, len(speeds) - 1).unique(dim=0)
+    options = {"accuracy": 2, "pml_width": layer, "pml_freq": 3.0, "receiver_locations": places[None]}
+    step = 0.3 * spacing / CASE.speed
+    return lambda: timed(
+        lambda: deepwave.scalar(
+            speeds, spacing, step, nt=steps, wavefield_0=field, wavefield_m1=field, **options
+        )[-1]
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--cells", type=int, default=230)
+    parser.add_argument("--steps", type=int, default=300)
+    parser.add_argument("--repeats", type=int, default=5)
+    args = parser.parse_args()
+    devito.configuration["log-level"] = "WARNING"
+
+    grid = Grid.covering(torch.tensor([[0.0] * 3, [1.0] * 3]).double(), 1 / args.cells)
+    # On nodes, Devito's linear interpolation and our cubic one agree, so the traces can be compared.
+    sensors = (latin_hypercube(30, ((0.15,) * 3, (0.85,) * 3)) * args.cells).round() / args.cells
+    start = CASE.initial_position(torch.stack(torch.meshgrid(*grid.axes(sensors), indexing="ij"), -1)).float()
+    times = torch.linspace(0, (args.steps - 1.5) * COURANT / args.cells / CASE.speed, 75)
+    job = (grid, start, sensors, args.steps)
+
+    def whole_call():
+        options = {"speed": CASE.speed, "sensors": sensors, "times": times, "spacing": 1 / args.cells}
+        return timed(lambda: simulate(CASE.sources[0], **options))
+
+    print(f"first default call, with any compilation: {whole_call()[0]:.1f} s")
+    contenders = {
+        "compiled stepping": our_stepping(CompiledStepper, *job),
+        "Devito, same walls": devito_stepping(*job, walls=True),
+        "whole default call": whole_call,
+        "Devito, bare stencil": devito_stepping(*job, walls=False),
+        "Devito, bare, two buffers": devito_stepping(*job, walls=False, buffers=2),
+        "eager stepping": our_stepping(EagerStepper, *job),
+        "Deepwave": deepwave_stepping(*job),
+    }
+    warm_up = {name: run()[1] for name, run in contenders.items()}
+    ours = warm_up["compiled stepping"][:-1]
+    for name in ("Devito, same walls", "eager stepping"):
+        print(f"traces of {name} differ from ours by {(warm_up[name][:-1] - ours).norm() / ours.norm():.1e}")
+
+    rounds = [{name: run()[0] for name, run in contenders.items()} for _ in range(args.repeats)]
+    print(
+        f"{args.cells}³ cells, {args.steps} steps, {torch.get_num_threads()} threads, median of {args.repeats}"
+    )
+    for name in contenders:
+        seconds = statistics.median(each[name] for each in rounds)
+        print(f"{name:28}{seconds:7.2f} s{start.numel() * args.steps / seconds / 1e6:7.0f} million updates/s")
+    for name, rival in RATIOS:
+        ratios = [each[rival] / each[name] for each in rounds]
+        print(
+            f"rate of {name} / {rival}: {statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
+        )
+
+
+if __name__ == "__main__":
+    main()
