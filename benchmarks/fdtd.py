@@ -100,6 +100,7 @@ def deepwave_stepping(grid, start, sensors, steps, layer=10):
     speeds = torch.full([n - 2 * layer for n in grid.padded_shape], CASE.speed)
     places = ((sensors / spacing).round().long() + 1 - layer).clamp(0, len(speeds) - 1).unique(dim=0)
     options = {"accuracy": 2, "pml_width": layer, "pml_freq": 3.0, "receiver_locations": places[None]}
+    options["origin"] = [0, 0, 0]
     step = 0.3 * spacing / CASE.speed
     return lambda: timed(
         lambda: deepwave.scalar(

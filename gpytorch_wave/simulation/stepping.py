@@ -4,14 +4,15 @@ import warnings
 from collections.abc import Callable, Sequence
 from functools import cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .grid import Grid
-from .walls import apply_walls, blank_memory, layers, wall_filter
+from .walls import apply_walls, blank_memory, layer, layers, wall_filter
 
 # The eager path makes eight passes over the field. On a CPU, pieces of this size stay in the cache.
-_PIECE_BYTES = 1 << 20
+_PIECE_BYTES = 1 << 21
 
 
 class EagerStepper:
@@ -39,7 +40,11 @@ class EagerStepper:
         self.ratios = [round(courant**2 / self.scale / unit) * unit for courant in courants[1:]]
 
     def new_field(self) -> Tensor:
-        return self.like.new_zeros(self.grid.padded_shape[0] * self.plane)
+        size = self.grid.padded_shape[0] * self.plane
+        if self.like.is_cpu:
+            # NumPy asks Linux for huge pages, which speed up the walls' strided reads.
+            return torch.from_numpy(np.empty(size, self.like.numpy().dtype)).zero_()
+        return self.like.new_zeros(size)
 
     def new_memory(self, field: Tensor) -> list[list[Tensor]]:
         return blank_memory(field.view(self.grid.padded_shape), self.filters)
@@ -84,7 +89,7 @@ class CompiledStepper(EagerStepper):
         field = field.view(self.grid.padded_shape)
         for axis, outputs in enumerate(_compiled(_fused_walls)(field, self.filters, memory)):
             values, *memory[axis] = outputs
-            layers(field, axis, self.filters[axis])[0].copy_(values)
+            layer(field, axis, 0).copy_(values)
 
 
 def make_stepper(grid: Grid, travel: float, walls: str, like: Tensor, compiled: bool) -> EagerStepper:

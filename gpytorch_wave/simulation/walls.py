@@ -43,21 +43,26 @@ def higdon_recurrence(walls: str, courant: float, cells: int) -> np.ndarray:
     return product
 
 
-def layers(field: Tensor, axis: int, matrix: Tensor) -> list[Tensor]:
-    """Return views of a padded 3D field: the ghosts of both walls, then each layer that the filter reads.
+def layer(field: Tensor, axis: int, depth: int) -> Tensor:
+    """Return the view of a padded 3D field that lies `depth` nodes inside both walls across `axis`.
 
     The edges of the ghost shell are left out, because the seven-point stencil never reads them.
     """
-    slab = field.movedim(axis, 0)[:, 1:-1, 1:-1]
-    last = slab.shape[0] - 1
+    last = field.shape[axis] - 1
+    both = slice(depth, last - depth + 1, last - 2 * depth)
+    return field[tuple(both if each == axis else slice(1, -1) for each in range(3))]
+
+
+def layers(field: Tensor, axis: int, matrix: Tensor) -> list[Tensor]:
+    """Return the ghosts across `axis`, then each layer that the filter reads."""
     depth = matrix.shape[1] - matrix.shape[0] + 1
-    return [slab[j : last - j + 1 : last - 2 * j] for j in range(depth + 1)]
+    return [layer(field, axis, j) for j in range(depth + 1)]
 
 
 def blank_memory(field: Tensor, filters: Sequence[Tensor]) -> list[list[Tensor]]:
     """Return the memory of walls that no wave has reached."""
     return [
-        [field.new_zeros(layers(field, axis, matrix)[0].shape) for _ in matrix[1:]]
+        [field.new_zeros(layer(field, axis, 0).shape) for _ in matrix[1:]]
         for axis, matrix in enumerate(filters)
     ]
 
@@ -76,6 +81,6 @@ def apply_adjoint_walls(field: Tensor, filters: Sequence[Tensor], memory: list[l
         ghosts, *inner = layers(field, axis, matrix)
         shares = torch.tensordot(matrix.T, torch.stack([ghosts, *memory[axis]]), dims=1)
         memory[axis] = list(shares[len(inner) :])
-        for layer, share in zip(inner, shares, strict=False):
-            layer.add_(share)
+        for nodes, share in zip(inner, shares, strict=False):
+            nodes.add_(share)
         ghosts.zero_()
