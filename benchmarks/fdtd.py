@@ -18,7 +18,7 @@ from gpytorch_wave.simulation import latin_hypercube, paper_case, simulate
 from gpytorch_wave.simulation.grid import Grid
 from gpytorch_wave.simulation.propagation import Propagator
 from gpytorch_wave.simulation.stepping import CompiledStepper, EagerStepper
-from gpytorch_wave.simulation.walls import higdon_recurrence
+from gpytorch_wave.simulation.walls import higdon_recurrence, wall_margin
 
 COURANT = 0.575
 CASE = paper_case("ring")
@@ -48,7 +48,8 @@ def our_stepping(stepper_class, grid, start, sensors, steps):
 
 def devito_stepping(grid, start, sensors, steps, walls, buffers=3):
     spacing, size = grid.spacings[0], grid.padded_shape[0]
-    mesh = devito.Grid(shape=grid.padded_shape, origin=(-spacing,) * 3, extent=(1 + 2 * spacing,) * 3)
+    margin = grid.margin * spacing
+    mesh = devito.Grid(shape=grid.padded_shape, origin=(-margin,) * 3, extent=(1 + 2 * margin,) * 3)
     u = devito.TimeFunction(name="u", grid=mesh, time_order=2, space_order=2, save=devito.Buffer(buffers))
     update = 2 * u - u.backward + (COURANT * spacing) ** 2 * u.laplace
     equations = [devito.Eq(u.forward, update, subdomain=mesh.interior)]
@@ -59,7 +60,7 @@ def devito_stepping(grid, start, sensors, steps, walls, buffers=3):
         equations += devito_walls(u, size, higdon_recurrence("absorbing", COURANT, grid.cells[0]))
         equations += receivers.interpolate(u)
     operator = devito.Operator(equations, subs=mesh.spacing_map, language="openmp")
-    padded = torch.nn.functional.pad(start, (1,) * 6)
+    padded = torch.nn.functional.pad(start, (grid.margin,) * 6)
     before = level_before(padded)
 
     def run():
@@ -96,9 +97,11 @@ def level_before(field):
 def deepwave_stepping(grid, start, sensors, steps, layer=10):
     """Its absorbing layer lies within the same nodes, and its step is short enough not to be subdivided."""
     spacing = grid.spacings[0]
-    field = torch.nn.functional.pad(start, (1,) * 6)[None]
+    field = torch.nn.functional.pad(start, (grid.margin,) * 6)[None]
     speeds = torch.full([n - 2 * layer for n in grid.padded_shape], CASE.speed)
-    places = ((sensors / spacing).round().long() + 1 - layer).clamp(0, len(speeds) - 1).unique(dim=0)
+    places = (
+        ((sensors / spacing).round().long() + grid.margin - layer).clamp(0, len(speeds) - 1).unique(dim=0)
+    )
     options = {"accuracy": 2, "pml_width": layer, "pml_freq": 3.0, "receiver_locations": places[None]}
     options["origin"] = [0, 0, 0]
     step = 0.3 * spacing / CASE.speed
@@ -117,7 +120,9 @@ def main():
     args = parser.parse_args()
     devito.configuration["log-level"] = "WARNING"
 
-    grid = Grid.covering(torch.tensor([[0.0] * 3, [1.0] * 3]).double(), 1 / args.cells)
+    grid = Grid.covering(
+        torch.tensor([[0.0] * 3, [1.0] * 3]).double(), 1 / args.cells, wall_margin("absorbing")
+    )
     # On nodes, Devito's linear interpolation and our cubic one agree, so the traces can be compared.
     sensors = (latin_hypercube(30, ((0.15,) * 3, (0.85,) * 3)) * args.cells).round() / args.cells
     start = CASE.initial_position(torch.stack(torch.meshgrid(*grid.axes(sensors), indexing="ij"), -1)).float()
@@ -144,17 +149,14 @@ def main():
         print(f"traces of {name} differ from ours by {(warm_up[name][:-1] - ours).norm() / ours.norm():.1e}")
 
     rounds = [{name: run()[0] for name, run in contenders.items()} for _ in range(args.repeats)]
-    print(
-        f"{args.cells}³ cells, {args.steps} steps, {torch.get_num_threads()} threads, median of {args.repeats}"
-    )
+    print(f"{args.cells}³, {args.steps} steps, {torch.get_num_threads()} threads, median of {args.repeats}")
     for name in contenders:
         seconds = statistics.median(each[name] for each in rounds)
         print(f"{name:28}{seconds:7.2f} s{start.numel() * args.steps / seconds / 1e6:7.0f} million updates/s")
     for name, rival in RATIOS:
         ratios = [each[rival] / each[name] for each in rounds]
-        print(
-            f"rate of {name} / {rival}: {statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
-        )
+        spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
+        print(f"rate of {name} / {rival}: {statistics.median(ratios):.2f} ({spread})")
 
 
 if __name__ == "__main__":

@@ -13,6 +13,9 @@ import torch
 
 from gpytorch_wave.simulation import RadialSource, bump, exact_solution, latin_hypercube, paper_case, simulate
 
+# How much earlier the published time labels are than the waves that they label, in seconds.
+LABEL_LEAD = {"position": 0.0025, "velocity": 0.005}
+
 
 def run(sources, **options):
     starts = {kind: [each for each in sources if each.kind == kind] for kind in ("position", "velocity")}
@@ -36,13 +39,24 @@ def against_exact(spacing):
 def against_published(folder, spacing):
     for name in ("ring", "mix"):
         case, files = paper_case(name), sorted((folder / name).glob("layout_*.csv"))
-        rows = np.stack([np.loadtxt(file, delimiter=",") for file in files]).reshape(-1, 75, 5)
-        data = run(
-            case.sources, sensors=rows[:, 0, :3], times=rows[0, :, 3], spacing=spacing, walls="engquist-majda"
-        )
-        residual = float((torch.from_numpy(rows[..., 4]) - data.traces).std())
+        rows = torch.from_numpy(np.stack([np.loadtxt(file, delimiter=",") for file in files])).view(-1, 75, 5)
+        sensors, times, published = rows[:, 0, :3], rows[0, :, 3], rows[..., 4]
+        print(f"{name}, {len(files)} layouts: residual sd as labelled, then read as the authors read theirs")
+        nearest = (sensors / spacing).round() * spacing
+        aligned = {}
+        for walls in ("engquist-majda", "absorbing"):
+            options = {"spacing": spacing, "walls": walls}
+            labelled = run(case.sources, sensors=sensors, times=times, **options).traces
+            aligned[walls] = sum(
+                run([source], sensors=nearest, times=times + LABEL_LEAD[source.kind], **options).traces
+                for source in case.sources
+            )
+            residuals = [float((published - traces).std()) for traces in (labelled, aligned[walls])]
+            print(f"{walls:16}", *(f"{sd:.4f} ({sd / case.noise - 1:+.1%})" for sd in residuals))
+        echo = aligned["engquist-majda"] - aligned["absorbing"]
+        share = ((published - aligned["absorbing"]) * echo).sum() / echo.square().sum()
         print(
-            f"{name}, {len(files)} layouts: residual sd {residual:.4f}, {residual / case.noise - 1:+.1%} on the noise"
+            f"share of the first-order walls' echo in the data: {share:.2f} ± {case.noise / echo.norm():.2f}"
         )
 
 

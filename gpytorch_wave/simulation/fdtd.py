@@ -12,7 +12,7 @@ from .initial import InitialCondition, sample, warn_if_unfit
 from .memory import require_memory
 from .propagation import Propagator
 from .stepping import make_stepper
-from .walls import WALLS
+from .walls import WALLS, wall_margin
 
 # Node updates from which the compiled path saves about what it costs to load.
 _WORTH_COMPILING = 3e9
@@ -95,7 +95,8 @@ def simulate(
         raise ValueError(f"noise must be a standard deviation, finite and at least zero; got {noise}")
     generator = torch.Generator().manual_seed(int(seed))
     box = as_box(box, "box").detach().cpu()
-    grid = Grid.covering(box, float((box[1] - box[0]).max()) / 230 if spacing is None else float(spacing))
+    spacing = float((box[1] - box[0]).max()) / 230 if spacing is None else float(spacing)
+    grid = Grid.covering(box, spacing, wall_margin(walls))
     grid.require_inside(sensors)
 
     # The step shrinks as the speed grows, so the speed enters only here and the time loop is free of it.

@@ -13,14 +13,15 @@ _FEWEST_CELLS = 4
 class Grid:
     """Nodes that fill a box, its faces included.
 
-    Fields are stored flat, with one layer of ghost nodes around the box for the walls to set.
+    Fields are stored flat, with `margin` more layers around the box. The walls set the outermost, the ghosts.
     """
 
     box: Tensor
     cells: tuple[int, ...]
+    margin: int
 
     @classmethod
-    def covering(cls, box: Tensor, spacing: float) -> "Grid":
+    def covering(cls, box: Tensor, spacing: float, margin: int) -> "Grid":
         """Return the coarsest grid whose spacing along each axis is at most `spacing`."""
         if not 0 < spacing < math.inf:
             raise ValueError(f"spacing must be positive and finite; got {spacing}")
@@ -32,7 +33,7 @@ class Grid:
                 f"spacing {spacing:g} is too coarse: the box's shortest side, {min(sides):g}, "
                 f"needs at least {_FEWEST_CELLS} cells"
             )
-        return cls(box, cells)
+        return cls(box, cells, margin)
 
     @property
     def spacings(self) -> list[float]:
@@ -40,12 +41,12 @@ class Grid:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Nodes along each axis, ghosts excluded."""
+        """Nodes along each axis, within the box."""
         return tuple(n + 1 for n in self.cells)
 
     @property
     def padded_shape(self) -> tuple[int, ...]:
-        return tuple(n + 3 for n in self.cells)
+        return tuple(n + 1 + 2 * self.margin for n in self.cells)
 
     def axes(self, like: Tensor) -> tuple[Tensor, ...]:
         """Return the nodes' x, y and z coordinates, with the dtype and device of `like`."""
@@ -55,8 +56,9 @@ class Grid:
         )
 
     def inside(self, field: Tensor) -> Tensor:
-        """Return the view of a flat field that leaves out the ghosts."""
-        return field.view(self.padded_shape)[1:-1, 1:-1, 1:-1]
+        """Return the view of a flat field that lies within the box."""
+        within = slice(self.margin, -self.margin)
+        return field.view(self.padded_shape)[within, within, within]
 
     def require_inside(self, sensors: Tensor) -> None:
         """Raise if a sensor is outside the box by more than rounding."""
@@ -80,7 +82,7 @@ class Grid:
             nodes = first[:, None] + torch.arange(4, device="cpu")
             a, b, c, d = (place[:, None] - nodes).T
             lagrange = torch.stack([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6], dim=1)
-            index = (index[:, :, None] * self.padded_shape[axis] + nodes[:, None] + 1).flatten(1)
+            index = (index[:, :, None] * self.padded_shape[axis] + nodes[:, None] + self.margin).flatten(1)
             weights = (weights[:, :, None] * lagrange[:, None]).flatten(1)
         return index, weights
 

@@ -15,10 +15,18 @@ WALLS = ("absorbing", "engquist-majda", "rigid")
 
 # Higdon's factors (cos α ∂t + c ∂n + k·c/side), as (cos α, k). Each lets out a plane wave at the angle α.
 # The terms in k fit a spherical wave from within the box, as in Bayliss and Turkel's condition, and
-# remove the drift that a product of undamped factors has.
-_FACTORS = {"absorbing": ((1.0, 1.0), (0.85, 3.0)), "engquist-majda": ((1.0, 0.0),)}
-# On longer axes the damping would be lost in the float32 rounding of the coefficients.
-_MOST_CELLS_DAMPED = 400
+# remove the drift that a product of undamped factors has. A third factor drifts in float32 even so.
+_FACTORS = {"absorbing": ((0.95, 1.0), (0.7, 3.0)), "engquist-majda": ((1.0, 0.0),)}
+# Less damping per step would be lost in the float32 rounding of the coefficients.
+_LEAST_DAMPING = 1.4e-3
+
+
+def wall_margin(walls: str) -> int:
+    """Return how many layers of nodes to keep outside the box, the ghosts included.
+
+    A second-order filter amplifies initial values next to its ghosts, so an empty layer goes between.
+    """
+    return 2 if walls == "absorbing" else 1
 
 
 def wall_filter(walls: str, courant: float, cells: int) -> Tensor:
@@ -36,9 +44,10 @@ def higdon_recurrence(walls: str, courant: float, cells: int) -> np.ndarray:
     """Return p such that Σ p[i, j]·u(i steps ago, j nodes inside the ghost) = 0, with p[0, 0] = 1."""
     mean, difference = np.array([0.5, 0.5]), np.array([1.0, -1.0])
     product = np.ones((1, 1))
-    for cosine, damping in _FACTORS[walls]:
-        along_normal = difference + damping / min(cells, _MOST_CELLS_DAMPED) * mean
-        factor = cosine * np.outer(difference, mean) + courant * np.outer(mean, along_normal)
+    damping = max(courant / cells, _LEAST_DAMPING)
+    for cosine, multiple in _FACTORS[walls]:
+        in_time = cosine * difference + multiple * damping * mean
+        factor = np.outer(in_time, mean) + courant * np.outer(mean, difference)
         product = convolve2d(product, factor / factor[0, 0])
     return product
 
