@@ -24,9 +24,9 @@ _LEAST_DAMPING = 1.4e-3
 def wall_margin(walls: str) -> int:
     """Return how many layers of nodes to keep outside the box, the ghosts included.
 
-    A second-order filter amplifies initial values next to its ghosts, so an empty layer goes between.
+    A second-order filter amplifies initial values in the two layers that it reads, so those start empty.
     """
-    return 2 if walls == "absorbing" else 1
+    return 3 if walls == "absorbing" else 1
 
 
 def wall_filter(walls: str, courant: float, cells: int) -> Tensor:

@@ -1,0 +1,88 @@
+import argparse
+
+import numpy as np
+import pytest
+import torch
+
+from gpytorch_wave.cli.simulate import add_arguments, run
+from gpytorch_wave.simulation import RadialSource, bump, exact_solution, paper_case, ring, simulate
+
+pytestmark = pytest.mark.filterwarnings("ignore:the initial")
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    parser = argparse.ArgumentParser()
+    add_arguments(parser)
+
+    def call(line):
+        run(parser.parse_args(["--out", "traces.csv", "--spacing", "0.05", *line.split()]))
+        return torch.from_numpy(np.loadtxt("traces.csv", delimiter=",", skiprows=1))
+
+    return call
+
+
+def test_a_paper_case_is_written_at_full_precision(command, tmp_path):
+    rows, case = command("--case mix --seed 3 --device cpu"), paper_case("mix")
+    options = {
+        "sensors": rows[::75, :3],
+        "times": case.times,
+        "spacing": 0.05,
+        "noise": case.noise,
+        "seed": 3,
+    }
+    data = simulate(case.initial_position, case.initial_velocity, speed=case.speed, **options)
+    assert (tmp_path / "traces.csv").read_text().startswith("x,y,z,t,value\n")
+    assert rows.shape == (2250, 5)
+    assert torch.equal(rows[:, :4], data.inputs) and torch.equal(rows[:, 4], data.values)
+
+
+@pytest.mark.parametrize("header", ["", "x, y, z\n"])
+def test_described_sources_match_the_exact_wave(command, tmp_path, header):
+    (tmp_path / "sensors.csv").write_text(header + "0.5,0.1,0\n-0.3,0.4,0.2\n")
+    rows = command(
+        "--source position:bump:0,0,0.1:0.7 --source velocity:ring:0.1,0,0:0,0.8:900 --speed 340 "
+        "--box=-1,-1,-1:1,1,1 --spacing 0.03 --sensors sensors.csv --duration 0.003 --samples 20"
+    )
+    sources = [
+        RadialSource("position", (0, 0, 0.1), bump(0.7), 0.7),
+        RadialSource("velocity", (0.1, 0, 0), ring(0, 0.8, 900), 0.8),
+    ]
+    exact = exact_solution(sources, rows[:, :4], 340)
+    assert rows[-1, :4].tolist() == pytest.approx([-0.3, 0.4, 0.2, 0.00285])
+    assert (rows[:, 4] - exact).norm() < 0.02 * exact.norm()
+
+
+def test_snapshots_are_written_beside_the_traces(command):
+    command("--case ring --sensors 1 --snapshots 0,0.5")
+    with np.load("traces.snapshots.npz") as saved:
+        nodes = np.stack(np.meshgrid(saved["x"], saved["y"], saved["z"], indexing="ij"), axis=-1)
+        assert saved["t"].tolist() == [0, 0.5]
+        np.testing.assert_allclose(saved["field"][0], paper_case("ring").initial_position(nodes), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("--source position:bump:0.5,0.5,0.5:0.2", "needs --speed"),
+        ("--source position:cube:0.5,0.5,0.5:0.2 --speed 1", "KIND:bump"),
+        ("--source position:ring:0.5,0.5,0.5:0.2 --speed 1", "radii needs 2"),
+        ("--source position:bump:a,b,c:0.2 --speed 1", "centre must be numbers"),
+        ("--case ring --speed 0", "--speed must be positive"),
+        ("--case ring --box 0,0,0", "--box"),
+        ("--case ring --samples 0", "--samples"),
+        ("--case ring --seed -1", "--seed"),
+        ("--case ring --sensors 0", "at least 1"),
+        ("--case ring --sensors traces.csv", "rows of x,y,z"),
+        ("--case ring --sensors absent.csv", "absent.csv"),
+        ("--case ring --courant 0.7", "unstable"),
+        ("--case ring --device abacus", "not available"),
+        ("--case ring --out absent/traces.csv", "folder that exists"),
+    ],
+)
+def test_bad_input_is_named_and_overwrites_nothing(command, tmp_path, line, message):
+    (tmp_path / "traces.csv").write_text("earlier work")
+    with pytest.raises((ValueError, OSError), match=message):
+        command(line)
+    assert (tmp_path / "traces.csv").read_text() == "earlier work"

@@ -1,0 +1,45 @@
+import shutil
+
+import pytest
+import torch
+
+from gpytorch_wave.simulation import simulate, stepping
+
+pytestmark = pytest.mark.filterwarnings("ignore:the initial")
+
+
+def values_and_gradient(**options):
+    position = torch.randn(11, 10, 8, generator=torch.Generator().manual_seed(0)).requires_grad_()
+    sensors, box = [[0.2, 0.8, 0.1], [0.9, 0.3, 0.6]], ((0, 0, 0), (1, 0.87, 0.65))
+    data = simulate(position, speed=1, sensors=sensors, times=[0.3, 1, 2], box=box, spacing=0.1, **options)
+    return data.values.float(), *torch.autograd.grad(data.values.square().sum(), position)
+
+
+@pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler")
+@pytest.mark.filterwarnings("error:torch.compile failed")
+def test_the_compiled_path_gives_the_eager_numbers(monkeypatch):
+    eager = values_and_gradient(compiled=False)
+    monkeypatch.delattr(stepping.EagerStepper, "leap")
+    monkeypatch.delattr(stepping.EagerStepper, "close")
+    torch.testing.assert_close(values_and_gradient(compiled=True), eager)
+
+
+def test_the_eager_path_runs_where_there_is_no_compiler(monkeypatch):
+    def no_compiler(function):
+        raise RuntimeError("no working C++ compiler")
+
+    monkeypatch.setattr(stepping, "_compiled", no_compiler)
+    with pytest.warns(UserWarning, match="eager path runs: no working C"):
+        fallback = values_and_gradient(compiled=True)
+    torch.testing.assert_close(fallback, values_and_gradient(compiled=False), atol=0, rtol=0)
+
+
+def test_a_small_job_is_not_compiled(monkeypatch):
+    monkeypatch.setattr(stepping, "_compiled", lambda function: pytest.fail("a small job was compiled"))
+    assert values_and_gradient()[0].isfinite().all()
+
+
+def test_the_size_of_the_pieces_does_not_matter(monkeypatch):
+    whole = values_and_gradient()
+    monkeypatch.setattr(stepping, "_PIECE_BYTES", 1004)
+    torch.testing.assert_close(values_and_gradient(), whole)
