@@ -132,9 +132,7 @@ def from_matrix(matrix: np.ndarray, request: Request, variables: Variables | Non
         and (times is None or times.ndim != 1 or traces.shape[1] == len(times))
     ]
     if len(fitting) == 2:
-        raise ValueError(
-            f"either axis of the {matrix.shape} array could be time; give `axes` as {' or '.join(AXES)}"
-        )
+        raise ValueError(f"either axis of the {matrix.shape} array could be time; give `axes` as {' or '.join(AXES)}")
     if not fitting:
         known = [f"{len(geometry.points)} `positions`"] if geometry else []
         known += [f"{len(times)} `times`"] if times is not None and times.ndim == 1 else []

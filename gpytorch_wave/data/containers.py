@@ -57,9 +57,7 @@ class Variables:
         block = np.array(block, dtype=np.float64).squeeze()
         return block.T if self.transposed else block
 
-    def find(
-        self, aliases: tuple[str, ...], option: str, fits: Callable[[tuple[int, ...]], bool]
-    ) -> str | None:
+    def find(self, aliases: tuple[str, ...], option: str, fits: Callable[[tuple[int, ...]], bool]) -> str | None:
         """The one variable of a fitting shape whose own name is among `aliases`, if any."""
         found = [
             name

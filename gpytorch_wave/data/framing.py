@@ -90,9 +90,7 @@ def _header_cells(line: str, delimiter: str | None) -> list[str]:
     return trimmed(cells)
 
 
-def find_header(
-    above: list[str], comments: list[str], delimiter: str | None, width: int
-) -> list[Heading] | None:
+def find_header(above: list[str], comments: list[str], delimiter: str | None, width: int) -> list[Heading] | None:
     """The line above the data that best names `width` columns, joined with a row of units below it."""
     candidates = [_header_cells(line, delimiter) for line in above]
     for line in comments if not any(len(cells) >= width for cells in candidates) else []:

@@ -4,12 +4,14 @@ import math
 import os
 import re
 import unicodedata
+import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from torch import Tensor
 
-from .._checks import as_float_tensor
+from .._checks import as_float_tensor, as_points
 from .containers import Variables, is_container, open_variables
 from .request import Request, check_bytes
 from .table import Table, read_table
@@ -100,6 +102,17 @@ def find_geometry(request: Request, variables: Variables | None = None, count: i
         return _from_file(Path(given), request)
     except ValueError as error:
         raise ValueError(f"in the positions file {given}: {error}") from None
+
+
+def read_points(path: Path) -> Tensor:
+    """Rows of x, y, z from a file of any form that a positions file may have."""
+    if not path.is_file():
+        raise ValueError(f"{path}: no such file")
+    request = Request(positions=path)
+    points = as_points(find_geometry(request).points, f"the points in {path}")
+    for note in request.notes:
+        warnings.warn(f"{path}: {note}", stacklevel=2)
+    return points
 
 
 def _regular_layout(text: str, count: int, request: Request) -> np.ndarray:

@@ -97,9 +97,7 @@ def _row_per_sample(table: Table, headings: list[Heading], places: list[int], re
         points = finish_points(table.numbers(places), [headings[column].unit for column in places], request)
     else:
         points = _look_up(names or [], request)
-    return from_rows(
-        points, times, table.numbers([value])[:, 0] * value_scales([headings[value]]), request, names
-    )
+    return from_rows(points, times, table.numbers([value])[:, 0] * value_scales([headings[value]]), request, names)
 
 
 def _look_up(labels: list[str], request: Request) -> np.ndarray:
@@ -159,17 +157,13 @@ def _is_counter(heading: Heading, cells: np.ndarray) -> bool:
     return is_named_so and bool((np.diff(cells) >= 1).all() and (cells == np.round(cells)).all())
 
 
-def _geometry_in_header(
-    table: Table, columns: list[int], names: list[str], request: Request
-) -> Geometry | None:
+def _geometry_in_header(table: Table, columns: list[int], names: list[str], request: Request) -> Geometry | None:
     """Positions in rows labelled x, y and z above the data."""
     labelled = {parse_heading(row[0]).role: row for row in table.above if len(row) > max(columns, default=0)}
     if "x" not in labelled or "y" not in labelled:
         return None
     rows = [labelled[axis] for axis in "xyz" if axis in labelled]
-    points = np.array(
-        [[parse_number(row[column], table.decimal) for row in rows] for column in columns], float
-    )
+    points = np.array([[parse_number(row[column], table.decimal) for row in rows] for column in columns], float)
     return Geometry(finish_points(points, [parse_heading(row[0]).unit for row in rows], request), names)
 
 
@@ -200,15 +194,11 @@ def _times_in_header(texts: list[str], decimal: str, request: Request) -> np.nda
     for text in texts:
         match = re.fullmatch(r"(?:t\s*=\s*)?(.*\d)\s*[(\[]?([^\W\d]*)[)\]]?", text)
         if not match or not looks_numeric(match[1]) or (match[2] and not is_unit(match[2])):
-            raise ValueError(
-                f"there is no time column, and the heading '{text}' is no time; give `sample_rate`"
-            )
+            raise ValueError(f"there is no time column, and the heading '{text}' is no time; give `sample_rate`")
         numbers.append(parse_number(match[1], decimal))
         units.add(match[2] or None)
     if len(units) > 1 or None in numbers:
         raise ValueError("the times in the header must share one unit and the table's decimal mark")
     if units == {None} and request.time_unit is None and (np.diff(np.array(numbers)) == 1).all():
-        raise ValueError(
-            f"the headings {texts[:3]} may be times or counts; give `sample_rate` or `time_unit`"
-        )
+        raise ValueError(f"the headings {texts[:3]} may be times or counts; give `sample_rate` or `time_unit`")
     return stored_times(np.array(numbers), units.pop(), request)

@@ -144,13 +144,9 @@ def _dispatch(path: Path, request: Request) -> SensorData:
 def _assumptions(data: SensorData, request: Request) -> list[str]:
     notes = []
     if request.length_scale not in (None, 1) and request.time_scale is None:
-        notes.append(
-            "lengths were converted to metres, but times have no unit and were kept; see `time_unit`"
-        )
+        notes.append("lengths were converted to metres, but times have no unit and were kept; see `time_unit`")
     if request.time_scale not in (None, 1) and request.length_scale is None:
-        notes.append(
-            "times were converted to seconds, but lengths have no unit and were kept; see `length_unit`"
-        )
+        notes.append("times were converted to seconds, but lengths have no unit and were kept; see `length_unit`")
     if request.encoding == "legacy" and not all(name.isascii() for name in data.names):
         notes.append("the file is not Unicode, so sensor names were read as Windows-1252; see `encoding`")
     return notes

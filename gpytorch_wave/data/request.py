@@ -10,17 +10,13 @@ MAX_SAMPLES = 50_000_000
 def check_bytes(count: int) -> None:
     """Refuse a file that is, or unpacks to, more than the limit."""
     if count > MAX_BYTES:
-        raise ValueError(
-            f"the contents exceed the size limit of {MAX_BYTES / 2**30:g} GiB; save only the part to fit"
-        )
+        raise ValueError(f"the contents exceed the size limit of {MAX_BYTES / 2**30:g} GiB; save only the part to fit")
 
 
 def check_samples(count: int) -> None:
     """Refuse more samples than the limit, before memory is set aside for them."""
     if count > MAX_SAMPLES:
-        raise ValueError(
-            f"{count:,} samples exceed the size limit of {MAX_SAMPLES:,}; save only the part to fit"
-        )
+        raise ValueError(f"{count:,} samples exceed the size limit of {MAX_SAMPLES:,}; save only the part to fit")
 
 
 @dataclass

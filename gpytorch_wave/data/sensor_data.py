@@ -28,9 +28,7 @@ class SensorData:
             raise ValueError("the data are empty: inputs has no rows")
         inputs = as_points(inputs, "inputs", columns=4)
         if values.shape != inputs.shape[:1]:
-            raise ValueError(
-                f"values must have shape ({len(inputs)},), one a row of inputs; got {tuple(values.shape)}"
-            )
+            raise ValueError(f"values must have shape ({len(inputs)},), one a row of inputs; got {tuple(values.shape)}")
         require_finite(values, "values")
         dtype = torch.promote_types(inputs.dtype, values.dtype)
         self.inputs: Tensor = inputs.to(dtype)
@@ -47,9 +45,7 @@ class SensorData:
             raise ValueError(f"times must have shape (N,); got {tuple(times.shape)}")
         expected = (len(positions), len(times))
         if traces.shape != expected:
-            raise ValueError(
-                f"traces must have shape {expected}, sensors by times; got {tuple(traces.shape)}"
-            )
+            raise ValueError(f"traces must have shape {expected}, sensors by times; got {tuple(traces.shape)}")
         require_finite(times, "times")
         require_finite(traces, "traces")
         places = positions.to(traces.device).repeat_interleave(len(times), dim=0)
@@ -146,8 +142,6 @@ class SensorData:
             levels, level = column.unique(return_inverse=True)
             label = (label * len(levels) + level).unique(return_inverse=True)[1]
         run_numbers = torch.arange(len(runs), device=runs.device)
-        first = label.new_full((int(label.max()) + 1,), len(runs)).scatter_reduce(
-            0, label, run_numbers, "amin"
-        )
+        first = label.new_full((int(label.max()) + 1,), len(runs)).scatter_reduce(0, label, run_numbers, "amin")
         first, order = first.sort()
         return runs[first], order.argsort()[label][starts.cumsum(0) - 1]

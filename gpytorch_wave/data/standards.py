@@ -123,8 +123,7 @@ def _measurements(variables: Variables, total: int, receivers: int, request: Req
         points = _receivers(variables, total, receivers, Request())
         if any((part != part[0]).any() for part in source) or (points == points[0]).all():
             raise ValueError(
-                f"the {total} measurements are not one source heard at several places; "
-                "choose one with `index`"
+                f"the {total} measurements are not one source heard at several places; choose one with `index`"
             )
     return list(range(total))
 

@@ -68,8 +68,7 @@ def read_table(path: Path, request: Request) -> Table:
     kept = [
         number
         for number, line in enumerate(lines)
-        if (text := line.lstrip(' \t,;|"').lstrip())
-        and not (text[0] in "#%/!`" and _COMMENT.match(line.lstrip()))
+        if (text := line.lstrip(' \t,;|"').lstrip()) and not (text[0] in "#%/!`" and _COMMENT.match(line.lstrip()))
     ]
     if not kept:
         raise ValueError("the file is empty: it has no rows of data")

@@ -168,8 +168,7 @@ def find_decimal(lines: list[str], delimiter: str | None) -> str:
                 doubtful = doubtful or cell
     if doubtful:
         raise ValueError(
-            f"the comma in '{doubtful}' may be a decimal mark or separate thousands; "
-            "give `decimal` as ',' or '.'"
+            f"the comma in '{doubtful}' may be a decimal mark or separate thousands; give `decimal` as ',' or '.'"
         )
     return "."
 

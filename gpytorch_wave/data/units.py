@@ -35,10 +35,8 @@ _ROLES = {
             for axis in "xyz"
         },
         "t": "t time times timestamp seconds zeit temps tiempo",
-        "value": "value values val p u w pressure amplitude amp signal "
-        "measurement reading observation voltage",
-        "sensor": "sensor sensorid sensorname name id label channel ch mic "
-        "microphone receiver detector station",
+        "value": "value values val p u w pressure amplitude amp signal measurement reading observation voltage",
+        "sensor": "sensor sensorid sensorname name id label channel ch mic microphone receiver detector station",
         "counter": "index idx sample samples sampleindex n no row unnamed0",
     }.items()
     for name in names.split()
@@ -100,9 +98,7 @@ def to_si(numbers: np.ndarray, units: list[str | None], quantity: str, request: 
     if not declared and not given:
         return numbers
     if len(declared) < len(units) and not given:
-        raise ValueError(
-            f"only some coordinates declare a unit ({declared[0]}); give `{option}` for the others"
-        )
+        raise ValueError(f"only some coordinates declare a unit ({declared[0]}); give `{option}` for the others")
     scales = np.array([unit_scale(unit or given, quantity) for unit in units])
     if given and len(declared) == len(units) and (scales != unit_scale(given, quantity)).any():
         raise ValueError(f"`{option}` is {given}, but the file declares {', '.join(dict.fromkeys(declared))}")

@@ -68,9 +68,7 @@ def _write(name: str, module: Module, value: ArrayLike) -> None:
     if constraint is not None:
         low, high = constraint.lower_bound, constraint.upper_bound
         if not ((value > low) & (value < high)).all():
-            raise ValueError(
-                f"{name} must lie between {low.tolist()} and {high.tolist()}; got {value.tolist()}"
-            )
+            raise ValueError(f"{name} must lie between {low.tolist()} and {high.tolist()}; got {value.tolist()}")
         value = constraint.inverse_transform(value)
     try:
         value = value.expand_as(raw)

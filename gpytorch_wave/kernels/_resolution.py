@@ -33,8 +33,8 @@ def choose_cells(covariance: Covariance, extent: Tensor, squared: bool, at_least
             return count
     if errors[-1] > _ROUGH:
         warnings.warn(
-            f"{_CHOICES[-1]} spline cells do not resolve this base kernel: it is too rough, or its lengthscale "
-            "too short, for the range of distances. Give the kernel a radius, or set grid_size.",
+            f"{_CHOICES[-1]} spline cells do not resolve this base kernel: it is too rough, or its "
+            "lengthscale too short, for the distances. Give the kernel a radius, or set grid_size.",
             stacklevel=2,
         )
     return _CHOICES[-1]

@@ -61,9 +61,7 @@ def waveform_root(
         matrix = (matrix[..., cells:] + matrix[..., : cells + 1].flip(-1)) / 2
         knots = knots[cells:]
     level = matrix.detach().diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
-    values = cholesky(
-        matrix + _JITTER * level * torch.eye(len(knots), dtype=knots.dtype, device=knots.device)
-    )
+    values = cholesky(matrix + _JITTER * level * torch.eye(len(knots), dtype=knots.dtype, device=knots.device))
 
     if kind == "velocity" and coordinate == "r2":
         return _interpolation("even", cells, False, knots.device) @ values / (2 * speed)
@@ -85,9 +83,7 @@ def point_root(radius: Tensor, speed: Tensor) -> Tensor:
     """The B-spline coefficients of `point_waveform`, (..., 2 POINT_CELLS + 3, 1)."""
     radius, speed = radius[..., None, None], speed[..., None, None]
     knots = torch.linspace(0, 1, POINT_CELLS + 1, dtype=torch.float64, device=radius.device).unsqueeze(-1)
-    return _interpolation("even", POINT_CELLS, True, radius.device) @ point_waveform(
-        knots * radius, radius, speed
-    )
+    return _interpolation("even", POINT_CELLS, True, radius.device) @ point_waveform(knots * radius, radius, speed)
 
 
 @lru_cache(maxsize=64)

@@ -21,14 +21,12 @@ from .speed import WaveSpeed, speed_tags
 
 
 def check_inputs(x1: Tensor, x2: Tensor, last_dim_is_batch: bool) -> None:
-    """Raise unless both inputs are finite rows of x, y, z, t. Like GPyTorch's, the costly check obeys `debug`."""
+    """Raise unless both inputs are finite rows of x, y, z, t. The costly check obeys `settings.debug`."""
     if last_dim_is_batch:
         raise ValueError("a wave kernel couples x, y, z and t, so last_dim_is_batch has no meaning for it")
     for x in (x1,) if x1 is x2 else (x1, x2):
         if x.dim() < 2 or x.shape[-1] != 4:
-            raise ValueError(
-                f"a wave kernel takes inputs (..., n, 4), columns x, y, z, t; got {tuple(x.shape)}"
-            )
+            raise ValueError(f"a wave kernel takes inputs (..., n, 4), columns x, y, z, t; got {tuple(x.shape)}")
         if settings.debug.on():
             require_finite(x.detach(), "the kernel's input")
 
@@ -86,9 +84,7 @@ class WaveSum(AdditiveKernel):
 
 
 def _wave_sum(*operands: Kernel) -> WaveSum:
-    total = WaveSum(
-        *(k for one in operands for k in (one.kernels if isinstance(one, AdditiveKernel) else [one]))
-    )
+    total = WaveSum(*(k for one in operands for k in (one.kernels if isinstance(one, AdditiveKernel) else [one])))
     # Kernels that were given the same number mean the same medium.
     first, *others = (module for module in total.modules() if isinstance(module, WaveKernel))
     for kernel in others:
@@ -131,9 +127,7 @@ class WaveKernel(ComposableKernel):
         if not isinstance(speed, WaveSpeed):
             value = as_float_tensor(speed, "speed")
             value = value.expand(torch.broadcast_shapes(value.shape, self.batch_shape)).to(self.device)
-            speed = WaveSpeed(
-                value, speed_prior=speed_prior, speed_constraint=speed_constraint, dtype=self.dtype
-            )
+            speed = WaveSpeed(value, speed_prior=speed_prior, speed_constraint=speed_constraint, dtype=self.dtype)
             speed._from_number = True
         elif speed_prior is not None or speed_constraint is not None:
             raise ValueError("give the prior and the constraint of a shared speed to its WaveSpeed")

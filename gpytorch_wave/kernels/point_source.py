@@ -44,8 +44,4 @@ class PointSourceKernel(FeatureKernel, CenteredKernel):
 
     def feature_maps(self, *inputs: Tensor) -> list[FeatureMap]:
         radius = self.radius.double()
-        return [
-            FeatureMap(
-                SplineBasis(POINT_CELLS), self._geometry(radius), point_root(radius, self.speed.double())
-            )
-        ]
+        return [FeatureMap(SplineBasis(POINT_CELLS), self._geometry(radius), point_root(radius, self.speed.double()))]

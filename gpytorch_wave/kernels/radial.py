@@ -22,7 +22,7 @@ _SMALLEST_RADIUS = 3e-4
 
 
 class RadialKernel(CenteredKernel):
-    """The covariance of w = [F(ct + r) - F(ct - r)] / 2r. Subclasses say how F follows from the base kernel."""
+    """The covariance of w = [F(ct + r) - F(ct - r)] / 2r. Subclasses tie F to the base kernel."""
 
     kind: ClassVar[str]
 
@@ -49,16 +49,13 @@ class RadialKernel(CenteredKernel):
         raise NotImplementedError
 
     def _taper(self, s: Tensor) -> Tensor:
-        return (
-            torch.ones_like(s) if self.radius is None else taper(s / self.radius.unsqueeze(-1), self.plateau)
-        )
+        return torch.ones_like(s) if self.radius is None else taper(s / self.radius.unsqueeze(-1), self.plateau)
 
     def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
         terms, right = [], self._row_readings(x2)
         for point1, weight1 in self._row_readings(x1):
             row = sum(
-                evaluate_base(self.base_kernel, point1, point2, diag)
-                * (weight2 if diag else weight2[..., None, :])
+                evaluate_base(self.base_kernel, point1, point2, diag) * (weight2 if diag else weight2[..., None, :])
                 for point2, weight2 in right
             )
             terms.append(row * (weight1 if diag else weight1[..., None]))
@@ -77,9 +74,7 @@ class RadialKernel(CenteredKernel):
     @torch.no_grad()
     def _profile_scale(self, front: Tensor) -> Tensor:
         """The distance over which F varies near ct."""
-        lengths = [
-            k.lengthscale.min() for k in self.base_kernel.modules() if getattr(k, "has_lengthscale", False)
-        ]
+        lengths = [k.lengthscale.min() for k in self.base_kernel.modules() if getattr(k, "has_lengthscale", False)]
         scale = torch.stack(lengths).min().double() if lengths else front.new_ones(())
         if self.coordinate == "r2":
             scale = scale / (scale.sqrt() + 2 * front.abs())
@@ -164,9 +159,7 @@ class RadialVelocityKernel(RadialKernel):
         if self.coordinate == "r2":
             return super()._covariance(x1, x2, diag)
         maps = [self._spline_map((x1, x2), None, refinement=2)]
-        return (
-            paired_products(maps, x1, x2) if diag else dense_features(maps, x1) @ dense_features(maps, x2).mT
-        )
+        return paired_products(maps, x1, x2) if diag else dense_features(maps, x1) @ dense_features(maps, x2).mT
 
 
 class RadialPulseKernel(RadialKernel):

@@ -14,11 +14,11 @@ from ..operators.features import FeatureMap, Maps
 from .posterior import WavePosterior
 
 
-def relative_likelihood(targets: Tensor) -> GaussianLikelihood:
-    """A Gaussian likelihood with no absolute noise floor, started at a tenth of the targets' power."""
-    likelihood = GaussianLikelihood(noise_constraint=log_positive()).to(targets)
-    power = targets.detach().square().mean()
-    likelihood.noise = torch.where(power > 0, power / 10, 1)
+def gaussian_likelihood(noise: Tensor) -> GaussianLikelihood:
+    """A likelihood that starts at this standard deviation, without GPyTorch's absolute floor."""
+    with noise.device:
+        likelihood = GaussianLikelihood(noise_constraint=log_positive()).to(noise)
+    likelihood.noise = noise.square()
     return likelihood
 
 
@@ -50,7 +50,10 @@ class ExactWaveGP(StructuredExactGP):
             if train_targets.numel() == 0:
                 raise ValueError("the data are empty: train_targets has no rows")
             require_finite(train_targets, "train_targets")
-        super().__init__(train_inputs, train_targets, likelihood or relative_likelihood(train_targets))
+        if likelihood is None:
+            rms = train_targets.detach().square().mean().sqrt()
+            likelihood = gaussian_likelihood(torch.where(rms > 0, rms / 3, 1))
+        super().__init__(train_inputs, train_targets, likelihood)
         self.mean_module = mean_module or ZeroMean()
         self.covar_module = covar_module
         self.delay = delay
@@ -58,10 +61,7 @@ class ExactWaveGP(StructuredExactGP):
     def forward(self, x: Tensor) -> MultivariateNormal:
         if self.covar_module is None:
             raise ValueError("pass covar_module to ExactWaveGP, or override its forward")
-        mean = self.mean_module(x).to(x.dtype)
-        if self.delay:
-            x = torch.cat([x[..., :3], x[..., 3:] - self.delay], dim=-1)
-        return MultivariateNormal(mean, self.covar_module(x))
+        return MultivariateNormal(self.mean_module(x).to(x.dtype), self.covar_module(since(x, self.delay)))
 
     @torch.no_grad()
     def wave_posterior(self) -> WavePosterior:
@@ -72,16 +72,17 @@ class ExactWaveGP(StructuredExactGP):
         self.eval()
         strategy = self.weight_space_strategy()
         if strategy is None:
-            raise ValueError(
-                "wave_posterior needs O(n) kernels: wrap radial kernels in ProfileInterpolationKernel"
-            )
+            raise ValueError("wave_posterior needs O(n) kernels: wrap radial kernels in ProfileInterpolationKernel")
         maps = standalone_maps(strategy.operator.maps)
         sums = strategy.statistics(maps)
         if sums.mean.dim() != 2:
             raise ValueError("wave_posterior needs a model without batch dimensions")
-        return WavePosterior(
-            [one.delayed(self.delay) for one in maps], sums.mean, sums.covariance_root, self.delay
-        )
+        return WavePosterior([one.delayed(self.delay) for one in maps], sums.mean, sums.covariance_root, self.delay)
+
+
+def since(x: Tensor, delay: float) -> Tensor:
+    """The rows with their times counted from `delay`."""
+    return torch.cat([x[..., :3], x[..., 3:] - delay], dim=-1) if delay else x
 
 
 def standalone_maps(maps: Maps) -> list[FeatureMap]:

@@ -1,12 +1,15 @@
 """The posterior of the field and of its initial conditions, as whole functions."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._checks import ArrayLike, as_points
+from ..data.stream import Samples
+from ..operators.distributed import data_statistics
 from ..operators.features import FeatureMap, combine, dense_chunks
 
 
@@ -38,9 +41,7 @@ class WaveSamples:
         return self._at_start(as_points(points, "points"), rate=True)
 
     def _at_start(self, points: Tensor, rate: bool) -> Tensor:
-        return self._evaluate(torch.nn.functional.pad(points.double(), (0, 1), value=self.delay), rate).to(
-            points
-        )
+        return self._evaluate(torch.nn.functional.pad(points.double(), (0, 1), value=self.delay), rate).to(points)
 
     def _evaluate(self, x: Tensor, rate: bool) -> Tensor:
         return combine(self.maps, x.to(self.weights.device), self.weights, rate).mT.to(x)
@@ -82,6 +83,30 @@ class WavePosterior:
         generator = torch.Generator(self.mean.device).manual_seed(seed)
         normal = self.mean.new_empty(self.covariance_root.shape[-1], count).normal_(generator=generator)
         return WaveSamples(self.maps, self.mean + self.covariance_root @ normal, self.delay)
+
+    @torch.no_grad()
+    def update(self, data: Samples, noise: float, distributed: bool = False) -> "WavePosterior":
+        """The posterior given further rows, at fixed hyperparameters. The earlier rows are not needed.
+
+        Args:
+            data: A `SensorData` or a `SensorStream`.
+            noise: The standard deviation of its noise.
+            distributed: Whether each rank of the default process group passes a shard of the rows.
+        """
+        if not 0 < noise < math.inf:
+            raise ValueError(f"noise must be a positive standard deviation; got {noise}")
+        sums = data_statistics(self.maps, data, distributed).with_noise(self.mean.new_tensor(noise**2))
+        # In the coordinates z of β = mean + root·z, the present posterior is a standard normal prior.
+        root = self.covariance_root
+        innovation = root.T @ (sums.projection - sums.gram @ self.mean)
+        step = replace(sums, gram=root.T @ sums.gram @ root, projection=innovation)
+        shift = root @ step.mean
+        return replace(
+            self,
+            mean=self.mean + shift,
+            covariance_root=root @ step.covariance_root,
+            alternatives=[replace(one, weights=one.weights + shift) for one in self.alternatives],
+        )
 
     @torch.no_grad()
     def _estimate(self, points: Tensor, quantity: str) -> Estimate:

@@ -56,9 +56,7 @@ class _Chunked(torch.autograd.Function):
             parts = function(rows, *(tensor[..., rows, :] for tensor in tensors[:cut]), *tensors[cut:])
             if not totals:
                 totals = [
-                    part.new_zeros(
-                        (*part.shape[:-2], chunks[-1].stop, part.shape[-1]) if join else part.shape
-                    )
+                    part.new_zeros((*part.shape[:-2], chunks[-1].stop, part.shape[-1]) if join else part.shape)
                     for part in parts
                 ]
             for total, part in zip(totals, parts, strict=True):
@@ -70,9 +68,7 @@ class _Chunked(torch.autograd.Function):
     def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
         function, chunks, join, cut = ctx.plan
         tensors = ctx.saved_tensors
-        totals = {
-            k: torch.zeros_like(tensor) for k, tensor in enumerate(tensors) if ctx.needs_input_grad[4 + k]
-        }
+        totals = {k: torch.zeros_like(tensor) for k, tensor in enumerate(tensors) if ctx.needs_input_grad[4 + k]}
         for rows in chunks:
             leaves = [
                 (tensor[..., rows, :] if k < cut else tensor).detach().requires_grad_(k in totals)

@@ -28,17 +28,11 @@ class StructuredExactGP(ExactGP):
 
     def weight_space_strategy(self, **kwargs: Any) -> WeightSpaceStrategy | None:
         """The strategy, set up if need be; None without data or without a finite set of features."""
-        if (
-            self.prediction_strategy is None
-            and self.train_inputs is not None
-            and self.train_targets is not None
-        ):
+        if self.prediction_strategy is None and self.train_inputs is not None and self.train_targets is not None:
             inputs = list(self.train_inputs)
             prior = self._get_train_prior_distribution(inputs, **kwargs)
             if isinstance(prior.lazy_covariance_matrix.evaluate_kernel(), FeatureOperator):
-                self.prediction_strategy = WeightSpaceStrategy(
-                    inputs, prior, self.train_targets, self.likelihood
-                )
+                self.prediction_strategy = WeightSpaceStrategy(inputs, prior, self.train_targets, self.likelihood)
         return self.prediction_strategy if isinstance(self.prediction_strategy, WeightSpaceStrategy) else None
 
     def _get_test_prior_mean_and_covariances(

@@ -48,9 +48,7 @@ def noisy_statistics(maps: Maps, x: Tensor, targets: Tensor, noise: LinearOperat
     """`statistics` under a diagonal noise covariance."""
     x, targets = without_repeats(x), without_repeats(targets)
     if isinstance(noise, ConstantDiagLinearOperator):
-        return statistics(maps, x, targets).with_noise(
-            without_repeats(noise.diag_values[..., None])[..., 0, 0]
-        )
+        return statistics(maps, x, targets).with_noise(without_repeats(noise.diag_values[..., None])[..., 0, 0])
     variance = without_repeats(noise.diagonal(dim1=-2, dim2=-1).unsqueeze(-1))
     return statistics(maps, x, targets, variance.double().reciprocal())
 
@@ -61,9 +59,7 @@ class FeatureOperator(LinearOperator):
     Scaling it, adding another, or adding diagonal noise keeps the structure.
     """
 
-    def __init__(
-        self, x1: Tensor, x2: Tensor, *tensors: Tensor, bases: tuple[Basis, ...], speeds: SpeedTags
-    ) -> None:
+    def __init__(self, x1: Tensor, x2: Tensor, *tensors: Tensor, bases: tuple[Basis, ...], speeds: SpeedTags) -> None:
         batch = torch.broadcast_shapes(*(tensor.shape[:-2] for tensor in (x1, x2, *tensors)))
         # linear_operator indexes, permutes and expands all tensors of an operator alike.
         args = [t if t.shape[:-2] == batch else t.expand(*batch, -1, -1) for t in (x1, x2, *tensors)]
@@ -111,9 +107,7 @@ class FeatureOperator(LinearOperator):
     def _matmul(self, rhs: Tensor) -> Tensor:
         # ExactGP switches this tolerance while it predicts, and only its default strategy multiplies.
         if settings.cg_tolerance.value() == settings.eval_cg_tolerance.value():
-            warn_slow_path(
-                self.shape[-1], f"GPyTorch's default solver approximates variances. {_USE_BASE_CLASS}"
-            )
+            warn_slow_path(self.shape[-1], f"GPyTorch's default solver approximates variances. {_USE_BASE_CLASS}")
         elif settings.observation_nan_policy.value() == "mask":
             warn_slow_path(self.shape[-1], "masking makes GPyTorch iterate. Drop the missing rows instead.")
         if rhs.dim() == 1:
@@ -167,11 +161,7 @@ class FeatureOperator(LinearOperator):
             return self
         if isinstance(other, DiagLinearOperator) and self.is_symmetric:
             return NoisyFeatureOperator(self, other)
-        if (
-            isinstance(other, FeatureOperator)
-            and _same_rows(self.x1, other.x1)
-            and _same_rows(self.x2, other.x2)
-        ):
+        if isinstance(other, FeatureOperator) and _same_rows(self.x1, other.x1) and _same_rows(self.x2, other.x2):
             batch = torch.broadcast_shapes(self.batch_shape, other.batch_shape)
             return self.from_maps(self.x1.expand(*batch, -1, -1), self.x2, self.maps + other.maps, speeds)
         warn_slow_path(min(self.shape[-2:]), "a sum with a kernel of full rank needs GPyTorch's own solvers.")

@@ -55,9 +55,7 @@ class FeatureMap:
         return replace(self, geometry=self.geometry.detach(), root=self.root.detach())
 
     def delayed(self, delay: float) -> "FeatureMap":
-        return replace(
-            self, geometry=torch.cat([self.geometry[..., :-1], self.geometry[..., -1:] + delay], -1)
-        )
+        return replace(self, geometry=torch.cat([self.geometry[..., :-1], self.geometry[..., -1:] + delay], -1))
 
 
 Maps = Sequence[FeatureMap]

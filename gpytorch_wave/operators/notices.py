@@ -23,9 +23,7 @@ class SeparateSpeedsWarning(UserWarning):
 
 def warn_slow_path(rows: int, cause: str) -> None:
     if rows > _SMALL:
-        warnings.warn(
-            f"An O(n) wave kernel has left its exact fast path: {cause}", SlowPathWarning, stacklevel=3
-        )
+        warnings.warn(f"An O(n) wave kernel has left its exact fast path: {cause}", SlowPathWarning, stacklevel=3)
 
 
 def check_speeds(tags: SpeedTags) -> SpeedTags:

@@ -16,6 +16,7 @@ _CUBICS = [[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]
 # Below this fraction of a cell, r is held constant. w is even in r, so that errs by under 1e-7,
 # while the difference of the two terms keeps its digits.
 _SMALLEST_RADIUS = 1e-3
+_NOWHERE = -1e15  # a place, in cells, far outside any spline
 _cubics_by_device: dict[torch.device, Tensor] = {}
 
 
@@ -33,7 +34,7 @@ def spline_geometry(center: Tensor, speed: Tensor, extent: Tensor, delay: Tensor
     return torch.stack([column.double() for column in columns], dim=-1).unsqueeze(-2)
 
 
-def locate(x: Tensor, geometry: Tensor, cells: int | Tensor) -> tuple[Tensor, Tensor]:
+def locate(x: Tensor, geometry: Tensor, cells: int | Tensor, causal: bool) -> tuple[Tensor, Tensor]:
     """Where each row reads F, in cells from -R, and with what weight. Both have shape (..., 2, n)."""
     columns, parameters = x.mT.contiguous(), geometry.mT
     speed, extent, delay = parameters[..., 3:, :].split(1, dim=-2)
@@ -43,6 +44,8 @@ def locate(x: Tensor, geometry: Tensor, cells: int | Tensor) -> tuple[Tensor, Te
     r = squared.clamp_min((_SMALLEST_RADIUS * step.detach()).square()).sqrt()
     sign = 1 - 2 * torch.arange(2, dtype=x.dtype, device=x.device).unsqueeze(-1)
     front = (columns[..., 3:, :] - delay) * (speed / step) + cells
+    if causal:
+        front = front.masked_fill(columns[..., 3:, :] < delay, _NOWHERE)
     return torch.addcmul(front, r, sign / step), (sign / 2) / r
 
 
@@ -53,10 +56,12 @@ class SplineBasis(Basis):
     Attributes:
         cells: The number of cells in [0, R].
         reach: R, if it was chosen to cover the inputs and is not a parameter of the kernel.
+        causal: Whether the field is zero before the start, instead of running backwards in time.
     """
 
     cells: int
     reach: float | None = None
+    causal: bool = False
 
     def features(self, x: Tensor, geometry: Tensor, root: Tensor, rate: bool) -> Tensor:
         index, values = self._entries(x, geometry, rate)
@@ -69,7 +74,7 @@ class SplineBasis(Basis):
 
     def _entries(self, x: Tensor, geometry: Tensor, rate: bool) -> tuple[Tensor, Tensor]:
         """The eight B-splines of each row and their values, both (..., n, 8)."""
-        position, weight = locate(x, geometry, self.cells)
+        position, weight = locate(x, geometry, self.cells, self.causal)
         weight = weight * ((position > 0) & (position < 2 * self.cells))
         position = position.clamp(0, 2 * self.cells)
         cell = position.detach().long().clamp(0, 2 * self.cells - 1)

@@ -5,6 +5,7 @@ polynomial of degree six in its offset, so seven moments a cell hold all of thos
 between terms are scattered one by one, but only few rows have two terms alive.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import accumulate
@@ -13,11 +14,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .spline_basis import cubics, locate
+from .spline_basis import SplineBasis, cubics, locate
 
 
 def spline_gram(
-    x: Tensor, precision: Tensor | None, weighted: Tensor, geometry: Tensor, cells: tuple[int, ...]
+    x: Tensor, precision: Tensor | None, weighted: Tensor, geometry: Tensor, bases: Sequence[SplineBasis]
 ) -> tuple[Tensor, Tensor]:
     """Return BᵀPB and Bᵀz.
 
@@ -26,10 +27,10 @@ def spline_gram(
         precision: The diagonal of P, (n,), or None for the identity.
         weighted: z, (n, k).
         geometry: The sources' geometries, stacked: (sources, 1, 6).
-        cells: Each source's number of cells.
+        bases: Each source's basis. They are all causal, or none is.
     """
-    layout, count = _layout(cells, x.device), len(x)
-    position, weight = locate(x, geometry, layout.cells)
+    layout, count = _layout(tuple(basis.cells for basis in bases), x.device), len(x)
+    position, weight = locate(x, geometry, layout.cells, bases[0].causal)
     alive = ((position > 0) & (position < 2 * layout.cells)).flatten(0, 1)
     if not _skips_dead_terms(x.device):
         weight = weight * alive.view_as(weight)

@@ -135,7 +135,7 @@ def _accumulate(
     maps: Maps, load: Callable[..., Rows], chunks: list[slice], rowwise: Sequence[Tensor], sparse: bool
 ) -> Statistics:
     bases, cut = bases_of(maps), len(rowwise)
-    cells = tuple(basis.cells for basis in bases if isinstance(basis, SplineBasis))
+    splines = [basis for basis in bases if isinstance(basis, SplineBasis)]
 
     def chunk_sums(rows: slice, *tensors: Tensor) -> tuple[Tensor, ...]:
         x, targets, precision = load(rows, *tensors[:cut])
@@ -144,7 +144,7 @@ def _accumulate(
         weighted = targets if precision is None else targets * precision
         if sparse:
             diagonal = None if precision is None else precision.squeeze(-1)
-            gram, projection = spline_gram(x, diagonal, weighted, tensors[cut], cells)
+            gram, projection = spline_gram(x, diagonal, weighted, tensors[cut], splines)
         else:
             features = dense_features(unflatten(bases, tensors[cut:]), x)
             gram = features.mT @ (features if precision is None else features * precision)

@@ -57,9 +57,7 @@ class WeightSpaceStrategy(DefaultPredictionStrategy):
         residual = (self.train_labels - mean)[..., start:]
         noise = self.likelihood._shaped_noise_covar(mean.shape, self.train_inputs)
         if not isinstance(noise, DiagLinearOperator):
-            raise ValueError(
-                f"the likelihood must give one noise variance for each of the {self.num_train} rows"
-            )
+            raise ValueError(f"the likelihood must give one noise variance for each of the {self.num_train} rows")
         if start:
             noise = DiagLinearOperator(noise.diagonal(dim1=-2, dim2=-1)[..., start:])
         if settings.observation_nan_policy.value() != "ignore":

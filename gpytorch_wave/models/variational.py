@@ -1,0 +1,126 @@
+"""Sparse variational GPs, for minibatch training and likelihoods other than the Gaussian."""
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import Likelihood, StudentTLikelihood
+from gpytorch.models import ApproximateGP
+from gpytorch.variational import NaturalVariationalDistribution
+from torch import Tensor
+
+from .._checks import ArrayLike, as_points
+from ..kernels._parameters import log_positive
+from ..kernels.base import check_inputs
+from ..kernels.profile_interpolation import ProfileInterpolationKernel
+from ..operators.distribution import WaveNormal
+from ..operators.features import FeatureMap
+from ..operators.variational_strategies import ProfileVariationalStrategy, RelativeVariationalStrategy
+from .exact import since
+from .posterior import WavePosterior
+from .streaming import kernel_maps
+
+_CANDIDATES = 8192
+
+
+def student_t_likelihood(noise: Tensor) -> StudentTLikelihood:
+    """A Student-t likelihood that starts at this scale and four degrees of freedom."""
+    with noise.device:
+        likelihood = StudentTLikelihood(noise_constraint=log_positive()).to(noise)
+    likelihood.noise, likelihood.deg_free = noise.square(), torch.full_like(noise, 4)
+    return likelihood
+
+
+class ProfileSVGP(ApproximateGP):
+    """An SVGP whose inducing variables are the radial profiles themselves.
+
+    With a Gaussian likelihood its optimum is the exact posterior. q has natural parameters, for `NGD`.
+
+    Args:
+        covar_module: A sum or scaling of O(n) kernels, each with a radius. Where `grid_size` is open, it is
+            fixed here at its present choice, because q cannot change size.
+        likelihood: Any one-dimensional GPyTorch likelihood.
+        delay: The time label at which the wave starts.
+    """
+
+    def __init__(self, covar_module: Kernel, likelihood: Likelihood, delay: float = 0.0) -> None:
+        with torch.no_grad():
+            maps = kernel_maps(covar_module, delay)
+            for part in covar_module.modules():
+                if isinstance(part, ProfileInterpolationKernel):
+                    part.grid_size = part.feature_maps()[0].basis.cells  # type: ignore[attr-defined]
+        super().__init__(ProfileVariationalStrategy(self, sum(one.rank for one in maps), maps[0].root))
+        self.covar_module, self.likelihood, self.delay = covar_module, likelihood, delay
+
+    def feature_maps(self) -> list[FeatureMap]:
+        return kernel_maps(self.covar_module, self.delay)
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        return WaveNormal(x.new_zeros(x.shape[:-1]), self.covar_module(since(x, self.delay)))
+
+    def __call__(self, inputs: Tensor, prior: bool = False) -> MultivariateNormal:
+        check_inputs(inputs, inputs, False)
+        return super().__call__(inputs, prior)
+
+    @torch.no_grad()
+    def wave_posterior(self) -> WavePosterior:
+        """The approximate posterior of u0, v0 and the field."""
+        self.variational_strategy._clear_cache()
+        mean, root = self.variational_strategy.weights()
+        return WavePosterior(self.feature_maps(), mean, root, self.delay)
+
+
+class InducingPointSVGP(ApproximateGP):
+    """An SVGP with ordinary space-time inducing points, for any wave kernel.
+
+    Points outside the Huygens shell have no variance, and points on one wavefront repeat each other. So
+    they are chosen greedily among `candidates`, each where the variance left by the others is largest. That
+    stops early, with fewer than `count`, once nothing is left.
+
+    Args:
+        covar_module: Any kernel on rows of x, y, z, t.
+        likelihood: Any one-dimensional GPyTorch likelihood.
+        candidates: Rows to choose from, (n, 4), such as the training inputs.
+        count: The most inducing points to use.
+        learn_locations: Whether training may move them.
+    """
+
+    def __init__(
+        self,
+        covar_module: Kernel,
+        likelihood: Likelihood,
+        candidates: ArrayLike,
+        count: int = 128,
+        learn_locations: bool = False,
+    ) -> None:
+        points = _greedy_points(covar_module, as_points(candidates, "candidates", columns=4), count)
+        with points.device:
+            distribution = NaturalVariationalDistribution(len(points)).double()
+            strategy = RelativeVariationalStrategy(self, points, distribution, learn_locations)
+        super().__init__(strategy)
+        self.covar_module, self.likelihood = covar_module, likelihood
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        return WaveNormal(x.new_zeros(x.shape[:-1]), self.covar_module(x))
+
+
+@torch.no_grad()
+def _greedy_points(kernel: Kernel, candidates: Tensor, count: int) -> Tensor:
+    """The pivots of a partial Cholesky factorisation."""
+    if count < 1:
+        raise ValueError(f"count must be at least 1; got {count}")
+    # A random subset, since a regular stride can fall in step with the traces.
+    order = torch.randperm(len(candidates), generator=torch.Generator().manual_seed(0), device="cpu")
+    pool = candidates[order[: max(_CANDIDATES, 4 * count)]]
+    variance = kernel(pool.double(), diag=True).clone()
+    if not variance.max() > 0:
+        raise ValueError("no candidate lies in the kernel's support: check its centre, speed and radius")
+    floor = 1e-7 * variance.max()
+    chosen: list[int] = []
+    factor = variance.new_zeros(count, len(pool))
+    while len(chosen) < count and variance.max() > floor:
+        pivot = int(variance.argmax())
+        column = kernel(pool[pivot, None].double(), pool.double()).to_dense()[0] - factor[:, pivot] @ factor
+        factor[len(chosen)] = column / variance[pivot].sqrt()
+        variance -= factor[len(chosen)].square()
+        chosen.append(pivot)
+    return pool[chosen]

@@ -1,0 +1,73 @@
+"""Statistics of data that lie in files, or in shards on the ranks of a process group."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from ..data.stream import Samples, load_rows
+from .features import Maps, bases_of, flatten, unflatten
+from .statistics import Rows, Statistics, streamed_statistics
+
+
+def require_process_group() -> None:
+    if not (dist.is_available() and dist.is_initialized()):
+        raise ValueError("distributed=True needs torch.distributed.init_process_group(), as under torchrun")
+
+
+def sum_over_ranks(*tensors: Tensor) -> list[Tensor]:
+    """Each tensor's sum over all ranks, in one message. They must have one dtype."""
+    packed = torch.cat([tensor.reshape(-1) for tensor in tensors])
+    dist.all_reduce(packed)
+    parts = packed.split([tensor.numel() for tensor in tensors])
+    return [part.view(tensor.shape).clone() for part, tensor in zip(parts, tensors, strict=True)]
+
+
+def data_statistics(maps: Maps, data: Samples, distributed: bool) -> Statistics:
+    """The statistics of `data` at unit noise."""
+
+    def load(rows: slice) -> Rows:
+        inputs, values = load_rows(data, rows, maps[0].root.device)
+        return inputs, values.unsqueeze(-1), None
+
+    return sharded_statistics(maps, load, len(data), distributed)
+
+
+def sharded_statistics(maps: Maps, load: Callable[[slice], Rows], count: int, distributed: bool) -> Statistics:
+    """`streamed_statistics`, over all ranks if `distributed`.
+
+    Every rank gets the total, and after `backward` the whole gradient, so the ranks' optimisers stay in step.
+    """
+    if not distributed:
+        return streamed_statistics(maps, load, count)
+    require_process_group()
+    local = streamed_statistics(unflatten(bases_of(maps), _Replicated.apply(*flatten(maps))), load, count)
+    parts = local.gram, local.projection, local.energy, local.log_precision, local.gram.new_tensor(count)
+    gram, projection, energy, log_precision, total = _Summed.apply(*parts)
+    return Statistics(gram, projection, energy, log_precision, int(total.detach()))
+
+
+class _Replicated(torch.autograd.Function):
+    """Marks tensors that all ranks hold alike: their gradients add up."""
+
+    @staticmethod
+    def forward(ctx: Any, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return tuple(tensor.clone() for tensor in tensors)
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor, ...]:
+        return tuple(sum_over_ranks(*upstream))
+
+
+class _Summed(torch.autograd.Function):
+    """Adds over the ranks. What follows is the same on each, so the gradient passes through as it is."""
+
+    @staticmethod
+    def forward(ctx: Any, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return tuple(sum_over_ranks(*tensors))
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor, ...]:
+        return upstream

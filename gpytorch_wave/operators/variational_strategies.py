@@ -1,0 +1,94 @@
+"""Variational strategies for wave kernels."""
+
+from typing import Any
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.variational import NaturalVariationalDistribution, VariationalStrategy, _VariationalStrategy
+from linear_operator.operators import DiagLinearOperator, RootLinearOperator
+from torch import Tensor
+
+from .distribution import WaveNormal
+from .features import dense_features
+from .statistics import cholesky
+
+
+def _with_floor(mean: Tensor, covariance: Any, dtype: torch.dtype) -> MultivariateNormal:
+    """Quadrature takes the root of the variance, whose gradient is infinite outside the Huygens shell."""
+    variance = covariance.diagonal(dim1=-2, dim2=-1).detach()
+    floor = 1e-12 * variance.amax(-1, keepdim=True) + torch.finfo(dtype).tiny ** 0.5
+    return WaveNormal(mean, covariance + DiagLinearOperator(floor.expand_as(variance)))
+
+
+class ProfileVariationalStrategy(_VariationalStrategy):
+    """The inducing variables are the whitened values of the radial profiles.
+
+    They determine the field, so the bound is tight: at the best q it is the exact marginal likelihood.
+    """
+
+    def __init__(self, model: Any, rank: int, like: Tensor) -> None:
+        with like.device:
+            distribution = NaturalVariationalDistribution(rank).double()
+        super().__init__(model, like.new_zeros(rank, 4), distribution, learn_inducing_locations=False)
+
+    @property
+    def prior_distribution(self) -> MultivariateNormal:
+        zeros = torch.zeros_like(self._variational_distribution.natural_vec)
+        return MultivariateNormal(zeros, DiagLinearOperator(torch.ones_like(zeros)))
+
+    def weights(self) -> tuple[Tensor, Tensor]:
+        """The mean (rank, 1) of q and a square root of its covariance, both in float64."""
+        q = self.variational_distribution
+        return q.mean.double().unsqueeze(-1), q.lazy_covariance_matrix.cholesky().to_dense().double()
+
+    @torch.no_grad()
+    def set_posterior(self, mean: Tensor, precision_factor: Tensor) -> None:
+        """Start q at this mean (rank, 1) and precision."""
+        precision = precision_factor @ precision_factor.T
+        self._variational_distribution.natural_vec.copy_((precision @ mean)[:, 0])
+        self._variational_distribution.natural_mat.copy_(precision / -2)
+        self.variational_params_initialized.fill_(1)
+        self._clear_cache()
+
+    def kl_divergence(self) -> Tensor:
+        mean, root = self.weights()
+        return (mean.square().sum() + root.square().sum() - len(root)) / 2 - root.diagonal().log().sum()
+
+    def forward(self, x: Tensor, *_: Any, **kwargs: Any) -> MultivariateNormal:
+        features, (mean, root) = dense_features(self.model.feature_maps(), x), self.weights()
+        covariance = RootLinearOperator((features @ root).to(x.dtype))
+        return _with_floor((features @ mean)[..., 0].to(x.dtype), covariance, x.dtype)
+
+    def __call__(self, x: Tensor, prior: bool = False, **kwargs: Any) -> MultivariateNormal:
+        if prior:
+            return self.model.forward(x, **kwargs)
+        # The base class would read a flag back from the device; q starts as the prior without it.
+        self._clear_cache()
+        return self.forward(x)
+
+
+class RelativeVariationalStrategy(VariationalStrategy):
+    """GPyTorch's whitened strategy, in float64 and with a jitter that is relative to the prior variance."""
+
+    def forward(
+        self,
+        x: Tensor,
+        inducing_points: Tensor,
+        inducing_values: Tensor,
+        covariance: Any = None,
+        **kwargs: Any,
+    ) -> MultivariateNormal:
+        covariance = kwargs.get("variational_inducing_covar", covariance)
+        kernel, rows, points = self.model.covar_module, x.double(), inducing_points.double()
+        inner = kernel(points).to_dense()
+        variances = inner.detach().diagonal(dim1=-2, dim2=-1)
+        jitter = (1e-8 * variances.amax(-1, keepdim=True) + 1e-300).expand_as(variances)
+        factor = cholesky(inner + torch.diag_embed(jitter))
+        weights = torch.linalg.solve_triangular(factor, kernel(points, rows).to_dense(), upper=False).mT
+        mean = (weights @ inducing_values.double().unsqueeze(-1))[..., 0].to(x.dtype)
+        root = weights @ covariance.cholesky().to_dense().double()
+        if self.training:  # the ELBO reads only the variances
+            rest = (kernel(rows, diag=True) - weights.square().sum(-1)).clamp_min(0)
+            return _with_floor(mean, DiagLinearOperator((rest + root.square().sum(-1)).to(x.dtype)), x.dtype)
+        explained = RootLinearOperator(weights.to(x.dtype)) * -1
+        return WaveNormal(mean, RootLinearOperator(root.to(x.dtype)) + explained + kernel(x))
