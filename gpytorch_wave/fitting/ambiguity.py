@@ -1,0 +1,135 @@
+"""Other answers that fit just as well, because of where the sensors are."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .domain import Domain
+from .hypothesis import Hypothesis
+from .recording import Recording
+
+_TIE = 4.0  # log likelihoods closer than this do not decide
+_FLAT = 1e-3  # of the array's size
+
+
+@dataclass(frozen=True)
+class Ambiguity:
+    """A warning, and the other answer.
+
+    Attributes:
+        twin: The other answer, with the same sources in the same order and the same waveforms.
+        spread: For each source, what to add to the covariance of its centre, (sources, 3, 3).
+    """
+
+    message: str
+    twin: Hypothesis | None = None
+    spread: np.ndarray | None = None
+
+
+def describe(point: np.ndarray | tuple[float, ...]) -> str:
+    return "(" + ", ".join(f"{value:.4g}" for value in point) + ")"
+
+
+def flat_array(recording: Recording, hypothesis: Hypothesis, domain: Domain) -> Ambiguity | None:
+    """The angle about a line of sensors, or the side of a plane of them, unless the region settles it."""
+    positions = recording.table.positions.cpu().numpy()
+    middle = positions.mean(0)
+    variances, axes = np.linalg.eigh((positions - middle).T @ (positions - middle) / len(positions))
+    thickness, score = np.sqrt(variances.clip(0)) / domain.size, recording.score(hypothesis)
+    for blind in (3, 2, 1):  # how many directions the array lacks
+        projector = axes[:, :blind] @ axes[:, :blind].T
+        offsets = np.array([projector @ (part.center - middle) for part in hypothesis.components])
+        twin, spread, is_flat = hypothesis, np.zeros((len(offsets), 3, 3)), thickness[blind - 1] < _FLAT
+        for index, (part, offset) in enumerate(zip(hypothesis.components, offsets, strict=True)):
+            image = tuple((part.center - 2 * offset).tolist())
+            if is_flat:
+                is_open = _leaves_room(np.array(part.center), offset, axes[:, :blind], domain)
+            else:  # nearly flat: the data decide
+                is_open = thickness[blind - 1] < 0.05 and math.hypot(*offset) > part.radius / 4
+                is_open = is_open and domain.allows(np.array(image), hypothesis.speed)
+                is_open = is_open and recording.score(hypothesis.with_component(index, center=image)) > score - _TIE
+            if is_open:
+                twin, spread[index] = twin.with_component(index, center=image), (offset @ offset) * projector
+        if twin is not hypothesis:
+            distances = ", ".join(f"{distance:.4g}" for distance in np.linalg.norm(offsets, axis=1))
+            mirrors = ", ".join(describe(part.center) for part in twin.components)
+            lead = "Three sensors always lie in a plane" if len(positions) == 3 else "The sensors lie in a plane"
+            message = {
+                3: "There is only one sensor position, so neither a direction nor the speed can be determined.",
+                2: f"The sensors lie on a line, so the angle of a source around it cannot be determined; only "
+                f"its place along the line and its distance from it ({distances}) can.",
+                1: f"{lead}, so the side of it that a source is on cannot be determined: the mirror image "
+                f"{mirrors} fits as well. Give a region on one side.",
+            }[blind]
+            return Ambiguity(message, twin, spread)
+    return None
+
+
+def _leaves_room(center: np.ndarray, offset: np.ndarray, blind_axes: np.ndarray, domain: Domain) -> bool:
+    """Whether the region holds other centres at the same distances from all sensors."""
+    low, high = domain.region + np.array([[-1], [1]]) * 1e-9 * domain.size
+    if blind_axes.shape[1] == 1:
+        is_pinned = np.abs(blind_axes[:, 0]) @ (domain.region[1] - domain.region[0]) < _FLAT * domain.size
+        images = np.zeros((0, 3)) if is_pinned else center - 2 * offset[None]
+    else:
+        sideways = np.cross(np.cross(blind_axes[:, 0], blind_axes[:, 1]), offset)
+        angles = np.radians(np.arange(5, 360, 5))[:, None]
+        images = center - offset + np.cos(angles) * offset + np.sin(angles) * sideways
+    return bool(((images >= low) & (images <= high)).all(1).any())
+
+
+def inverted(recording: Recording, hypothesis: Hypothesis, domain: Domain) -> tuple[Hypothesis, bool] | None:
+    """For one source and sensors on a sphere or circle: the twin across it, and whether that lies outside.
+
+    A point and its inverse in a sphere have proportional distances to all of the sphere's points, so with
+    a speed in the same proportion they give the same traces.
+    """
+    positions = (recording.table.positions.cpu().numpy() - domain.middle) / domain.size
+    if len(hypothesis.components) != 1 or len(positions) < 4 or domain.speed_known:
+        return None
+    mean = positions.mean(0)
+    squares = ((positions - mean) ** 2).sum(1)
+    middle = mean + np.linalg.lstsq(2 * (positions - mean), squares - squares.mean(), rcond=_FLAT)[0]
+    radii = np.linalg.norm(positions - middle, axis=1)
+    (part,) = hypothesis.components
+    offset = (part.center - domain.middle) / domain.size - middle
+    if radii.std() > _FLAT or not offset.any():
+        return None
+    ratio = float(radii.mean() / np.linalg.norm(offset))
+    center = domain.middle + domain.size * (middle + offset * ratio**2)
+    if not domain.allows(center, hypothesis.speed * ratio) or abs(math.log(ratio)) < 0.01:
+        return None
+    sizes = {name: getattr(part, name) * ratio for name in ("radius", "length", "amplitude")}
+    twin = replace(hypothesis.with_component(0, center=tuple(center.tolist()), **sizes), speed=hypothesis.speed * ratio)
+    return twin, ratio > 1
+
+
+def round_array(recording: Recording, hypothesis: Hypothesis, domain: Domain) -> Ambiguity | None:
+    found = inverted(recording, hypothesis, domain)
+    if found is None:
+        return None
+    return Ambiguity(
+        "The sensors lie on a sphere or circle, so inside and outside cannot be told apart without the speed: "
+        f"a source at {describe(found[0].components[0].center)} with speed {found[0].speed:.4g} fits as well. "
+        "Bound the speed or give a region."
+    )
+
+
+def rival(recording: Recording, best: Hypothesis, others: list[Hypothesis]) -> Ambiguity | None:
+    """Another route of the search that ended about as high, with different distances to the sensors."""
+    positions = recording.table.positions.cpu().numpy()
+
+    def differs(other: Hypothesis) -> bool:
+        for part in best.components:
+            own = np.linalg.norm(positions - part.center, axis=1)
+            gaps = [np.abs(np.linalg.norm(positions - p.center, axis=1) - own).max() for p in other.components]
+            if min(gaps) > part.radius / 2:
+                return True
+        return False
+
+    for other in others:
+        if len(other.components) == len(best.components) and other.score > best.score - _TIE and differs(other):
+            centers = ", ".join(describe(part.center) for part in other.components)
+            return Ambiguity(f"Another answer fits about as well: speed {other.speed:.4g}, centres {centers}.")
+    return None

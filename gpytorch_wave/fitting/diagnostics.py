@@ -1,0 +1,59 @@
+"""Warnings about parameters that the data leave open."""
+
+import numpy as np
+
+from .domain import Domain
+from .hypothesis import DELAY, SPEED, Hypothesis, center_places
+
+_LOOSE = 0.05  # a relative standard error beyond this is worth a warning
+
+
+def source_label(hypothesis: Hypothesis, index: int) -> str:
+    return f"source {index} ({hypothesis.components[index].kind})"
+
+
+def on_bounds(hypothesis: Hypothesis, domain: Domain) -> list[str]:
+    messages = []
+    if not domain.speed_known and min(abs(hypothesis.speed / limit - 1) for limit in domain.speeds) < 1e-4:
+        low, high = domain.speeds
+        messages.append(f"The speed is on a bound of its range, {low:.4g} to {high:.4g}; the best fit lies beyond.")
+    width = domain.region[1] - domain.region[0]
+    for index, part in enumerate(hypothesis.components):
+        touches = (np.abs(domain.region - part.center).min(0) < 1e-4 * np.minimum(width, domain.size)) & (width > 0)
+        if touches.any():
+            axes = ", ".join(axis for axis, touched in zip("xyz", touches, strict=True) if touched)
+            messages.append(f"The centre of {source_label(hypothesis, index)} is on a bound of the region, in {axes}.")
+        if part.radius < hypothesis.speed * domain.step:
+            messages.append(
+                f"The pulse of {source_label(hypothesis, index)} lasts under two samples: its profile is unresolved."
+            )
+    return messages
+
+
+def loosely_fixed(hypothesis: Hypothesis, domain: Domain, covariance: np.ndarray, is_flat: bool) -> list[str]:
+    """`covariance` is that of `Hypothesis.geometric`. A flat array has had its own warning on direction."""
+    messages, speed_error = [], np.sqrt(covariance[SPEED, SPEED])
+    if speed_error > _LOOSE:
+        messages.append(f"The speed is poorly determined: its standard error is {speed_error:.0%}.")
+    for index, part in enumerate(hypothesis.components):
+        own, label = center_places(index), source_label(hypothesis, index)
+        offset = part.center - domain.middle
+        distance = float(np.linalg.norm(offset))
+        outward = offset / (distance or 1)
+        range_error = np.sqrt(max(outward @ covariance[own, own] @ outward, 0))
+        if distance > domain.size / 2 and range_error > _LOOSE * distance:
+            rivals = [
+                name
+                for name, place in (("speed", SPEED), ("delay", DELAY))
+                if abs(outward @ covariance[own, place]) > 0.7 * range_error * np.sqrt(covariance[place, place])
+            ]
+            trade = f" It trades off against the {' and the '.join(rivals)}." if rivals else ""
+            messages.append(f"The range of {label} is weakly determined: {distance:.3g} ± {range_error:.2g}.{trade}")
+        elif not is_flat and np.sqrt(np.trace(covariance[own, own])) > max(part.radius / 2, _LOOSE * domain.size):
+            messages.append(f"The centre of {label} is poorly determined; see its standard errors.")
+    if domain.delay is None and all(part.kind == "pulse" for part in hypothesis.components):
+        messages.append(
+            "A pulse may have any waveform, so the delay only marks its middle: it is determined to about "
+            "the pulse's duration, and u0 and v0 depend on that choice."
+        )
+    return messages

@@ -1,0 +1,213 @@
+"""The whole job: from sensor data to speed, sources and initial conditions."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from tqdm.auto import tqdm
+
+from .._checks import as_device
+from ..data.sensor_data import SensorData
+from ..data.stream import Samples, SensorStream
+from ..operators.distributed import require_process_group
+from . import ambiguity
+from .calibration import settle, with_causality
+from .domain import Domain, parse_delay, parse_sources, parse_speed
+from .hypothesis import Calibration, Hypothesis
+from .recording import SHORTEST_TRACE, Recording
+from .refine import choose_priors, converge
+from .result import FitResult
+from .search import Search
+from .sensor_report import SensorReport
+from .summary import Fitted, exact_model, summarize
+from .thinning import canonical_order, search_sample
+from .variational import fit_variational
+
+_SORTED_ROWS = 1_000_000  # more rows than this are not copied, so only a sample's residuals are studied
+_FEWEST_ROWS = 12
+_CHOICES = {
+    "method": ("auto", "exact", "svgp"),
+    "noise": ("auto", "shared", "per_sensor"),
+    "likelihood": ("gaussian", "student_t"),
+}
+
+
+def fit(
+    data: Samples,
+    sources: str | Sequence[str] = "auto",
+    *,
+    speed: Any = None,
+    region: Any = None,
+    delay: float | None = 0.0,
+    gains: bool = False,
+    noise: str = "auto",
+    method: str = "auto",
+    likelihood: str = "gaussian",
+    device: str | torch.device | None = None,
+    seed: int = 0,
+    distributed: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> FitResult:
+    """Find the wave speed and the sources, and reconstruct the initial conditions. No guess is needed.
+
+    Args:
+        data: A `SensorData`, or a `SensorStream` for rows on disk. Any consistent units serve.
+        sources: A list of "position", "velocity", "pulse", "point" and "volume". "auto" chooses how many
+            of the first three there are, none included.
+        speed: None to estimate it, (low, high) to estimate it within bounds, or the known number.
+        region: (low corner, high corner) of the box that holds the centres. It may be flat.
+        delay: The time label at which the wave starts. None to estimate it.
+        gains: Whether to estimate a gain for each sensor.
+        noise: "shared" for one noise level, "per_sensor", or "auto" to let the data choose.
+        method: "exact", "svgp" for minibatch variational inference, or "auto": exact where that is possible.
+        likelihood: "gaussian", or "student_t" for data with spikes, which needs SVGP.
+        device: Where to compute. The default is the data's device.
+        seed: Makes the search repeatable.
+        distributed: Whether each rank of the default process group passes its own shard as `data`.
+        checkpoint: A file in which SVGP training saves its state, and from which it resumes.
+        progress: Whether to show progress on standard error. The default is to, on a terminal.
+    """
+    if not isinstance(data, SensorData | SensorStream):
+        raise TypeError(f"data must be a SensorData or a SensorStream; got {type(data).__name__}")
+    kinds, delay = parse_sources(sources), parse_delay(delay)
+    parse_speed(speed)
+    if seed < 0:
+        raise ValueError(f"seed must be at least 0; got {seed}")
+    is_variational = _check_choices(method, noise, likelihood, checkpoint)
+    if is_variational and (gains or noise == "per_sensor"):
+        raise ValueError("gains and noise levels per sensor need exact inference, with the Gaussian likelihood")
+    if distributed:
+        require_process_group()
+    dtype, home = (
+        data[:1][1].dtype if isinstance(data, SensorStream) else data.values.dtype,
+        torch.device("cpu"),
+    )
+    target = as_device(device, data.values.device if isinstance(data, SensorData) else home)
+    recording, original = _prepare(data, target, distributed)
+    if recording.count < _FEWEST_ROWS:
+        raise ValueError(f"a fit needs at least {_FEWEST_ROWS} rows; got {recording.count}")
+    if (gains or noise == "per_sensor") and not recording.has_traces:
+        raise ValueError(
+            f"gains and noise levels per sensor need whole traces of {SHORTEST_TRACE} samples or more, "
+            "in memory and in one process"
+        )
+
+    rng = np.random.default_rng(seed)
+    bar_format = "{desc} [{elapsed}]"
+    with tqdm(desc="sampling", bar_format=bar_format, disable=None if progress is None else not progress) as bar:
+        sample = Recording(search_sample(recording, rng, despike=likelihood == "student_t"), target)
+        domain = Domain.of(sample.table, speed, region, delay, bool(gains))
+        start, rival = _on_first_rank(distributed, lambda: _search(sample, domain, kinds, rng, bar))
+        bar.set_description_str(f"fitting all {recording.count} rows")
+        hypothesis, model = _carried_over(start, sample, recording), None
+        if not (is_variational and hypothesis.components):
+            hypothesis = converge(recording, hypothesis, domain, noise)
+        else:
+            hypothesis, model = fit_variational(recording, hypothesis, domain, likelihood, seed, checkpoint, progress)
+        bar.set_description_str("estimating errors")
+        whole = Fitted(recording, hypothesis)
+        ordered = whole if original is not None else Fitted(sample, _carried_back(hypothesis, start))
+        result = summarize(whole, ordered, domain, rival)
+        bar.set_description_str("done")
+
+    if model is None:
+        result = replace(result, model=exact_model(whole, result.posterior, dtype))
+    else:
+        posterior = replace(model.wave_posterior(), maps=result.posterior.maps)
+        shift = posterior.mean - result.posterior.mean
+        alternatives = [replace(one, weights=one.weights + shift) for one in result.posterior.alternatives]
+        result = replace(result, posterior=replace(posterior, alternatives=alternatives), model=model)
+    return _as_given(result, data, original, dtype)
+
+
+def _check_choices(method: str, noise: str, likelihood: str, checkpoint: object) -> bool:
+    """Validate, and tell whether inference is variational."""
+    for name, value in (("method", method), ("noise", noise), ("likelihood", likelihood)):
+        if value not in _CHOICES[name]:
+            raise ValueError(f"{name} must be one of {', '.join(_CHOICES[name])}; got {value!r}")
+    if method == "exact" and likelihood != "gaussian":
+        raise ValueError("exact inference needs the Gaussian likelihood; use method='svgp'")
+    is_variational = method == "svgp" or likelihood != "gaussian"
+    if checkpoint is not None and not is_variational:
+        raise ValueError("checkpoint saves the training of method='svgp'; an exact fit takes only a few passes")
+    return is_variational
+
+
+def _prepare(data: Samples, device: torch.device, distributed: bool) -> tuple[Recording, torch.Tensor | None]:
+    """The recording and, if its rows were sorted, where each of the given sensors went."""
+    if isinstance(data, SensorStream):
+        return Recording(data, device, distributed), None
+    inputs, values = data.inputs.detach().to(device), data.values.detach().to(device)
+    if distributed or len(data) > _SORTED_ROWS:
+        moved = SensorData(inputs, values)
+        moved._names = data._names
+        return Recording(moved, device, distributed), None
+    order = canonical_order(inputs)
+    table = SensorData(inputs[order].double(), values[order].double())
+    places = table.sensor_index.new_empty(len(table.positions))
+    places[data.sensor_index.to(device)[order]] = table.sensor_index
+    names = data.names
+    table.names = [names[index] for index in places.argsort().tolist()]
+    return Recording(table, device), places
+
+
+def _search(
+    sample: Recording, domain: Domain, kinds: tuple[str, ...] | None, rng: np.random.Generator, bar: tqdm
+) -> tuple[Hypothesis, ambiguity.Ambiguity | None]:
+    def tick() -> None:
+        bar.update()
+        bar.set_description_str(f"searching, scan {bar.n}")
+
+    search = Search(sample, domain, rng, tick)
+    best = search.find_any() if kinds is None else search.find(kinds)
+    if not best.components:
+        return best, None
+    rival = ambiguity.rival(sample, best, search.finished)
+    if (twin := ambiguity.inverted(sample, best, domain)) is not None:
+        # The data cannot choose. A known start suggests imaging inside the array, an unknown one a far source.
+        best, rival = (
+            settle(sample, twin[0], domain, 30, 0.05) if twin[1] == (domain.delay is None) else best,
+            None,
+        )
+    bar.set_description_str("choosing priors")
+    return choose_priors(sample, best, domain), rival
+
+
+def _on_first_rank(distributed: bool, compute: Any) -> Any:
+    """Compute once and share, so that the ranks cannot drift apart by rounding."""
+    if not distributed:
+        return compute()
+    box = [compute() if dist.get_rank() == 0 else None]
+    if box[0] is not None:
+        box[0] = (replace(box[0][0], calibration=Calibration()), box[0][1])
+    dist.broadcast_object_list(box, src=0)
+    return box[0]
+
+
+def _carried_over(start: Hypothesis, sample: Recording, recording: Recording) -> Hypothesis:
+    """The search's hypothesis for all the rows, whose noise is larger if the sample was averaged."""
+    hypothesis = replace(start, calibration=Calibration())
+    with torch.no_grad():
+        sums = recording.statistics(hypothesis, hypothesis.maps(recording.device))
+    hypothesis = replace(hypothesis, noise=hypothesis.noise * float(sums.inv_quad() / sums.count) ** 0.5)
+    is_at_hand = isinstance(recording.data, SensorData) and not recording.distributed
+    return with_causality(recording, hypothesis) if is_at_hand else hypothesis
+
+
+def _carried_back(hypothesis: Hypothesis, start: Hypothesis) -> Hypothesis:
+    return replace(hypothesis, noise=start.noise, calibration=start.calibration)
+
+
+def _as_given(result: FitResult, data: Samples, places: torch.Tensor | None, dtype: torch.dtype) -> FitResult:
+    """The result in the data's dtype and order of sensors, with the reader's warnings in front."""
+    sensors = result.sensors
+    if sensors is not None and isinstance(data, SensorData):
+        columns = (column[slice(None) if places is None else places].to(dtype) for column in sensors[1:])
+        sensors = SensorReport(data.names, *columns)
+    sources = [replace(s, center=s.center.to(dtype), center_stderr=s.center_stderr.to(dtype)) for s in result.sources]
+    return replace(result, sources=sources, sensors=sensors, warnings=getattr(data, "warnings", []) + result.warnings)

@@ -1,0 +1,59 @@
+"""How sharply the data fix the speed, the delay and the centres, with the profiles integrated out."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..operators.distributed import sharded_statistics
+from ..operators.features import FeatureMap, Maps, combine
+from ..operators.statistics import Rows, Statistics
+from .hypothesis import Hypothesis
+from .recording import Recording
+
+
+@dataclass(frozen=True)
+class Information:
+    """A linearisation in the parameters θ that `Hypothesis.geometric` lists.
+
+    Attributes:
+        matrix: The Gauss-Newton curvature of the negative log marginal likelihood.
+        drift: The derivative of the weights' posterior mean in θ, (rank, p).
+    """
+
+    maps: list[FeatureMap]
+    statistics: Statistics
+    matrix: Tensor
+    drift: Tensor
+
+
+def field_jacobian(maps: Maps, weights: Tensor, x: Tensor, delay: float) -> Tensor:
+    """The derivative of the field at `x` in log speed, delay and each centre, for fixed waveforms."""
+    gradients = []
+    with torch.enable_grad():
+        x = x.detach().requires_grad_()
+        for one, block in zip(maps, weights.split([one.rank for one in maps]), strict=True):
+            gradients.append(torch.autograd.grad(combine([one], x, block).sum(), x)[0])
+    # Moving a centre is moving the sensors the other way, and a faster wave is a faster clock.
+    rate = torch.stack(gradients).sum(0)[:, 3:]
+    return torch.cat([rate * (x.detach()[:, 3:] - delay), -rate, *(-each[:, :3] for each in gradients)], dim=1)
+
+
+@torch.no_grad()
+def information(recording: Recording, hypothesis: Hypothesis) -> Information:
+    maps = hypothesis.maps(recording.device)
+    sums = recording.statistics(hypothesis, maps)
+    size = len(hypothesis.geometric())
+    direct = sums.gram.new_zeros(size, size)
+
+    def load(rows: slice) -> Rows:
+        x, _, precision = recording.load(rows, hypothesis.calibration)
+        jacobian = field_jacobian(maps, sums.mean, x, hypothesis.delay)
+        direct.addmm_(jacobian.T, jacobian if precision is None else jacobian * precision)
+        return x, jacobian, precision
+
+    variance = hypothesis.noise**2
+    overlap = sharded_statistics(maps, load, len(recording.data), recording.distributed).projection / variance
+    drift = -torch.cholesky_solve(overlap, sums.factor)
+    matrix = recording.total(direct) / variance + overlap.T @ drift
+    return Information(maps, sums, (matrix + matrix.T) / 2, drift)

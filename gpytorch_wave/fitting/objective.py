@@ -1,0 +1,99 @@
+"""The loss of any GPyTorch model, and a repeatable sequence of its batches."""
+
+from collections.abc import Iterator, Sequence
+from itertools import count, islice
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood, VariationalELBO
+from gpytorch.models import ApproximateGP, ExactGP
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from .._checks import require_finite
+from ..data.sensor_data import SensorData
+from ..data.stream import SensorStream
+from ..kernels.speed import speed_tags
+from ..models.streaming import StreamingWaveGP
+from ..operators.distributed import require_process_group, sum_over_ranks
+from ..operators.notices import check_speeds
+
+Batch = Sequence[Tensor]
+"""The inputs, then the targets."""
+
+
+class Objective(torch.nn.Module):
+    """The negative log marginal likelihood, or negative ELBO, for each row."""
+
+    def __init__(self, model: Any, data: Any, mll: MarginalLogLikelihood | None, distributed: bool) -> None:
+        super().__init__()
+        check_speeds(speed_tags(model))
+        self.model, self.distributed = model, distributed
+        self.device = next(model.parameters()).device
+        self.is_streaming = isinstance(model, StreamingWaveGP)
+        if data is None and not isinstance(model, ExactGP):
+            raise ValueError(f"a {type(model).__name__} does not hold its rows: pass them as data=")
+        if self.is_streaming and not isinstance(data, SensorData | SensorStream):
+            raise ValueError("a StreamingWaveGP trains on a SensorData or a SensorStream")
+        if isinstance(model, ExactGP) and (data is not None or distributed):
+            raise ValueError("an ExactGP trains on the rows that it holds; for shards use a StreamingWaveGP")
+        if data is None:
+            data = (*model.train_inputs, model.train_targets)
+        elif isinstance(data, SensorData) and not self.is_streaming:
+            data = (data.inputs, data.values)
+        elif isinstance(data, SensorStream) and not self.is_streaming:
+            raise ValueError("a variational model reads a stream through gpytorch_wave.data.minibatches")
+        self.data = data
+        if isinstance(data, DataLoader):
+            rows = len(data.dataset)  # type: ignore[arg-type]
+        else:
+            rows = len(data) if self.is_streaming else data[0].shape[-2 if data[0].dim() > 1 else -1]
+        if rows == 0:
+            raise ValueError("the data are empty")
+        self.rows, self.share = rows, 1.0
+        if distributed:
+            require_process_group()
+            self.rows = int(sum_over_ranks(torch.tensor(rows, device=self.device))[0])
+            # DDP averages the ranks' gradients, so a larger shard must speak louder.
+            self.share = rows * dist.get_world_size() / self.rows
+        self.mll = mll or self._default_mll()
+
+    def _default_mll(self) -> MarginalLogLikelihood | None:
+        if self.is_streaming:
+            return None
+        if getattr(self.model, "likelihood", None) is None:
+            raise ValueError("the model has no likelihood attribute: pass its objective as mll=")
+        if isinstance(self.model, ApproximateGP):
+            return VariationalELBO(self.model.likelihood, self.model, num_data=self.rows)
+        return ExactMarginalLogLikelihood(self.model.likelihood, self.model)
+
+    def forward(self, *batch: Tensor) -> Tensor:
+        if self.mll is None:
+            return -self.model.log_marginal_likelihood(self.data, self.distributed) / self.rows
+        return -self.share * self.mll(self.model(*batch[:-1]), batch[-1]).sum()
+
+    def batches(self, seed: int, start: int = 0) -> Iterator[Batch]:
+        """Batches without end, from step `start`. Their order depends only on `seed`."""
+        if not isinstance(self.data, DataLoader):
+            batch = () if self.is_streaming else [tensor.to(self.device) for tensor in self.data]
+            while True:
+                yield batch
+        first, skipped = divmod(start, len(self.data))
+        for epoch in count(first):
+            for generator in (torch.default_generator, self.data.generator):
+                if generator is not None:
+                    generator.manual_seed(hash((seed, epoch, dist.get_rank() if self.distributed else 0)))
+            if hasattr(self.data.sampler, "set_epoch"):
+                self.data.sampler.set_epoch(epoch)
+            for batch in islice(self.data, skipped if epoch == first else 0, None):
+                yield [tensor.to(self.device, non_blocking=True) for tensor in batch]
+
+    def identity(self, seed: int) -> dict[str, object]:
+        """Enough about the data to tell a checkpoint of other data."""
+        if isinstance(self.data, SensorStream):
+            targets = self.data[:4096][1]
+        else:
+            targets = self.data.values if self.is_streaming else next(self.batches(seed))[-1]
+        require_finite(targets, "the targets")
+        return {"data": [self.rows, f"{float(targets.detach().double().square().sum()):.6e}"], "seed": seed}

@@ -1,0 +1,122 @@
+"""Local maximisation of the marginal likelihood."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+
+from .domain import Domain
+from .hypothesis import AMPLITUDE, DELAY, LENGTH, NOISE, PLATEAU, RADIUS, SPEED, Hypothesis
+from .information import information
+from .recording import Recording
+
+NOISE_FLOOR = 1e-4  # of the values' rms; below it, rounding in the statistics would show
+# Typical curvatures of the log likelihood. They only shape the first step.
+_CURVATURE = {RADIUS: 150.0, LENGTH: 25.0, AMPLITUDE: 12.0, PLATEAU: 25.0}
+_LARGEST_FIRST_STEP = {RADIUS: 0.15, LENGTH: 0.4, AMPLITUDE: 0.5, PLATEAU: 0.15}
+
+
+def bounds(hypothesis: Hypothesis, domain: Domain) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and highest parameter vectors. They agree where a parameter is fixed."""
+    low, high = hypothesis.vector(), hypothesis.vector()
+    low[SPEED], high[SPEED] = map(math.log, domain.speeds)
+    if domain.delay is None:
+        low[DELAY], high[DELAY] = -np.inf, np.inf
+    low[NOISE], high[NOISE] = math.log(NOISE_FLOOR * domain.rms), math.log(100 * domain.rms)
+    smallest, largest = hypothesis.speed * domain.step, 2 * hypothesis.speed * domain.duration
+    for part, offset in zip(hypothesis.components, hypothesis.offsets(), strict=True):
+        own_low, own_high = low[offset:], high[offset:]
+        own_low[:3], own_high[:3] = domain.region
+        own_low[RADIUS], own_high[RADIUS] = math.log(smallest / 2), math.log(largest)
+        own_low[AMPLITUDE], own_high[AMPLITUDE] = own_low[AMPLITUDE] - 5, own_high[AMPLITUDE] + 4
+        if part.kind != "point":
+            own_low[LENGTH], own_high[LENGTH] = (
+                math.log(part.radius / part.cells / 2),
+                math.log(4 * part.radius),
+            )
+            own_low[PLATEAU], own_high[PLATEAU] = 0.0, 0.9
+    return low, high
+
+
+def natural_scales(hypothesis: Hypothesis) -> np.ndarray:
+    """For each of `Hypothesis.geometric`, a change that is large for the pulses."""
+    radii = [part.radius for part in hypothesis.components]
+    return np.array([0.2, max(radii) / hypothesis.speed, *np.repeat(radii, 3)])
+
+
+def polish(
+    recording: Recording, start: Hypothesis, domain: Domain, iterations: int = 60, tolerance: float = 0.005
+) -> Hypothesis:
+    """Climb from `start`, and return the best hypothesis met, with its score.
+
+    The speed and the centres are known thousands of times more sharply than the rest, and are strongly
+    correlated. So the quasi-Newton steps are taken in coordinates that whiten their Gauss-Newton curvature.
+    """
+    low, high = bounds(start, domain)
+    origin, free = np.clip(start.vector(), low, high), low < high
+    start = start.with_vector(origin)
+    best = replace(start, score=-math.inf)
+
+    def evaluate(vector: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best
+        with torch.enable_grad():
+            leaf = torch.tensor(vector, device=recording.device, requires_grad=True)
+            try:
+                sums = recording.statistics(start, start.maps(recording.device, leaf), (2 * leaf[NOISE]).exp())
+                value = recording.log_likelihood(start, sums)
+            except torch.linalg.LinAlgError:
+                return -math.inf, np.zeros_like(vector)
+            (gradient,) = torch.autograd.grad(value, leaf)
+        score, slope = value.item(), gradient.cpu().numpy()
+        if not (math.isfinite(score) and np.isfinite(slope).all()):
+            return -math.inf, np.zeros_like(vector)
+        if score > best.score:
+            best = replace(start.with_vector(vector), score=score)
+        return score, slope
+
+    first = evaluate(origin)
+    if not math.isfinite(first[0]):
+        return best
+    whiten = whitening(recording, start, first[1], free)
+
+    def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
+        score, slope = evaluate(np.clip(origin + whiten @ z, low, high)) if z.any() else first
+        return min(first[0] - score, 1e12), -whiten.T @ slope
+
+    bounded = free & np.isfinite(low)
+    rows = np.vstack([whiten[bounded], -whiten[bounded]])
+    room = np.concatenate([(origin - low)[bounded], (high - origin)[bounded]])
+    lengths = np.linalg.norm(rows, axis=1)
+    rows, room = rows / lengths[:, None], room / lengths
+    inside = {"type": "ineq", "fun": lambda z: room + rows @ z, "jac": lambda _: rows}
+    options = {"maxiter": iterations, "ftol": tolerance}
+    minimize(objective, np.zeros(free.sum()), jac=True, method="SLSQP", constraints=inside, options=options)
+    return best
+
+
+def whitening(recording: Recording, hypothesis: Hypothesis, slope: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """The matrix from steps in standard errors, along the `free` parameters, to steps in the whole vector."""
+    matrix = np.zeros((len(free), free.sum()))
+    matrix[free] = _inverse_root(_curvature(recording, hypothesis, slope)[np.ix_(free, free)])
+    return matrix
+
+
+def _curvature(recording: Recording, hypothesis: Hypothesis, slope: np.ndarray) -> np.ndarray:
+    matrix = np.zeros((len(slope), len(slope)))
+    geometric = hypothesis.geometric()
+    matrix[np.ix_(geometric, geometric)] = information(recording, hypothesis).matrix.cpu().numpy()
+    matrix[geometric, geometric] += 1 / natural_scales(hypothesis) ** 2
+    matrix[NOISE, NOISE] = 2 * max(recording.count, recording.count + slope[NOISE])
+    for offset in hypothesis.offsets():
+        for place, typical in _CURVATURE.items():
+            index = offset + place
+            matrix[index, index] = max(typical, abs(slope[index]) / _LARGEST_FIRST_STEP[place])
+    return matrix
+
+
+def _inverse_root(matrix: np.ndarray) -> np.ndarray:
+    scale = 1 / np.sqrt(np.abs(matrix.diagonal()))
+    values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
+    return scale[:, None] * (vectors / np.sqrt(np.maximum(values, 1e-12))) @ vectors.T

@@ -1,0 +1,69 @@
+"""From the search's best hypothesis to the final one: the choice of priors, and convergence on all rows."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from .calibration import CELLS, settle, with_gains, with_levels, with_resolution
+from .domain import Domain
+from .hypothesis import Hypothesis
+from .polish import polish
+from .recording import Recording
+
+_ROUNDS = 8
+
+
+def choose_priors(recording: Recording, hypothesis: Hypothesis, domain: Domain) -> Hypothesis:
+    """Try other supports and other prior families for each source, and keep what the likelihood prefers."""
+    best = settle(recording, hypothesis, domain, 60, 0.01)
+    for index in range(len(best.components)):
+        for variants in (_other_supports, _other_families):
+            trials = [settle(recording, trial, domain, 25, 0.03) for trial in variants(best, index)]
+            best = max([best, *trials], key=lambda trial: trial.score)
+    return best
+
+
+def _other_supports(hypothesis: Hypothesis, index: int) -> Iterator[Hypothesis]:
+    # The likelihood has several optima in the radius: a tight, steep taper against a wide, gentle one.
+    part = hypothesis.components[index]
+    if part.kind != "point":
+        yield hypothesis.with_component(index, radius=0.8 * part.radius, plateau=0.7)
+        yield hypothesis.with_component(index, radius=1.25 * part.radius, plateau=0.2)
+
+
+def _other_families(hypothesis: Hypothesis, index: int) -> Iterator[Hypothesis]:
+    part = hypothesis.components[index]
+    if part.kind != "point":
+        yield hypothesis.with_component(index, smooth=True, length=0.7 * part.length)
+    if part.kind in ("position", "velocity"):
+        yield hypothesis.with_component(index, coordinate="r2", length=1.3 * part.length)
+
+
+def converge(recording: Recording, hypothesis: Hypothesis, domain: Domain, noise: str) -> Hypothesis:
+    """Alternate between the sensors' calibration, the resolution and polishing, until none gains."""
+    previous = None
+    for _ in range(_ROUNDS):
+        if domain.gains:
+            hypothesis = with_gains(recording, with_gains(recording, hypothesis))
+        if recording.has_traces and noise != "shared":
+            hypothesis = with_levels(recording, hypothesis, domain, forced=noise == "per_sensor")
+        hypothesis = _resolved(recording, hypothesis)
+        if not hypothesis.components:
+            break
+        if previous is not None and hypothesis.score < previous.score + 0.5:
+            return max(hypothesis, previous, key=lambda trial: trial.score)
+        previous = hypothesis = polish(recording, hypothesis, domain, 80, 0.002)
+    return hypothesis
+
+
+def _resolved(recording: Recording, hypothesis: Hypothesis) -> Hypothesis:
+    """Add spline cells for as long as the data can tell."""
+    hypothesis = with_resolution(hypothesis, shrink=False)
+    best = replace(hypothesis, score=recording.score(hypothesis))
+    for index, part in enumerate(hypothesis.components):
+        for cells in [count for count in CELLS if count > part.cells][1::2] if part.kind != "point" else []:
+            finer = best.with_component(index, cells=cells)
+            finer = replace(finer, score=recording.score(finer))
+            if finer.score < best.score + 1:
+                break
+            best = finer
+    return best

@@ -1,0 +1,39 @@
+"""How far the residuals of canonically ordered rows are from white noise."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .hypothesis import Hypothesis
+from .recording import Recording
+
+
+def whitened_residual(recording: Recording, hypothesis: Hypothesis) -> tuple[Tensor, Tensor]:
+    """Each row's residual in units of its noise, and the factor that took it there from the field's units."""
+    _, values, precision = recording.load(slice(None), hypothesis.calibration)
+    scale = (torch.ones_like(values) if precision is None else precision.sqrt())[:, 0] / hypothesis.noise
+    return (values[:, 0] - recording.field(hypothesis)) * scale, scale
+
+
+def autocorrelation(recording: Recording, residual: Tensor) -> Tensor:
+    """The correlation along the traces at lags 1, 2, ..., under a Bartlett window; empty if it is white."""
+    if not recording.has_traces:
+        return residual[:0]
+    longest = len(residual) // len(recording.table.positions) // 4
+    spectrum = torch.fft.rfft(residual, len(residual) + longest)
+    covariance = torch.fft.irfft(spectrum.abs().square(), len(residual) + longest)[: longest + 1]
+    correlation = covariance[1:] / covariance[0].clamp_min(1e-300)
+    error = 1 / math.sqrt(len(residual))
+    if correlation[:2].abs().max() < 3.5 * error:
+        return residual[:0]
+    faded = (correlation.abs() < max(2 * error, 0.02)).nonzero()
+    window = min(4 * (1 + int(faded[0])), longest) if len(faded) else longest
+    lags = torch.arange(1, window + 1, device=residual.device)
+    return correlation[:window] * (1 - lags / (window + 1))
+
+
+def redundancy(recording: Recording, hypothesis: Hypothesis) -> float:
+    """How many rows carry the news of one independent row. Exactly one for white residuals."""
+    correlation = autocorrelation(recording, whitened_residual(recording, hypothesis)[0])
+    return 1 + 2 * float(correlation.abs().sum())

@@ -1,0 +1,230 @@
+"""Adam and L-BFGS loops for any GPyTorch model."""
+
+import math
+import os
+from collections.abc import Callable
+from copy import deepcopy
+from typing import Any
+
+import torch
+from gpytorch.mlls import MarginalLogLikelihood
+from gpytorch.models import ApproximateGP
+from gpytorch.optim import NGD
+from gpytorch.variational import NaturalVariationalDistribution, TrilNaturalVariationalDistribution
+from linear_operator.utils.errors import NanError, NotPSDError
+from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
+from torch.optim import Optimizer
+from torch.utils.data import DataLoader
+from tqdm.auto import tqdm
+
+from .checkpoint import Checkpoint
+from .objective import Batch, Objective
+
+_NUMERICAL_FAILURES = (torch.linalg.LinAlgError, NanError, NotPSDError)
+_NATURAL = NaturalVariationalDistribution | TrilNaturalVariationalDistribution
+Step = Callable[[int, torch.nn.Module, Batch], Tensor]
+
+
+def train_adam(
+    model: Any,
+    *,
+    data: Any = None,
+    mll: MarginalLogLikelihood | None = None,
+    steps: int = 200,
+    lr: float = 0.02,
+    natural_lr: float = 0.1,
+    decay: float = 1.0,
+    seed: int = 0,
+    distributed: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: int = 50,
+    progress: bool | None = None,
+) -> list[float]:
+    """Train with Adam, and natural variational parameters with GPyTorch's `NGD`.
+
+    Args:
+        model: An `ExactGP`, an `ApproximateGP` or a `StreamingWaveGP`. It is left in evaluation mode.
+        data: Nothing for an `ExactGP`. Otherwise (inputs, targets), a `SensorData` or a `DataLoader`; for a
+            `StreamingWaveGP`, a `SensorData` or a `SensorStream`.
+        mll: The objective. The default is the exact marginal likelihood, or the ELBO, of `model.likelihood`.
+        steps: The number of updates, one for each batch.
+        lr: Adam's learning rate.
+        natural_lr: The learning rate of natural gradient descent.
+        decay: Both rates fall geometrically, to this fraction by the last step.
+        seed: Fixes the order of the batches.
+        distributed: Whether each rank of the default process group passes its own shard as `data`.
+        checkpoint: A file to save the state in, and to resume from if it exists.
+        checkpoint_every: The number of steps between saves.
+        progress: Whether to show a progress bar. The default is to, on a terminal.
+
+    Returns:
+        The loss at each step: the negative objective for each row, on this rank.
+    """
+    if not (lr > 0 and natural_lr > 0 and 0 < decay <= 1):
+        raise ValueError(f"learning rates must be positive and decay in (0, 1]; got {lr}, {natural_lr}, {decay}")
+    objective = Objective(model, data, mll, distributed)
+    ordinary, natural = _parameters(objective)
+    rates: list[tuple[Optimizer, float]] = [(torch.optim.Adam(ordinary, lr), lr)] if ordinary else []
+    if natural:
+        rates.append((NGD(natural, num_data=objective.rows, lr=natural_lr), natural_lr))
+
+    def step(index: int, loss_of: torch.nn.Module, batch: Batch) -> Tensor:
+        objective.zero_grad()
+        loss = loss_of(*batch)
+        loss.backward()
+        for optimizer, rate in rates:
+            optimizer.param_groups[0]["lr"] = rate * decay ** (index / max(steps - 1, 1))
+            optimizer.step()
+        return loss.detach()
+
+    run = _Run("Adam", objective, [optimizer for optimizer, _ in rates], seed, checkpoint, checkpoint_every)
+    return run.loop(step, steps, progress, tolerance=None)
+
+
+def train_lbfgs(
+    model: Any,
+    *,
+    data: Any = None,
+    mll: MarginalLogLikelihood | None = None,
+    steps: int = 100,
+    tolerance: float = 1e-3,
+    distributed: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: int = 5,
+    progress: bool | None = None,
+) -> list[float]:
+    """Train on all rows at once with L-BFGS and a strong Wolfe line search.
+
+    It stops early once five steps have together gained less than `tolerance` in log likelihood. The other
+    arguments and the result are those of `train_adam`.
+    """
+    if isinstance(data, DataLoader):
+        raise ValueError("L-BFGS needs the same rows at every step; use train_adam with a DataLoader")
+    objective = Objective(model, data, mll, distributed)
+    ordinary, natural = _parameters(objective)
+    if natural or (distributed and not objective.is_streaming):
+        raise ValueError("natural parameters, and variational models on several ranks, need train_adam")
+    optimizer = torch.optim.LBFGS(
+        ordinary,
+        max_iter=1,
+        max_eval=25,
+        tolerance_grad=0,
+        tolerance_change=1e-14,
+        line_search_fn="strong_wolfe",
+    )
+    last: list[tuple[list[Tensor], Tensor, list[Tensor | None]]] = []
+
+    def step(_: int, loss_of: torch.nn.Module, batch: Batch) -> Tensor:
+        def closure() -> Tensor:
+            # torch evaluates anew the point on which the last line search ended.
+            if last and all(map(torch.equal, ordinary, last[0][0])):
+                for parameter, gradient in zip(ordinary, last[0][2], strict=True):
+                    parameter.grad = gradient
+                return last[0][1]
+            objective.zero_grad()
+            try:
+                loss = loss_of(*batch)
+                loss.backward()
+            except _NUMERICAL_FAILURES:
+                if not last:
+                    raise
+                loss = torch.full_like(last[0][1], math.inf)
+            if last and not loss.isfinite():  # a step too far: make the line search turn back
+                objective.zero_grad()
+                return last[0][1] + 1e3
+            last[:] = [([p.detach().clone() for p in ordinary], loss.detach(), [p.grad for p in ordinary])]
+            return last[0][1]
+
+        return optimizer.step(closure)
+
+    run = _Run("L-BFGS", objective, [optimizer], 0, checkpoint, checkpoint_every)
+    return run.loop(step, steps, progress, tolerance)
+
+
+def _parameters(objective: Objective) -> tuple[list[Tensor], list[Tensor]]:
+    """The trainable parameters: ordinary ones, and natural variational ones."""
+    natural = {id(p) for part in objective.modules() if isinstance(part, _NATURAL) for p in part.parameters()}
+    trainable: list[Tensor] = [p for p in objective.parameters() if p.requires_grad]
+    if not trainable:
+        raise ValueError("the model has no parameter that requires a gradient")
+    return [p for p in trainable if id(p) not in natural], [p for p in trainable if id(p) in natural]
+
+
+class _Run:
+    """What both loops share: seeding, DDP, checkpoints, progress, and the retreat from a NaN."""
+
+    def __init__(
+        self,
+        name: str,
+        objective: Objective,
+        optimizers: list[Optimizer],
+        seed: int,
+        checkpoint: str | os.PathLike[str] | None,
+        checkpoint_every: int,
+    ) -> None:
+        if checkpoint_every < 1:
+            raise ValueError(f"checkpoint_every must be at least 1; got {checkpoint_every}")
+        self.name, self.objective, self.optimizers, self.seed = name, objective, optimizers, seed
+        self.path, self.every = checkpoint, checkpoint_every
+
+    def loop(self, step: Step, steps: int, progress: bool | None, tolerance: float | None) -> list[float]:
+        if steps < 1:
+            raise ValueError(f"steps must be at least 1; got {steps}")
+        device = self.objective.device
+        self.objective.train()
+        try:
+            with torch.random.fork_rng([device] if device.type == "cuda" else []), torch.enable_grad():
+                return self._loop(step, steps, progress, tolerance)
+        finally:
+            self.objective.eval()
+
+    def _loop(self, step: Step, steps: int, progress: bool | None, tolerance: float | None) -> list[float]:
+        objective, loss_of = self.objective, self._wrapped()
+        identity = {**objective.identity(self.seed), "optimiser": self.name}
+        file = self.path and Checkpoint(self.path, objective, self.optimizers, identity, objective.distributed)
+        losses = file.restore() if file else []
+        # Reading a loss makes the host wait for an accelerator, so there they are read in groups.
+        group = 1 if objective.device.type == "cpu" or tolerance is not None else 25
+        pending: list[Tensor] = []
+        safe, batches = deepcopy(objective.state_dict()), objective.batches(self.seed, len(losses))
+        hidden = None if progress is None else not progress
+        with tqdm(desc=self.name, total=steps, initial=len(losses), disable=hidden) as bar:
+            for index in range(len(losses), steps):
+                if tolerance is not None and len(losses) > 5 and (losses[-6] - losses[-1]) * objective.rows < tolerance:
+                    break
+                batch = next(batches)
+                torch.manual_seed(hash((self.seed, index)))
+                is_due = (index + 1) % self.every == 0 or index + 1 == steps
+                before = deepcopy(objective.state_dict()) if is_due or len(pending) + 1 == group else None
+                try:
+                    pending.append(step(index, loss_of, batch))
+                    if before is None:
+                        continue
+                    values, pending = torch.stack(pending).tolist(), []
+                    if not all(map(math.isfinite, values)):
+                        raise NanError("the loss is not finite")
+                except _NUMERICAL_FAILURES as error:
+                    objective.load_state_dict(safe)
+                    raise FloatingPointError(
+                        f"{self.name} failed by step {index}: {error}. The model is back at its last sound "
+                        "parameters; try a smaller learning rate."
+                    ) from error
+                safe = before
+                losses += values
+                bar.set_postfix(loss=f"{values[-1]:.6g}", refresh=False)
+                bar.update(len(values))
+                if file and is_due:
+                    file.save(losses)
+        return losses
+
+    def _wrapped(self) -> torch.nn.Module:
+        objective = self.objective
+        if not isinstance(objective.model, ApproximateGP):
+            return objective
+        # q(u) is drawn on the first call. That must be seeded, and must come before DDP copies rank 0.
+        batch = next(objective.batches(self.seed))
+        torch.manual_seed(self.seed)
+        with torch.no_grad():
+            objective(*batch)
+        return DistributedDataParallel(objective, broadcast_buffers=False) if objective.distributed else objective
