@@ -5,9 +5,10 @@ import re
 import warnings
 from typing import Any
 
-from ..data import SensorData, read
+from ..data import SensorData, SensorStream, read
 from ..data.assembly import AXES
 from ..data.geometry import COORDINATES
+from .options import accept_negative_numbers
 
 
 def _number_or_name(text: str) -> float | str:
@@ -56,8 +57,7 @@ def _with_flags(message: str) -> str:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the positional FILE and the options for reading and trimming it."""
-    # Before Python 3.14, argparse takes a time such as -3.7e-3 for an unknown option.
-    parser._negative_number_matcher = re.compile(r"-\.?\d|-inf$")
+    accept_negative_numbers(parser)
     parser.add_argument("file", metavar="FILE", help="a text table, .npy, .npz, .mat, .wav, .hdf5 or .sofa")
     group = parser.add_argument_group("reading the file")
     for name, settings in _OPTIONS.items():
@@ -69,9 +69,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar=("START", "STOP"),
         help="keep only these times, in seconds if the unit is known; -inf or inf leaves an end open",
     )
-    group.add_argument(
-        "--remove-offsets", action="store_true", help="subtract each trace's mean in the window"
-    )
+    group.add_argument("--remove-offsets", action="store_true", help="subtract each trace's mean in the window")
 
 
 def read_data(args: argparse.Namespace) -> SensorData:
@@ -86,3 +84,12 @@ def read_data(args: argparse.Namespace) -> SensorData:
     if args.window is not None:
         data = data.window(*args.window)
     return data.without_offsets() if args.remove_offsets else data
+
+
+def open_stream(args: argparse.Namespace) -> SensorStream:
+    """The rows as they lie on disk, to which no option but the table's name applies."""
+    given = [name for name, own in _OPTIONS.items() if getattr(args, name) != own.get("default")]
+    given += [name for name in ("window", "remove_offsets") if getattr(args, name)]
+    if unusable := [_flag(name) for name in given if name != "variable"]:
+        raise ValueError(f"--stream reads rows as they are, so {', '.join(unusable)} cannot apply")
+    return SensorStream(args.file, args.variable)

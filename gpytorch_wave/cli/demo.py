@@ -1,0 +1,66 @@
+"""`gpytorch-wave demo`."""
+
+import argparse
+from functools import partial
+from pathlib import Path
+
+import torch
+
+from ..data import SensorData
+from ..data.writers import write_csv
+from ..fitting import fit
+from ..metrics import relative_error
+from ..simulation import RadialSource, bump, exact_solution, latin_hypercube, ring
+from ..simulation.sources import initial_value
+from . import options, summary
+
+_SPEED, _NOISE, _SENSORS = 343.0, 0.02, 20
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("demo-fit"),
+        metavar="DIR",
+        help="for the data, the fit and the figures",
+    )
+    parser.add_argument("--seed", type=int, default=0, help="seeds the layout, the noise and the search")
+    options.add_device(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.seed < 0:
+        raise ValueError(f"--seed must be at least 0; got {args.seed}")
+    folder = options.output_folder(args.out)
+    sources = [
+        RadialSource("position", (1.3, 0.7, 1.1), bump(0.45, 1.0), 0.45),
+        RadialSource("velocity", (0.6, 1.3, 0.8), ring(0.1, 0.35, 1500.0), 0.35),
+    ]
+    sensors, times = (
+        latin_hypercube(_SENSORS, ((0, 0, 0), (2, 2, 2)), args.seed),
+        torch.arange(100).double() / 14000,
+    )
+    inputs = SensorData.from_traces(sensors, times, torch.zeros(len(sensors), len(times))).inputs
+    noise = torch.randn(len(inputs), dtype=inputs.dtype, generator=torch.Generator().manual_seed(args.seed))
+    data = SensorData(inputs, exact_solution(sources, inputs, _SPEED) + _NOISE * noise)
+    write_csv(folder / "traces.csv", dict(zip("xyzt", inputs.T, strict=True)) | {"value": data.values})
+    print(f"{_SENSORS} noisy microphones in a 2 m cube hear two sources. The fit is told only their kinds.\n")
+
+    result = fit(data, [source.kind for source in sources], device=args.device, seed=args.seed)
+    rows = [
+        ("", "estimate", "truth"),
+        ("speed (m/s)", summary.with_error(result.speed, result.speed_stderr), f"{_SPEED:g}"),
+        ("noise", f"{result.noise:.3g}", f"{_NOISE:g}"),
+    ]
+    line = torch.linspace(-1.3, 1.3, 40, dtype=inputs.dtype)
+    for found, true in zip(result.sources, sources, strict=True):
+        for axis, estimate, value in zip("xyz", summary.coordinates(found), true.center, strict=True):
+            rows.append((f"{true.kind} source, {axis} (m)", estimate, f"{value:g}"))
+        points = inputs.new_tensor(true.center) + true.radius * torch.cartesian_prod(line, line, line)
+        error = relative_error(getattr(result, f"initial_{true.kind}")(points).mean, true(points))
+        rows.append((f"initial {true.kind}, L2 error", f"{error:.1%}", ""))
+    print("\n".join(f"{name:<28}{estimate:<20}{truth}".rstrip() for name, estimate, truth in rows))
+    print("".join(f"warning: {warning}\n" for warning in result.warnings), flush=True)
+    truth = {kind: partial(initial_value, sources, kind) for kind in ("position", "velocity")}
+    summary.write_files(result, data, folder, figures=True, truth=truth)

@@ -1,0 +1,90 @@
+"""`gpytorch-wave predict`."""
+
+import argparse
+import math
+import sys
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from ..data.geometry import read_points
+from ..data.writers import write_csv, write_npz, write_vti
+from ..fitting import FitResult, load
+from ..simulation.memory import require_memory
+from . import options
+
+_QUANTITIES = ("position", "velocity", "field")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FIT", type=Path, help="a saved fit, such as the fit.npz that `fit` writes")
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--points", type=Path, metavar="FILE", help="a file of x, y, z rows")
+    where.add_argument("--grid", default="64", metavar="N|NX,NY,NZ", help="nodes along each axis (default: 64)")
+    add("--box", metavar="X,Y,Z:X,Y,Z", help="the grid's corners (default: around the sources)")
+    add(
+        "--quantity",
+        metavar="NAMES",
+        help="of position (u0), velocity (v0) and field (default: the first two)",
+    )
+    add("--time", type=float, help="the time of the field; implies --quantity field")
+    add("--out", type=Path, required=True, metavar="FILE", help="a .csv, a .npz or, for ParaView, a .vti file")
+    options.add_device(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    suffix = args.out.suffix.lower()
+    if suffix not in (".csv", ".npz", ".vti") or not args.out.parent.is_dir():
+        raise ValueError(f"--out must name a .csv, .npz or .vti file in a folder that exists; got {args.out}")
+    if args.out.resolve() in (args.file.resolve(), args.points and args.points.resolve()):
+        raise ValueError(f"--out would overwrite the input {args.out}")
+    if args.points and (suffix == ".vti" or args.box):
+        raise ValueError("a .vti volume and --box need a --grid, not --points")
+    quantities = (args.quantity or ("position,velocity" if args.time is None else "field")).split(",")
+    if any(name not in _QUANTITIES for name in quantities):
+        raise ValueError(f"--quantity takes {', '.join(_QUANTITIES)}; got {args.quantity!r}")
+    if ("field" in quantities) != (args.time is not None):
+        raise ValueError("--quantity field and --time go together: u0 and v0 hold at the start of the wave")
+    result = load(args.file, args.device)
+    axes = None if args.points else _grid(args, result)
+    points = read_points(args.points) if axes is None else torch.cartesian_prod(*axes)
+
+    fields: dict[str, Tensor] = {}
+    for name in quantities:
+        if name == "field":
+            estimate = result.predict(torch.nn.functional.pad(points, (0, 1), value=args.time))
+        else:
+            estimate = getattr(result, f"initial_{name}")(points)
+        fields |= {f"{name}_mean": estimate.mean, f"{name}_stddev": estimate.stddev}
+    if suffix == ".csv" or axes is None:
+        (write_csv if suffix == ".csv" else write_npz)(args.out, dict(zip("xyz", points.T, strict=True)) | fields)
+    else:
+        volumes = {name: values.view([len(axis) for axis in axes]) for name, values in fields.items()}
+        if suffix == ".npz":
+            write_npz(args.out, dict(zip("xyz", axes, strict=True)) | volumes)
+        else:
+            spacing = [float(axis[1] - axis[0]) if len(axis) > 1 else 1.0 for axis in axes]
+            write_vti(args.out, [float(axis[0]) for axis in axes], spacing, volumes)
+    print(f"wrote {', '.join(fields)} at {len(points)} points to {args.out}", file=sys.stderr)
+
+
+def _grid(args: argparse.Namespace, result: FitResult) -> list[Tensor]:
+    counts = options.numbers(args.grid, "--grid")
+    if len(counts) not in (1, 3) or not all(count >= 1 and count.is_integer() for count in counts):
+        raise ValueError(f"--grid must be one or three whole numbers; got {args.grid!r}")
+    if args.box:
+        low, high = options.box(args.box, "--box", allow_flat=True).tolist()
+    elif result.sources:
+        spread = 0 if args.time is None else result.speed * abs(args.time - result.delay)
+        corners = [s.center + side * (1.1 * s.radius + spread) for s in result.sources for side in (-1, 1)]
+        low, high = (corner.tolist() for corner in torch.stack(corners).aminmax(dim=0))
+    else:
+        raise ValueError("the fit has no source to put a grid around; give --box")
+    sizes = [1 if a == b else int(count) for a, b, count in zip(low, high, (counts * 3)[:3], strict=True)]
+    require_memory(150 * math.prod(sizes), torch.device("cpu"), f"a grid of {math.prod(sizes):,} points")
+    return [
+        torch.linspace(a if size > 1 else (a + b) / 2, b, size, dtype=torch.float64)
+        for a, b, size in zip(low, high, sizes, strict=True)
+    ]

@@ -1,0 +1,9 @@
+"""Figures of a fit. Each function returns a Matplotlib `Figure`, and leaves pyplot's state alone."""
+
+from .likelihood_map import plot_likelihood_map
+from .profiles import plot_profiles
+from .report import save_figures
+from .slices import plot_slices
+from .traces import plot_traces
+
+__all__ = ["plot_likelihood_map", "plot_profiles", "plot_slices", "plot_traces", "save_figures"]

@@ -1,0 +1,24 @@
+"""All figures of a fit, as files."""
+
+import os
+from pathlib import Path
+
+from ..data import SensorData
+from ..fitting import FitResult
+from ._common import Truth, save
+from .profiles import plot_profiles
+from .slices import plot_slices
+from .traces import plot_traces
+
+
+def save_figures(
+    result: FitResult, data: SensorData | None, folder: str | os.PathLike[str], truth: Truth | None = None
+) -> list[Path]:
+    """Write the figures that apply to this fit into `folder` as PNG files, and return their paths."""
+    figures = {}
+    if data is not None:
+        figures["traces"] = plot_traces(result, data)
+    if result.sources:
+        figures |= {"slices": plot_slices(result, truth), "profiles": plot_profiles(result, truth)}
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    return [save(figure, Path(folder, f"{name}.png")) for name, figure in figures.items()]

@@ -1,0 +1,44 @@
+"""Planes through the initial conditions."""
+
+import torch
+from matplotlib.figure import Figure
+
+from ..fitting import FitResult
+from ._common import SYMBOLS, Truth, initial, to_numpy, views
+
+_PIXELS = 141
+
+
+def plot_slices(result: FitResult, truth: Truth | None = None) -> Figure:
+    """For each source, the mean and standard deviation of u0 or v0 in the x-y plane through its centre.
+
+    Args:
+        result: A fit.
+        truth: Functions of points (p, 3) under the keys "position" and "velocity", to show beside it.
+    """
+    shown, columns = views(result), 2 if truth is None else 3
+    figure = Figure(figsize=(3.9 * columns, 3.1 * len(shown)), layout="constrained")
+    for row, (index, source, quantity) in zip(figure.subplots(len(shown), columns, squeeze=False), shown, strict=True):
+        center, half = source.center.double(), 1.25 * source.radius
+        line = torch.linspace(-half, half, _PIXELS, dtype=center.dtype, device=center.device)
+        points = center + torch.cartesian_prod(line, line, line.new_zeros(1))
+        mean, stddev = initial(result, quantity, points)
+        panels = {"mean": mean, "standard deviation": stddev}
+        if truth is not None:
+            panels = {"true": truth[quantity](points), **panels}
+        limit = max(float(values.abs().max()) for name, values in panels.items() if values is not stddev) or 1.0
+        x, y, z = center.tolist()
+        for axes, (name, values) in zip(row, panels.items(), strict=True):
+            colors = (
+                {"cmap": "viridis", "vmin": 0}
+                if values is stddev
+                else {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+            )
+            picture = to_numpy(values.view(_PIXELS, _PIXELS).T)
+            figure.colorbar(
+                axes.imshow(picture, origin="lower", extent=(x - half, x + half, y - half, y + half), **colors)
+            )
+            axes.set(title=f"{SYMBOLS[quantity]}, {name}", xlabel="x")
+            axes.locator_params(nbins=4)
+        row[0].set_ylabel(f"source {index}, at z = {z:.3g}\ny")
+    return figure
