@@ -131,7 +131,7 @@ def _sensors(text: str, box: Tensor, seed: int) -> Tensor:
     has_header = bool(lines) and lines[0].replace(" ", "").lower() == "x,y,z"
     try:
         with warnings.catch_warnings(action="error"):  # NumPy only warns of an empty table.
-            rows = np.loadtxt(lines, delimiter=",", skiprows=has_header, ndmin=2)
+            rows = np.loadtxt(lines, delimiter=",", skiprows=int(has_header), ndmin=2)
     except (ValueError, UserWarning) as error:
         reason = str(error).partition(': "')[0]
         raise ValueError(f"{text} must hold rows of x,y,z, under that header or none: {reason}") from None

@@ -113,6 +113,8 @@ def simulate(
         f"a run of {level_count - 1:,} steps on {' × '.join(map(str, grid.shape))} nodes",
     )
 
+    if device.type == "mps":  # It has no float64.
+        sensors, times, snapshots = sensors.float(), times.float(), snapshots.float()
     sensors = sensors.to(device)
     axes = grid.axes(sensors)
     start = {}
@@ -167,9 +169,7 @@ def _as_sensors(value: ArrayLike) -> Tensor:
 def _as_speed(value: float | Tensor) -> Tensor:
     speed = as_float_tensor(value, "speed")
     if speed.numel() != 1:
-        raise ValueError(
-            f"speed must be one number, as the medium is uniform; got shape {tuple(speed.shape)}"
-        )
+        raise ValueError(f"speed must be one number, as the medium is uniform; got shape {tuple(speed.shape)}")
     if not 0 < speed < math.inf:
         raise ValueError(f"speed must be positive and finite; got {speed.item()}")
     return speed.reshape(()).cpu().double()

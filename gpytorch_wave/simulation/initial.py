@@ -19,9 +19,7 @@ _FEWEST_NODES_PER_WAVELENGTH = 12
 _LARGEST_SHARE_ON_WALLS = 0.01
 
 
-def sample(
-    condition: InitialCondition, kind: str, grid: Grid, axes: Sequence[Tensor], like: Tensor
-) -> Tensor | None:
+def sample(condition: InitialCondition, kind: str, grid: Grid, axes: Sequence[Tensor], like: Tensor) -> Tensor | None:
     """Return u0 or v0 on the nodes, with the dtype and device of `like`, or None if there is none."""
     if condition is None:
         return None

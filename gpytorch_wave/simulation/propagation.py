@@ -91,9 +91,7 @@ class Propagator:
 
     def _bar(self, levels: range, label: str) -> Iterable[int]:
         disable = None if self.progress is None else not self.progress
-        return tqdm(
-            levels, desc=label, unit="step", disable=disable, leave=False, delay=0 if self.progress else 1
-        )
+        return tqdm(levels, desc=label, unit="step", disable=disable, leave=False, delay=0 if self.progress else 1)
 
 
 class _LinearMap(torch.autograd.Function):

@@ -31,8 +31,7 @@ class EagerStepper:
         self.plane = rows * self.row
         courants = [travel / spacing for spacing in grid.spacings]
         self.filters = [
-            wall_filter(walls, courant, cells).to(like)
-            for courant, cells in zip(courants, grid.cells, strict=True)
+            wall_filter(walls, courant, cells).to(like) for courant, cells in zip(courants, grid.cells, strict=True)
         ]
         self.scale = courants[0] ** 2
         # Rounded so that the stencil's weights sum to exactly zero: else a constant field would grow.

@@ -70,10 +70,7 @@ def layers(field: Tensor, axis: int, matrix: Tensor) -> list[Tensor]:
 
 def blank_memory(field: Tensor, filters: Sequence[Tensor]) -> list[list[Tensor]]:
     """Return the memory of walls that no wave has reached."""
-    return [
-        [field.new_zeros(layer(field, axis, 0).shape) for _ in matrix[1:]]
-        for axis, matrix in enumerate(filters)
-    ]
+    return [[field.new_zeros(layer(field, axis, 0).shape) for _ in matrix[1:]] for axis, matrix in enumerate(filters)]
 
 
 def apply_walls(field: Tensor, filters: Sequence[Tensor], memory: list[list[Tensor]]) -> None:

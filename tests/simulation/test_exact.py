@@ -35,9 +35,7 @@ def test_starts_from_the_initial_conditions_across_chunks():
         return exact_solution(case.sources, torch.nn.functional.pad(points, (0, 1), value=t), case.speed)
 
     torch.testing.assert_close(at(0), case.initial_position(points))
-    torch.testing.assert_close(
-        (at(1e-5) - at(-1e-5)) / 2e-5, case.initial_velocity(points), atol=1e-4, rtol=0
-    )
+    torch.testing.assert_close((at(1e-5) - at(-1e-5)) / 2e-5, case.initial_velocity(points), atol=1e-4, rtol=0)
 
 
 def test_follows_the_dtype_and_refuses_a_bad_speed():

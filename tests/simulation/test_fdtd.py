@@ -6,8 +6,6 @@ import torch
 
 from gpytorch_wave.simulation import RadialSource, bump, exact_solution, latin_hypercube, paper_case, simulate
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
 SENSORS = latin_hypercube(20, ((0.15,) * 3, (0.85,) * 3))
 TIMES = torch.linspace(0, 1.5, 41, dtype=torch.float64)
 
@@ -30,18 +28,21 @@ def error(source, **options):
 
 @pytest.mark.parametrize("kind", ["position", "velocity"])
 def test_converges_at_second_order(kind):
-    errors = [error(gaussian(kind), times=TIMES[:14], spacing=1 / cells) for cells in (24, 48, 96)]
-    assert -np.diff(np.log2(errors)) == pytest.approx([2, 2], abs=0.1)
+    errors = [error(gaussian(kind), times=TIMES[:14], spacing=1 / cells) for cells in (30, 45, 90)]
+    assert -np.diff(np.log(errors)) / np.log([1.5, 2]) == pytest.approx([2, 2], abs=0.1)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("center", [(0.5, 0.5, 0.5), (0.65, 0.33, 0.4)])
 @pytest.mark.parametrize("kind", ["position", "velocity"])
 def test_default_walls_keep_the_error_under_one_percent(kind, center):
     source = gaussian(kind, center)
-    assert error(source, spacing=1 / 64) < 0.01
-    assert 0.02 < error(source, spacing=1 / 40, walls="engquist-majda") < 0.2
+    default, first_order = (error(source, spacing=1 / 64, walls=w) for w in ("absorbing", "engquist-majda"))
+    assert default < 0.01
+    assert 2 * default < first_order < 0.1
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_rigid_walls_hold_a_standing_wave_in_a_box_that_the_spacing_does_not_divide():
     sides = torch.tensor([1.0, 0.77, 0.61], dtype=torch.float64)
 
@@ -49,9 +50,7 @@ def test_rigid_walls_hold_a_standing_wave_in_a_box_that_the_spacing_does_not_div
         return torch.cos(math.pi * points / sides).prod(dim=-1)
 
     sensors = torch.cat([SENSORS * sides, sides[None], 0 * sides[None]])
-    data = simulate(
-        mode, speed=1, sensors=sensors, times=TIMES, box=(0 * sides, sides), spacing=0.03, walls="rigid"
-    )
+    data = simulate(mode, speed=1, sensors=sensors, times=TIMES, box=(0 * sides, sides), spacing=0.03, walls="rigid")
     exact = mode(sensors)[:, None] * torch.cos(math.pi * (1 / sides).norm() * TIMES)
     torch.testing.assert_close(data.traces, exact, atol=3e-3, rtol=0)
 

@@ -19,9 +19,7 @@ def leaves():
 @pytest.mark.parametrize("walls", ["absorbing", "engquist-majda", "rigid"])
 def test_first_and_second_derivatives_match_finite_differences(walls):
     def record(position, velocity, speed, times):
-        data = simulate(
-            position, velocity, speed=speed, times=times, snapshots=[0.05, 1.3], walls=walls, **OPTIONS
-        )
+        data = simulate(position, velocity, speed=speed, times=times, snapshots=[0.05, 1.3], walls=walls, **OPTIONS)
         return data.values, data.snapshots
 
     assert torch.autograd.gradcheck(record, leaves(), fast_mode=True, atol=1e-7, rtol=1e-5)
@@ -30,9 +28,7 @@ def test_first_and_second_derivatives_match_finite_differences(walls):
 
 def test_snapshots_are_differentiable_at_a_fixed_speed():
     def record(position):
-        return simulate(
-            position, speed=0.8, times=[0], snapshots=[0.05, 1.3], dtype=torch.float64, **OPTIONS
-        ).snapshots
+        return simulate(position, speed=0.8, times=[0], snapshots=[0.05, 1.3], dtype=torch.float64, **OPTIONS).snapshots
 
     assert torch.autograd.gradcheck(record, leaves()[:1], fast_mode=True)
 
