@@ -14,7 +14,7 @@ from .propagation import Propagator
 from .stepping import make_stepper
 from .walls import WALLS, wall_margin
 
-# Node updates from which the compiled path saves about what it costs to load.
+# From this many node updates, a run or two repay loading the compiled kernels from the disk cache.
 _WORTH_COMPILING = 3e9
 
 
