@@ -81,9 +81,7 @@ def devito_walls(u, size, recurrence):
 
     terms = [(i, j) for i in range(3) for j in range(3) if i or j]
     return [
-        devito.Eq(
-            node(axis, 0, ghost), -sum(recurrence[i, j] * node(axis, i, ghost + inward * j) for i, j in terms)
-        )
+        devito.Eq(node(axis, 0, ghost), -sum(recurrence[i, j] * node(axis, i, ghost + inward * j) for i, j in terms))
         for axis in range(3)
         for ghost, inward in ((0, 1), (size - 1, -1))
     ]
@@ -99,16 +97,12 @@ def deepwave_stepping(grid, start, sensors, steps, layer=10):
     spacing = grid.spacings[0]
     field = torch.nn.functional.pad(start, (grid.margin,) * 6)[None]
     speeds = torch.full([n - 2 * layer for n in grid.padded_shape], CASE.speed)
-    places = (
-        ((sensors / spacing).round().long() + grid.margin - layer).clamp(0, len(speeds) - 1).unique(dim=0)
-    )
+    places = ((sensors / spacing).round().long() + grid.margin - layer).clamp(0, len(speeds) - 1).unique(dim=0)
     options = {"accuracy": 2, "pml_width": layer, "pml_freq": 3.0, "receiver_locations": places[None]}
     options["origin"] = [0, 0, 0]
     step = 0.3 * spacing / CASE.speed
     return lambda: timed(
-        lambda: deepwave.scalar(
-            speeds, spacing, step, nt=steps, wavefield_0=field, wavefield_m1=field, **options
-        )[-1]
+        lambda: deepwave.scalar(speeds, spacing, step, nt=steps, wavefield_0=field, wavefield_m1=field, **options)[-1]
     )
 
 
@@ -120,9 +114,7 @@ def main():
     args = parser.parse_args()
     devito.configuration["log-level"] = "WARNING"
 
-    grid = Grid.covering(
-        torch.tensor([[0.0] * 3, [1.0] * 3]).double(), 1 / args.cells, wall_margin("absorbing")
-    )
+    grid = Grid.covering(torch.tensor([[0.0] * 3, [1.0] * 3]).double(), 1 / args.cells, wall_margin("absorbing"))
     # On nodes, Devito's linear interpolation and our cubic one agree, so the traces can be compared.
     sensors = (latin_hypercube(30, ((0.15,) * 3, (0.85,) * 3)) * args.cells).round() / args.cells
     start = CASE.initial_position(torch.stack(torch.meshgrid(*grid.axes(sensors), indexing="ij"), -1)).float()

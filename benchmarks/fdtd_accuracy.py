@@ -55,9 +55,7 @@ def against_published(folder, spacing):
             print(f"{walls:16}", *(f"{sd:.4f} ({sd / case.noise - 1:+.1%})" for sd in residuals))
         echo = aligned["engquist-majda"] - aligned["absorbing"]
         share = ((published - aligned["absorbing"]) * echo).sum() / echo.square().sum()
-        print(
-            f"share of the first-order walls' echo in the data: {share:.2f} ± {case.noise / echo.norm():.2f}"
-        )
+        print(f"share of the first-order walls' echo in the data: {share:.2f} ± {case.noise / echo.norm():.2f}")
 
 
 if __name__ == "__main__":
