@@ -107,16 +107,21 @@ class Hypothesis:
         return [SPEED, DELAY, *(offset + axis for offset in self.offsets() for axis in range(3))]
 
     def vector(self) -> np.ndarray:
+        """The parameters to optimise.
+
+        A source's sizes are divided by the speed. Traces fix a pulse's shape in time, so it should stay
+        as it is when the speed changes.
+        """
         values = [math.log(self.speed), self.delay, math.log(self.noise)]
         for part in self.components:
-            values += [*part.center, *np.log([part.radius, part.length, part.amplitude]), part.plateau]
+            values += [*part.center, *np.log([part.radius, part.length, part.amplitude]) - values[SPEED], part.plateau]
         return np.array(values)
 
     def with_vector(self, vector: np.ndarray) -> "Hypothesis":
         parts = []
         for part, offset in zip(self.components, self.offsets(), strict=True):
             x, y, z, *logs, plateau = vector[offset : offset + PER_SOURCE].tolist()
-            radius, length, amplitude = map(math.exp, logs)
+            radius, length, amplitude = (math.exp(log + vector[SPEED]) for log in logs)
             parts.append(
                 replace(part, center=(x, y, z), radius=radius, length=length, amplitude=amplitude, plateau=plateau)
             )
@@ -132,7 +137,7 @@ class Hypothesis:
         if not self.components:  # one wave of no size, so that "no source" needs no case of its own
             return [FeatureMap(SplineBasis(1), vector.new_ones(1, 6), vector.new_zeros(5, 1))]
         for part, own in zip(self.components, vector[SHARED:].view(-1, PER_SOURCE), strict=True):
-            radius, length, amplitude = own[RADIUS:PLATEAU].exp().unbind()
+            radius, length, amplitude = (own[RADIUS:PLATEAU].exp() * speed).unbind()
             lengthscale, deviation = part.base_parameters(radius, length, amplitude, speed)
             if part.kind == "point":
                 cells, root = POINT_CELLS, point_root(radius, speed)
