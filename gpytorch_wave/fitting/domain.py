@@ -54,6 +54,7 @@ class Domain:
         middle: The middle of the sensors' bounding box.
         size: The length of its diagonal.
         step: The sampling interval.
+        end: The time of the last sample.
         duration: The time from the first sample to the last.
         rms: The values' root mean square.
         speeds: Bounds on the speed.
@@ -66,6 +67,7 @@ class Domain:
     middle: np.ndarray
     size: float
     step: float
+    end: float
     duration: float
     rms: float
     speeds: tuple[float, float]
@@ -95,7 +97,7 @@ class Domain:
         # A wave must cross a fair part of the array within the recording, and take a sample or so for it.
         speeds = speeds or (0.05 * size / duration, 4 * size / step)
         bounds = np.stack([middle - reach, middle + reach]) if box is None else box
-        return cls(middle, size, step, duration, rms, speeds, bounds, box is not None, delay, gains)
+        return cls(middle, size, step, float(high[3]), duration, rms, speeds, bounds, box is not None, delay, gains)
 
     @property
     def speed_known(self) -> bool:

@@ -27,16 +27,25 @@ class Information:
     drift: Tensor
 
 
-def field_jacobian(maps: Maps, weights: Tensor, x: Tensor, delay: float) -> Tensor:
-    """The derivative of the field at `x` in log speed, delay and each centre, for fixed waveforms."""
+def field_jacobian(maps: Maps, weights: Tensor, x: Tensor, delay: float, fixed_in_time: bool = False) -> Tensor:
+    """The derivative of the field at `x` in log speed, delay and each centre.
+
+    The waveforms are held fixed in space or, as in `Hypothesis.vector`, `fixed_in_time`.
+    """
     gradients = []
     with torch.enable_grad():
         x = x.detach().requires_grad_()
         for one, block in zip(maps, weights.split([one.rank for one in maps]), strict=True):
             gradients.append(torch.autograd.grad(combine([one], x, block).sum(), x)[0])
-    # Moving a centre is moving the sensors the other way, and a faster wave is a faster clock.
-    rate = torch.stack(gradients).sum(0)[:, 3:]
-    return torch.cat([rate * (x.detach()[:, 3:] - delay), -rate, *(-each[:, :3] for each in gradients)], dim=1)
+    x, rate = x.detach(), torch.stack(gradients).sum(0)[:, 3:]
+    # Moving a centre is moving the sensors the other way. A faster wave is a faster clock, or nearer sensors.
+    slopes = [-gradient[:, :3] for gradient in gradients]
+    if fixed_in_time:
+        pairs = zip(slopes, maps, strict=True)
+        by_speed = torch.cat([slope * (x[:, :3] - one.geometry[:, :3]) for slope, one in pairs], 1).sum(1, True)
+    else:
+        by_speed = rate * (x[:, 3:] - delay)
+    return torch.cat([by_speed, -rate, *slopes], dim=1)
 
 
 @torch.no_grad()
@@ -48,7 +57,7 @@ def information(recording: Recording, hypothesis: Hypothesis) -> Information:
 
     def load(rows: slice) -> Rows:
         x, _, precision = recording.load(rows, hypothesis.calibration)
-        jacobian = field_jacobian(maps, sums.mean, x, hypothesis.delay)
+        jacobian = field_jacobian(maps, sums.mean, x, hypothesis.delay, fixed_in_time=True)
         direct.addmm_(jacobian.T, jacobian if precision is None else jacobian * precision)
         return x, jacobian, precision
 

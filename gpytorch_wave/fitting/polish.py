@@ -23,19 +23,15 @@ def bounds(hypothesis: Hypothesis, domain: Domain) -> tuple[np.ndarray, np.ndarr
     low, high = hypothesis.vector(), hypothesis.vector()
     low[SPEED], high[SPEED] = map(math.log, domain.speeds)
     if domain.delay is None:
-        low[DELAY], high[DELAY] = -np.inf, np.inf
+        low[DELAY], high[DELAY] = domain.end - 1e4 * domain.duration, domain.end
     low[NOISE], high[NOISE] = math.log(NOISE_FLOOR * domain.rms), math.log(100 * domain.rms)
-    smallest, largest = hypothesis.speed * domain.step, 2 * hypothesis.speed * domain.duration
     for part, offset in zip(hypothesis.components, hypothesis.offsets(), strict=True):
         own_low, own_high = low[offset:], high[offset:]
         own_low[:3], own_high[:3] = domain.region
-        own_low[RADIUS], own_high[RADIUS] = math.log(smallest / 2), math.log(largest)
+        own_low[RADIUS], own_high[RADIUS] = math.log(domain.step / 2), math.log(2 * domain.duration)
         own_low[AMPLITUDE], own_high[AMPLITUDE] = own_low[AMPLITUDE] - 5, own_high[AMPLITUDE] + 4
         if part.kind != "point":
-            own_low[LENGTH], own_high[LENGTH] = (
-                math.log(part.radius / part.cells / 2),
-                math.log(4 * part.radius),
-            )
+            own_low[LENGTH], own_high[LENGTH] = np.log([0.5 / part.cells, 4]) + math.log(part.radius / hypothesis.speed)
             own_low[PLATEAU], own_high[PLATEAU] = 0.0, 0.9
     return low, high
 

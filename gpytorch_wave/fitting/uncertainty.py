@@ -1,7 +1,6 @@
 """Standard errors of the speed, the delay and the centres, and their share in the error bands."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -49,7 +48,9 @@ def inflation(recording: Recording, hypothesis: Hypothesis, info: Information, f
         return identity
     data, weights = recording.table, info.statistics.mean
     residual, scale = whitened_residual(recording, hypothesis)
-    slopes = [field_jacobian(info.maps, weights, data.inputs[rows], hypothesis.delay) for rows in recording.chunks()]
+    slopes = [
+        field_jacobian(info.maps, weights, data.inputs[rows], hypothesis.delay, True) for rows in recording.chunks()
+    ]
     jacobian = (torch.cat(slopes) + combine(info.maps, data.inputs, info.drift)) * scale[:, None]
     jacobian = jacobian @ (free.embedding @ _power(precision, -0.5))
     curvature = identity
@@ -105,7 +106,7 @@ def geometric_alternatives(hypothesis: Hypothesis, info: Information, covariance
             vector = hypothesis.vector()
             vector[hypothesis.geometric()] += move.cpu().numpy()
             moved = hypothesis.with_vector(vector)
-            maps = [replace(new, root=old.root) for new, old in zip(moved.maps(move.device), info.maps, strict=True)]
+            maps = moved.maps(move.device)
             alternatives.append(WaveSamples(maps, info.statistics.mean + info.drift @ move[:, None], moved.delay))
     return alternatives
 
