@@ -4,6 +4,7 @@ from .point_source import PointSourceKernel
 from .profile_interpolation import ProfileInterpolationKernel
 from .radial import RadialPositionKernel, RadialPulseKernel, RadialVelocityKernel
 from .speed import WaveSpeed
+from .volume import VolumePositionKernel, VolumeVelocityKernel
 
 __all__ = [
     "PointSourceKernel",
@@ -11,5 +12,7 @@ __all__ = [
     "RadialPositionKernel",
     "RadialPulseKernel",
     "RadialVelocityKernel",
+    "VolumePositionKernel",
+    "VolumeVelocityKernel",
     "WaveSpeed",
 ]

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._checks import ArrayLike, as_points
 from ..data.stream import Samples
 from ..operators.distributed import data_statistics
-from ..operators.features import FeatureMap, combine, dense_chunks
+from ..operators.features import FeatureMap, combine, combine_chunks
 
 
 class Estimate(NamedTuple):
@@ -113,7 +113,7 @@ class WavePosterior:
         center = getattr(WaveSamples(self.maps, self.mean, self.delay), quantity)
         spread = getattr(WaveSamples(self.maps, self.covariance_root, self.delay), quantity)
         mean, stddev = points.new_empty(len(points)), points.new_empty(len(points))
-        for rows in dense_chunks(self.maps, points, self.covariance_root.shape[-1]):
+        for rows in combine_chunks(self.maps, points, self.covariance_root):
             chunk = points[rows].to(self.mean)
             middle = center(chunk)[0]
             variance = spread(chunk).square().sum(0)

@@ -25,6 +25,10 @@ class Basis(ABC):
         """The number of weights."""
         return root.shape[-1]
 
+    def combine_width(self, root: Tensor) -> int:
+        """How many numbers of working memory `combine` needs for each row, without batches or gradients."""
+        return root.shape[-2] + self.rank(root)
+
     def combine(self, x: Tensor, geometry: Tensor, root: Tensor, weights: Tensor, rate: bool) -> Tensor:
         """`features @ weights`, for weights of shape (..., rank, k)."""
         return self.features(x, geometry, root, rate) @ weights
@@ -85,8 +89,19 @@ def dense_features(maps: Maps, x: Tensor, rate: bool = False) -> Tensor:
 
 def dense_chunks(maps: Maps, x: Tensor, extra_width: int = 0) -> list[slice]:
     """Slices of the rows of `x` for which `dense_features` stays small."""
+    return _chunks(maps, x, sum(one.root.shape[-2] + one.rank for one in maps) + extra_width)
+
+
+def combine_chunks(maps: Maps, x: Tensor, weights: Tensor) -> list[slice]:
+    """Slices of the rows of `x` for which `combine` stays small."""
+    tensors = [x, weights, *flatten(maps)]
+    if any(tensor.dim() != 2 or (tensor.requires_grad and torch.is_grad_enabled()) for tensor in tensors):
+        return dense_chunks(maps, x, weights.shape[-1])
+    return _chunks(maps, x, sum(one.basis.combine_width(one.root) for one in maps) + weights.shape[-1])
+
+
+def _chunks(maps: Maps, x: Tensor, width: int) -> list[slice]:
     batch = torch.broadcast_shapes(x.shape[:-2], *(one.batch_shape for one in maps))
-    width = sum(one.root.shape[-2] + one.rank for one in maps) + extra_width
     return slices(x.shape[-2], chunk_rows(width * batch.numel(), x.device))
 
 
@@ -103,7 +118,7 @@ def combine(maps: Maps, x: Tensor, weights: Tensor, rate: bool = False) -> Tenso
         ]
         return (sum(waves[1:], waves[0]),)
 
-    chunks = dense_chunks(maps, x, extra_width=weights.shape[-1])
+    chunks = combine_chunks(maps, x, weights)
     return join_chunks(evaluate, chunks, [x], [weights.double(), *flatten(maps)])[0]
 
 

@@ -1,0 +1,114 @@
+"""Gaussian blobs, each of which spreads as an exact solution of the wave equation."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .chunking import chunk_rows
+from .features import Basis
+
+WIDTH = 0.7
+"""A blob's standard deviation over the lattice's spacing. Equal weights then ripple by 0.04%."""
+
+REACH = 6.5
+"""The number of widths beyond which a blob counts as zero, being below 1e-9 of its peak."""
+
+
+def lattice_axes(region: Tensor, spacing: float) -> list[Tensor]:
+    """The coordinates of the smallest lattice that is centred in `region` (2, 3) and spans it."""
+    # The slack keeps rounding, and so the choice of units, from adding a layer.
+    counts = [math.ceil(side / spacing - 1e-4) + 1 for side in (region[1] - region[0]).tolist()]
+    return [
+        middle + spacing * (torch.arange(count, dtype=region.dtype, device=region.device) - (count - 1) / 2)
+        for middle, count in zip(region.mean(0), counts, strict=True)
+    ]
+
+
+def blob_wave(r: Tensor, travel: Tensor, order: int) -> Tensor:
+    """The wave whose initial velocity is exp(-r²/2), at unit speed, or its first or second time derivative.
+
+    The first derivative is the wave whose initial position is that blob.
+    """
+    tau = travel.abs()
+    # (1 - exp(-2rτ)) / 2rτ carries the whole 0/0 at the centre, and cannot overflow far from it.
+    z = 2 * r * tau
+    is_small = z < 1e-4
+    safe = torch.where(is_small, 1, z)
+    ratio = torch.where(is_small, 1 - z / 2 * (1 - z / 3 * (1 - z / 4)), -torch.expm1(-safe) / safe)
+    if order == 0:
+        factor = travel * ratio
+    elif order == 1:
+        factor = 1 - tau * (r + tau) * ratio
+    else:
+        factor = travel * (((r + tau).square() - 1) * ratio - 2)
+    return factor * torch.exp((r - tau).square() / -2)
+
+
+def blob_geometry(centers: Tensor, widths: Tensor, speed: Tensor) -> Tensor:
+    """One row a blob, (..., m, 6): its centre, its width, the speed and a start time of zero."""
+    columns = torch.broadcast_tensors(*centers.unbind(-1), widths, speed.unsqueeze(-1), speed.new_zeros(()))
+    return torch.stack([column.double() for column in columns], dim=-1)
+
+
+@dataclass(frozen=True)
+class BlobBasis(Basis):
+    """Blobs with independent weights. The geometry is `blob_geometry`; the root (m, 1) holds standard deviations.
+
+    Attributes:
+        kind: Whether a blob is an initial "position" or "velocity".
+    """
+
+    kind: str = "position"
+
+    def rank(self, root: Tensor) -> int:
+        return root.shape[-2]
+
+    def combine_width(self, root: Tensor) -> int:
+        return 8  # `combine` splits its rows further by itself
+
+    def features(self, x: Tensor, geometry: Tensor, root: Tensor, rate: bool) -> Tensor:
+        width, speed, start = geometry[..., None, :, 3:].unbind(-1)
+        r = torch.linalg.vector_norm(x[..., None, :3] - geometry[..., None, :, :3], dim=-1) / width
+        frequency, is_position = speed / width, self.kind == "position"
+        wave = blob_wave(r, (x[..., 3:] - start) * frequency, is_position + rate)
+        return wave * (root.mT * frequency ** (is_position + rate - 1))
+
+    def combine(self, x: Tensor, geometry: Tensor, root: Tensor, weights: Tensor, rate: bool) -> Tensor:
+        if len(x) == 0 or any(tensor.dim() != 2 for tensor in (x, geometry, root, weights)):
+            return super().combine(x, geometry, root, weights, rate)
+        # Automatic derivatives in time need the general formula, even at the start.
+        is_start = not (x.requires_grad or geometry.requires_grad) and bool(
+            (x[:, 3] == geometry[0, 5]).all() & (geometry[:, 5] == geometry[0, 5]).all()
+        )
+        field = weights.new_zeros(len(x), weights.shape[-1])
+        if is_start and rate == (self.kind == "position"):
+            return field
+        # A blob's wave fills a thin shell, so a compact group of rows meets few blobs.
+        pending = [(torch.arange(len(x), device=x.device), torch.arange(len(geometry), device=x.device))]
+        pairs, scale = chunk_rows(16, x.device), torch.cat([x.new_ones(3), geometry[0, 4:5].detach()])
+        while pending:
+            rows, blobs = pending.pop()
+            here = x[rows]
+            low, high = here.detach().aminmax(dim=0)
+            blobs = blobs[_can_reach(geometry[blobs].detach(), low, high)]
+            if len(rows) > 1 and len(rows) * len(blobs) > pairs:
+                halves = here[:, int(((high - low) * scale).argmax())].argsort(stable=True).chunk(2)
+                pending += [(rows[half], blobs) for half in halves]
+            elif is_start:
+                near = geometry[blobs]
+                r = torch.cdist(here[:, :3] - low[:3], near[:, :3] - low[:3])
+                field[rows] = (r.square_().div_(-2 * near[:, 3].square()).exp_() * root[blobs].T) @ weights[blobs]
+            else:
+                field[rows] = self.features(here, geometry[blobs], root[blobs], rate) @ weights[blobs]
+        return field
+
+
+def _can_reach(geometry: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """Which blobs' shells meet the box of x, y, z, t between two corners."""
+    middle, half = (low + high) / 2, (high - low) / 2
+    offset, (width, speed, start) = (geometry[:, :3] - middle[:3]).abs(), geometry[:, 3:].T
+    nearest, farthest = (offset - half[:3]).clamp_min(0).norm(dim=1), (offset + half[:3]).norm(dim=1)
+    age = (middle[3] - start).abs()
+    return (nearest - REACH * width < speed * (age + half[3])) & (farthest + REACH * width > speed * (age - half[3]))

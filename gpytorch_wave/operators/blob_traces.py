@@ -1,0 +1,81 @@
+"""The map from the heights of many blobs to sensor traces, without its matrix.
+
+A trace depends on a blob only through their distance. So a product sorts the blobs into distance bins for
+each sensor, at O(sensors × blobs), and multiplies by one table of bins × times that all sensors share.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from .blob_basis import blob_wave
+from .chunking import chunk_rows, slices
+
+BINS_PER_WIDTH = 6
+
+
+class BlobTraces:
+    """Initial positions of one width, seen by fixed sensors. Products are float32, and accurate to about 0.2%.
+
+    Args:
+        centers: The blobs' centres, (m, 3).
+        width: Their standard deviation.
+        sensors: The sensors' positions, (q, 3).
+    """
+
+    def __init__(self, centers: Tensor, width: float, sensors: Tensor) -> None:
+        self.width, self.sensors = width, len(sensors)
+        middle, count = centers.mean(0), len(centers)
+        centers, sensors = ((points - middle) * (BINS_PER_WIDTH / width) for points in (centers, sensors))
+        ranges, spread = sensors.norm(dim=1), float(centers.norm(dim=1).max())
+        self.first = max(0, int(float(ranges.min()) - spread) - 1)
+        self.bins = int(float(ranges.max()) + spread) + 3 - self.first
+
+        # Both directions are stored as gathers, which need no atomic additions.
+        whole = {"dtype": torch.int32, "device": centers.device}
+        self._cells = centers.new_empty(count, self.sensors, 2, dtype=torch.int32)
+        self._shares = torch.empty_like(self._cells, dtype=torch.float32)
+        self._blobs = self._cells.new_empty(self.sensors, 2 * count)
+        self._blob_shares = torch.empty_like(self._blobs, dtype=torch.float32)
+        sizes = self._cells.new_zeros(self.sensors, self.bins)
+        for group in slices(self.sensors, chunk_rows(2 * count, centers.device)):
+            place = torch.cdist(sensors[group], centers) - self.first
+            below = place.int()
+            fraction = (place - below).float()
+            bins, shares = torch.stack([below, below + 1], -1), torch.stack([1 - fraction, fraction], -1)
+            numbers = torch.arange(group.start, group.stop, **whole)[:, None, None]
+            self._cells[:, group] = (bins + numbers * self.bins).transpose(0, 1)
+            self._shares[:, group] = shares.transpose(0, 1)
+            cells = (bins + (numbers - group.start) * self.bins).view(-1)
+            order = cells.argsort(stable=True)  # flat integers get a radix sort
+            self._blobs[group] = (order % (2 * count) // 2).view(-1, 2 * count)
+            self._blob_shares[group] = shares.view(-1)[order].view(-1, 2 * count)
+            sizes[group] = cells.bincount(minlength=len(numbers) * self.bins).view(-1, self.bins)
+        self._starts = (sizes.view(-1).cumsum(0) - sizes.view(-1)).int()
+
+    def table(self, travel: Tensor, slope: bool = False) -> Tensor:
+        """One blob's wave, or its derivative in `travel` = ct, at each time and bin; zero before the start."""
+        bins = torch.arange(self.first - 1, self.first + self.bins + 1, dtype=travel.dtype, device=travel.device)
+        wave = blob_wave(bins.abs() / BINS_PER_WIDTH, travel[:, None] / self.width, 1 + slope)
+        # Linear interpolation blurs by a known amount, which a second difference takes back.
+        wave = wave[:, 1:-1] - wave.diff(n=2) / 12
+        # Denormal numbers would slow every product.
+        return torch.where((wave.abs() > 1e-12) & (travel[:, None] >= -1e-9 * self.width), wave, 0).float()
+
+    def forward(self, table: Tensor, heights: Tensor) -> Tensor:
+        """The traces (times, q, k) of k sets of heights (m, k)."""
+        binned = embedding_bag(
+            self._blobs.view(-1),
+            heights.contiguous(),
+            self._starts,
+            mode="sum",
+            per_sample_weights=self._blob_shares.view(-1),
+        )
+        by_bin = binned.view(self.sensors, self.bins, -1).transpose(0, 1).reshape(self.bins, -1)
+        return (table @ by_bin).view(len(table), self.sensors, -1)
+
+    def adjoint(self, table: Tensor, traces: Tensor) -> Tensor:
+        """The transpose of `forward`."""
+        by_bin = (table.T @ traces.flatten(1)).view(self.bins, self.sensors, -1)
+        binned = by_bin.transpose(0, 1).reshape(self.sensors * self.bins, -1).contiguous()
+        return embedding_bag(self._cells.flatten(1), binned, mode="sum", per_sample_weights=self._shares.flatten(1))
