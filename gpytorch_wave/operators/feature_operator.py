@@ -28,20 +28,11 @@ from .features import (
     paired_products,
     unflatten,
 )
-from .notices import SpeedTags, joined_speeds, warn_slow_path
+from .notices import SpeedTags, add_exactly, joined_speeds, warn_slow_path
+from .row_operator import RowOperator, same_rows, without_repeats
 from .statistics import Statistics, statistics
 
 _USE_BASE_CLASS = "Derive the model from gpytorch_wave.models.ExactWaveGP instead of ExactGP."
-
-
-def without_repeats(tensor: Tensor) -> Tensor:
-    """Undo an `expand` of the batch dimensions, so that shared work is done once."""
-    for dim in range(tensor.dim() - 2):
-        if tensor.stride(dim) == 0:
-            tensor = tensor.narrow(dim, 0, 1)
-    while tensor.dim() > 2 and tensor.shape[0] == 1:
-        tensor = tensor.squeeze(0)
-    return tensor
 
 
 def noisy_statistics(maps: Maps, x: Tensor, targets: Tensor, noise: LinearOperator) -> Statistics:
@@ -53,19 +44,15 @@ def noisy_statistics(maps: Maps, x: Tensor, targets: Tensor, noise: LinearOperat
     return statistics(maps, x, targets, variance.double().reciprocal())
 
 
-class FeatureOperator(LinearOperator):
+class FeatureOperator(RowOperator):
     """Φ(x1)Φ(x2)ᵀ for features that are computed when needed, chunk by chunk.
 
     Scaling it, adding another, or adding diagonal noise keeps the structure.
     """
 
     def __init__(self, x1: Tensor, x2: Tensor, *tensors: Tensor, bases: tuple[Basis, ...], speeds: SpeedTags) -> None:
-        batch = torch.broadcast_shapes(*(tensor.shape[:-2] for tensor in (x1, x2, *tensors)))
-        # linear_operator indexes, permutes and expands all tensors of an operator alike.
-        args = [t if t.shape[:-2] == batch else t.expand(*batch, -1, -1) for t in (x1, x2, *tensors)]
-        super().__init__(*args, bases=bases, speeds=speeds)
-        self.x1, self.x2 = args[:2]
-        self.bases, self.speeds = bases, speeds
+        super().__init__(x1, x2, *tensors, bases=bases, speeds=speeds)
+        self.bases = bases
 
     @classmethod
     def from_maps(cls, x1: Tensor, x2: Tensor, maps: Maps, speeds: SpeedTags) -> "FeatureOperator":
@@ -74,26 +61,6 @@ class FeatureOperator(LinearOperator):
     @property
     def maps(self) -> list[FeatureMap]:
         return unflatten(self.bases, [without_repeats(tensor).double() for tensor in self._args[2:]])
-
-    @property
-    def is_symmetric(self) -> bool:
-        return _same_rows(self.x1, self.x2)
-
-    def _with(self, *args: Tensor) -> "FeatureOperator":
-        return FeatureOperator(*args, bases=self.bases, speeds=self.speeds)
-
-    def _size(self) -> torch.Size:
-        return torch.Size([*self.x1.shape[:-1], self.x2.shape[-2]])
-
-    def _transpose_nonbatch(self) -> LinearOperator:
-        return self._with(self.x2, self.x1, *self._args[2:])
-
-    def _expand_batch(self, batch_shape: torch.Size) -> LinearOperator:
-        return self._with(*(tensor.expand(*batch_shape, -1, -1) for tensor in self._args))
-
-    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
-        x1, x2, *tensors = (tensor[batch_indices] for tensor in self._args)
-        return self._with(x1[..., row_index, :], x2[..., col_index, :], *tensors)
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         row_index, col_index, *batch = torch.broadcast_tensors(row_index, col_index, *batch_indices)
@@ -135,11 +102,6 @@ class FeatureOperator(LinearOperator):
             return super().pivoted_cholesky(rank, error_tol, return_pivots)
         return self.root_decomposition().root.to_dense()
 
-    def mul(self, other: float | Tensor | LinearOperator) -> LinearOperator:
-        if isinstance(other, Tensor) and other.shape[-2:] == (1, 1):
-            return self._mul_constant(other[..., 0, 0])
-        return super().mul(other)
-
     def _mul_constant(self, other: float | Tensor) -> LinearOperator:
         factor = torch.as_tensor(other, device=self.device).double()
         # Only a CPU can test the sign for free; a negative factor elsewhere gives NaN.
@@ -147,10 +109,6 @@ class FeatureOperator(LinearOperator):
             return super()._mul_constant(factor.to(self.dtype))
         maps = [replace(one, root=one.root * factor.sqrt()[..., None, None]) for one in self.maps]
         return self.from_maps(self.x1, self.x2, maps, self.speeds)
-
-    def _mul_matrix(self, other: Tensor | LinearOperator) -> LinearOperator:
-        warn_slow_path(min(self.shape[-2:]), "a product with another kernel is a dense matrix.")
-        return super()._mul_matrix(other)
 
     def add_diagonal(self, diag: Tensor) -> LinearOperator:
         return self + super().add_diagonal(diag)._diag_tensor
@@ -161,18 +119,11 @@ class FeatureOperator(LinearOperator):
             return self
         if isinstance(other, DiagLinearOperator) and self.is_symmetric:
             return NoisyFeatureOperator(self, other)
-        if isinstance(other, FeatureOperator) and _same_rows(self.x1, other.x1) and _same_rows(self.x2, other.x2):
+        if isinstance(other, FeatureOperator) and same_rows(self.x1, other.x1) and same_rows(self.x2, other.x2):
             batch = torch.broadcast_shapes(self.batch_shape, other.batch_shape)
             return self.from_maps(self.x1.expand(*batch, -1, -1), self.x2, self.maps + other.maps, speeds)
         warn_slow_path(min(self.shape[-2:]), "a sum with a kernel of full rank needs GPyTorch's own solvers.")
-        return super().__add__(other)
-
-
-def _same_rows(first: Tensor, second: Tensor) -> bool:
-    if first is second:
-        return True
-    first, second = without_repeats(first), without_repeats(second)
-    return first.is_set_to(second) or torch.equal(first, second)
+        return add_exactly(self, other)
 
 
 class NoisyFeatureOperator(AddedDiagLinearOperator):

@@ -3,7 +3,7 @@
 import warnings
 
 import torch
-from linear_operator.operators import DenseLinearOperator, LinearOperator
+from linear_operator.operators import DenseLinearOperator, LinearOperator, RootLinearOperator, SumLinearOperator
 from torch import Tensor
 
 SpeedTags = frozenset[tuple[int, bool]]
@@ -14,7 +14,7 @@ _SMALL = 800
 
 
 class SlowPathWarning(UserWarning):
-    """An O(n) kernel is being used through a dense matrix or an iterative solver."""
+    """An O(n) kernel goes through a dense matrix or an iterative solver, or a matrix-free one turns dense."""
 
 
 class SeparateSpeedsWarning(UserWarning):
@@ -23,7 +23,7 @@ class SeparateSpeedsWarning(UserWarning):
 
 def warn_slow_path(rows: int, cause: str) -> None:
     if rows > _SMALL:
-        warnings.warn(f"An O(n) wave kernel has left its exact fast path: {cause}", SlowPathWarning, stacklevel=3)
+        warnings.warn(f"A wave kernel has left its fast path: {cause}", SlowPathWarning, stacklevel=3)
 
 
 def check_speeds(tags: SpeedTags) -> SpeedTags:
@@ -44,6 +44,13 @@ def joined_speeds(first: object, second: object) -> SpeedTags:
     return check_speeds(getattr(first, "speeds", none) | getattr(second, "speeds", none))
 
 
+def add_exactly(first: LinearOperator, second: Tensor | LinearOperator) -> LinearOperator:
+    """`first + second`. Given a root, linear_operator would invert `first`, and wave covariances are singular."""
+    if isinstance(second, RootLinearOperator):
+        return SumLinearOperator(first, second)
+    return LinearOperator.__add__(first, second)
+
+
 class WaveMatrix(DenseLinearOperator):
     """A dense covariance that remembers its speeds, since GPyTorch's sums give kernels no other hook."""
 
@@ -61,4 +68,4 @@ class WaveMatrix(DenseLinearOperator):
         speeds = joined_speeds(self, other)
         if isinstance(other, DenseLinearOperator):
             return WaveMatrix(self.tensor + other.tensor).tagged(speeds)
-        return super().__add__(other)
+        return add_exactly(self, other)

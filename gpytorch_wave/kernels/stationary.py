@@ -1,0 +1,133 @@
+"""Waves from stationary, isotropic initial conditions, in closed form.
+
+Both kernels are averages of g′, where g(s) = s·k(|s|). The average over a wide interval is a difference of
+antiderivatives. Over a narrow one that difference cancels, and the two-point Gauss rule takes its place.
+"""
+
+import math
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from .._checks import ArrayLike
+from ._isotropic import isotropic_terms, moment, require_differentiable
+from .base import WaveKernel
+from .speed import WaveSpeed
+
+_GAUSS_NODE = 1 / math.sqrt(3)
+# The half-widths at which the Gauss rule's error meets the rounding error of one difference, and of three.
+_NARROW_POSITION, _NARROW_VELOCITY = 2e-4, 5e-3
+
+
+class StationaryKernel(WaveKernel):
+    """A wave kernel that depends on the two places through their distance alone."""
+
+    def __init__(self, base_kernel: Kernel, speed: ArrayLike | WaveSpeed = 1.0, **kwargs: Any) -> None:
+        super().__init__(base_kernel=base_kernel, speed=speed, **kwargs)
+        isotropic_terms(base_kernel)
+
+    def _correlation(self, nu: float, h: Tensor, front1: Tensor, front2: Tensor) -> Tensor:
+        """The average of g′, given the distance, ct and ct′ in units of the term's length."""
+        raise NotImplementedError
+
+    def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
+        left, right = _pairs(x1, x2, diag)
+        # The clamp gives the distance a zero gradient where two places coincide.
+        dx, dy, dz = (left[..., k] - right[..., k] for k in range(3))
+        h = (dx.square() + dy.square() + dz.square()).clamp_min(1e-200).sqrt()
+        speed, parts = self.speed.double()[..., None, None], []
+        for term in isotropic_terms(self.base_kernel):
+            scale = term.length.reciprocal()[..., None, None]
+            fronts = (x[..., 3] * (speed * scale) for x in (left, right))
+            correlation = self._correlation(term.nu, *torch.broadcast_tensors(h * scale, *fronts))
+            parts.append(term.variance[..., None, None] * correlation)
+        total = sum(parts[1:], parts[0])
+        total = total.expand(*torch.broadcast_shapes(total.shape[:-2], self.batch_shape), -1, -1)
+        return total.squeeze(-1) if diag else total
+
+
+def _pairs(x1: Tensor, x2: Tensor, diag: bool) -> tuple[Tensor, Tensor]:
+    """Views that broadcast to (..., n1, n2, 4), or to (..., n, 1, 4) for paired rows."""
+    return x1.unsqueeze(-2), x2.unsqueeze(-2 if diag else -3)
+
+
+class StationaryPositionKernel(StationaryKernel):
+    r"""The wave from a stationary initial position u0 with covariance k(h), at rest at t = 0.
+
+    .. math::
+
+        k(z, z') = \tfrac12 [D(c(t - t')) + D(c(t + t'))], \qquad
+        D(a) = \frac{(h + a) k(|h + a|) + (h - a) k(|h - a|)}{2h}, \qquad h = |x - x'|
+
+    Args:
+        base_kernel: k. An isotropic `RBFKernel`, or `MaternKernel` with ν ≥ 3/2, or scalings and sums of them.
+        speed: c, a number or a shared `WaveSpeed`.
+        **kwargs: `speed_prior`, `speed_constraint`, `batch_shape` and `active_dims`.
+    """
+
+    def __init__(self, base_kernel: Kernel, speed: ArrayLike | WaveSpeed = 1.0, **kwargs: Any) -> None:
+        super().__init__(base_kernel, speed, **kwargs)
+        require_differentiable(base_kernel)
+
+    def _correlation(self, nu: float, h: Tensor, front1: Tensor, front2: Tensor) -> Tensor:
+        shifts = front1 - front2, front1 + front2
+        narrow = (h < _NARROW_POSITION).nonzero(as_tuple=True)
+        wide, node = h.clamp_min(_NARROW_POSITION), _GAUSS_NODE * h[narrow]
+        difference = sum(moment(wide + a, nu, 0) + moment(wide - a, nu, 0) for a in shifts) / (4 * wide)
+        gauss = sum(moment(a[narrow] + offset, nu, 1) for a in shifts for offset in (node, -node))
+        return difference.index_put(narrow, gauss / 4)
+
+
+class StationaryVelocityKernel(StationaryKernel):
+    r"""The wave from a stationary initial velocity v0 (Henderson et al. 2023, Proposition 3.2).
+
+    .. math::
+
+        k(z, z') = \frac{E(c(t + t')) - E(c(t - t'))}{2c^2}, \qquad
+        E(a) = \frac{P(h + a) + P(h - a)}{2h}, \qquad h = |x - x'|
+
+    P is odd, with P″(s) = s·k(abs(s)) and P′(0) = 0.
+
+    Args:
+        base_kernel: k, the covariance of v0. An isotropic `RBFKernel` or `MaternKernel`, or scalings and
+            sums of them.
+        speed: c, a number or a shared `WaveSpeed`.
+        **kwargs: `speed_prior`, `speed_constraint`, `batch_shape` and `active_dims`.
+    """
+
+    def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
+        left, right = _pairs(x1, x2, diag)
+        times = left[..., 3] * right[..., 3]
+        return super()._covariance(x1, x2, diag) * (times.squeeze(-1) if diag else times)
+
+    def _correlation(self, nu: float, h: Tensor, front1: Tensor, front2: Tensor) -> Tensor:
+        # The mean of g′(u1 + u2 + u3) over a box with these three half-widths, in which it is even and symmetric.
+        larger, smaller = _by_size(front1, front2)
+        p, rest = _by_size(h.clamp_min(1e-14), larger)
+        q, r = _by_size(rest, smaller)
+        limit = _NARROW_VELOCITY * p.detach().abs().clamp_max(1)
+        narrow_q, narrow_r = q.abs() < limit, r.abs() < limit
+
+        outer, inner = p + q, p - q
+        mean = (moment(outer + r, nu, -2) - moment(outer - r, nu, -2)) - (
+            moment(inner + r, nu, -2) - moment(inner - r, nu, -2)
+        )
+        mean = mean / (4 * p * q * r).masked_fill(narrow_r, 1)
+
+        sheet = (narrow_r & ~narrow_q).nonzero(as_tuple=True)
+        node = _GAUSS_NODE * r[sheet]
+        total = sum(moment(outer[sheet] + u, nu, -1) - moment(inner[sheet] + u, nu, -1) for u in (node, -node))
+        mean = mean.index_put(sheet, total / (4 * p[sheet] * q[sheet]))
+
+        rod = narrow_q.nonzero(as_tuple=True)
+        length, first, second = p[rod], _GAUSS_NODE * q[rod], _GAUSS_NODE * r[rod]
+        total = sum(moment(length + u + v, nu, 0) for u in (first, -first) for v in (second, -second))
+        return mean.index_put(rod, total / (4 * length))
+
+
+def _by_size(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """The one of larger magnitude first. Unlike `maximum`, this keeps second derivatives right at a tie."""
+    ordered = a.abs() >= b.abs()
+    return a.where(ordered, b), b.where(ordered, a)
