@@ -21,6 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--delay", default="0", metavar="T|auto", help="the time at which the wave starts (default: 0)")
     add("--gains", action="store_true", help="estimate a gain for each sensor")
     add("--noise", choices=["auto", "shared", "per_sensor"], default="auto", help="one noise level, or many")
+    add("--spacing", type=float, help="the lattice spacing of a volume (default: the data choose)")
     add("--method", choices=["auto", "exact", "svgp"], default="auto", help="the kind of inference")
     add("--likelihood", choices=["gaussian", "student_t"], default="gaussian", help="student_t resists spikes")
     add(
@@ -54,6 +55,7 @@ def run(args: argparse.Namespace) -> None:
             delay=delay,
             gains=args.gains,
             noise=args.noise,
+            spacing=args.spacing,
             method=args.method,
             likelihood=args.likelihood,
             device=args.device,

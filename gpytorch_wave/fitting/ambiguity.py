@@ -18,7 +18,7 @@ class Ambiguity:
     """A warning, and the other answer.
 
     Attributes:
-        twin: The other answer, with the same sources in the same order and the same waveforms.
+        twin: The other answer. For a flat array it has the same sources, in order, and the same waveforms.
         spread: For each source, what to add to the covariance of its centre, (sources, 3, 3).
     """
 
@@ -31,12 +31,31 @@ def describe(point: np.ndarray | tuple[float, ...]) -> str:
     return "(" + ", ".join(f"{value:.4g}" for value in point) + ")"
 
 
-def flat_array(recording: Recording, hypothesis: Hypothesis, domain: Domain) -> Ambiguity | None:
-    """The angle about a line of sensors, or the side of a plane of them, unless the region settles it."""
+def _array_shape(recording: Recording, domain: Domain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The sensors' mean, their principal axes from the thinnest, and their relative spread along each."""
     positions = recording.table.positions.cpu().numpy()
     middle = positions.mean(0)
     variances, axes = np.linalg.eigh((positions - middle).T @ (positions - middle) / len(positions))
-    thickness, score = np.sqrt(variances.clip(0)) / domain.size, recording.score(hypothesis)
+    return middle, axes, np.sqrt(variances.clip(0)) / domain.size
+
+
+def onto_plane(recording: Recording, hypothesis: Hypothesis, domain: Domain) -> Hypothesis | None:
+    """For a planar array, the hypothesis with its sources moved into that plane, if the region allows."""
+    middle, axes, thickness = _array_shape(recording, domain)
+    if thickness[0] >= _FLAT or thickness[1] < _FLAT:
+        return None
+    for index, part in enumerate(hypothesis.components):
+        center = part.center - axes[:, 0] * (axes[:, 0] @ (part.center - middle))
+        if not domain.allows(center, hypothesis.speed):
+            return None
+        hypothesis = hypothesis.with_component(index, center=tuple(center.tolist()))
+    return hypothesis
+
+
+def flat_array(recording: Recording, hypothesis: Hypothesis, domain: Domain) -> Ambiguity | None:
+    """The angle about a line of sensors, or the side of a plane of them, unless the region settles it."""
+    middle, axes, thickness = _array_shape(recording, domain)
+    score = recording.score(hypothesis)
     for blind in (3, 2, 1):  # how many directions the array lacks
         projector = axes[:, :blind] @ axes[:, :blind].T
         offsets = np.array([projector @ (part.center - middle) for part in hypothesis.components])
@@ -54,7 +73,11 @@ def flat_array(recording: Recording, hypothesis: Hypothesis, domain: Domain) -> 
         if twin is not hypothesis:
             distances = ", ".join(f"{distance:.4g}" for distance in np.linalg.norm(offsets, axis=1))
             mirrors = ", ".join(describe(part.center) for part in twin.components)
-            lead = "Three sensors always lie in a plane" if len(positions) == 3 else "The sensors lie in a plane"
+            lead = (
+                "Three sensors always lie in a plane"
+                if len(recording.table.positions) == 3
+                else "The sensors lie in a plane"
+            )
             message = {
                 3: "There is only one sensor position, so neither a direction nor the speed can be determined.",
                 2: f"The sensors lie on a line, so the angle of a source around it cannot be determined; only "
@@ -62,6 +85,10 @@ def flat_array(recording: Recording, hypothesis: Hypothesis, domain: Domain) -> 
                 1: f"{lead}, so the side of it that a source is on cannot be determined: the mirror image "
                 f"{mirrors} fits as well. Give a region on one side.",
             }[blind]
+            if blind == 1 and np.abs(offsets).max() < _FLAT * domain.size:
+                message = (
+                    f"{lead}, and the sources fit in it: their side of it and distance from it are not determined."
+                )
             return Ambiguity(message, twin, spread)
     return None
 
@@ -131,5 +158,15 @@ def rival(recording: Recording, best: Hypothesis, others: list[Hypothesis]) -> A
     for other in others:
         if len(other.components) == len(best.components) and other.score > best.score - _TIE and differs(other):
             centers = ", ".join(describe(part.center) for part in other.components)
-            return Ambiguity(f"Another answer fits about as well: speed {other.speed:.4g}, centres {centers}.")
+            return Ambiguity(f"Another answer fits about as well: speed {other.speed:.4g}, centres {centers}.", other)
     return None
+
+
+def distances(hypothesis: Hypothesis, other: Hypothesis) -> np.ndarray:
+    """The gaps in `Hypothesis.geometric`, with each source matched to the other's nearest."""
+    gaps = [math.log(other.speed / hypothesis.speed), other.delay - hypothesis.delay]
+    for part in hypothesis.components:
+        gaps += min(
+            (np.subtract(p.center, part.center).tolist() for p in other.components), key=lambda g: math.hypot(*g)
+        )
+    return np.array(gaps)

@@ -10,6 +10,7 @@ from .domain import Domain
 from .hypothesis import Hypothesis
 from .polish import NOISE_FLOOR, polish
 from .recording import Recording
+from .traces import TraceGrid, smoothed
 
 CELLS = (24, 32, 48, 64, 96, 128, 192, 256)
 _SMALLEST_GAIN = 1e-3  # values are divided by their gain
@@ -61,11 +62,25 @@ def with_levels(recording: Recording, hypothesis: Hypothesis, domain: Domain, fo
     return replace(hypothesis, calibration=calibration, noise=float(typical.sqrt()))
 
 
-def with_resolution(hypothesis: Hypothesis, shrink: bool) -> Hypothesis:
+def with_local_noise(recording: Recording, hypothesis: Hypothesis, width: float) -> Hypothesis:
+    """Weigh each row by the residual's power around it, so that echoes count for little beside a clean arrival."""
+    grid, squares = TraceGrid.of(recording.table), recording.residual(hypothesis).square()
+    power, density = (smoothed(grid.table(values), width) for values in (squares, torch.ones_like(squares)))
+    places = grid.trace, grid.places.round().long()
+    variance = (power[places] / density[places]).clamp_min(0)
+    # The floor keeps a stretch that happens to be quiet from outweighing the rest.
+    variance += variance.kthvalue(1 + len(variance) // 10).values + 1e-3 * squares.mean()
+    variance *= (squares / variance).mean()
+    typical = variance.median()
+    calibration = replace(hypothesis.calibration, levels=None, weights=typical / variance)
+    return replace(hypothesis, calibration=calibration, noise=float(typical.sqrt()))
+
+
+def with_resolution(hypothesis: Hypothesis, most: int = CELLS[-1], shrink: bool = False) -> Hypothesis:
     """Enough spline cells for each source's correlation length."""
     for index, part in enumerate(hypothesis.components):
-        needed = max(3 * part.radius / part.length, 0 if shrink else part.cells)
-        hypothesis = hypothesis.with_component(index, cells=next((n for n in CELLS if n >= needed), CELLS[-1]))
+        needed = min(max(3 * part.radius / part.length, 0 if shrink else part.cells), most)
+        hypothesis = hypothesis.with_component(index, cells=next(count for count in CELLS if count >= needed))
     return hypothesis
 
 
@@ -77,11 +92,13 @@ def with_causality(recording: Recording, hypothesis: Hypothesis) -> Hypothesis:
 
 
 def settle(recording: Recording, start: Hypothesis, domain: Domain, iterations: int, tolerance: float) -> Hypothesis:
-    """Polish, with the resolution, the causality and any gains brought up to date first."""
+    """Polish, with the resolution, the causality and the calibration brought up to date first."""
     try:
-        start = with_causality(recording, with_resolution(start, shrink=True))
+        start = with_causality(recording, with_resolution(start, most=64, shrink=True))
         if domain.gains:
             start = with_gains(recording, with_gains(recording, start))
+        if domain.echo_width is not None:
+            start = with_local_noise(recording, start, domain.echo_width)
     except torch.linalg.LinAlgError:
         return replace(start, score=-math.inf)
     return polish(recording, start, domain, iterations, tolerance)

@@ -62,6 +62,8 @@ class Domain:
         region_given: Whether those are the user's.
         delay: The known delay, or None.
         gains: Whether each sensor has a gain to estimate.
+        echo_width: If the data hold waves that the model does not explain, the number of samples over which
+            their power is measured, so that it can be weighted down. Otherwise None.
     """
 
     middle: np.ndarray
@@ -75,6 +77,7 @@ class Domain:
     region_given: bool
     delay: float | None
     gains: bool
+    echo_width: float | None = None
 
     @classmethod
     def of(cls, sample: SensorData, speed: Any, region: Any, delay: float | None, gains: bool) -> "Domain":

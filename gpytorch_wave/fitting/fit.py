@@ -1,8 +1,9 @@
 """The whole job: from sensor data to speed, sources and initial conditions."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,22 +11,22 @@ import torch
 import torch.distributed as dist
 from tqdm.auto import tqdm
 
-from .._checks import as_device
+from .._checks import as_box, as_device
 from ..data.sensor_data import SensorData
 from ..data.stream import Samples, SensorStream
 from ..operators.distributed import require_process_group
-from . import ambiguity
-from .calibration import settle, with_causality
+from .calibration import with_causality
 from .domain import Domain, parse_delay, parse_sources, parse_speed
 from .hypothesis import Calibration, Hypothesis
 from .recording import SHORTEST_TRACE, Recording
-from .refine import choose_priors, converge
+from .refine import converge
 from .result import FitResult
-from .search import Search
 from .sensor_report import SensorReport
+from .start import Start, find_start
 from .summary import Fitted, exact_model, summarize
 from .thinning import canonical_order, search_sample
 from .variational import fit_variational
+from .volume import fit_volume
 
 _SORTED_ROWS = 1_000_000  # more rows than this are not copied, so only a sample's residuals are studied
 _FEWEST_ROWS = 12
@@ -45,6 +46,7 @@ def fit(
     delay: float | None = 0.0,
     gains: bool = False,
     noise: str = "auto",
+    spacing: float | None = None,
     method: str = "auto",
     likelihood: str = "gaussian",
     device: str | torch.device | None = None,
@@ -63,7 +65,9 @@ def fit(
         region: (low corner, high corner) of the box that holds the centres. It may be flat.
         delay: The time label at which the wave starts. None to estimate it.
         gains: Whether to estimate a gain for each sensor.
-        noise: "shared" for one noise level, "per_sensor", or "auto" to let the data choose.
+        noise: "shared" for one noise level, "per_sensor", or "auto" to let the data choose. "auto" also
+            weighs down the stretches of the traces that hold echoes.
+        spacing: For a "volume", the distance between the nodes of its lattice. By default the data choose.
         method: "exact", "svgp" for minibatch variational inference, or "auto": exact where that is possible.
         likelihood: "gaussian", or "student_t" for data with spikes, which needs SVGP.
         device: Where to compute. The default is the data's device.
@@ -88,6 +92,27 @@ def fit(
         torch.device("cpu"),
     )
     target = as_device(device, data.values.device if isinstance(data, SensorData) else home)
+    if kinds is not None and "volume" in kinds:
+        if is_variational or distributed or isinstance(data, SensorStream):
+            raise ValueError("a volume is fitted exactly, with Gaussian noise, to rows in the memory of one process")
+        shared: dict[str, Any] = {"gains": gains, "noise": noise, "device": target, "seed": seed, "progress": progress}
+
+        def fit_radial(rows: SensorData, radial: list[str], speed: Any, delay: float | None) -> FitResult:
+            return fit(rows, radial, speed=speed, delay=delay, **shared)
+
+        box = None if region is None else as_box(region, "region", allow_flat=True)
+        return fit_volume(
+            data,
+            kinds,
+            speed=parse_speed(speed),
+            region=box,
+            delay=delay,
+            spacing=spacing,
+            fit_radial=fit_radial,
+            **shared,
+        )
+    if spacing is not None:
+        raise ValueError("spacing sets the lattice of a 'volume' source, and there is none")
     recording, original = _prepare(data, target, distributed)
     if recording.count < _FEWEST_ROWS:
         raise ValueError(f"a fit needs at least {_FEWEST_ROWS} rows; got {recording.count}")
@@ -100,9 +125,10 @@ def fit(
     rng = np.random.default_rng(seed)
     bar_format = "{desc} [{elapsed}]"
     with tqdm(desc="sampling", bar_format=bar_format, disable=None if progress is None else not progress) as bar:
-        sample = Recording(search_sample(recording, rng, despike=likelihood == "student_t"), target)
+        sample = Recording(search_sample(recording, rng, despike=likelihood == "student_t"), target, is_ordered=True)
         domain = Domain.of(sample.table, speed, region, delay, bool(gains))
-        start, rival = _on_first_rank(distributed, lambda: _search(sample, domain, kinds, rng, bar))
+        found = _on_first_rank(distributed, partial(find_start, sample, domain, kinds, noise == "auto", rng, bar))
+        start, domain = found.hypothesis, found.domain
         bar.set_description_str(f"fitting all {recording.count} rows")
         hypothesis, model = _carried_over(start, sample, recording), None
         if not (is_variational and hypothesis.components):
@@ -111,8 +137,8 @@ def fit(
             hypothesis, model = fit_variational(recording, hypothesis, domain, likelihood, seed, checkpoint, progress)
         bar.set_description_str("estimating errors")
         whole = Fitted(recording, hypothesis)
-        ordered = whole if original is not None else Fitted(sample, _carried_back(hypothesis, start))
-        result = summarize(whole, ordered, domain, rival)
+        ordered = whole if recording.is_ordered else Fitted(sample, _carried_back(hypothesis, start))
+        result = summarize(whole, ordered, domain, found.rival)
         bar.set_description_str("done")
 
     if model is None:
@@ -153,38 +179,19 @@ def _prepare(data: Samples, device: torch.device, distributed: bool) -> tuple[Re
     places[data.sensor_index.to(device)[order]] = table.sensor_index
     names = data.names
     table.names = [names[index] for index in places.argsort().tolist()]
-    return Recording(table, device), places
+    return Recording(table, device, is_ordered=True), places
 
 
-def _search(
-    sample: Recording, domain: Domain, kinds: tuple[str, ...] | None, rng: np.random.Generator, bar: tqdm
-) -> tuple[Hypothesis, ambiguity.Ambiguity | None]:
-    def tick() -> None:
-        bar.update()
-        bar.set_description_str(f"searching, scan {bar.n}")
-
-    search = Search(sample, domain, rng, tick)
-    best = search.find_any() if kinds is None else search.find(kinds)
-    if not best.components:
-        return best, None
-    rival = ambiguity.rival(sample, best, search.finished)
-    if (twin := ambiguity.inverted(sample, best, domain)) is not None:
-        # The data cannot choose. A known start suggests imaging inside the array, an unknown one a far source.
-        best, rival = (
-            settle(sample, twin[0], domain, 30, 0.05) if twin[1] == (domain.delay is None) else best,
-            None,
-        )
-    bar.set_description_str("choosing priors")
-    return choose_priors(sample, best, domain), rival
-
-
-def _on_first_rank(distributed: bool, compute: Any) -> Any:
-    """Compute once and share, so that the ranks cannot drift apart by rounding."""
+def _on_first_rank(distributed: bool, find: Callable[[], Start]) -> Start:
+    """Search once and share, so that the ranks cannot drift apart by rounding."""
     if not distributed:
-        return compute()
-    box = [compute() if dist.get_rank() == 0 else None]
-    if box[0] is not None:
-        box[0] = (replace(box[0][0], calibration=Calibration()), box[0][1])
+        return find()
+    box: list[Any] = [None]
+    if dist.get_rank() == 0:  # tensors stay behind, as they belong to this rank's device
+        found = find()
+        box[0] = replace(found, hypothesis=replace(found.hypothesis, calibration=Calibration()))
+        if (rival := found.rival) is not None and rival.twin is not None:
+            box[0] = replace(box[0], rival=replace(rival, twin=replace(rival.twin, calibration=Calibration())))
     dist.broadcast_object_list(box, src=0)
     return box[0]
 

@@ -39,6 +39,7 @@ class Component:
         length: The profile's correlation length, as a distance.
         amplitude: The size of the waveform F, so a field value times a distance.
         smooth: Whether the profile's prior is RBF instead of Matérn 5/2.
+        longest: A bound on radius over speed, for the search.
     """
 
     kind: str
@@ -50,6 +51,7 @@ class Component:
     coordinate: str = "r"
     smooth: bool = False
     cells: int = 24
+    longest: float | None = None
 
     def base_parameters(self, radius: Any, length: Any, amplitude: Any, speed: Any) -> tuple[Any, Any]:
         """The base kernel's lengthscale and standard deviation, from floats or tensors."""

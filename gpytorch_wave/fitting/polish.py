@@ -28,10 +28,13 @@ def bounds(hypothesis: Hypothesis, domain: Domain) -> tuple[np.ndarray, np.ndarr
     for part, offset in zip(hypothesis.components, hypothesis.offsets(), strict=True):
         own_low, own_high = low[offset:], high[offset:]
         own_low[:3], own_high[:3] = domain.region
-        own_low[RADIUS], own_high[RADIUS] = math.log(domain.step / 2), math.log(2 * domain.duration)
+        own_low[RADIUS], own_high[RADIUS] = math.log(domain.step / 2), math.log(part.longest or 2 * domain.duration)
         own_low[AMPLITUDE], own_high[AMPLITUDE] = own_low[AMPLITUDE] - 5, own_high[AMPLITUDE] + 4
         if part.kind != "point":
-            own_low[LENGTH], own_high[LENGTH] = np.log([0.5 / part.cells, 4]) + math.log(part.radius / hypothesis.speed)
+            # A profile that varies between samples would only stand in for noise.
+            duration = part.radius / hypothesis.speed
+            shortest = min(max(duration / part.cells / 2, 0.7 * domain.step), duration)
+            own_low[LENGTH], own_high[LENGTH] = math.log(shortest), math.log(4 * duration)
             own_low[PLATEAU], own_high[PLATEAU] = 0.0, 0.9
     return low, high
 
@@ -40,6 +43,11 @@ def natural_scales(hypothesis: Hypothesis) -> np.ndarray:
     """For each of `Hypothesis.geometric`, a change that is large for the pulses."""
     radii = [part.radius for part in hypothesis.components]
     return np.array([0.2, max(radii) / hypothesis.speed, *np.repeat(radii, 3)])
+
+
+def coarseness(recording: Recording, domain: Domain) -> float:
+    """The log likelihood that is worth chasing. Under model error it grows with the number of rows."""
+    return 1.0 if domain.echo_width is None else max(1.0, recording.count / 500)
 
 
 def polish(
@@ -87,7 +95,7 @@ def polish(
     lengths = np.linalg.norm(rows, axis=1)
     rows, room = rows / lengths[:, None], room / lengths
     inside = {"type": "ineq", "fun": lambda z: room + rows @ z, "jac": lambda _: rows}
-    options = {"maxiter": iterations, "ftol": tolerance}
+    options = {"maxiter": iterations, "ftol": tolerance * coarseness(recording, domain)}
     minimize(objective, np.zeros(free.sum()), jac=True, method="SLSQP", constraints=inside, options=options)
     return best
 

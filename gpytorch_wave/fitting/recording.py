@@ -21,11 +21,16 @@ SHORTEST_TRACE = 8
 
 @dataclass(frozen=True)
 class Recording:
-    """Rows in memory or on disk, perhaps one shard of several, and the device to compute on."""
+    """Rows in memory or on disk, perhaps one shard of several, and the device to compute on.
+
+    Attributes:
+        is_ordered: Whether the rows are in memory and in canonical order.
+    """
 
     data: Samples
     device: torch.device
     distributed: bool = False
+    is_ordered: bool = False
 
     @cached_property
     def count(self) -> int:

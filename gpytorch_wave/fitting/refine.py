@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from .calibration import CELLS, settle, with_gains, with_levels, with_resolution
+from .calibration import CELLS, settle, with_gains, with_levels, with_local_noise, with_resolution
 from .domain import Domain
 from .hypothesis import Hypothesis
-from .polish import polish
+from .polish import coarseness, polish
 from .recording import Recording
 
 _ROUNDS = 8
@@ -15,7 +15,8 @@ _ROUNDS = 8
 def choose_priors(recording: Recording, hypothesis: Hypothesis, domain: Domain) -> Hypothesis:
     """Try other supports and other prior families for each source, and keep what the likelihood prefers."""
     best = settle(recording, hypothesis, domain, 60, 0.01)
-    for index in range(len(best.components)):
+    # Under model error the likelihood would rank the priors by how well they mimic that error.
+    for index in range(len(best.components) if domain.echo_width is None else 0):
         for variants in (_other_supports, _other_families):
             trials = [settle(recording, trial, domain, 25, 0.03) for trial in variants(best, index)]
             best = max([best, *trials], key=lambda trial: trial.score)
@@ -44,26 +45,28 @@ def converge(recording: Recording, hypothesis: Hypothesis, domain: Domain, noise
     for _ in range(_ROUNDS):
         if domain.gains:
             hypothesis = with_gains(recording, with_gains(recording, hypothesis))
-        if recording.has_traces and noise != "shared":
+        if domain.echo_width is not None and recording.is_ordered:
+            hypothesis = with_local_noise(recording, hypothesis, domain.echo_width)
+        elif recording.has_traces and noise != "shared":
             hypothesis = with_levels(recording, hypothesis, domain, forced=noise == "per_sensor")
-        hypothesis = _resolved(recording, hypothesis)
+        hypothesis = _resolved(recording, hypothesis, domain)
         if not hypothesis.components:
             break
-        if previous is not None and hypothesis.score < previous.score + 0.5:
+        if previous is not None and hypothesis.score < previous.score + 0.5 * coarseness(recording, domain):
             return max(hypothesis, previous, key=lambda trial: trial.score)
         previous = hypothesis = polish(recording, hypothesis, domain, 80, 0.002)
     return hypothesis
 
 
-def _resolved(recording: Recording, hypothesis: Hypothesis) -> Hypothesis:
+def _resolved(recording: Recording, hypothesis: Hypothesis, domain: Domain) -> Hypothesis:
     """Add spline cells for as long as the data can tell."""
-    hypothesis = with_resolution(hypothesis, shrink=False)
+    hypothesis = with_resolution(hypothesis)
     best = replace(hypothesis, score=recording.score(hypothesis))
     for index, part in enumerate(hypothesis.components):
         for cells in [count for count in CELLS if count > part.cells][1::2] if part.kind != "point" else []:
             finer = best.with_component(index, cells=cells)
             finer = replace(finer, score=recording.score(finer))
-            if finer.score < best.score + 1:
+            if finer.score < best.score + coarseness(recording, domain):
                 break
             best = finer
     return best

@@ -122,5 +122,7 @@ def _extended(
     amplitude = max(float((2 * distance * strength).median()), 1e-3 * domain.rms * radius)
     length = min(max(0.3 * period * speed * grid.step, radius / 16), radius)
     center = tuple((domain.middle + domain.size * np.array(values[:3])).tolist())
-    component = Component(kind, center, radius, length, amplitude)
+    # Among echoes, a pulse that is free to grow swallows them and drifts towards their source.
+    longest = None if domain.echo_width is None else 1.5 * radius / speed
+    component = Component(kind, center, radius, length, amplitude, longest=longest)
     return replace(base, components=(*base.components, component), speed=speed, delay=delay)

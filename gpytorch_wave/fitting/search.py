@@ -12,7 +12,7 @@ from .calibration import first_levels, settle
 from .domain import Domain
 from .hypothesis import Calibration, Hypothesis
 from .recording import Recording
-from .residuals import redundancy
+from .residuals import is_bursty, redundancy, unexplained_share
 from .scan import scan
 from .traces import TraceGrid
 
@@ -51,10 +51,31 @@ class Search:
         empty = Hypothesis((), speed, delay, domain.rms, calibration=Calibration(levels=first_levels(recording)))
         self.empty = replace(empty, score=recording.score(empty))
 
-    def find(self, kinds: tuple[str, ...]) -> Hypothesis:
+    def find(self, kinds: tuple[str, ...], allow_echoes: bool) -> Hypothesis:
         """The best hypothesis with these sources, in this order."""
+        self._follow_routes(kinds, _ROUTES if self.recording.count < 6000 else 2)
+        best = max(self.finished, key=_score)
+        if allow_echoes and self._notice_echoes(best):
+            return self._among_echoes(best, kinds)
+        return _in_order(best, kinds)
+
+    def _among_echoes(self, plain: Hypothesis, kinds: tuple[str, ...]) -> Hypothesis:
+        self.finished = [self._settled(self._settled(plain))]
+        self._follow_routes(kinds, 2)
+        return _in_order(max(self.finished, key=_score), kinds)
+
+    def _notice_echoes(self, best: Hypothesis) -> bool:
+        """If `best` leaves bursts of waves unexplained, weigh them down from now on."""
+        recording = self.recording
+        if recording.has_traces and redundancy(recording, best) > 1 and unexplained_share(recording, best) > 0.02:
+            width = max(3.0, self.grid.shortest_period(recording.table.values, share=0.6) / 2)
+            if is_bursty(recording, best, width):
+                self.domain = replace(self.domain, echo_width=width)
+        return self.domain.echo_width is not None
+
+    def _follow_routes(self, kinds: tuple[str, ...], count: int) -> None:
         firsts: list[Hypothesis] = []
-        for route in range(_ROUTES):
+        for route in range(count):
             if route % 2 == 0:
                 firsts = self._extensions(self.empty, sorted(set(kinds)), free_medium=True)
             first = firsts.pop(0) if route % 2 == 0 else self._other_start(firsts)
@@ -63,9 +84,8 @@ class Search:
             self.finished.append(self._mended(self._completed(first, kinds), thorough=route > 0))
             if self._is_settled():
                 break
-        return _in_order(max(self.finished, key=_score), kinds)
 
-    def find_any(self) -> Hypothesis:
+    def find_any(self, allow_echoes: bool) -> Hypothesis:
         """The best hypothesis of any make-up, none included, with each source paying its price."""
         for _ in range(2):
             current = self.empty
@@ -80,7 +100,11 @@ class Search:
             self.finished.append(current)
             if redundancy(self.recording, current) == 1:
                 break
-        return max(self.finished, key=self._net_score)
+        best = max(self.finished, key=self._net_score)
+        kinds = tuple(part.kind for part in best.components)
+        if kinds and allow_echoes and self._notice_echoes(best):
+            return self._among_echoes(best, kinds)
+        return _in_order(best, tuple(sorted(kinds)))
 
     def _net_score(self, hypothesis: Hypothesis) -> float:
         # A pulse can mimic either other kind, so it must be clearly better than both.

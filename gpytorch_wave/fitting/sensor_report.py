@@ -42,7 +42,7 @@ def report_sensors(recording: Recording, hypothesis: Hypothesis, mean: WaveSampl
         index, values = data.sensor_index[rows], data.values[rows].double()
         field = mean(data.inputs[rows].double())[0] * gains[index]
         if calibration.weights is not None:  # spikes are no fault of the sensor's place
-            values = torch.where(calibration.weights[rows] < 1e-5, field, values)
+            values = torch.where(calibration.weights[rows] < 1e-11, field, values)
         error = values - field
         lagged = error * error.roll(1) * (index == index.roll(1))
         columns = [torch.ones_like(error), values**2, field**2, values * field, error**2, lagged]

@@ -107,6 +107,8 @@ def _uncertainty(
         for index, spread in enumerate(flat.spread):
             covariance[center_places(index), center_places(index)] += spread
         alternatives.append(WaveSamples(flat.twin.maps(recording.device), info.statistics.mean, hypothesis.delay))
+    if rival is not None and rival.twin is not None:
+        covariance += np.diag(ambiguity.distances(hypothesis, rival.twin) ** 2 / 4)
     if domain.delay is None and all(part.kind == "pulse" for part in hypothesis.components):
         covariance[DELAY, DELAY] += (hypothesis.components[0].radius / hypothesis.speed / 2) ** 2
 

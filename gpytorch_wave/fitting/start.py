@@ -1,0 +1,60 @@
+"""The start for the fit of all rows: search a sample, settle what symmetry leaves open, choose the priors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from . import ambiguity
+from .calibration import settle
+from .domain import Domain
+from .hypothesis import Hypothesis
+from .recording import Recording
+from .refine import choose_priors
+from .residuals import redundancy
+from .search import Search
+
+
+@dataclass(frozen=True)
+class Start:
+    """The best hypothesis on the sample, any second optimum, and the domain with what the search learned."""
+
+    hypothesis: Hypothesis
+    rival: ambiguity.Ambiguity | None
+    domain: Domain
+
+
+def find_start(
+    sample: Recording,
+    domain: Domain,
+    kinds: tuple[str, ...] | None,
+    allow_echoes: bool,
+    rng: np.random.Generator,
+    bar: tqdm,
+) -> Start:
+    def tick() -> None:
+        bar.update()
+        bar.set_description_str(f"searching, scan {bar.n}")
+
+    search = Search(sample, domain, rng, tick)
+    best = search.find_any(allow_echoes) if kinds is None else search.find(kinds, allow_echoes)
+    domain = search.domain
+    if not best.components:
+        return Start(best, None, domain)
+    rival = ambiguity.rival(sample, best, search.finished)
+    if (inverted := ambiguity.inverted(sample, best, domain)) is not None:
+        # The data cannot choose. A known start suggests imaging inside the array, an unknown one a far source.
+        (twin, is_outside), rival = inverted, None
+        if is_outside == (domain.delay is None):
+            best = settle(sample, twin, domain, 30, 0.05)
+    if redundancy(sample, best) > 1 and (flat := ambiguity.onto_plane(sample, best, domain)) is not None:
+        # Near a planar array's own plane the height hardly changes the traces, so model error would set it.
+        flat = settle(sample, flat, domain, 30, 0.05)
+        if _explained(sample, flat) > 0.9 * _explained(sample, best):
+            best, rival = flat, None
+    bar.set_description_str("choosing priors")
+    return Start(choose_priors(sample, best, domain), rival, domain)
+
+
+def _explained(sample: Recording, hypothesis: Hypothesis) -> float:
+    return float(sample.table.values.square().sum() - sample.residual(hypothesis).square().sum())
