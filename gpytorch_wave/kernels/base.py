@@ -52,6 +52,8 @@ class ComposableKernel(Kernel):
         shape = torch.Size(sizes if isinstance(sizes[0], int) else sizes[0])
         if shape == self.batch_shape:
             return self
+        if torch.broadcast_shapes(shape, self.batch_shape) != shape:
+            raise ValueError(f"cannot expand a kernel of batch shape {tuple(self.batch_shape)} to {tuple(shape)}")
         own = len(self.batch_shape)
         return self._rebatched(
             shape, lambda t: t.expand((*shape, *t.shape[own:])), lambda kernel: kernel.expand_batch(shape)
@@ -64,11 +66,11 @@ class ComposableKernel(Kernel):
         new, batch = deepcopy(self), self.batch_shape
         new._batch_shape = shape
         for parameter in new.parameters(recurse=False):
-            parameter.data = change(parameter.data)
+            parameter.data = change(parameter.data).clone()
         for name, child in list(new.named_children()):
-            if isinstance(child, WaveSpeed) and child.raw_speed.dim():
-                child.raw_speed.data = change(child.raw_speed.data.expand(batch))
-            elif isinstance(child, Kernel) and child.batch_shape:
+            if isinstance(child, WaveSpeed) and (child.raw_speed.dim() or (child._from_number and not batch)):
+                child.raw_speed.data = change(child.raw_speed.data.expand(batch)).clone()
+            elif isinstance(child, ComposableKernel) or (isinstance(child, Kernel) and child.batch_shape):
                 setattr(new, name, change_kernel(child))
         return new
 
@@ -81,6 +83,24 @@ class WaveSum(AdditiveKernel):
 
     def prediction_strategy(self, *args: Any) -> Any:
         return choose_strategy(*args)
+
+    def __getitem__(self, index: Any) -> "WaveSum":
+        batch = self.batch_shape
+        return self._rebatched(lambda kernel: kernel.expand_batch(batch)[index] if kernel.batch_shape else kernel)
+
+    def expand_batch(self, *sizes: Any) -> "WaveSum":
+        shape = torch.Size(sizes if isinstance(sizes[0], int) else sizes[0])
+        return self if shape == self.batch_shape else self._rebatched(lambda kernel: kernel.expand_batch(shape))
+
+    def _rebatched(self, change: Callable[[Kernel], Kernel]) -> "WaveSum":
+        # Each term is copied on its own, which would give each a speed of its own.
+        new = WaveSum(*(change(kernel) for kernel in deepcopy(self).kernels))
+        copies: dict[WaveSpeed, WaveSpeed] = {}
+        for name, kernel in self.named_modules():
+            if isinstance(kernel, WaveKernel):
+                twin = new.get_submodule(name)
+                twin.wave_speed = copies.setdefault(kernel.wave_speed, twin.wave_speed)
+        return new
 
 
 def _wave_sum(*operands: Kernel) -> WaveSum:
@@ -142,6 +162,13 @@ class WaveKernel(ComposableKernel):
     @speed.setter
     def speed(self, value: ArrayLike) -> None:
         self.wave_speed.speed = value
+
+    def sample_from_prior(self, prior_name: str) -> None:
+        """Set a parameter to a draw from its prior. That includes "speed_prior", which the speed module holds."""
+        if prior_name == "speed_prior":
+            self.wave_speed.sample_from_prior(prior_name)
+        else:
+            super().sample_from_prior(prior_name)
 
     def in_support(self, x: Tensor) -> Tensor:
         """False for the rows of `x` (..., n, 4) whose variance is exactly zero; shape (..., n)."""

@@ -105,6 +105,14 @@ class MatrixFreeOperator(RowOperator):
 
         return join_chunks(strip, slices(len(x1), chunk_rows(16 * len(x2), x1.device)), [x1], [x2, theta])[0]
 
+    def root_decomposition(self, method: str | None = None) -> LinearOperator:
+        warn_slow_path(
+            self.shape[-1],
+            "the root of a matrix-free covariance, which samples and `lazy kernel * wave kernel` need, "
+            "is dense or a Lanczos approximation.",
+        )
+        return super().root_decomposition(method)
+
     def _mul_constant(self, other: float | Tensor) -> LinearOperator:
         factor = other[..., None, None] if torch.is_tensor(other) else other
         return self._with(*self._args[:3], self._args[3] * factor)

@@ -1,0 +1,60 @@
+"""Every kernel, built the same way, for the tests that hold for all of them."""
+
+import torch
+from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+
+from gpytorch_wave import kernels
+
+PLACE = {"center": (0.4, 0.5, 0.6), "radius": 0.6}
+
+
+def base(lengthscale, nu=2.5, **kwargs):
+    kernel = MaternKernel(nu, **kwargs) if nu else RBFKernel(**kwargs)
+    return ScaleKernel(kernel.initialize(lengthscale=lengthscale), **kwargs)
+
+
+def _builder(cls, lengthscale, nu=2.5, **fixed):
+    def build(**kwargs):
+        prior = [base(lengthscale, nu, batch_shape=kwargs.get("batch_shape", torch.Size()))] if lengthscale else []
+        return cls(*prior, **{"speed": 0.5, **fixed, **kwargs})
+
+    return build
+
+
+def _wrapped(wrapper, name, **options):
+    return lambda **kwargs: wrapper(KERNELS[name](**kwargs), **options)
+
+
+KERNELS = {
+    "position": _builder(kernels.RadialPositionKernel, 0.3, **PLACE),
+    "position in r": _builder(kernels.RadialPositionKernel, 0.4, coordinate="r", **PLACE),
+    "velocity": _builder(kernels.RadialVelocityKernel, 0.3, **PLACE),
+    "velocity in r": _builder(kernels.RadialVelocityKernel, 0.8, coordinate="r", plateau=0.5, **PLACE),
+    "pulse": _builder(kernels.RadialPulseKernel, 0.4, **PLACE),
+    "point": _builder(kernels.PointSourceKernel, None, **PLACE),
+    "stationary position": _builder(kernels.StationaryPositionKernel, 0.4),
+    "stationary velocity": _builder(kernels.StationaryVelocityKernel, 0.4, nu=1.5),
+    "quadrature position": _builder(kernels.QuadraturePositionKernel, 2.0, nu=None, order=3),
+    "quadrature velocity": _builder(kernels.QuadratureVelocityKernel, 2.0, nu=None, order=3),
+    "interpolated position": _wrapped(kernels.ProfileInterpolationKernel, "position", grid_size=24),
+    "interpolated velocity": _wrapped(kernels.ProfileInterpolationKernel, "velocity", grid_size=24),
+    "interpolated pulse": _wrapped(kernels.ProfileInterpolationKernel, "pulse", grid_size=24),
+    "matrix-free position": _wrapped(kernels.MatrixFreeKernel, "position"),
+    "matrix-free stationary": _wrapped(kernels.MatrixFreeKernel, "stationary velocity"),
+}
+
+
+def perturbed(kernel, seed=0):
+    """`kernel` in float64, with each parameter, and so each member of a batch, moved a little."""
+    generator = torch.Generator().manual_seed(seed)
+    with torch.no_grad():
+        for parameter in kernel.double().parameters():
+            parameter += 0.05 * torch.randn(parameter.shape, generator=generator, dtype=torch.float64)
+    return kernel
+
+
+def assert_near(actual, expected, tolerance):
+    """Equal to within `tolerance` times the largest entry, which must not be zero."""
+    largest = expected.abs().max().item()
+    assert largest > 0
+    torch.testing.assert_close(actual, expected, rtol=0, atol=tolerance * largest)
