@@ -11,7 +11,7 @@ from numpy.polynomial import Polynomial
 from torch import Tensor
 
 # k(s) is this polynomial times exp(-s), or for ν = ∞ times exp(-s²/2).
-_FACTORS = {0.5: [1], 1.5: [1, 1], 2.5: [1, 1, 1 / 3], math.inf: [1]}
+_FACTORS: dict[float, list[float]] = {0.5: [1], 1.5: [1, 1], 2.5: [1, 1, 1 / 3], math.inf: [1]}
 
 
 @dataclass(frozen=True)

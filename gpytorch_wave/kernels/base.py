@@ -199,9 +199,12 @@ class FeatureKernel(ComposableKernel):
     ) -> Tensor | LinearOperator:
         check_inputs(x1, x2, last_dim_is_batch)
         maps = self.feature_maps(x1, x2)
+        # A wrapper may have a batch shape that the kernel inside it has not.
+        batch = torch.broadcast_shapes(self.batch_shape, x1.shape[:-2], x2.shape[:-2])
         if diag:
-            return paired_products(maps, x1, x2).to(x1.dtype)
-        return FeatureOperator.from_maps(x1, x2, maps, speed_tags(self))
+            return paired_products(maps, x1, x2).to(x1.dtype).expand(*batch, -1)
+        operator = FeatureOperator.from_maps(x1, x2, maps, speed_tags(self))
+        return operator if operator.batch_shape == batch else operator._expand_batch(batch)
 
 
 def evaluate_base(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool = False) -> Tensor:

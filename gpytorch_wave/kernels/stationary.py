@@ -76,8 +76,8 @@ class StationaryPositionKernel(StationaryKernel):
         narrow = (h < _NARROW_POSITION).nonzero(as_tuple=True)
         wide, node = h.clamp_min(_NARROW_POSITION), _GAUSS_NODE * h[narrow]
         difference = sum(moment(wide + a, nu, 0) + moment(wide - a, nu, 0) for a in shifts) / (4 * wide)
-        gauss = sum(moment(a[narrow] + offset, nu, 1) for a in shifts for offset in (node, -node))
-        return difference.index_put(narrow, gauss / 4)
+        gauss = torch.stack([moment(a[narrow] + u, nu, 1) for a in shifts for u in (node, -node)])
+        return difference.index_put(narrow, gauss.mean(0))
 
 
 class StationaryVelocityKernel(StationaryKernel):

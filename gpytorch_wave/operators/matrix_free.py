@@ -146,7 +146,7 @@ def _gradients(
     totals = [torch.zeros_like(tensor) for tensor in (x1, x2, theta, right)]
     wanted = [k for k, need in enumerate(needs) if need]
     for rows, columns, mirrored in _tiles(formula, x1, x2, theta, may_mirror=not (needs[0] or needs[1])):
-        places = rows, columns, slice(None)
+        places: list[Tensor | slice] = [rows, columns, slice(None)]
         leaves = [x[at].requires_grad_(need) for x, at, need in zip((x1, x2, theta), places, needs, strict=True)]
         with torch.enable_grad():
             tile = formula.covariance(leaves[2], leaves[0], leaves[1], False)

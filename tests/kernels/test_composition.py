@@ -10,6 +10,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.kernels import ConstantKernel, LinearKernel, MultitaskKernel, RBFKernel, ScaleKernel
 
 from gpytorch_wave.models import ExactWaveGP
+from gpytorch_wave.operators.feature_operator import FeatureOperator
 from tests.kernels.catalogue import KERNELS, assert_near, perturbed
 from tests.references import StockGP, random_inputs
 
@@ -132,6 +133,24 @@ def test_multitask(form, rows, batch):
 
     with settings.fast_computations(), settings.max_cholesky_size(800), settings.eval_cg_tolerance(1e-5):
         check(model, x, y, covariance, (likelihood.task_noises + likelihood.noise).tile(rows), 1e-3)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_product_with_a_kernel_on_another_column(form):
+    torch.manual_seed(0)
+    wave, tasks = KERNELS[form](active_dims=[0, 1, 2, 3]), gpytorch.kernels.IndexKernel(2, active_dims=[4])
+    labels = torch.arange(6) % 2
+    actual = (wave * tasks).double()(torch.cat([TEST, labels[:, None]], 1)).to_dense()
+    assert_near(actual, wave(TEST).to_dense() * tasks.covar_matrix.to_dense()[labels][:, labels], 1e-9)
+
+
+@pytest.mark.parametrize("model_class", [StockGP, ExactWaveGP])
+def test_predictions_build_no_matrix_of_test_rows(model_class, monkeypatch):
+    monkeypatch.setattr(FeatureOperator, "to_dense", lambda _: pytest.fail("a lazy covariance was made dense"))
+    x, likelihood = random_inputs(20), gpytorch.likelihoods.GaussianLikelihood()
+    model = model_class(x, x[:, 0], likelihood, KERNELS["interpolated position"]()).double().eval()
+    with torch.no_grad(), settings.min_variance(double_value=0):
+        assert model(random_inputs(3000)).variance.max() > 0
 
 
 @pytest.mark.parametrize("form", FORMS)

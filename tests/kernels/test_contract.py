@@ -262,6 +262,18 @@ def test_a_matrix_free_batch_takes_a_nested_base_kernel():
     assert_near(kernels.MatrixFreeKernel(kernel)(X) @ X, kernel(X) @ X, 1e-9)
 
 
+@pytest.mark.parametrize("wrapper", [kernels.ProfileInterpolationKernel, kernels.MatrixFreeKernel])
+def test_a_wrapper_takes_its_own_batch_and_columns(wrapper):
+    kernel = perturbed(KERNELS["position"]())
+    wrapped, expected = (
+        wrapper(kernel, batch_shape=torch.Size([2]), active_dims=[3, 2, 1, 0]),
+        dense(wrapper(kernel), X),
+    )
+    assert_near(dense(wrapped, X.flip(-1)), expected.expand(2, -1, -1), 1e-9)
+    assert_near(dense(wrapped[1], X.flip(-1)), expected, 1e-9)
+    assert_near(wrapped(X.flip(-1), diag=True), expected.diagonal().expand(2, -1), 1e-9)
+
+
 def test_a_batch_may_come_from_the_base_kernel_alone():
     prior = perturbed(base(0.4, batch_shape=torch.Size([2])))
     kernel = kernels.StationaryPositionKernel(prior, speed=0.5)

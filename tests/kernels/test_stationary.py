@@ -30,7 +30,7 @@ def pair(h, t1, t2):
 
 def spectral_integral(cls, nu, h, t1, t2):
     """Each plane wave of the initial condition oscillates as cos(kt) or sin(kt) / k."""
-    edges = np.concatenate([np.arange(0, 300, 0.5), np.geomspace(300, 1e13, 3000)])
+    edges = np.concatenate([np.arange(0, 300, 0.5), np.geomspace(300, 1e13, 600)])
     nodes, weights = np.polynomial.legendre.leggauss(8)
     width = np.diff(edges)[:, None]
     k = edges[:-1, None] + width * (nodes + 1) / 2

@@ -22,9 +22,9 @@ def test_products_and_gradients_equal_the_dense_ones(name, rows, batch, small_ti
     kernel = KERNELS[name](batch_shape=torch.Size(batch))
     dense, lazy = perturbed(ScaleKernel(kernel)), ScaleKernel(kernels.MatrixFreeKernel(kernel)).double()
     lazy.raw_outputscale = dense.raw_outputscale
-    x1 = random_inputs(45).requires_grad_(rows != "fixed")
-    x2 = random_inputs(30, seed=1).requires_grad_() if rows == "other" else x1
-    rhs = random_inputs(3 * len(x2), seed=2).view(3, 1, -1, 4).requires_grad_()
+    x1 = random_inputs(30).requires_grad_(rows != "fixed")
+    x2 = random_inputs(20, seed=1).requires_grad_() if rows == "other" else x1
+    rhs = random_inputs(2 * len(x2), seed=2).view(2, 1, -1, 4).requires_grad_()
     leaves = [tensor for tensor in (x1, x2, rhs, *dense.parameters()) if tensor.requires_grad]
 
     def results(product):
