@@ -1,15 +1,20 @@
 """What a fit returns."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+from gpytorch.kernels import AdditiveKernel, Kernel, RBFKernel, ScaleKernel
 from gpytorch.models import GP
 from torch import Tensor
 
 from .._checks import ArrayLike
 from ..data.stream import Samples
+from ..kernels import VolumePositionKernel, WaveSpeed
+from ..kernels._parameters import log_positive
 from ..models.posterior import Estimate, WavePosterior, WaveSamples
 from ..models.streaming import StreamingWaveGP
+from ..operators.features import FeatureMap
 from . import storage
 from .hypothesis import Hypothesis
 from .sensor_report import SensorReport
@@ -30,6 +35,39 @@ class Source:
     center: Tensor
     radius: float
     center_stderr: Tensor
+
+
+@dataclass(frozen=True)
+class VolumeSource(Source):
+    """An image. Its centre is that of its energy.
+
+    Attributes:
+        region: The box that it fills, (2, 3).
+        spacing: The distance between neighbouring blobs.
+        correlation: The prior's RBF parts, each as its share and its lengthscale. Zero stands for white.
+    """
+
+    region: Tensor
+    spacing: float
+    correlation: list[list[float]]
+
+    def _kernel(self, blobs: FeatureMap) -> Kernel:
+        """The prior from the public kernels, in float64."""
+        geometry, parts = blobs.geometry, []
+        for share, length in self.correlation:
+            with geometry.device:  # GPyTorch's modules take no device argument
+                rbf = RBFKernel(lengthscale_constraint=log_positive())
+                part = ScaleKernel(rbf, outputscale_constraint=log_positive()).double()
+            rbf.lengthscale, part.outputscale = geometry.new_tensor([length or self.spacing / 10, share])
+            parts.append(part)
+        return VolumePositionKernel.from_blobs(
+            geometry[:, :3],
+            geometry[:, 3],
+            WaveSpeed(geometry[0, 4], dtype=geometry.dtype),
+            variance=blobs.root[:, 0].square(),
+            ard=True,
+            base_kernel=AdditiveKernel(*parts),
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,7 +126,7 @@ class FitResult:
         The earlier rows are not needed. The speed, the sources and the diagnostics stay as they are.
         """
         posterior = self.posterior.update(data, self.noise if noise is None else noise)
-        return replace(self, posterior=posterior, model=model_without_data(self._hypothesis, posterior))
+        return replace(self, posterior=posterior, model=model_without_data(self._hypothesis, posterior, self.sources))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything but the training rows to one file, atomically. `load` reads it."""
@@ -98,14 +136,20 @@ class FitResult:
 def load(path: str | os.PathLike[str], device: str | None = None) -> FitResult:
     """Read a result that `FitResult.save` wrote. Its predictions are identical to the original's."""
     fields = storage.read(path, device)
-    fields["sources"] = [Source(**source) for source in fields["sources"]]
-    return FitResult(**fields, model=model_without_data(fields["_hypothesis"], fields["posterior"]))
+    fields["sources"] = [
+        (VolumeSource if source["kind"] == "volume" else Source)(**source) for source in fields["sources"]
+    ]
+    return FitResult(**fields, model=model_without_data(fields["_hypothesis"], fields["posterior"], fields["sources"]))
 
 
-def model_without_data(hypothesis: Hypothesis, posterior: WavePosterior) -> GP | None:
+def model_without_data(hypothesis: Hypothesis, posterior: WavePosterior, sources: Sequence[Source] = ()) -> GP | None:
     """A model that holds the posterior in place of the rows."""
-    if not hypothesis.components:
+    if sources and isinstance(sources[0], VolumeSource):
+        kernel = sources[0]._kernel(posterior.maps[0])
+    elif hypothesis.components:
+        kernel = hypothesis.kernel(posterior.mean.device)
+    else:
         return None
-    model = StreamingWaveGP(hypothesis.kernel(posterior.mean.device), hypothesis.noise, hypothesis.delay).eval()
+    model = StreamingWaveGP(kernel, hypothesis.noise, hypothesis.delay).eval()
     model.posterior = replace(posterior, alternatives=[])
     return model

@@ -14,13 +14,14 @@ from torch import Tensor
 from .._checks import as_device
 from ..data.writers import atomic_path
 from ..models.posterior import WavePosterior, WaveSamples
+from ..operators.blob_basis import BlobBasis
 from ..operators.features import Basis, FeatureMap
 from ..operators.spline_basis import SplineBasis
 from .hypothesis import Component, Hypothesis
 from .sensor_report import SensorReport
 
 _FORMAT, _VERSION = "gpytorch_wave.fit", 1
-_BASES: dict[str, type[Basis]] = {"spline": SplineBasis}
+_BASES: dict[str, type[Basis]] = {"spline": SplineBasis, "blobs": BlobBasis}
 PLAIN_FIELDS = (
     "speed",
     "speed_stderr",

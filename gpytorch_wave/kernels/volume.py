@@ -5,17 +5,20 @@ from typing import Any, ClassVar, Self
 
 import torch
 from gpytorch.constraints import Interval
+from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor
 
 from .._checks import ArrayLike, as_box, as_float_tensor, as_points
 from ..operators.blob_basis import WIDTH, BlobBasis, blob_geometry, lattice_axes
 from ..operators.features import FeatureMap
+from ..operators.statistics import cholesky
 from ._parameters import Constrained, log_positive, register
-from .base import FeatureKernel, WaveKernel
+from .base import FeatureKernel, WaveKernel, evaluate_base
 from .speed import WaveSpeed
 
 _MOST_BLOBS = 2**24
+_MOST_CORRELATED = 2**14
 
 
 class _VolumeKernel(FeatureKernel, WaveKernel):
@@ -33,12 +36,13 @@ class _VolumeKernel(FeatureKernel, WaveKernel):
         *,
         variance: ArrayLike = 1.0,
         ard: bool = False,
+        base_kernel: Kernel | None = None,
         variance_prior: Prior | None = None,
         variance_constraint: Interval | None = None,
         _blobs: tuple[Tensor, Tensor] | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(speed=speed, **kwargs)
+        super().__init__(speed=speed, base_kernel=base_kernel, **kwargs)
         centers, widths = _blobs or _lattice(as_box(region, "region", allow_flat=True), float(spacing))
         like = self.wave_speed.raw_speed
         self.register_buffer("centers", centers.detach().to(like, copy=True))
@@ -60,7 +64,16 @@ class _VolumeKernel(FeatureKernel, WaveKernel):
 
     def feature_maps(self, *inputs: Tensor) -> list[FeatureMap]:
         root = self.variance.double().sqrt().expand(*self.batch_shape, len(self.centers)).unsqueeze(-1)
+        if hasattr(self, "base_kernel"):
+            root = root * self._correlation_root()
         return [FeatureMap(BlobBasis(self._kind), blob_geometry(self.centers, self.widths, self.speed), root)]
+
+    def _correlation_root(self) -> Tensor:
+        if len(self.centers) > _MOST_CORRELATED:
+            raise ValueError(f"with a base_kernel, at most {_MOST_CORRELATED} blobs fit; got {len(self.centers)}")
+        matrix = evaluate_base(self.base_kernel, self.centers, self.centers)
+        diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+        return cholesky(matrix + torch.diag_embed(diagonal * torch.finfo(self.centers.dtype).eps ** 0.6))
 
 
 def _lattice(region: Tensor, spacing: float) -> tuple[Tensor, Tensor]:
@@ -90,6 +103,7 @@ class VolumePositionKernel(_VolumeKernel):
         speed: c, a number or a shared `WaveSpeed`.
         variance: The initial γ.
         ard: Whether each blob learns a variance of its own.
+        base_kernel: A kernel on the centres that correlates the heights. By default they are independent.
         variance_prior: A prior on γ.
         variance_constraint: The default is positivity, on a log scale.
         **kwargs: The speed's prior and constraint, `batch_shape` and `active_dims`, as for `RadialPositionKernel`.

@@ -95,6 +95,8 @@ class WavePosterior:
         """
         if not 0 < noise < math.inf:
             raise ValueError(f"noise must be a positive standard deviation; got {noise}")
+        if self.covariance_root.shape[-1] != len(self.mean):
+            raise ValueError("this posterior is held as a few samples, too few to update: fit all the rows together")
         sums = data_statistics(self.maps, data, distributed).with_noise(self.mean.new_tensor(noise**2))
         # In the coordinates z of β = mean + root·z, the present posterior is a standard normal prior.
         root = self.covariance_root

@@ -54,7 +54,7 @@ def blob_geometry(centers: Tensor, widths: Tensor, speed: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class BlobBasis(Basis):
-    """Blobs with independent weights. The geometry is `blob_geometry`; the root (m, 1) holds standard deviations.
+    """Blobs, whose geometry is `blob_geometry`. The root is (m, m), or (m, 1) for independent heights.
 
     Attributes:
         kind: Whether a blob is an initial "position" or "velocity".
@@ -73,11 +73,13 @@ class BlobBasis(Basis):
         r = torch.linalg.vector_norm(x[..., None, :3] - geometry[..., None, :, :3], dim=-1) / width
         frequency, is_position = speed / width, self.kind == "position"
         wave = blob_wave(r, (x[..., 3:] - start) * frequency, is_position + rate)
-        return wave * (root.mT * frequency ** (is_position + rate - 1))
+        wave = wave * frequency ** (is_position + rate - 1)
+        return wave * root.mT if root.shape[-1] == 1 else wave @ root
 
     def combine(self, x: Tensor, geometry: Tensor, root: Tensor, weights: Tensor, rate: bool) -> Tensor:
         if len(x) == 0 or any(tensor.dim() != 2 for tensor in (x, geometry, root, weights)):
             return super().combine(x, geometry, root, weights, rate)
+        heights = root * weights if root.shape[-1] == 1 else root @ weights
         # Automatic derivatives in time need the general formula, even at the start.
         is_start = not (x.requires_grad or geometry.requires_grad) and bool(
             (x[:, 3] == geometry[0, 5]).all() & (geometry[:, 5] == geometry[0, 5]).all()
@@ -99,9 +101,9 @@ class BlobBasis(Basis):
             elif is_start:
                 near = geometry[blobs]
                 r = torch.cdist(here[:, :3] - low[:3], near[:, :3] - low[:3])
-                field[rows] = (r.square_().div_(-2 * near[:, 3].square()).exp_() * root[blobs].T) @ weights[blobs]
+                field[rows] = r.square_().div_(-2 * near[:, 3].square()).exp_() @ heights[blobs]
             else:
-                field[rows] = self.features(here, geometry[blobs], root[blobs], rate) @ weights[blobs]
+                field[rows] = self.features(here, geometry[blobs], root.new_ones(1, 1), rate) @ heights[blobs]
         return field
 
 

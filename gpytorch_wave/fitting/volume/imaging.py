@@ -1,11 +1,171 @@
-"""From sensor data to an image."""
+"""From sensor data to an image: finer and finer lattices, for as long as the marginal likelihood grows."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
 from ...data.sensor_data import SensorData
+from ...operators.blob_basis import WIDTH
+from ...operators.blob_traces import BINS_PER_WIDTH
+from ...simulation.memory import require_memory
 from ..result import FitResult
+from .learning import Freedom, Learner
+from .prior import Prior
+from .report import summarize
+from .rows import Rows
+from .start import Arrivals, carve, locate, plane_normal
+from .system import Acquisition
+
+_ROUNDS = 12
+_FIRST_SITES, _MOST_SITES, _MOST_CHOSEN_SITES = 16**3, 2**19, 2**23
+_MOST_PAIRS = 2**26  # of a sensor and a blob, at 32 bytes each
 
 
-def fit_volume(data: SensorData, kinds: tuple[str, ...], **options: Any) -> FitResult:
-    """Reconstruct an initial position of any shape."""
-    raise ValueError("sources of the kind 'volume' cannot be fitted yet")
+@torch.no_grad()
+def fit_volume(
+    data: SensorData,
+    kinds: tuple[str, ...],
+    *,
+    speed: tuple[float, float] | None,
+    region: Tensor | None,
+    delay: float | None,
+    gains: bool,
+    noise: str,
+    spacing: float | None,
+    device: torch.device,
+    seed: int,
+    progress: bool | None,
+    fit_radial: Callable[..., FitResult] | None = None,
+) -> FitResult:
+    """Reconstruct an initial position of any shape. The arguments are those of `fit`, once parsed."""
+    if kinds != ("volume",):
+        raise ValueError(
+            f"'volume' must be the only kind of source; got {list(kinds)}. It takes any number of initial "
+            "positions inside the region, radial or not"
+        )
+    if spacing is not None and not 0 < spacing < math.inf:
+        raise ValueError(f"spacing must be positive and finite; got {spacing}")
+    if speed is None and delay is None:
+        raise ValueError("an image cannot fix both the speed and the delay from nothing: give one, or bound the speed")
+    rows = Rows(data, device)
+    if delay is not None and delay >= rows.times[-1]:
+        raise ValueError(f"the wave starts at delay={delay:g}, after the last sample at t={rows.times[-1]:g}")
+    arrivals = Arrivals.of(rows)
+    box, start = _start(rows, arrivals, None if region is None else region.to(rows.sensors), speed, delay)
+    if spacing is not None and _sites(box, spacing) > _MOST_CHOSEN_SITES:
+        raise ValueError(f"spacing {spacing:g} puts {_sites(box, spacing):.3g} blobs in the region; use a larger one")
+    freedom = Freedom(speed or (start.speed / 2, 2 * start.speed), delay is None, gains, noise)
+    detail = start.speed * arrivals.period / (2 * math.pi * WIDTH)  # the spacing whose blobs have that period
+    with tqdm(
+        desc="imaging", bar_format="{desc} [{elapsed}]", disable=None if progress is None else not progress
+    ) as bar:
+        best, score, warnings = _refine(rows, box, start, freedom, detail, spacing, seed, bar)
+        bar.set_description_str("drawing samples")
+        return summarize(data, best, box, score, warnings)
+
+
+def _start(
+    rows: Rows, arrivals: Arrivals, region: Tensor | None, speeds: tuple[float, float] | None, delay: float | None
+) -> tuple[Tensor, Acquisition]:
+    if region is None and plane_normal(rows.sensors) is not None:
+        raise ValueError(
+            "the sensors lie in one plane, so they cannot tell its two sides apart: give a region on one side, "
+            "or a flat region for a 2D image"
+        )
+    if region is not None and (region[0] == region[1]).all():
+        raise ValueError("the region is a single point; an image needs a box")
+    box = torch.stack(rows.sensors.aminmax(dim=0)) if region is None else region
+    if len(arrivals.sensors) >= max(0.3 * len(rows.sensors), 4 if region is None else 1):
+        center, speed, start = locate(arrivals, box, region is not None, speeds, delay)
+        box = carve(arrivals, center, speed, start) if region is None else box
+    else:  # too little is heard: suppose that the recording was timed to cover the region
+        distance = float((rows.sensors - box.mean(0)).norm(dim=1).mean() + 0.1 * (box[1] - box[0]).norm())
+        middle = float(rows.times[-1] + (rows.times[0] if delay is None else max(delay, rows.times[0]))) / 2
+        speed = math.sqrt(math.prod(speeds)) if speeds else distance / (middle - (delay or 0))
+        speed = min(max(speed, speeds[0]), speeds[1]) if speeds else speed
+        start = middle - distance / speed if delay is None else delay
+    ones = torch.ones_like(rows.sensors[:, 0])
+    return box, Acquisition(speed, start, ones, ones / 2)
+
+
+def _refine(
+    rows: Rows,
+    box: Tensor,
+    start: Acquisition,
+    freedom: Freedom,
+    detail: float,
+    chosen: float | None,
+    seed: int,
+    bar: Any,
+) -> tuple[Learner, float, list[str]]:
+    """The best lattice, its log marginal likelihood, and warnings."""
+    longest = float((box[1] - box[0]).max())
+    spacing = longest / 8
+    while spacing > 3 * detail and _sites(box, spacing / 2) <= 1.3 * _FIRST_SITES:
+        spacing /= 2
+    if chosen is not None:
+        spacing = chosen * 2 ** max(0, round(math.log2(spacing / chosen)))
+    best: tuple[Learner, float] | None = None
+    learner = None
+    while True:
+        prior = _next_prior(rows, box, spacing, learner, _MOST_SITES if chosen is None else _MOST_CHOSEN_SITES)
+        if prior is None:
+            if best is None or chosen is not None:
+                raise ValueError(f"{len(rows.sensors)} sensors and a spacing of {spacing:g} need too much memory")
+            return *best, ["The lattice is as fine as its size allows, but the data may hold finer detail."]
+        learner = Learner(rows, prior, start if learner is None else learner.acquisition, freedom, seed)
+        bar.set_description_str(f"imaging on {' × '.join(map(str, prior.shape))} blobs")
+        for number in range(3 * _ROUNDS):
+            if learner.improve() and number + 1 >= _ROUNDS:
+                break
+        if chosen is not None:
+            if spacing == chosen:
+                return learner, learner.log_likelihood(), []
+            spacing /= 2
+            continue
+        score = learner.log_likelihood()
+        if best is None or score > best[1]:
+            best = learner, score
+        # A lattice far coarser than the signal's period says nothing about the next one.
+        is_coarse = spacing > 1.5 * detail
+        spacing /= 2 if is_coarse else math.sqrt(2)
+        if (best[0] is not learner and not is_coarse) or spacing < 0.8 * learner.acquisition.speed * rows.step:
+            return *best, []
+
+
+def _next_prior(rows: Rows, box: Tensor, spacing: float, last: Learner | None, most: int) -> Prior | None:
+    """A lattice whose envelope starts from the last one's, or None if it would be too large."""
+    if last is not None:
+        last.prior.release()
+        if _sites(box, spacing) > most:  # close in on what has been found
+            low, high = last.prior.centers.aminmax(dim=0)
+            box = torch.stack([low - last.prior.spacing, high + last.prior.spacing]).clamp(box[0], box[1])
+    if _sites(box, spacing) > most:
+        return None
+    prior = Prior(box, spacing, rows.sensors)
+    ranges = (rows.sensors - box.mean(0)).norm(dim=1)
+    if last is None:
+        # A blob's wave falls as its width over the distance. Start well below what would explain the data.
+        prior.variance *= 100 * (1 + float(ranges.mean()) / prior.width) ** 2 / len(prior)
+    else:
+        envelope = last.prior.pooled(last.prior.variance[:, None], prior)[:, 0]
+        # The floor gives details that the coarser lattice missed a second chance.
+        prior.variance = (envelope + 0.003 * envelope.max()) / 2
+        prior.shares = [(own + other) / 2 for own, other in zip(prior.shares, last.prior.shares, strict=True)]
+        if len(prior) * len(ranges) > _MOST_PAIRS:
+            prior.keep(envelope > 0.003 * envelope.max())
+        if len(prior) * len(ranges) > (_MOST_PAIRS if most == _MOST_SITES else 8 * _MOST_PAIRS):
+            return None
+    bins = float(ranges.max() - ranges.min() + (box[1] - box[0]).norm()) * BINS_PER_WIDTH / prior.width
+    times = len(rows.times)
+    needed = 32 * len(prior) * len(ranges) + 80 * bins * times + 200 * (bins + times) * len(ranges)
+    require_memory(needed, box.device, f"an image of {len(prior)} blobs")
+    return prior
+
+
+def _sites(box: Tensor, spacing: float) -> float:
+    return float(((box[1] - box[0]) / spacing + 1).prod())

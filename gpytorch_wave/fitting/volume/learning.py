@@ -1,0 +1,152 @@
+"""Learning the prior, the noise and the medium on one lattice.
+
+Each round solves for the real data and for a few recordings simulated from the present model. At the marginal
+likelihood's maximum both give solutions of the same power, so their ratio says how to change each variance.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .prior import Prior
+from .rows import Rows
+from .system import Acquisition, System
+
+_PROBES = 7
+_STEPS = 10  # of conjugate gradients in a round; each round goes on from the last one's solutions
+_THRIFT = 0.8  # variance that the data do not ask for fades by this factor a round
+_IDLE = 0.02  # the share of the degrees of freedom that a pruning may drop
+_NOISE_FLOOR = 3e-3  # of the values' root mean square: the accuracy of the products
+
+
+@dataclass(frozen=True)
+class Freedom:
+    """What is to be estimated besides the image."""
+
+    speeds: tuple[float, float]
+    delay: bool
+    gains: bool
+    noise: str
+
+    @property
+    def timing(self) -> list[int]:
+        """The free columns of `System.slopes`."""
+        return [index for index, is_free in enumerate([self.speeds[0] < self.speeds[1], self.delay]) if is_free]
+
+
+class Learner:
+    """A prior and an acquisition that improve round by round.
+
+    Attributes:
+        solutions: The weights' posterior means: first for the data, then for each simulated recording.
+        timing_covariance: The covariance of the free columns of `System.slopes`.
+        timing_response: How the weights' mean falls as each of those grows.
+        is_timed: Whether their last step was negligible.
+    """
+
+    def __init__(self, rows: Rows, prior: Prior, acquisition: Acquisition, freedom: Freedom, seed: int) -> None:
+        self.rows, self.prior, self.acquisition, self.freedom = rows, prior, acquisition, freedom
+        self.generator = torch.Generator(rows.values.device).manual_seed(seed)
+        self.errors = self.normal(len(rows), _PROBES)  # drawn first, and so the same on every lattice
+        self.draws = self.normal(sum(prior.sizes), _PROBES)
+        self.solutions = self.draws.new_zeros(len(self.draws), 1 + _PROBES)
+        self.timing_response = self.draws.new_zeros(len(self.draws), len(freedom.timing))
+        self.timing_covariance = rows.sensors.new_zeros(0, 0)
+        self.is_timed = True
+
+    def normal(self, *shape: int) -> Tensor:
+        return self.rows.values.new_empty(shape).normal_(generator=self.generator)
+
+    def system(self) -> System:
+        return System(self.rows, self.prior, self.acquisition)
+
+    def improve(self) -> bool:
+        """Run one round, and tell whether the speed and the delay have settled."""
+        system = self.system()
+        values = torch.cat([system.targets, system.forward(self.draws) + self.errors], dim=1)
+        self.solutions = system.solve(values, _STEPS, self.solutions)
+        residuals = values - system.forward(self.solutions)
+        if self.freedom.timing:
+            self.retime(system, residuals[:, :1], _STEPS)
+        self._calibrate(system, residuals)
+        del system  # it holds the operator, which a pruning replaces
+        self._reshape_prior()
+        return self.is_timed
+
+    def log_likelihood(self, steps: int = 50) -> float:
+        """Finish the solve for the data, and estimate the log marginal likelihood of the scaled values."""
+        system = self.system()
+        self.solutions[:, :1] = system.solve(system.targets, steps, self.solutions[:, :1])
+        return system.log_likelihood(self.solutions[:, :1], system.log_determinant(self.errors.sign(), steps))
+
+    def retime(self, system: System, residual: Tensor, steps: int) -> None:
+        """Take a Gauss–Newton step in the speed and the delay, letting the image follow."""
+        mean, free, now = self.solutions[:, :1], self.freedom.timing, self.acquisition
+        slopes = system.slopes(mean)[:, free]
+        response = self.timing_response = system.solve(slopes, steps, self.timing_response)
+        # In this form, the errors of unfinished solves enter only at second order.
+        left = torch.cat([slopes - system.forward(response), response]).double()
+        information = left.T @ left + torch.eye(len(free), device=left.device)
+        self.timing_covariance = torch.linalg.inv(information)
+        step = left.new_zeros(2)
+        step[free] = self.timing_covariance @ (left.T @ torch.cat([residual, mean]).double())[:, 0]
+        # The waves are linear in their arrival times for only about a blob's width.
+        distance = float((self.rows.sensors - self.prior.region.mean(0)).norm(dim=1).mean()) / self.prior.width
+        step /= max(1.0, abs(float(step[0] * distance - step[1])), 10 * abs(float(step[0])))
+        low, high = self.freedom.speeds
+        speed = min(max(now.speed * math.exp(step[0]), low), high)
+        held = math.log(speed / now.speed) - step[0]
+        if len(free) == 2:
+            step[1] -= held * information[0, 1] / information[1, 1]
+        step[0] += held
+        self.is_timed = bool(step[free] @ information @ step[free] < 1) or abs(step[0] * distance - step[1]) < 0.005
+        self.acquisition = replace(now, speed=speed, delay=now.delay + float(step[1]) * self.prior.width / speed)
+        mean -= response @ step[free, None].float()
+
+    def _calibrate(self, system: System, residuals: Tensor) -> None:
+        rows, now = self.rows, self.acquisition
+        # A sensor's degrees of freedom are the posterior variance of its fitted trace.
+        used = rows.totals((residuals[:, 1:] - self.errors).square().mean(1))
+        total = float(self.solutions[:, 1:].square().sum(0).mean())
+        used *= min(1.0, total / max(float(used.sum()), 1e-30))
+        spare = (rows.counts - used).clamp_min(0.2 * rows.counts)
+        misfit = rows.totals(residuals[:, 0].square()) * now.noise.square()
+        shared = (misfit.sum() / spare.sum()).clamp_min(_NOISE_FLOOR**2)
+        own = (misfit / spare).clamp_min(0.04 * (misfit / spare).median()).clamp_min(_NOISE_FLOOR**2)
+        is_worth_it = spare @ (shared / own).log() > spare.clamp_min(math.e).log().sum()
+        is_own = self.freedom.noise == "per_sensor" or (self.freedom.noise == "auto" and bool(is_worth_it))
+        gains = now.gains
+        if self.freedom.gains:
+            fitted = system.targets[:, 0] - residuals[:, 0]
+            # The hundred keeps the gain of a sensor that hears next to nothing from wandering.
+            gradient = rows.totals(fitted * residuals[:, 0]) - used
+            gains = gains * (1 + (2 * gradient / (rows.totals(fitted.square()) + used + 100)).clamp(-1.5, 1))
+            gains = gains / (gains.abs().median() * gains.median().sign())
+        self.acquisition = replace(now, gains=gains, noise=(own if is_own else shared.expand_as(own)).sqrt())
+
+    def _reshape_prior(self) -> None:
+        prior = self.prior
+        field = prior.field(self.solutions)
+        real, simulated = field[:, 0].square(), field[:, 1:].square().mean(1)
+        weighted, real, expected = prior.pooled(torch.stack([real * prior.variance, real, simulated], 1)).T
+        expected = expected.clamp_min(1e-30)
+        variance = _THRIFT * weighted / expected * (real / expected).clamp(0.2, 2).sqrt()  # the root hastens it
+        variance = variance.clamp(0.1 * prior.variance, 10 * prior.variance.max()).clamp_min(1e-12)
+
+        parts = [part.square().sum(0) for part in self.solutions.split(prior.sizes)]
+        ratios = [float((part[0] + 3) / (part[1:].mean() + 3)) for part in parts]
+        shares = [max(share * min(max(ratio, 0.5), 2), 1e-3) for share, ratio in zip(prior.shares, ratios, strict=True)]
+        prior.shares = [share / sum(shares) for share in shares]
+
+        # Each blob's part in the degrees of freedom.
+        usage = prior.pooled((field * self.solutions[: len(prior)])[:, 1:].mean(1, keepdim=True))[:, 0].clamp_min(0)
+        usage, order = (usage * variance / prior.variance).sort()
+        prior.variance = variance
+        idle = order[usage.cumsum(0) < _IDLE * usage.sum()]
+        if len(idle) > 0.2 * len(prior):
+            kept = torch.ones_like(self.draws[:, 0], dtype=torch.bool).index_fill_(0, idle, False)
+            prior.keep(kept[: len(prior)])
+            self.draws, self.solutions = self.draws[kept], self.solutions[kept]
+            self.timing_response = self.timing_response[kept]

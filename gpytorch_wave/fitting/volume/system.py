@@ -1,0 +1,86 @@
+"""The linear Gaussian model of an image, through products alone."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from linear_operator.utils import linear_cg
+from linear_operator.utils.warnings import NumericalWarning
+from torch import Tensor
+
+from .prior import Prior
+from .rows import Rows
+
+
+@dataclass(frozen=True)
+class Acquisition:
+    """What stands between the image and the values: the medium, the clock, and each sensor's gain and noise."""
+
+    speed: float
+    delay: float
+    gains: Tensor
+    noise: Tensor
+
+
+class System:
+    """y = Mβ + ε, in units where the weights β and the noise ε are both standard normal."""
+
+    def __init__(self, rows: Rows, prior: Prior, acquisition: Acquisition) -> None:
+        self.rows, self.prior, self.acquisition, self.operator = rows, prior, acquisition, prior.traces
+        self.travel = acquisition.speed * (rows.times - acquisition.delay)
+        self.table = self.operator.table(self.travel)
+        self.deviation = prior.variance.sqrt()[:, None]
+        self.targets = (rows.values / acquisition.noise[rows.sensor]).float()[:, None]
+        self.factor = (acquisition.gains / acquisition.noise).float()[:, None]
+
+    def forward(self, weights: Tensor, table: Tensor | None = None) -> Tensor:
+        """Mβ, or the same with another table of waves."""
+        heights = self.prior.field(weights) * self.deviation
+        return self.rows.read(self.operator.forward(self.table if table is None else table, heights) * self.factor)
+
+    def adjoint(self, values: Tensor) -> Tensor:
+        heights = self.operator.adjoint(self.table, self.rows.spread(values) * self.factor)
+        return self.prior.field_adjoint(heights * self.deviation)
+
+    def slopes(self, mean: Tensor) -> Tensor:
+        """The derivatives of Mβ in the log of the speed, and in the delay as a number of blob widths; (n, 2)."""
+        slope = self.forward(mean, self.operator.table(self.travel, slope=True))
+        travel = (self.rows.time - self.acquisition.delay) * (self.acquisition.speed / self.prior.width)
+        return torch.cat([slope * travel.float()[:, None], -slope], dim=1)
+
+    def solve(self, values: Tensor, steps: int, guess: Tensor | None = None, tolerance: float = 1e-5) -> Tensor:
+        """The weights' posterior mean for each column of `values`."""
+        return self._cg(self.adjoint(values), steps, tolerance=tolerance, initial_guess=guess, max_tridiag_iter=0)
+
+    def log_determinant(self, probes: Tensor, steps: int) -> float:
+        """log det(I + MMᵀ), by Lanczos quadrature.
+
+        The probes are in the space of the data, so that two models' estimates can share most of their error.
+        """
+        start = self.adjoint(probes)
+        _, matrices = self._cg(start, steps, tolerance=0, n_tridiag=start.shape[1], max_tridiag_iter=steps)
+        nodes, vectors = torch.linalg.eigh(matrices.double())
+        excess = (nodes - 1).clamp_min(1e-9)
+        quadrature = (vectors[:, 0].square() * excess.log1p() / excess).sum(-1)
+        return float((quadrature * start.double().square().sum(0)).mean())
+
+    def log_likelihood(self, mean: Tensor, log_determinant: float) -> float:
+        """The log marginal likelihood of the scaled values."""
+        misfit = float((self.targets - self.forward(mean)).double().square().sum() + mean.double().square().sum())
+        constant = float(self.rows.counts.double() @ (2 * math.pi * self.acquisition.noise.square()).log())
+        return -(misfit + log_determinant + constant) / 2
+
+    def _cg(self, right: Tensor, steps: int, **options: Any) -> Any:
+        with warnings.catch_warnings():
+            # Most solves stop early on purpose, and are continued after the next change of the prior.
+            warnings.simplefilter("ignore", NumericalWarning)
+            return linear_cg(
+                lambda v: v + self.adjoint(self.forward(v)),
+                right,
+                max_iter=steps,
+                eps=1e-20,
+                stop_updating_after=1e-7,
+                **options,
+            )
