@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -37,6 +38,8 @@ class qTraceVarianceReduction(AcquisitionFunction):
             count for nothing. The default is 1, 1, 1/4 and 1/4. What is known or absent is skipped.
         X_pending: Sensors that are decided on but are not in the fit, (m, 3).
     """
+
+    X_pending: Any
 
     def __init__(
         self,
@@ -75,7 +78,7 @@ class qTraceVarianceReduction(AcquisitionFunction):
         for position in () if self.X_pending is None else self.X_pending:
             self._precision += self._information(position[None])
 
-    @t_batch_mode_transform()
+    @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """The value of each set of q positions, together with the pending ones: (..., q, 3) to (...)."""
         if X.shape[-1] != 3:

@@ -57,7 +57,7 @@ class WaveModel(Model, FantasizeMixin):
     def _noise_variance(self, given: Tensor | None) -> Tensor:
         """The noise variance of new rows, broadcastable to (..., q, 1), from the user's figure if there is one."""
 
-    def posterior(
+    def posterior(  # type: ignore[override]
         self,
         X: Tensor,
         output_indices: list[int] | None = None,
@@ -88,7 +88,9 @@ class WaveModel(Model, FantasizeMixin):
         posterior = GPyTorchPosterior(WaveNormal(mean.expand(*batch, -1), covariance.expand(*batch, -1, -1)))
         return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
 
-    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> "WaveModel":
+    def condition_on_observations(  # type: ignore[override]
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None
+    ) -> "WaveModel":
         """A new model that has also seen `Y` (..., q, 1) at `X` (..., q, 4), with noise variances `noise`."""
         check_observations(X, Y, noise)
         return ConditionedModel(self, X, Y, self._noise_variance(noise))

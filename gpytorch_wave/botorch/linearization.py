@@ -9,11 +9,11 @@ from torch.nn.functional import normalize, pad
 
 from ..fitting import FitResult
 from ..operators.features import Maps, combine, dense_features
-from ..operators.spline_basis import SplineBasis
 
 _SPEED, _RADIUS, _DELAY = 3, 4, 5  # places in a spline's geometry, after the centre
 _STEP = 1e-4  # of the radius, for a central difference that can itself be differentiated
 _POINTS = 2048
+_RADIAL = ("position", "velocity", "pulse", "point")
 
 
 class Linearization:
@@ -115,8 +115,8 @@ def _coefficients(maps: Maps, weights: Tensor) -> list[Tensor]:
 def _require_radial_sources(result: FitResult) -> None:
     if not isinstance(result, FitResult):
         raise TypeError(f"result must be a FitResult; got {type(result).__name__}")
+    kinds = [source.kind for source in result.sources]
+    if not set(kinds) <= set(_RADIAL):
+        raise ValueError(f"sensor placement needs radial sources ({', '.join(_RADIAL)}); got {', '.join(kinds)}")
     if not any(source.center_stderr.isfinite().all() for source in result.sources):
         raise ValueError("the fit found no source that stands out from the noise; add space-filling sensors first")
-    if not all(isinstance(one.basis, SplineBasis) for one in result.posterior.maps):
-        kinds = ", ".join(source.kind for source in result.sources)
-        raise ValueError(f"sensor placement needs radial sources (position, velocity, pulse or point); got {kinds}")

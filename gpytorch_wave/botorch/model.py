@@ -9,6 +9,7 @@ from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import Model
 from botorch.models.utils import gpt_posterior_settings
 from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
 from gpytorch.means import Mean
@@ -21,7 +22,7 @@ from .conditioning import FrozenModel, Moments, WaveModel, check_observations
 from .training import fit_in_natural_units
 
 
-class SingleTaskWaveGP(WaveModel, ExactWaveGP, GPyTorchModel):
+class SingleTaskWaveGP(WaveModel, ExactWaveGP, GPyTorchModel):  # type: ignore[misc]
     """An `ExactWaveGP` with BoTorch's interface. O(n) kernels stay exact and O(n) throughout.
 
     Inputs and outcomes stay in their own units: rescaling the axes would change the wave equation, and
@@ -36,6 +37,10 @@ class SingleTaskWaveGP(WaveModel, ExactWaveGP, GPyTorchModel):
         mean_module: The default is zero.
         delay: The time label at which the wave starts.
     """
+
+    train_inputs: tuple[Tensor, ...]
+    train_targets: Tensor
+    _silent_time: float | None = None  # if the field is zero before the start: a time when the wave is long gone
 
     def __init__(
         self,
@@ -58,6 +63,11 @@ class SingleTaskWaveGP(WaveModel, ExactWaveGP, GPyTorchModel):
         ExactWaveGP.__init__(self, train_X, train_Y[..., 0], likelihood, covar_module, mean_module, delay)
         self.to(train_X)
 
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        if self._silent_time is not None:
+            x = torch.cat([x[..., :3], x[..., 3:].where(x[..., 3:] >= self.delay, self._silent_time)], dim=-1)
+        return super().forward(x)
+
     @property
     def batch_shape(self) -> torch.Size:
         shapes = self.train_inputs[0].shape[:-2], self.train_targets.shape[:-1]
@@ -75,7 +85,9 @@ class SingleTaskWaveGP(WaveModel, ExactWaveGP, GPyTorchModel):
         fixed = self.likelihood.noise_covar.noise.mean(-1)[..., None, None] if given is None else given
         return fixed + torch.as_tensor(self.likelihood.second_noise).to(fixed).unsqueeze(-1)
 
-    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> WaveModel:
+    def condition_on_observations(  # type: ignore[override]
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None
+    ) -> WaveModel:
         """A new model that has also seen `Y` (..., q, 1) at `X` (..., q, 4), with noise variances `noise`.
 
         Plain rows give a `SingleTaskWaveGP` that can be fitted again. Rows with batch dimensions or
@@ -86,9 +98,10 @@ class SingleTaskWaveGP(WaveModel, ExactWaveGP, GPyTorchModel):
         if self.batch_shape or any(one.dim() > 2 or one.requires_grad for one in tensors):
             return super().condition_on_observations(X, Y, noise)
         inputs, targets = self.train_inputs[0], self.train_targets
-        # Sharing the old rows with the copy saves copying them twice.
+        # The copy starts with this model's rows, to save copying them twice, and without its caches.
         new = deepcopy(self, {id(inputs): inputs, id(targets): targets})
-        new.set_train_data(torch.cat([inputs, X.to(inputs)]), torch.cat([targets, Y[:, 0].to(targets)]), strict=False)
+        new.train_inputs = (torch.cat([inputs, X.to(inputs)]),)
+        new.train_targets = torch.cat([targets, Y[:, 0].to(targets)])
         if isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
             known = self.likelihood.noise_covar.noise
             added = known.mean() if noise is None else noise[:, 0].to(known)
@@ -124,11 +137,14 @@ def model_from_result(result: FitResult) -> Model:
         return FrozenModel(result.posterior, result.noise).eval()
     model = deepcopy(result.model)
     assert model.covar_module is not None
-    return SingleTaskWaveGP(
+    wrapped = SingleTaskWaveGP(
         model.train_inputs[0],
         model.train_targets.unsqueeze(-1),
         covar_module=model.covar_module,
         likelihood=model.likelihood,
         mean_module=model.mean_module,
         delay=model.delay,
-    ).eval()
+    )
+    if any(getattr(one.basis, "causal", False) for one in result.posterior.maps):
+        wrapped._silent_time = result.delay + 1e9 * max(source.radius for source in result.sources) / result.speed
+    return wrapped.eval()

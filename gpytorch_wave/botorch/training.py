@@ -23,12 +23,13 @@ def fit_in_natural_units(mll: MarginalLogLikelihood, closure: None = None, **opt
     starts = {name: raw.detach().clone() for name, raw in raws.items()}
     units = {name: _unit(mll, name, start) for name, start in starts.items()}
     steps = {name: torch.zeros_like(start, dtype=torch.float64) for name, start in starts.items()}
-    bounds = {
+    bounds: dict[str, Any] = {
         name: tuple(None if limit is None else (limit - starts[name]) / units[name] for limit in pair)
         for name, pair in limits.items()
         if name in raws
     }
-    loss_of, first = get_loss_closure(mll), []
+    loss_of = get_loss_closure(mll)
+    first: list[Tensor] = []
 
     @torch.no_grad()
     def move() -> None:

@@ -237,6 +237,17 @@ def test_models_from_fresh_and_loaded_results(tmp_path):
         check(more.posterior(points), dense_posterior(fresh, points, x, x[:, :1]))
 
 
+def test_a_wave_that_is_silent_before_its_start_stays_so():
+    times = torch.linspace(-0.4, 0.7, 80, dtype=torch.float64)
+    data = scenes.record([scenes.BUMP], 7, times=times)
+    result = gw.fit(data, ["position"], speed=scenes.SPEED)
+    expected, rows = result.predict(data.inputs).mean, data.inputs[:80]
+    assert not expected[data.inputs[:, 3] < 0].any()
+    model = model_from_result(result).condition_on_observations(rows, data.values[:80, None])
+    updated = result.update(gw.SensorData(rows, data.values[:80]))
+    assert_close(model.posterior(data.inputs).mean[:, 0], updated.predict(data.inputs).mean)
+
+
 def test_copies_and_single_precision():
     model, points = build(True, True), in_wave(5)
     expected = dense_posterior(model, points)

@@ -12,6 +12,7 @@ from gpytorch_wave.botorch import place_sensors, qTraceVarianceReduction
 from gpytorch_wave.botorch.linearization import Linearization
 from gpytorch_wave.fitting.information import field_jacobian
 from gpytorch_wave.operators.features import dense_features
+from gpytorch_wave.simulation import RadialSource, bump
 from tests import scenes
 
 TIMES = torch.linspace(0, 0.8, 70, dtype=torch.float64)
@@ -108,6 +109,15 @@ def test_a_flat_region_other_units_single_precision_and_a_known_speed():
         qTraceVarianceReduction(result, TIMES, weights={"speed": 1})
 
 
+@pytest.mark.parametrize("kind", ["pulse", "point"])
+def test_other_radial_kinds_with_an_unknown_start(kind):
+    source = RadialSource("velocity", (0.6, 0.35, 0.5), bump(0.08, 200.0), 0.08)
+    result = gw.fit(scenes.record([source], 8, delay=0.05), [kind], delay=None)
+    chosen = place_sensors(result, 2, times=TIMES, region=CUBE, standoff=0.2)
+    acquisition = qTraceVarianceReduction(result, TIMES)
+    assert acquisition(chosen[None]) > acquisition(scenes.scattered(20, seed=1).view(10, 2, 3)).median() > 0
+
+
 @pytest.mark.parametrize(
     "message, changes",
     [
@@ -133,7 +143,6 @@ def test_results_that_cannot_guide_placement():
     result = scenes.fitted_bump()[1]
     with pytest.raises(ValueError, match="no source"):
         place_sensors(replace(result, sources=[]), 1, times=TIMES, region=CUBE)
-    posterior = replace(result.posterior, maps=[replace(result.posterior.maps[0], basis=object())])
-    volume = replace(result, posterior=posterior, sources=[replace(result.sources[0], kind="volume")])
+    volume = replace(result, sources=[replace(result.sources[0], kind="volume")])
     with pytest.raises(ValueError, match="radial sources.*got volume"):
         place_sensors(volume, 1, times=TIMES, region=CUBE)
