@@ -28,7 +28,7 @@ def shortfall(problem, result):
         Component(s.kind, tuple(map(float, s.center)), 1.1 * s.radius, s.radius / 3, domain.rms * domain.size)
         for s in problem.sources
     )
-    start = choose_priors(recording, Hypothesis(parts, problem.speed, 0.0, problem.noise), domain)
+    start, _ = choose_priors(recording, Hypothesis(parts, problem.speed, 0.0, problem.noise), domain)
     return converge(recording, start, domain, "auto").score - result.log_likelihood
 
 

@@ -27,9 +27,7 @@ def printed_kernel(kind, x, center, speed, radius, lengthscale, variance):
         if kind == "position":
             sides.append((s**2, s * smooth_step(s.abs() / radius) / (2 * r)))
         else:
-            sides.append(
-                (torch.minimum(s**2, torch.as_tensor(radius) ** 2), sign * t.sign() / (4 * speed * r))
-            )
+            sides.append((torch.minimum(s**2, torch.as_tensor(radius) ** 2), sign * t.sign() / (4 * speed * r)))
     return sum(u[:, None] * v * matern52(a, b, lengthscale, variance) for a, u in sides for b, v in sides)
 
 
@@ -46,9 +44,7 @@ def matern_base(lengthscale, variance=1.0):
     return base
 
 
-def radial_kernel(
-    kind, center=(0.4, 0.5, 0.6), speed=0.5, radius=0.3, lengthscale=0.05, variance=1.0, **kwargs
-):
+def radial_kernel(kind, center=(0.4, 0.5, 0.6), speed=0.5, radius=0.3, lengthscale=0.05, variance=1.0, **kwargs):
     cls = getattr(kernels, f"Radial{kind.title()}Kernel")
     return cls(matern_base(lengthscale, variance), center=center, speed=speed, radius=radius, **kwargs)
 

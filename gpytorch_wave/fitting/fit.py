@@ -138,7 +138,7 @@ def fit(
         bar.set_description_str("estimating errors")
         whole = Fitted(recording, hypothesis)
         ordered = whole if recording.is_ordered else Fitted(sample, _carried_back(hypothesis, start))
-        result = summarize(whole, ordered, domain, found.rival)
+        result = summarize(whole, ordered, found)
         bar.set_description_str("done")
 
     if model is None:

@@ -22,7 +22,7 @@ from ..operators.spline_basis import SplineBasis
 
 # Places in the parameter vector: first the medium's, then each source's from its own offset.
 SPEED, DELAY, NOISE, SHARED = 0, 1, 2, 3
-RADIUS, LENGTH, AMPLITUDE, PLATEAU, PER_SOURCE = 3, 4, 5, 6, 7
+RADIUS, LENGTH, AMPLITUDE, PER_SOURCE = 3, 4, 5, 6
 
 _RADIAL = {
     "position": kernels.RadialPositionKernel,
@@ -47,7 +47,7 @@ class Component:
     radius: float
     length: float
     amplitude: float
-    plateau: float = 0.6
+    plateau: float = 0.5
     coordinate: str = "r"
     smooth: bool = False
     cells: int = 24
@@ -116,17 +116,15 @@ class Hypothesis:
         """
         values = [math.log(self.speed), self.delay, math.log(self.noise)]
         for part in self.components:
-            values += [*part.center, *np.log([part.radius, part.length, part.amplitude]) - values[SPEED], part.plateau]
+            values += [*part.center, *np.log([part.radius, part.length, part.amplitude]) - values[SPEED]]
         return np.array(values)
 
     def with_vector(self, vector: np.ndarray) -> "Hypothesis":
         parts = []
         for part, offset in zip(self.components, self.offsets(), strict=True):
-            x, y, z, *logs, plateau = vector[offset : offset + PER_SOURCE].tolist()
+            x, y, z, *logs = vector[offset : offset + PER_SOURCE].tolist()
             radius, length, amplitude = (math.exp(log + vector[SPEED]) for log in logs)
-            parts.append(
-                replace(part, center=(x, y, z), radius=radius, length=length, amplitude=amplitude, plateau=plateau)
-            )
+            parts.append(replace(part, center=(x, y, z), radius=radius, length=length, amplitude=amplitude))
         # A known speed must come back bit for bit.
         speed = self.speed if vector[SPEED] == math.log(self.speed) else math.exp(vector[SPEED])
         noise = math.exp(vector[NOISE])
@@ -139,13 +137,13 @@ class Hypothesis:
         if not self.components:  # one wave of no size, so that "no source" needs no case of its own
             return [FeatureMap(SplineBasis(1), vector.new_ones(1, 6), vector.new_zeros(5, 1))]
         for part, own in zip(self.components, vector[SHARED:].view(-1, PER_SOURCE), strict=True):
-            radius, length, amplitude = (own[RADIUS:PLATEAU].exp() * speed).unbind()
+            radius, length, amplitude = (own[RADIUS:].exp() * speed).unbind()
             lengthscale, deviation = part.base_parameters(radius, length, amplitude, speed)
             if part.kind == "point":
                 cells, root = POINT_CELLS, point_root(radius, speed)
             else:
                 cells, base = part.cells, partial(_correlation, lengthscale, part.smooth)
-                root = waveform_root(part.kind, part.coordinate, base, radius, speed, cells, own[PLATEAU])
+                root = waveform_root(part.kind, part.coordinate, base, radius, speed, cells, part.plateau)
             geometry = torch.cat([own[:3], torch.stack([speed, radius, vector[DELAY]])]).unsqueeze(0)
             maps.append(FeatureMap(SplineBasis(cells, causal=self.causal), geometry, root * deviation))
         return maps

@@ -8,14 +8,14 @@ import torch
 from scipy.optimize import minimize
 
 from .domain import Domain
-from .hypothesis import AMPLITUDE, DELAY, LENGTH, NOISE, PLATEAU, RADIUS, SPEED, Hypothesis
+from .hypothesis import AMPLITUDE, DELAY, LENGTH, NOISE, RADIUS, SPEED, Hypothesis
 from .information import information
 from .recording import Recording
 
 NOISE_FLOOR = 1e-4  # of the values' rms; below it, rounding in the statistics would show
 # Typical curvatures of the log likelihood. They only shape the first step.
-_CURVATURE = {RADIUS: 150.0, LENGTH: 25.0, AMPLITUDE: 12.0, PLATEAU: 25.0}
-_LARGEST_FIRST_STEP = {RADIUS: 0.15, LENGTH: 0.4, AMPLITUDE: 0.5, PLATEAU: 0.15}
+_CURVATURE = {RADIUS: 150.0, LENGTH: 25.0, AMPLITUDE: 12.0}
+_LARGEST_FIRST_STEP = {RADIUS: 0.15, LENGTH: 0.4, AMPLITUDE: 0.5}
 
 
 def bounds(hypothesis: Hypothesis, domain: Domain) -> tuple[np.ndarray, np.ndarray]:
@@ -35,7 +35,6 @@ def bounds(hypothesis: Hypothesis, domain: Domain) -> tuple[np.ndarray, np.ndarr
             duration = part.radius / hypothesis.speed
             shortest = min(max(duration / part.cells / 2, 0.7 * domain.step), duration)
             own_low[LENGTH], own_high[LENGTH] = math.log(shortest), math.log(4 * duration)
-            own_low[PLATEAU], own_high[PLATEAU] = 0.0, 0.9
     return low, high
 
 

@@ -5,30 +5,43 @@ from dataclasses import replace
 
 from .calibration import CELLS, settle, with_gains, with_levels, with_local_noise, with_resolution
 from .domain import Domain
-from .hypothesis import Hypothesis
+from .hypothesis import Component, Hypothesis
 from .polish import coarseness, polish
 from .recording import Recording
 
 _ROUNDS = 8
+# The best of many priors gains a little by chance alone, and is then too sure of itself.
+_MARGIN = 3.0
 
 
-def choose_priors(recording: Recording, hypothesis: Hypothesis, domain: Domain) -> Hypothesis:
-    """Try other supports and other prior families for each source, and keep what the likelihood prefers."""
-    best = settle(recording, hypothesis, domain, 60, 0.01)
+Variant = tuple[int, Component]
+"""A source's place in the hypothesis, and that source under another prior."""
+
+
+def choose_priors(recording: Recording, hypothesis: Hypothesis, domain: Domain) -> tuple[Hypothesis, list[Variant]]:
+    """Try other priors for each source. Return the best hypothesis, and the variants that lost to it."""
+    best, losers = settle(recording, hypothesis, domain, 60, 0.01), []
     # Under model error the likelihood would rank the priors by how well they mimic that error.
     for index in range(len(best.components) if domain.echo_width is None else 0):
+        tried = [best]
         for variants in (_other_supports, _other_families):
             trials = [settle(recording, trial, domain, 25, 0.03) for trial in variants(best, index)]
-            best = max([best, *trials], key=lambda trial: trial.score)
-    return best
+            tried += trials
+            leader = max([best, *trials], key=lambda trial: trial.score)
+            part, old = leader.components[index], best.components[index]
+            is_same_family = (part.plateau, part.smooth, part.coordinate) == (old.plateau, old.smooth, old.coordinate)
+            best = leader if is_same_family or leader.score > best.score + _MARGIN else best
+        losers += [(index, trial.components[index]) for trial in tried if trial is not best]
+    return best, losers
 
 
 def _other_supports(hypothesis: Hypothesis, index: int) -> Iterator[Hypothesis]:
-    # The likelihood has several optima in the radius: a tight, steep taper against a wide, gentle one.
+    # The likelihood has several optima in the radius, and a source with a sharp edge needs a steep taper.
     part = hypothesis.components[index]
     if part.kind != "point":
-        yield hypothesis.with_component(index, radius=0.8 * part.radius, plateau=0.7)
-        yield hypothesis.with_component(index, radius=1.25 * part.radius, plateau=0.2)
+        yield hypothesis.with_component(index, radius=1.3 * part.radius)
+        yield hypothesis.with_component(index, radius=0.8 * part.radius)
+        yield hypothesis.with_component(index, radius=0.9 * part.radius, plateau=0.85)
 
 
 def _other_families(hypothesis: Hypothesis, index: int) -> Iterator[Hypothesis]:

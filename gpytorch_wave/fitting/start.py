@@ -10,18 +10,19 @@ from .calibration import settle
 from .domain import Domain
 from .hypothesis import Hypothesis
 from .recording import Recording
-from .refine import choose_priors
+from .refine import Variant, choose_priors
 from .residuals import redundancy
 from .search import Search
 
 
 @dataclass(frozen=True)
 class Start:
-    """The best hypothesis on the sample, any second optimum, and the domain with what the search learned."""
+    """The best hypothesis on the sample, any second optimum, the domain as the search left it, and other priors."""
 
     hypothesis: Hypothesis
     rival: ambiguity.Ambiguity | None
     domain: Domain
+    variants: list[Variant]
 
 
 def find_start(
@@ -40,7 +41,7 @@ def find_start(
     best = search.find_any(allow_echoes) if kinds is None else search.find(kinds, allow_echoes)
     domain = search.domain
     if not best.components:
-        return Start(best, None, domain)
+        return Start(best, None, domain, [])
     rival = ambiguity.rival(sample, best, search.finished)
     if (inverted := ambiguity.inverted(sample, best, domain)) is not None:
         # The data cannot choose. A known start suggests imaging inside the array, an unknown one a far source.
@@ -53,7 +54,8 @@ def find_start(
         if _explained(sample, flat) > 0.9 * _explained(sample, best):
             best, rival = flat, None
     bar.set_description_str("choosing priors")
-    return Start(choose_priors(sample, best, domain), rival, domain)
+    best, variants = choose_priors(sample, best, domain)
+    return Start(best, rival, domain, variants)
 
 
 def _explained(sample: Recording, hypothesis: Hypothesis) -> float:

@@ -15,7 +15,6 @@ from ..models.exact import ExactWaveGP, gaussian_likelihood
 from ..models.posterior import WavePosterior, WaveSamples
 from ..operators.statistics import Statistics
 from . import ambiguity, diagnostics, uncertainty
-from .domain import Domain
 from .hypothesis import DELAY, SPEED, Calibration, Hypothesis, center_places
 from .information import information
 from .recording import Recording
@@ -23,6 +22,7 @@ from .residuals import redundancy
 from .result import FitResult, Source, model_without_data
 from .search import evidence_for_sources, price_of_source
 from .sensor_report import SensorReport, report_sensors
+from .start import Start
 
 _REFIT_ROWS = 300_000  # beyond this many rows, the priors' own uncertainty no longer shows in the bands
 
@@ -36,18 +36,17 @@ class Fitted:
 
 
 @torch.no_grad()
-def summarize(whole: Fitted, ordered: Fitted, domain: Domain, rival: ambiguity.Ambiguity | None) -> FitResult:
+def summarize(whole: Fitted, ordered: Fitted, start: Start) -> FitResult:
     """The result, without its model.
 
     Args:
         whole: All the rows.
         ordered: Rows in memory and in canonical order, for the study of residuals. Often the same.
-        domain: The bounds.
-        rival: A second optimum that the search met.
+        start: What the search found.
     """
-    recording, hypothesis = whole.recording, whole.hypothesis
+    recording, hypothesis, domain = whole.recording, whole.hypothesis, start.domain
     if hypothesis.components:
-        sums, covariance, alternatives, warnings = _uncertainty(whole, ordered, domain, rival)
+        sums, covariance, alternatives, warnings = _uncertainty(whole, ordered, start)
     else:
         sums, covariance = (
             recording.statistics(hypothesis, hypothesis.maps(recording.device)),
@@ -85,9 +84,9 @@ def summarize(whole: Fitted, ordered: Fitted, domain: Domain, rival: ambiguity.A
 
 
 def _uncertainty(
-    whole: Fitted, ordered: Fitted, domain: Domain, rival: ambiguity.Ambiguity | None
+    whole: Fitted, ordered: Fitted, start: Start
 ) -> tuple[Statistics, np.ndarray, list[WaveSamples], list[str]]:
-    recording, hypothesis = whole.recording, whole.hypothesis
+    recording, hypothesis, domain, rival = whole.recording, whole.hypothesis, start.domain, start.rival
     info = information(recording, hypothesis)
     free = uncertainty.Parameters(hypothesis, domain, info.matrix)
     ordered_info = info if ordered is whole else information(ordered.recording, ordered.hypothesis)
@@ -96,6 +95,7 @@ def _uncertainty(
     alternatives = uncertainty.geometric_alternatives(hypothesis, info, local)
     if recording.count <= _REFIT_ROWS:
         alternatives += uncertainty.prior_alternatives(recording, hypothesis)
+        alternatives += uncertainty.variant_alternatives(recording, hypothesis, start.variants)
 
     covariance = local.cpu().numpy().copy()
     flat = ambiguity.flat_array(ordered.recording, ordered.hypothesis, domain)

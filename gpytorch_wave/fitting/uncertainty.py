@@ -1,6 +1,7 @@
 """Standard errors of the speed, the delay and the centres, and their share in the error bands."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -13,10 +14,12 @@ from .hypothesis import AMPLITUDE, DELAY, LENGTH, RADIUS, Hypothesis
 from .information import Information, field_jacobian
 from .polish import bounds, natural_scales
 from .recording import Recording
+from .refine import Variant
 from .residuals import autocorrelation, whitened_residual
 from .thinning import spread_out
 
 _REGIONS = 8
+_PLAUSIBLE = 6.0  # log likelihood below the best
 
 
 class Parameters:
@@ -129,6 +132,22 @@ def prior_alternatives(recording: Recording, hypothesis: Hypothesis) -> list[Wav
             drop = 2 * peak - sum(refit(offset + place, step)[0] for step in (probe, -probe))
             error = probe / math.sqrt(max(drop, 1 / 9))
             alternatives += [refit(offset + place, step)[1] for step in (error, -error)]
+    return alternatives
+
+
+@torch.no_grad()
+def variant_alternatives(recording: Recording, hypothesis: Hypothesis, variants: list[Variant]) -> list[WaveSamples]:
+    """The mean field under each source's two most different priors that the data do not rule out."""
+    peak, alternatives = recording.score(hypothesis), []
+    for index, part in enumerate(hypothesis.components):
+        plausible = []
+        for other in (replace(other, center=part.center) for place, other in variants if place == index):
+            trial = hypothesis.with_component(index, **vars(other))
+            if (drop := peak - recording.score(trial)) < _PLAUSIBLE:
+                plausible.append((drop, trial))
+        for _, trial in sorted(plausible, key=lambda pair: -abs(pair[0]))[:2]:
+            maps = trial.maps(recording.device)
+            alternatives.append(WaveSamples(maps, recording.statistics(trial, maps).mean, trial.delay))
     return alternatives
 
 
