@@ -8,10 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from .blob_basis import blob_wave
+from .blob_basis import REACH, blob_wave
 from .chunking import chunk_rows, slices
 
 BINS_PER_WIDTH = 6
+_BLOCK_TIMES = 48
+
+Table = list[tuple[slice, slice, Tensor]]
+"""A banded matrix of times × bins, as dense blocks with their rows and columns."""
 
 
 class BlobTraces:
@@ -53,29 +57,34 @@ class BlobTraces:
             sizes[group] = cells.bincount(minlength=len(numbers) * self.bins).view(-1, self.bins)
         self._starts = (sizes.view(-1).cumsum(0) - sizes.view(-1)).int()
 
-    def table(self, travel: Tensor, slope: bool = False) -> Tensor:
-        """One blob's wave, or its derivative in `travel` = ct, at each time and bin; zero before the start."""
-        bins = torch.arange(self.first - 1, self.first + self.bins + 1, dtype=travel.dtype, device=travel.device)
-        wave = blob_wave(bins.abs() / BINS_PER_WIDTH, travel[:, None] / self.width, 1 + slope)
-        # Linear interpolation blurs by a known amount, which a second difference takes back.
-        wave = wave[:, 1:-1] - wave.diff(n=2) / 12
-        # Denormal numbers would slow every product.
-        return torch.where((wave.abs() > 1e-12) & (travel[:, None] >= -1e-9 * self.width), wave, 0).float()
+    def table(self, travel: Tensor, slope: bool = False) -> Table:
+        """One blob's wave, or its derivative in `travel` = ct over the width; zero before the start."""
+        blocks = []
+        for times in slices(len(travel), _BLOCK_TIMES):
+            tau = travel[times, None] / self.width
+            low, high = (
+                min(max(round(float(edge) * BINS_PER_WIDTH) - self.first, 0), self.bins)
+                for edge in (tau.min() - REACH, tau.max() + REACH)
+            )
+            bins = torch.arange(self.first + low - 1, self.first + high + 1, dtype=tau.dtype, device=tau.device)
+            wave = blob_wave(bins.abs() / BINS_PER_WIDTH, tau, 1 + slope)
+            # Linear interpolation blurs by a known amount, which a second difference takes back.
+            wave = wave[:, 1:-1] - wave.diff(n=2) / 12
+            # Denormal numbers would slow every product.
+            blocks.append((times, slice(low, high), torch.where((wave.abs() > 1e-12) & (tau > -1e-6), wave, 0).float()))
+        return blocks
 
-    def forward(self, table: Tensor, heights: Tensor) -> Tensor:
+    def forward(self, table: Table, heights: Tensor) -> Tensor:
         """The traces (times, q, k) of k sets of heights (m, k)."""
-        binned = embedding_bag(
-            self._blobs.view(-1),
-            heights.contiguous(),
-            self._starts,
-            mode="sum",
-            per_sample_weights=self._blob_shares.view(-1),
-        )
+        blobs, shares = self._blobs.view(-1), self._blob_shares.view(-1)
+        binned = embedding_bag(blobs, heights.contiguous(), self._starts, mode="sum", per_sample_weights=shares)
         by_bin = binned.view(self.sensors, self.bins, -1).transpose(0, 1).reshape(self.bins, -1)
-        return (table @ by_bin).view(len(table), self.sensors, -1)
+        return torch.cat([block @ by_bin[bins] for _, bins, block in table]).unflatten(1, (self.sensors, -1))
 
-    def adjoint(self, table: Tensor, traces: Tensor) -> Tensor:
+    def adjoint(self, table: Table, traces: Tensor) -> Tensor:
         """The transpose of `forward`."""
-        by_bin = (table.T @ traces.flatten(1)).view(self.bins, self.sensors, -1)
-        binned = by_bin.transpose(0, 1).reshape(self.sensors * self.bins, -1).contiguous()
+        by_bin = traces.new_zeros(self.bins, traces[0].numel())
+        for times, bins, block in table:
+            by_bin[bins].addmm_(block.T, traces[times].flatten(1))
+        binned = by_bin.view(self.bins, self.sensors, -1).transpose(0, 1).flatten(0, 1).contiguous()
         return embedding_bag(self._cells.flatten(1), binned, mode="sum", per_sample_weights=self._shares.flatten(1))

@@ -5,5 +5,6 @@ from .profiles import plot_profiles
 from .report import save_figures
 from .slices import plot_slices
 from .traces import plot_traces
+from .volume import plot_volume
 
-__all__ = ["plot_likelihood_map", "plot_profiles", "plot_slices", "plot_traces", "save_figures"]
+__all__ = ["plot_likelihood_map", "plot_profiles", "plot_slices", "plot_traces", "plot_volume", "save_figures"]

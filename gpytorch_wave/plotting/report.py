@@ -9,6 +9,7 @@ from ._common import Truth, save
 from .profiles import plot_profiles
 from .slices import plot_slices
 from .traces import plot_traces
+from .volume import image_source, plot_volume
 
 
 def save_figures(
@@ -18,7 +19,11 @@ def save_figures(
     figures = {}
     if data is not None:
         figures["traces"] = plot_traces(result, data)
-    if result.sources:
+    if (source := image_source(result)) is not None:
+        figures["slices"] = plot_volume(result, truth)
+        if (source.region[0] < source.region[1]).all():
+            figures["projections"] = plot_volume(result, truth, projection=True)
+    elif result.sources:
         figures |= {"slices": plot_slices(result, truth), "profiles": plot_profiles(result, truth)}
     Path(folder).mkdir(parents=True, exist_ok=True)
     return [save(figure, Path(folder, f"{name}.png")) for name, figure in figures.items()]

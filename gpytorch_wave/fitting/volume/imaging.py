@@ -49,8 +49,8 @@ def fit_volume(
         )
     if spacing is not None and not 0 < spacing < math.inf:
         raise ValueError(f"spacing must be positive and finite; got {spacing}")
-    if speed is None and delay is None:
-        raise ValueError("an image cannot fix both the speed and the delay from nothing: give one, or bound the speed")
+    if delay is None and (speed is None or speed[0] < speed[1]):
+        raise ValueError("in an image the speed and the delay trade off against its size: give one of the two")
     rows = Rows(data, device)
     if delay is not None and delay >= rows.times[-1]:
         raise ValueError(f"the wave starts at delay={delay:g}, after the last sample at t={rows.times[-1]:g}")
@@ -128,12 +128,15 @@ def _refine(
             spacing /= 2
             continue
         score = learner.log_likelihood()
+        # The envelope is learned too, so more freedom buys some likelihood even from noise.
+        price = 0 if best is None else max(learner.degrees_of_freedom - best[0].degrees_of_freedom, 10) / 2
+        has_gained = best is None or score > best[1] + price
         if best is None or score > best[1]:
             best = learner, score
         # A lattice far coarser than the signal's period says nothing about the next one.
         is_coarse = spacing > 1.5 * detail
         spacing /= 2 if is_coarse else math.sqrt(2)
-        if (best[0] is not learner and not is_coarse) or spacing < 0.8 * learner.acquisition.speed * rows.step:
+        if not (has_gained or is_coarse) or spacing < 0.8 * learner.acquisition.speed * rows.step:
             return *best, []
 
 
@@ -162,7 +165,7 @@ def _next_prior(rows: Rows, box: Tensor, spacing: float, last: Learner | None, m
             return None
     bins = float(ranges.max() - ranges.min() + (box[1] - box[0]).norm()) * BINS_PER_WIDTH / prior.width
     times = len(rows.times)
-    needed = 32 * len(prior) * len(ranges) + 80 * bins * times + 200 * (bins + times) * len(ranges)
+    needed = 32 * len(prior) * len(ranges) + 200 * (bins + times) * len(ranges)
     require_memory(needed, box.device, f"an image of {len(prior)} blobs")
     return prior
 

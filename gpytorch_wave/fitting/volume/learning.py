@@ -31,9 +31,9 @@ class Freedom:
     noise: str
 
     @property
-    def timing(self) -> list[int]:
-        """The free columns of `System.slopes`."""
-        return [index for index, is_free in enumerate([self.speeds[0] < self.speeds[1], self.delay]) if is_free]
+    def timing(self) -> bool:
+        """Whether the speed or the delay is free. Never are both."""
+        return self.delay or self.speeds[0] < self.speeds[1]
 
 
 class Learner:
@@ -41,9 +41,9 @@ class Learner:
 
     Attributes:
         solutions: The weights' posterior means: first for the data, then for each simulated recording.
-        timing_covariance: The covariance of the free columns of `System.slopes`.
-        timing_response: How the weights' mean falls as each of those grows.
-        is_timed: Whether their last step was negligible.
+        timing_error: The standard error of the free one of speed and delay, in the units of `System.slope`.
+        timing_response: How the weights' mean falls as that grows.
+        is_timed: Whether its last step was negligible.
     """
 
     def __init__(self, rows: Rows, prior: Prior, acquisition: Acquisition, freedom: Freedom, seed: int) -> None:
@@ -52,12 +52,17 @@ class Learner:
         self.errors = self.normal(len(rows), _PROBES)  # drawn first, and so the same on every lattice
         self.draws = self.normal(sum(prior.sizes), _PROBES)
         self.solutions = self.draws.new_zeros(len(self.draws), 1 + _PROBES)
-        self.timing_response = self.draws.new_zeros(len(self.draws), len(freedom.timing))
-        self.timing_covariance = rows.sensors.new_zeros(0, 0)
+        self.timing_response = self.draws.new_zeros(len(self.draws), 1)
+        self.timing_error = 0.0
         self.is_timed = True
 
     def normal(self, *shape: int) -> Tensor:
         return self.rows.values.new_empty(shape).normal_(generator=self.generator)
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """How many of the weights the data determine."""
+        return float(self.solutions[:, 1:].square().sum(0).mean())
 
     def system(self) -> System:
         return System(self.rows, self.prior, self.acquisition)
@@ -69,7 +74,7 @@ class Learner:
         self.solutions = system.solve(values, _STEPS, self.solutions)
         residuals = values - system.forward(self.solutions)
         if self.freedom.timing:
-            self.retime(system, residuals[:, :1], _STEPS)
+            self._retime(system, residuals[:, :1])
         self._calibrate(system, residuals)
         del system  # it holds the operator, which a pruning replaces
         self._reshape_prior()
@@ -81,36 +86,34 @@ class Learner:
         self.solutions[:, :1] = system.solve(system.targets, steps, self.solutions[:, :1])
         return system.log_likelihood(self.solutions[:, :1], system.log_determinant(self.errors.sign(), steps))
 
-    def retime(self, system: System, residual: Tensor, steps: int) -> None:
-        """Take a Gauss–Newton step in the speed and the delay, letting the image follow."""
-        mean, free, now = self.solutions[:, :1], self.freedom.timing, self.acquisition
-        slopes = system.slopes(mean)[:, free]
-        response = self.timing_response = system.solve(slopes, steps, self.timing_response)
+    def _retime(self, system: System, residual: Tensor) -> None:
+        """Take a Gauss–Newton step in the speed or the delay, letting the image follow."""
+        mean, now, width = self.solutions[:, :1], self.acquisition, self.prior.width
+        slope = system.slope(mean, self.freedom.delay)
+        response = self.timing_response = system.solve(slope, _STEPS, self.timing_response)
         # In this form, the errors of unfinished solves enter only at second order.
-        left = torch.cat([slopes - system.forward(response), response]).double()
-        information = left.T @ left + torch.eye(len(free), device=left.device)
-        self.timing_covariance = torch.linalg.inv(information)
-        step = left.new_zeros(2)
-        step[free] = self.timing_covariance @ (left.T @ torch.cat([residual, mean]).double())[:, 0]
+        left = torch.cat([slope - system.forward(response), response]).double()
+        information = float(left.square().sum()) + 1
+        step = float((left * torch.cat([residual, mean])).sum()) / information
         # The waves are linear in their arrival times for only about a blob's width.
-        distance = float((self.rows.sensors - self.prior.region.mean(0)).norm(dim=1).mean()) / self.prior.width
-        step /= max(1.0, abs(float(step[0] * distance - step[1])), 10 * abs(float(step[0])))
-        low, high = self.freedom.speeds
-        speed = min(max(now.speed * math.exp(step[0]), low), high)
-        held = math.log(speed / now.speed) - step[0]
-        if len(free) == 2:
-            step[1] -= held * information[0, 1] / information[1, 1]
-        step[0] += held
-        self.is_timed = bool(step[free] @ information @ step[free] < 1) or abs(step[0] * distance - step[1]) < 0.005
-        self.acquisition = replace(now, speed=speed, delay=now.delay + float(step[1]) * self.prior.width / speed)
-        mean -= response @ step[free, None].float()
+        distance = float((self.rows.sensors - self.prior.region.mean(0)).norm(dim=1).mean())
+        limit = 1.0 if self.freedom.delay else width / max(distance, 10 * width)
+        step = min(max(step, -limit), limit)
+        if self.freedom.delay:
+            self.acquisition = replace(now, delay=now.delay + step * width / now.speed)
+        else:
+            low, high = self.freedom.speeds
+            self.acquisition = replace(now, speed=min(max(now.speed * math.exp(step), low), high))
+            step = math.log(self.acquisition.speed / now.speed)
+        self.timing_error = information**-0.5
+        self.is_timed = abs(step) < max(self.timing_error, 0.005 * limit)
+        mean -= response * step
 
     def _calibrate(self, system: System, residuals: Tensor) -> None:
         rows, now = self.rows, self.acquisition
         # A sensor's degrees of freedom are the posterior variance of its fitted trace.
         used = rows.totals((residuals[:, 1:] - self.errors).square().mean(1))
-        total = float(self.solutions[:, 1:].square().sum(0).mean())
-        used *= min(1.0, total / max(float(used.sum()), 1e-30))
+        used *= min(1.0, self.degrees_of_freedom / max(float(used.sum()), 1e-30))
         spare = (rows.counts - used).clamp_min(0.2 * rows.counts)
         misfit = rows.totals(residuals[:, 0].square()) * now.noise.square()
         shared = (misfit.sum() / spare.sum()).clamp_min(_NOISE_FLOOR**2)

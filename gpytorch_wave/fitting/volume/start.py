@@ -48,7 +48,9 @@ class Arrivals:
         share = excess[heard] / excess[heard].sum(1, keepdim=True)
         times = grid.start + grid.step * torch.arange(grid.size).to(share)
         first, last = (times[(share.cumsum(1) < level).sum(1)] for level in (0.002, 0.998))
-        return cls(grid.positions[heard], first, share @ times, last, period * grid.step)
+        middle, blur = share @ times, 6 * width * grid.step  # the smoothing widened each window by about this
+        first, last = (first + blur).minimum(middle - blur / 2), (last - blur).maximum(middle + blur / 2)
+        return cls(grid.positions[heard], first, middle, last, period * grid.step)
 
 
 def plane_normal(sensors: Tensor) -> Tensor | None:

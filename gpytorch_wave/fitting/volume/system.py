@@ -10,6 +10,7 @@ from linear_operator.utils import linear_cg
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
+from ...operators.blob_traces import Table
 from .prior import Prior
 from .rows import Rows
 
@@ -35,7 +36,7 @@ class System:
         self.targets = (rows.values / acquisition.noise[rows.sensor]).float()[:, None]
         self.factor = (acquisition.gains / acquisition.noise).float()[:, None]
 
-    def forward(self, weights: Tensor, table: Tensor | None = None) -> Tensor:
+    def forward(self, weights: Tensor, table: Table | None = None) -> Tensor:
         """Mβ, or the same with another table of waves."""
         heights = self.prior.field(weights) * self.deviation
         return self.rows.read(self.operator.forward(self.table if table is None else table, heights) * self.factor)
@@ -44,11 +45,11 @@ class System:
         heights = self.operator.adjoint(self.table, self.rows.spread(values) * self.factor)
         return self.prior.field_adjoint(heights * self.deviation)
 
-    def slopes(self, mean: Tensor) -> Tensor:
-        """The derivatives of Mβ in the log of the speed, and in the delay as a number of blob widths; (n, 2)."""
+    def slope(self, mean: Tensor, in_delay: bool) -> Tensor:
+        """The derivative of Mβ in the log of the speed, or in the delay counted in blob widths."""
         slope = self.forward(mean, self.operator.table(self.travel, slope=True))
         travel = (self.rows.time - self.acquisition.delay) * (self.acquisition.speed / self.prior.width)
-        return torch.cat([slope * travel.float()[:, None], -slope], dim=1)
+        return -slope if in_delay else slope * travel.float()[:, None]
 
     def solve(self, values: Tensor, steps: int, guess: Tensor | None = None, tolerance: float = 1e-5) -> Tensor:
         """The weights' posterior mean for each column of `values`."""
