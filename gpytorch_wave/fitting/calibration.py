@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from .domain import Domain
+from .echoes import with_local_noise
 from .hypothesis import Hypothesis
 from .polish import NOISE_FLOOR, polish
 from .recording import Recording
-from .traces import TraceGrid, smoothed
 
 CELLS = (24, 32, 48, 64, 96, 128, 192, 256)
 _SMALLEST_GAIN = 1e-3  # values are divided by their gain
@@ -59,20 +59,6 @@ def with_levels(recording: Recording, hypothesis: Hypothesis, domain: Domain, fo
         calibration = replace(hypothesis.calibration, levels=None)
         return replace(hypothesis, calibration=calibration, noise=float(pooled.sqrt()))
     calibration = replace(hypothesis.calibration, levels=(variance / typical).sqrt())
-    return replace(hypothesis, calibration=calibration, noise=float(typical.sqrt()))
-
-
-def with_local_noise(recording: Recording, hypothesis: Hypothesis, width: float) -> Hypothesis:
-    """Weigh each row by the residual's power around it, so that echoes count for little beside a clean arrival."""
-    grid, squares = TraceGrid.of(recording.table), recording.residual(hypothesis).square()
-    power, density = (smoothed(grid.table(values), width) for values in (squares, torch.ones_like(squares)))
-    places = grid.trace, grid.places.round().long()
-    variance = (power[places] / density[places]).clamp_min(0)
-    # The floor keeps a stretch that happens to be quiet from outweighing the rest.
-    variance += variance.kthvalue(1 + len(variance) // 10).values + 1e-3 * squares.mean()
-    variance *= (squares / variance).mean()
-    typical = variance.median()
-    calibration = replace(hypothesis.calibration, levels=None, weights=typical / variance)
     return replace(hypothesis, calibration=calibration, noise=float(typical.sqrt()))
 
 

@@ -151,22 +151,22 @@ class Hypothesis:
     def kernel(self, device: torch.device) -> Kernel:
         """The same prior from the public kernels, in float64, for times counted from the delay."""
         like = torch.zeros((), dtype=torch.float64, device=device)
-        speed = kernels.WaveSpeed(like + self.speed, dtype=like.dtype)
-        return WaveSum(*(self._component_kernel(part, speed, like) for part in self.components))
+        with device:  # GPyTorch's modules take no device argument
+            speed = kernels.WaveSpeed(like + self.speed, dtype=like.dtype)
+            return WaveSum(*(self._component_kernel(part, speed, like) for part in self.components))
 
     def _component_kernel(self, part: Component, speed: kernels.WaveSpeed, like: Tensor) -> Kernel:
         lengthscale, deviation = part.base_parameters(part.radius, part.length, part.amplitude, self.speed)
         center, radius = like.new_tensor(part.center), like + part.radius
-        with like.device:  # GPyTorch's modules take no device argument
-            if part.kind == "point":
-                inner: Kernel = kernels.PointSourceKernel(center, speed, radius=radius)
-            else:
-                base = (RBFKernel if part.smooth else MaternKernel)(lengthscale_constraint=log_positive()).double()
-                base.lengthscale = like + lengthscale
-                options = {} if part.kind == "pulse" else {"coordinate": part.coordinate}
-                radial = _RADIAL[part.kind](base, center, speed, radius, plateau=part.plateau, **options)
-                inner = kernels.ProfileInterpolationKernel(radial, part.cells)
-            scaled = ScaleKernel(inner, outputscale_constraint=log_positive()).double()
+        if part.kind == "point":
+            inner: Kernel = kernels.PointSourceKernel(center, speed, radius=radius)
+        else:
+            base = (RBFKernel if part.smooth else MaternKernel)(lengthscale_constraint=log_positive()).double()
+            base.lengthscale = like + lengthscale
+            options = {} if part.kind == "pulse" else {"coordinate": part.coordinate}
+            radial = _RADIAL[part.kind](base, center, speed, radius, plateau=part.plateau, **options)
+            inner = kernels.ProfileInterpolationKernel(radial, part.cells)
+        scaled = ScaleKernel(inner, outputscale_constraint=log_positive()).double()
         scaled.outputscale = like + deviation**2
         return scaled
 

@@ -16,13 +16,18 @@ from .recording import Recording
 class Information:
     """A linearisation in the parameters θ that `Hypothesis.geometric` lists.
 
+    A source that is farther away and louder gives nearly the same traces. Its prior amplitude must not
+    tell the two apart, so the amplitudes are integrated out as well.
+
     Attributes:
-        matrix: The Gauss-Newton curvature of the negative log marginal likelihood.
+        joint: The Gauss-Newton curvature of the negative log marginal likelihood in θ and the log amplitudes.
+        matrix: The same in θ alone.
         drift: The derivative of the weights' posterior mean in θ, (rank, p).
     """
 
     maps: list[FeatureMap]
     statistics: Statistics
+    joint: Tensor
     matrix: Tensor
     drift: Tensor
 
@@ -53,6 +58,7 @@ def information(recording: Recording, hypothesis: Hypothesis) -> Information:
     maps = hypothesis.maps(recording.device)
     sums = recording.statistics(hypothesis, maps)
     size = len(hypothesis.geometric())
+    each_source = torch.block_diag(*sums.mean.split([one.rank for one in maps]))
     direct = sums.gram.new_zeros(size, size)
 
     def load(rows: slice) -> Rows:
@@ -64,5 +70,12 @@ def information(recording: Recording, hypothesis: Hypothesis) -> Information:
     variance = hypothesis.noise**2
     overlap = sharded_statistics(maps, load, len(recording.data), recording.distributed).projection / variance
     drift = -torch.cholesky_solve(overlap, sums.factor)
-    matrix = recording.total(direct) / variance + overlap.T @ drift
-    return Information(maps, sums, (matrix + matrix.T) / 2, drift)
+    alone = recording.total(direct) / variance + overlap.T @ drift
+    # Scaling a source moves the field along its own features, so those columns need no pass over the rows.
+    kept = torch.cholesky_solve(each_source, sums.factor)
+    cross, scaling = overlap.T @ kept, each_source.T @ (each_source - kept)
+    scaling = scaling + 1e-6 * torch.eye(len(maps), dtype=scaling.dtype, device=scaling.device)
+    joint = torch.cat([torch.cat([alone, cross], dim=1), torch.cat([cross.T, scaling], dim=1)])
+    follow = -torch.linalg.solve(scaling, cross.T)
+    matrix = alone + cross @ follow
+    return Information(maps, sums, (joint + joint.T) / 2, (matrix + matrix.T) / 2, drift + kept @ follow)

@@ -14,7 +14,7 @@ from .recording import Recording
 
 NOISE_FLOOR = 1e-4  # of the values' rms; below it, rounding in the statistics would show
 # Typical curvatures of the log likelihood. They only shape the first step.
-_CURVATURE = {RADIUS: 150.0, LENGTH: 25.0, AMPLITUDE: 12.0}
+_CURVATURE = {RADIUS: 150.0, LENGTH: 25.0, AMPLITUDE: 4.0}
 _LARGEST_FIRST_STEP = {RADIUS: 0.15, LENGTH: 0.4, AMPLITUDE: 0.5}
 
 
@@ -109,13 +109,14 @@ def whitening(recording: Recording, hypothesis: Hypothesis, slope: np.ndarray, f
 def _curvature(recording: Recording, hypothesis: Hypothesis, slope: np.ndarray) -> np.ndarray:
     matrix = np.zeros((len(slope), len(slope)))
     geometric = hypothesis.geometric()
-    matrix[np.ix_(geometric, geometric)] = information(recording, hypothesis).matrix.cpu().numpy()
+    joint = geometric + [offset + AMPLITUDE for offset in hypothesis.offsets()]
+    matrix[np.ix_(joint, joint)] = information(recording, hypothesis).joint.cpu().numpy()
     matrix[geometric, geometric] += 1 / natural_scales(hypothesis) ** 2
     matrix[NOISE, NOISE] = 2 * max(recording.count, recording.count + slope[NOISE])
     for offset in hypothesis.offsets():
         for place, typical in _CURVATURE.items():
             index = offset + place
-            matrix[index, index] = max(typical, abs(slope[index]) / _LARGEST_FIRST_STEP[place])
+            matrix[index, index] += max(typical, abs(slope[index]) / _LARGEST_FIRST_STEP[place])
     return matrix
 
 

@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from .calibration import CELLS, settle, with_gains, with_levels, with_local_noise, with_resolution
+from .calibration import CELLS, settle, with_gains, with_levels, with_resolution
 from .domain import Domain
+from .echoes import with_local_noise
 from .hypothesis import Component, Hypothesis
 from .polish import coarseness, polish
 from .recording import Recording

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from .hypothesis import Hypothesis
 from .recording import Recording
-from .traces import TraceGrid, smoothed
 
 
 def whitened_residual(recording: Recording, hypothesis: Hypothesis) -> tuple[Tensor, Tensor]:
@@ -32,22 +31,6 @@ def autocorrelation(recording: Recording, residual: Tensor) -> Tensor:
     window = min(4 * (1 + int(faded[0])), longest) if len(faded) else longest
     lags = torch.arange(1, window + 1, device=residual.device)
     return correlation[:window] * (1 - lags / (window + 1))
-
-
-def unexplained_share(recording: Recording, hypothesis: Hypothesis) -> float:
-    """The share of the data's power that is left in waves. White noise, however loud, adds nothing to it."""
-    residual = recording.residual(hypothesis)
-    return float(residual[1:] @ residual[:-1] / recording.table.values.square().sum())
-
-
-def is_bursty(recording: Recording, hypothesis: Hypothesis, width: float) -> bool:
-    """Whether the residual's power comes and goes along the traces, as that of echoes does and noise does not."""
-    grid = TraceGrid.of(recording.table)
-    squares = recording.residual(hypothesis).square()
-    power, density = (smoothed(grid.table(values), width) for values in (squares, torch.ones_like(squares)))
-    power = (power / density.clamp_min(1e-9)).where(density > 0.2, torch.nan).clamp_min(1e-300)
-    # The log of the arithmetic over the geometric mean; about 0.1 for noise of the same bandwidth.
-    return float((power.nanmean(1).log() - power.log().nanmean(1)).nanmedian()) > 0.2
 
 
 def redundancy(recording: Recording, hypothesis: Hypothesis) -> float:

@@ -10,9 +10,10 @@ import torch
 
 from .calibration import first_levels, settle
 from .domain import Domain
+from .echoes import echo_width, first_arrivals, fits_its_arrival_better
 from .hypothesis import Calibration, Hypothesis
 from .recording import Recording
-from .residuals import is_bursty, redundancy, unexplained_share
+from .residuals import redundancy
 from .scan import scan
 from .traces import TraceGrid
 
@@ -55,23 +56,21 @@ class Search:
         """The best hypothesis with these sources, in this order."""
         self._follow_routes(kinds, _ROUTES if self.recording.count < 6000 else 2)
         best = max(self.finished, key=_score)
-        if allow_echoes and self._notice_echoes(best):
-            return self._among_echoes(best, kinds)
-        return _in_order(best, kinds)
+        return _in_order(self._among_echoes(best, kinds) if allow_echoes else best, kinds)
 
     def _among_echoes(self, plain: Hypothesis, kinds: tuple[str, ...]) -> Hypothesis:
+        """If `plain` leaves bursts of waves unexplained, search again with those weighed down."""
+        if (width := echo_width(self.recording, plain)) is None:
+            return plain
+        self.domain = replace(self.domain, echo_width=width)
         self.finished = [self._settled(self._settled(plain))]
         self._follow_routes(kinds, 2)
-        return _in_order(max(self.finished, key=_score), kinds)
-
-    def _notice_echoes(self, best: Hypothesis) -> bool:
-        """If `best` leaves bursts of waves unexplained, weigh them down from now on."""
-        recording = self.recording
-        if recording.has_traces and redundancy(recording, best) > 1 and unexplained_share(recording, best) > 0.02:
-            width = max(3.0, self.grid.shortest_period(recording.table.values, share=0.6) / 2)
-            if is_bursty(recording, best, width):
-                self.domain = replace(self.domain, echo_width=width)
-        return self.domain.echo_width is not None
+        best = max(self.finished, key=_score)
+        if kinds == ("pulse",) and self.domain.delay is None:
+            trials = [self._settled(self._settled(trial, 15)) for trial in first_arrivals(self.recording, best)]
+            if trials and fits_its_arrival_better(self.recording, first := max(trials, key=_score), best):
+                self.finished = [best := first]
+        return best
 
     def _follow_routes(self, kinds: tuple[str, ...], count: int) -> None:
         firsts: list[Hypothesis] = []
@@ -102,9 +101,7 @@ class Search:
                 break
         best = max(self.finished, key=self._net_score)
         kinds = tuple(part.kind for part in best.components)
-        if kinds and allow_echoes and self._notice_echoes(best):
-            return self._among_echoes(best, kinds)
-        return _in_order(best, tuple(sorted(kinds)))
+        return _in_order(self._among_echoes(best, kinds) if kinds and allow_echoes else best, tuple(sorted(kinds)))
 
     def _net_score(self, hypothesis: Hypothesis) -> float:
         # A pulse can mimic either other kind, so it must be clearly better than both.

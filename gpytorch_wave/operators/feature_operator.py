@@ -32,6 +32,7 @@ from .notices import SpeedTags, add_exactly, joined_speeds, warn_slow_path
 from .row_operator import RowOperator, same_rows, without_repeats
 from .statistics import Statistics, statistics
 
+_LARGE = 2500  # rows; an n×n matrix beyond this is worth a warning, whoever asks for it
 _USE_BASE_CLASS = "Derive the model from gpytorch_wave.models.ExactWaveGP instead of ExactGP."
 
 
@@ -88,6 +89,10 @@ class FeatureOperator(RowOperator):
         return combine(maps, self.x1, weights).to(rhs.dtype)
 
     def to_dense(self) -> Tensor:
+        if settings.lazily_evaluate_kernels.off():  # the caller is an enclosing kernel, not the user
+            warn_slow_path(min(self.shape[-2:]), "a product with another kernel is a dense matrix.")
+        elif min(self.shape[-2:]) > _LARGE:
+            warn_slow_path(min(self.shape[-2:]), "its dense matrix is being built, as MultitaskKernel does.")
         maps = self.maps
         return (dense_features(maps, self.x1) @ dense_features(maps, self.x2).mT).to(self.dtype)
 

@@ -24,9 +24,7 @@ def test_offsets_are_removed_within_the_window(tmp_path):
     options = "--positions ring:20mm --axes sensors,time --sample-rate 1e3 --start-time -4e-3"
     data = read_data(parse(tmp_path / "a.npy", *f"{options} --window -2.5e-3 inf --remove-offsets".split()))
     np.testing.assert_allclose(data.positions[:2], [[0.02, 0, 0], [0, 0.02, 0]], atol=1e-15)
-    np.testing.assert_allclose(
-        data.values.reshape(4, 7), TRACES[:, 2:] - TRACES[:, 2:].mean(1, keepdims=True)
-    )
+    np.testing.assert_allclose(data.values.reshape(4, 7), TRACES[:, 2:] - TRACES[:, 2:].mean(1, keepdims=True))
 
 
 def test_messages_name_flags(tmp_path):

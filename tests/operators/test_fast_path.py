@@ -53,9 +53,7 @@ def build(model_class, composition, fixed_noise=False):
 
 def check_likelihood(model, x, y):
     fast = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)(model(x), y) * len(y)
-    dense = dense_log_likelihood(
-        model.covar_module(x).to_dense(), model.likelihood.noise, y - model.mean_module(x)
-    )
+    dense = dense_log_likelihood(model.covar_module(x).to_dense(), model.likelihood.noise, y - model.mean_module(x))
     torch.testing.assert_close(fast, dense)
     parameters = list(model.parameters())
     gradients = [torch.autograd.grad(value, parameters) for value in (fast, dense)]
@@ -137,9 +135,7 @@ def test_chunked_sparse_sums_equal_dense_features(skips, monkeypatch):
     torch.testing.assert_close(sums.projection, features.T @ (precision * y))
     dense = dense_log_likelihood(features @ features.T, 1 / precision[:, 0], y[:, 0])
     leaves = [x, y, precision, *pair[0].parameters()]
-    gradients = [
-        torch.autograd.grad(value, leaves, retain_graph=True) for value in (sums.log_likelihood(), dense)
-    ]
+    gradients = [torch.autograd.grad(value, leaves, retain_graph=True) for value in (sums.log_likelihood(), dense)]
     torch.testing.assert_close(*gradients, rtol=1e-4, atol=1e-5)
 
 
@@ -170,10 +166,18 @@ def test_kernel_without_radius_reaches_far_test_points(model_class):
     x, far = random_inputs(60), 4 * random_inputs(10, seed=3)
     posteriors = []
     for kernel in (dense, kernels.ProfileInterpolationKernel(dense)):
-        model = (
-            model_class(x, x[:, 3].cos(), gpytorch.likelihoods.GaussianLikelihood(), kernel).double().eval()
-        )
+        model = model_class(x, x[:, 3].cos(), gpytorch.likelihoods.GaussianLikelihood(), kernel).double().eval()
         model(x[:3])
         posteriors.append(model(far))
     torch.testing.assert_close(posteriors[1].mean, posteriors[0].mean, rtol=0, atol=1e-3)
     torch.testing.assert_close(posteriors[1].variance, posteriors[0].variance, rtol=1e-2, atol=1e-4)
+
+
+def test_products_and_tasks_do_not_turn_dense_in_silence():
+    x, fast = random_inputs(ROWS), fast_pair()[0]
+    with pytest.warns(SlowPathWarning, match="product"):
+        (gpytorch.kernels.RBFKernel().double() * fast)(x).evaluate_kernel()
+    x, tasks = random_inputs(2600), gpytorch.kernels.MultitaskKernel(fast, num_tasks=2).double()
+    likelihood = gpytorch.likelihoods.MultitaskGaussianLikelihood(2).double()
+    with warnings.catch_warnings(action="error"), pytest.raises(SlowPathWarning, match="MultitaskKernel"):
+        likelihood(gpytorch.distributions.MultitaskMultivariateNormal(x[:, :2], tasks(x))).log_prob(x[:, 2:])

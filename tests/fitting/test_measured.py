@@ -1,0 +1,19 @@
+"""Public recordings, against the reference values that docs/benchmarks.md gives."""
+
+import math
+
+from benchmarks.recordings import line_array, two_discs
+from tests.scenes import warns
+
+
+def test_line_array(outside_data):
+    result = line_array(outside_data / "measured")
+    x, y, z = result.sources[0].center.tolist()
+    assert abs(result.speed / 343.5 - 1) < 0.01 and math.dist((x, math.hypot(y, z)), (-0.57, 1.49)) < 0.05
+    assert warns(result, "angle")
+
+
+def test_two_discs_from_sixteen_angles(outside_data):
+    centers = [source.center[:2].tolist() for source in two_discs(outside_data / "measured", 32).sources]
+    for reference in ((2.24e-3, 0.37e-3), (2.40e-3, -4.25e-3)):
+        assert min(math.dist(reference, center) for center in centers) < 0.25e-3
