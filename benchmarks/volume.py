@@ -75,22 +75,15 @@ def scale(args):
 def scan(args):
     full = photoacoustic_scan(args.folder)
     few = full.select(slice(None, None, 16))
-    result = gw.fit(few, ["volume"], speed=1500, region=((-0.01, -0.012, 0), (0.012, 0.01, 0)))
-    (blobs,), times = result.posterior.maps, few.inputs[few.sensor_index == 0, 3]
-    operator = BlobTraces(blobs.geometry[:, :3], float(blobs.geometry[0, 3]), full.positions)
-    traces = operator.forward(operator.table(1500 * times), (blobs.root * result.posterior.mean).float())
-    completed = gw.SensorData.from_traces(full.positions, times, traces[..., 0].T)
+    result = gw.fit(few, ["volume"], speed=1500, region=((-0.009, -0.011, 0), (0.012, 0.009, 0)))
     line = torch.linspace(-0.006, 0.006, 201).double()
-    points = torch.cartesian_prod(line + 0.0023, line - 0.002, line.new_zeros(1))
+    points = torch.cartesian_prod(line + 0.002, line - 0.002, line.new_zeros(1))
     image = result.initial_position(points).mean
     report("explained variance, spacing", f"{result.explained_variance:.0%}, {1e3 * result.sources[0].spacing:.3f} mm")
     for smoothing in (0, 2, 5):
-        reference, sparse, filled = (
-            back_project(one, -one.positions, 1500, points, smoothing) for one in (full, few, completed)
-        )
+        reference, sparse = (back_project(one, -one.positions, 1500, points, smoothing) for one in (full, few))
         target = f"under {scaled_error(sparse, reference):.3f}, from 32 angles"
-        report(f"smoothed by {smoothing}: the image", f"{scaled_error(image, reference):.3f}", target)
-        report("  back-projection of the 512 traces it predicts", f"{scaled_error(filled, reference):.3f}", target)
+        report(f"from 512 angles smoothed by {smoothing} samples", f"{scaled_error(image, reference):.3f}", target)
 
 
 def main():

@@ -4,16 +4,19 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+import torch
 from gpytorch.kernels import AdditiveKernel, Kernel, RBFKernel, ScaleKernel
 from gpytorch.models import GP
 from torch import Tensor
 
 from .._checks import ArrayLike
 from ..data.stream import Samples
-from ..kernels import VolumePositionKernel, WaveSpeed
+from ..kernels import VolumePositionKernel, VolumeVelocityKernel, WaveSpeed
 from ..kernels._parameters import log_positive
+from ..kernels.base import WaveSum
 from ..models.posterior import Estimate, WavePosterior, WaveSamples
 from ..models.streaming import StreamingWaveGP
+from ..operators.blob_basis import BlobBasis
 from ..operators.features import FeatureMap
 from . import storage
 from .hypothesis import Hypothesis
@@ -51,7 +54,7 @@ class VolumeSource(Source):
     spacing: float
     correlation: list[list[float]]
 
-    def _kernel(self, blobs: FeatureMap) -> Kernel:
+    def _kernel(self, blobs: FeatureMap, speed: WaveSpeed) -> Kernel:
         """The prior from the public kernels, in float64."""
         geometry, parts = blobs.geometry, []
         for share, length in self.correlation:
@@ -60,10 +63,10 @@ class VolumeSource(Source):
                 part = ScaleKernel(rbf, outputscale_constraint=log_positive()).double()
             rbf.lengthscale, part.outputscale = geometry.new_tensor([length or self.spacing / 10, share])
             parts.append(part)
-        return VolumePositionKernel.from_blobs(
+        return (VolumePositionKernel if blobs.basis == BlobBasis("position") else VolumeVelocityKernel).from_blobs(
             geometry[:, :3],
             geometry[:, 3],
-            WaveSpeed(geometry[0, 4], dtype=geometry.dtype),
+            speed,
             variance=blobs.root[:, 0].square(),
             ard=True,
             base_kernel=AdditiveKernel(*parts),
@@ -145,7 +148,8 @@ def load(path: str | os.PathLike[str], device: str | None = None) -> FitResult:
 def model_without_data(hypothesis: Hypothesis, posterior: WavePosterior, sources: Sequence[Source] = ()) -> GP | None:
     """A model that holds the posterior in place of the rows."""
     if sources and isinstance(sources[0], VolumeSource):
-        kernel = sources[0]._kernel(posterior.maps[0])
+        speed = WaveSpeed(posterior.mean.new_tensor(hypothesis.speed), dtype=torch.float64)
+        kernel: Kernel = WaveSum(*(sources[0]._kernel(blobs, speed) for blobs in posterior.maps))
     elif hypothesis.components:
         kernel = hypothesis.kernel(posterior.mean.device)
     else:

@@ -11,7 +11,7 @@ from torch.nn.functional import embedding_bag
 from .blob_basis import REACH, blob_wave
 from .chunking import chunk_rows, slices
 
-BINS_PER_WIDTH = 6
+BINS_PER_WIDTH = 8
 _BLOCK_TIMES = 48
 
 Table = list[tuple[slice, slice, Tensor]]
@@ -19,16 +19,17 @@ Table = list[tuple[slice, slice, Tensor]]
 
 
 class BlobTraces:
-    """Initial positions of one width, seen by fixed sensors. Products are float32, and accurate to about 0.2%.
+    """Blobs of one width, seen by fixed sensors. Products are float32, and accurate to about 0.2%.
 
     Args:
         centers: The blobs' centres, (m, 3).
         width: Their standard deviation.
         sensors: The sensors' positions, (q, 3).
+        kind: "position", or "velocity", whose heights are then in units of the speed over the width.
     """
 
-    def __init__(self, centers: Tensor, width: float, sensors: Tensor) -> None:
-        self.width, self.sensors = width, len(sensors)
+    def __init__(self, centers: Tensor, width: float, sensors: Tensor, kind: str = "position") -> None:
+        self.width, self.sensors, self.kind = width, len(sensors), kind
         middle, count = centers.mean(0), len(centers)
         centers, sensors = ((points - middle) * (BINS_PER_WIDTH / width) for points in (centers, sensors))
         ranges, spread = sensors.norm(dim=1), float(centers.norm(dim=1).max())
@@ -67,7 +68,7 @@ class BlobTraces:
                 for edge in (tau.min() - REACH, tau.max() + REACH)
             )
             bins = torch.arange(self.first + low - 1, self.first + high + 1, dtype=tau.dtype, device=tau.device)
-            wave = blob_wave(bins.abs() / BINS_PER_WIDTH, tau, 1 + slope)
+            wave = blob_wave(bins.abs() / BINS_PER_WIDTH, tau, (self.kind == "position") + slope)
             # Linear interpolation blurs by a known amount, which a second difference takes back.
             wave = wave[:, 1:-1] - wave.diff(n=2) / 12
             # Denormal numbers would slow every product.

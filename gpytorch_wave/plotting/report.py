@@ -5,6 +5,7 @@ from pathlib import Path
 
 from ..data import SensorData
 from ..fitting import FitResult
+from ..operators.blob_basis import BlobBasis
 from ._common import Truth, save
 from .profiles import plot_profiles
 from .slices import plot_slices
@@ -23,6 +24,8 @@ def save_figures(
         figures["slices"] = plot_volume(result, truth)
         if (source.region[0] < source.region[1]).all():
             figures["projections"] = plot_volume(result, truth, projection=True)
+        if any(blobs.basis == BlobBasis("velocity") for blobs in result.posterior.maps):
+            figures["velocity"] = plot_volume(result, truth, quantity="velocity")
     elif result.sources:
         figures |= {"slices": plot_slices(result, truth), "profiles": plot_profiles(result, truth)}
     Path(folder).mkdir(parents=True, exist_ok=True)

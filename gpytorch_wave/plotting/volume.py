@@ -7,24 +7,29 @@ from matplotlib.figure import Figure
 
 from ..fitting import FitResult
 from ..fitting.result import VolumeSource
-from ._common import Truth, to_numpy
+from ._common import SYMBOLS, Truth, initial, to_numpy
 
 _VOXELS, _PIXELS = 64, 301
 
 
-def plot_volume(result: FitResult, truth: Truth | None = None, *, projection: bool = False) -> Figure:
-    """The image u0 and its standard deviation, in three orthogonal slices through its strongest voxel.
+def plot_volume(
+    result: FitResult, truth: Truth | None = None, *, projection: bool = False, quantity: str = "position"
+) -> Figure:
+    """The image and its standard deviation, in three orthogonal slices through its strongest voxel.
 
     A flat region has one slice.
 
     Args:
         result: A fit of a "volume" source.
-        truth: A function of points (p, 3) under the key "position", to show beside it.
+        truth: A function of points (p, 3) under the key `quantity`, to show beside it.
         projection: Whether to show the value of largest magnitude along each axis instead of a slice.
+        quantity: "position" for u0, or "velocity" for v0.
     """
     source = image_source(result)
     if source is None:
         raise ValueError("the fit has no 'volume' source; plot_slices draws radial ones")
+    if quantity not in SYMBOLS:
+        raise ValueError(f"quantity must be 'position' or 'velocity'; got {quantity!r}")
     low, high = source.region
     wide = [axis for axis in range(3) if high[axis] > low[axis]]
     step = float((high - low).max()) / ((_VOXELS if len(wide) == 3 else _PIXELS) - 1)
@@ -33,8 +38,8 @@ def plot_volume(result: FitResult, truth: Truth | None = None, *, projection: bo
         for a, b in zip(low.tolist(), high.tolist(), strict=True)
     ]
     points, shape = torch.cartesian_prod(*lines), [len(line) for line in lines]
-    mean, stddev = result.initial_position(points)
-    volumes = {**({} if truth is None else {"true": truth["position"](points)}), "mean": mean}
+    mean, stddev = initial(result, quantity, points)
+    volumes = {**({"true": truth[quantity](points)} if truth and quantity in truth else {}), "mean": mean}
     limit = max(float(values.abs().max()) for values in volumes.values()) or 1.0
     volumes["standard deviation"] = stddev
     peak = [int(index) for index in torch.unravel_index(mean.abs().argmax(), shape)]
@@ -55,7 +60,7 @@ def plot_volume(result: FitResult, truth: Truth | None = None, *, projection: bo
             image = axes.imshow(to_numpy(picture), origin="lower", extent=extent, **colors)
             where = "largest along {}" if projection else f"{{}} = {float(lines[depth][peak[depth]]):.3g}"
             axes.set(xlabel="xyz"[across], ylabel="xyz"[up], aspect="equal" if len(wide) > 1 else "auto")
-            axes.set_title(f"{name}, {where.format('xyz'[depth])}", fontsize=10)
+            axes.set_title(f"{SYMBOLS[quantity]}, {name}, {where.format('xyz'[depth])}", fontsize=10)
             axes.locator_params(nbins=4)
         figure.colorbar(image, ax=list(row))
     return figure

@@ -21,6 +21,11 @@ def doubts(learner: Learner, region: Tensor, heights: Tensor, timing_error: floa
     name, tolerable = ("delay", 0.5) if learner.freedom.delay else ("speed", 0.01)
     if timing_error > tolerable or not learner.is_timed:
         warnings.append(f"The data barely determine the {name}, which trades off against the image.")
+    if "velocity" in learner.prior.groups:
+        warnings.append(
+            "An initial position alone does not explain the data, so the image has an initial velocity too. "
+            "A probe that filters the pulse has this effect, and so has a wrong speed or delay."
+        )
     if correlation > max(0.2, 5 / math.sqrt(len(learner.rows))):
         warnings.append(
             "The residuals are correlated in time: the noise is coloured, or the data hold waves that the image "

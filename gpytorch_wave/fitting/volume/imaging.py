@@ -20,7 +20,6 @@ from .rows import Rows
 from .start import Arrivals, carve, locate, plane_normal
 from .system import Acquisition
 
-_ROUNDS = 12
 _FIRST_SITES, _MOST_SITES, _MOST_CHOSEN_SITES = 16**3, 2**19, 2**23
 _MOST_PAIRS = 2**26  # of a sensor and a blob, at 32 bytes each
 
@@ -110,7 +109,7 @@ def _refine(
     if chosen is not None:
         spacing = chosen * 2 ** max(0, round(math.log2(spacing / chosen)))
     best: tuple[Learner, float] | None = None
-    learner = None
+    learner, has_tried_velocity = None, False
     while True:
         prior = _next_prior(rows, box, spacing, learner, _MOST_SITES if chosen is None else _MOST_CHOSEN_SITES)
         if prior is None:
@@ -119,25 +118,35 @@ def _refine(
             return *best, ["The lattice is as fine as its size allows, but the data may hold finer detail."]
         learner = Learner(rows, prior, start if learner is None else learner.acquisition, freedom, seed)
         bar.set_description_str(f"imaging on {' × '.join(map(str, prior.shape))} blobs")
-        for number in range(3 * _ROUNDS):
-            if learner.improve() and number + 1 >= _ROUNDS:
-                break
+        score = learner.learn()
+        # A lattice far coarser than the signal's period says nothing about the next one.
+        is_coarse = spacing > 1.5 * detail and spacing != chosen
+        if not (is_coarse or has_tried_velocity):
+            (learner, score), has_tried_velocity = _with_velocity(learner, score, seed), True
         if chosen is not None:
             if spacing == chosen:
-                return learner, learner.log_likelihood(), []
+                return learner, score, []
             spacing /= 2
             continue
-        score = learner.log_likelihood()
         # The envelope is learned too, so more freedom buys some likelihood even from noise.
         price = 0 if best is None else max(learner.degrees_of_freedom - best[0].degrees_of_freedom, 10) / 2
         has_gained = best is None or score > best[1] + price
         if best is None or score > best[1]:
             best = learner, score
-        # A lattice far coarser than the signal's period says nothing about the next one.
-        is_coarse = spacing > 1.5 * detail
         spacing /= 2 if is_coarse else math.sqrt(2)
         if not (has_gained or is_coarse) or spacing < 0.8 * learner.acquisition.speed * rows.step:
             return *best, []
+
+
+def _with_velocity(learner: Learner, score: float, seed: int) -> tuple[Learner, float]:
+    """The same with an initial velocity beside the position, if the data clearly ask for one."""
+    if 2 * len(learner.prior) * len(learner.rows.sensors) > _MOST_PAIRS:
+        return learner, score
+    both = Learner(learner.rows, learner.prior.with_velocity(), learner.acquisition, learner.freedom, seed)
+    other = both.learn()
+    # A second envelope gains something on any data, so the gain must be of the order of the whole model.
+    is_better = "velocity" in both.prior.groups and other > score + 20 + both.degrees_of_freedom / 2
+    return (both, other) if is_better else (learner, score)
 
 
 def _next_prior(rows: Rows, box: Tensor, spacing: float, last: Learner | None, most: int) -> Prior | None:
@@ -155,6 +164,7 @@ def _next_prior(rows: Rows, box: Tensor, spacing: float, last: Learner | None, m
         # A blob's wave falls as its width over the distance. Start well below what would explain the data.
         prior.variance *= 100 * (1 + float(ranges.mean()) / prior.width) ** 2 / len(prior)
     else:
+        prior = prior.with_velocity() if "velocity" in last.prior.kinds else prior
         envelope = last.prior.pooled(last.prior.variance[:, None], prior)[:, 0]
         # The floor gives details that the coarser lattice missed a second chance.
         prior.variance = (envelope + 0.003 * envelope.max()) / 2

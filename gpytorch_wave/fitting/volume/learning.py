@@ -15,6 +15,7 @@ from .rows import Rows
 from .system import Acquisition, System
 
 _PROBES = 7
+_ROUNDS = 12
 _STEPS = 10  # of conjugate gradients in a round; each round goes on from the last one's solutions
 _THRIFT = 0.8  # variance that the data do not ask for fades by this factor a round
 _IDLE = 0.02  # the share of the degrees of freedom that a pruning may drop
@@ -67,8 +68,15 @@ class Learner:
     def system(self) -> System:
         return System(self.rows, self.prior, self.acquisition)
 
-    def improve(self) -> bool:
-        """Run one round, and tell whether the speed and the delay have settled."""
+    def learn(self) -> float:
+        """Run rounds until the speed and the delay have settled too, and return the log marginal likelihood."""
+        for number in range(3 * _ROUNDS):
+            if number >= _ROUNDS and self.is_timed:
+                break
+            self._improve()
+        return self.log_likelihood()
+
+    def _improve(self) -> None:
         system = self.system()
         values = torch.cat([system.targets, system.forward(self.draws) + self.errors], dim=1)
         self.solutions = system.solve(values, _STEPS, self.solutions)
@@ -78,7 +86,6 @@ class Learner:
         self._calibrate(system, residuals)
         del system  # it holds the operator, which a pruning replaces
         self._reshape_prior()
-        return self.is_timed
 
     def log_likelihood(self, steps: int = 50) -> float:
         """Finish the solve for the data, and estimate the log marginal likelihood of the scaled values."""

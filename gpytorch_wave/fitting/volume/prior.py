@@ -1,5 +1,6 @@
 """The prior of an image: blob heights are a stationary field times an envelope that the data shape."""
 
+import copy
 import math
 
 import torch
@@ -19,7 +20,8 @@ class Prior:
 
     Attributes:
         axes: The lattice's coordinates.
-        sites: The flat indices of the blobs in use. Those that the data have no use for are dropped.
+        kinds: "position", and perhaps "velocity": each has its own copy of the lattice.
+        sites: The flat indices of the blobs in use, ascending. Those that the data have no use for are dropped.
         variance: The prior variance of their heights.
         shares: How that divides among the white part and the RBF parts.
     """
@@ -32,7 +34,8 @@ class Prior:
         self.variance = torch.ones_like(self.sites, dtype=torch.float32)
         self.shares = [0.4, 0.3, 0.3]
         self._roots = [[_rbf_root(count, length, region) for count in self.shape] for length in LENGTHS]
-        self._traces: BlobTraces | None = None
+        self.kinds: tuple[str, ...] = ("position",)
+        self._traces: list[tuple[BlobTraces, slice]] | None = None
 
     def __len__(self) -> int:
         return len(self.sites)
@@ -40,18 +43,36 @@ class Prior:
     @property
     def sizes(self) -> list[int]:
         """The number of weights in each part."""
-        return [len(self), *(math.prod(root.shape[1] for root in roots) for roots in self._roots)]
+        return [len(self), *(len(self.kinds) * math.prod(root.shape[1] for root in roots) for roots in self._roots)]
 
     @property
     def centers(self) -> Tensor:
-        places = torch.unravel_index(self.sites, self.shape)
+        places = torch.unravel_index(self.sites % math.prod(self.shape), self.shape)
         return torch.stack([axis[place] for axis, place in zip(self.axes, places, strict=True)], dim=1)
 
     @property
-    def traces(self) -> BlobTraces:
+    def groups(self) -> dict[str, slice]:
+        """Where the blobs of each kind are among `sites`."""
+        cut = int((self.sites < math.prod(self.shape)).sum())
+        groups = {"position": slice(0, cut), "velocity": slice(cut, len(self))}
+        return {kind: group for kind, group in groups.items() if group.stop > group.start}
+
+    @property
+    def traces(self) -> list[tuple[BlobTraces, slice]]:
         if self._traces is None:
-            self._traces = BlobTraces(self.centers, self.width, self.sensors)
+            self._traces = [
+                (BlobTraces(self.centers[group], self.width, self.sensors, kind), group)
+                for kind, group in self.groups.items()
+            ]
         return self._traces
+
+    def with_velocity(self) -> "Prior":
+        """This prior of an initial position, shared with an initial velocity in the same places."""
+        self.release()
+        both = copy.copy(self)
+        both.kinds, both.sites = ("position", "velocity"), torch.cat([self.sites, self.sites + math.prod(self.shape)])
+        both.variance = torch.cat([self.variance / 2, self.variance / 8])
+        return both
 
     def release(self) -> None:
         """Free the operator's memory."""
@@ -83,7 +104,9 @@ class Prior:
         return _kronecker(windows, self._on_lattice(values))[onto.sites]
 
     def _on_lattice(self, values: Tensor) -> Tensor:
-        return values.new_zeros(math.prod(self.shape), values.shape[1]).index_copy_(0, self.sites, values)
+        return values.new_zeros(len(self.kinds) * math.prod(self.shape), values.shape[1]).index_copy_(
+            0, self.sites, values
+        )
 
 
 def _rbf_root(count: int, length: float, like: Tensor) -> Tensor:
@@ -95,8 +118,8 @@ def _rbf_root(count: int, length: float, like: Tensor) -> Tensor:
 
 
 def _kronecker(factors: list[Tensor], columns: Tensor) -> Tensor:
-    """The product of a Kronecker product of matrices with `columns`."""
-    done, count = 1, columns.shape[1]
+    """A Kronecker product of matrices times `columns`, which may hold several lattices one after another."""
+    done, count = len(columns) // math.prod(factor.shape[1] for factor in factors), columns.shape[1]
     for factor in factors:
         columns = factor @ columns.reshape(done, factor.shape[1], -1)
         done *= len(factor)

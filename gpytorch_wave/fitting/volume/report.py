@@ -34,15 +34,14 @@ def summarize(data: SensorData, learner: Learner, region: Tensor, score: float, 
     residual = (system.targets - system.forward(mean))[:, 0]
     misfit = rows.totals(residual.square()) * now.noise.square()
 
-    geometry = blob_geometry(prior.centers, region.new_tensor(prior.width), region.new_tensor(now.speed))
-    blobs = FeatureMap(BlobBasis(), geometry, system.deviation.double() * rows.scale).delayed(now.delay)
-    posterior = WavePosterior([blobs], prior.field(mean).double(), _deviations(learner, system), now.delay)
+    maps = _maps(learner, now.speed, now.delay)
+    posterior = WavePosterior(maps, prior.field(mean).double(), _deviations(learner, system), now.delay)
     if is_real:
         correlation = float((residual[1:] * residual[:-1] * (rows.sensor.diff() == 0)).sum() / residual.square().sum())
         # Correlated residuals hold less information than their number suggests.
         error = learner.timing_error * math.sqrt(max((1 + correlation) / max(1 - correlation, 1e-3), 1))
         posterior = replace(posterior, alternatives=_alternatives(learner, posterior, error))
-        warnings = warnings + doubts(learner, region, posterior.mean * blobs.root, error, correlation)
+        warnings = warnings + doubts(learner, region, posterior.mean * system.deviation, error, correlation)
     else:
         now, score, error, warnings = replace(now, noise=noise_alone), noise_score, math.inf, [NO_SOURCE]
 
@@ -68,6 +67,16 @@ def summarize(data: SensorData, learner: Learner, region: Tensor, score: float, 
     )
 
 
+def _maps(learner: Learner, speed: float, delay: float) -> list[FeatureMap]:
+    prior = learner.prior
+    geometry = blob_geometry(prior.centers, *prior.region.new_tensor([prior.width, speed]))
+    root, units = prior.variance.double().sqrt()[:, None] * learner.rows.scale, {"velocity": speed / prior.width}
+    return [
+        FeatureMap(BlobBasis(kind), geometry[group], root[group] * units.get(kind, 1)).delayed(delay)
+        for kind, group in prior.groups.items()
+    ]
+
+
 def _deviations(learner: Learner, system: System) -> Tensor:
     """Posterior samples less the mean, over the root of their number: the errors made on simulated recordings."""
     batches, parts = 2 if len(learner.prior) * len(learner.rows.sensors) > _LARGE else 4, []
@@ -80,15 +89,13 @@ def _deviations(learner: Learner, system: System) -> Tensor:
 
 def _alternatives(learner: Learner, posterior: WavePosterior, error: float) -> list[WaveSamples]:
     """The mean wave with the free speed or delay one standard error away, on each side."""
-    (blobs,), prior, waves = posterior.maps, learner.prior, []
+    now, prior, waves = learner.acquisition, learner.prior, []
     for step in (error, -error) if error else ():
-        geometry, wait = blobs.geometry.clone(), 0.0
+        speed, delay = now.speed * math.exp(step), now.delay
         if learner.freedom.delay:
-            wait = step * prior.width / learner.acquisition.speed
-        else:
-            geometry[:, 4] *= math.exp(step)
+            speed, delay = now.speed, now.delay + step * prior.width / now.speed
         weights = posterior.mean - step * prior.field(learner.timing_response)
-        waves.append(WaveSamples([replace(blobs, geometry=geometry).delayed(wait)], weights, posterior.delay + wait))
+        waves.append(WaveSamples(_maps(learner, speed, delay), weights, delay))
     return waves
 
 
@@ -102,9 +109,9 @@ def _noise_alone(learner: Learner, power: Tensor) -> tuple[Tensor, float]:
 
 def _source(prior: Prior, region: Tensor, posterior: WavePosterior, is_real: bool, dtype: torch.dtype) -> VolumeSource:
     """The image as a source. Its centre is that of the squared heights, with their scatter over the samples."""
-    (blobs,), root = posterior.maps, posterior.covariance_root
+    root = posterior.covariance_root
     weights = posterior.mean + torch.nn.functional.pad(root, (1, 0)) * math.sqrt(root.shape[1])
-    energy = (weights * blobs.root).square() + 1e-300
+    energy = weights.square() * prior.variance[:, None] + 1e-300
     centers = (energy / energy.sum(0)).T @ prior.centers
     stderr = (centers[1:] - centers[0]).square().mean(0).sqrt() + (0 if is_real else math.inf)
     radius = float((prior.centers - centers[0]).norm(dim=1).max()) + 3 * prior.width

@@ -10,7 +10,6 @@ from linear_operator.utils import linear_cg
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from ...operators.blob_traces import Table
 from .prior import Prior
 from .rows import Rows
 
@@ -29,25 +28,30 @@ class System:
     """y = Mβ + ε, in units where the weights β and the noise ε are both standard normal."""
 
     def __init__(self, rows: Rows, prior: Prior, acquisition: Acquisition) -> None:
-        self.rows, self.prior, self.acquisition, self.operator = rows, prior, acquisition, prior.traces
+        self.rows, self.prior, self.acquisition = rows, prior, acquisition
         self.travel = acquisition.speed * (rows.times - acquisition.delay)
-        self.table = self.operator.table(self.travel)
+        self.parts = [(operator, operator.table(self.travel), group) for operator, group in prior.traces]
         self.deviation = prior.variance.sqrt()[:, None]
         self.targets = (rows.values / acquisition.noise[rows.sensor]).float()[:, None]
         self.factor = (acquisition.gains / acquisition.noise).float()[:, None]
 
-    def forward(self, weights: Tensor, table: Table | None = None) -> Tensor:
-        """Mβ, or the same with another table of waves."""
+    def forward(self, weights: Tensor, slope: bool = False) -> Tensor:
+        """Mβ, or its derivative in the distance travelled, counted in blob widths."""
         heights = self.prior.field(weights) * self.deviation
-        return self.rows.read(self.operator.forward(self.table if table is None else table, heights) * self.factor)
+        traces = [
+            operator.forward(operator.table(self.travel, slope) if slope else table, heights[group])
+            for operator, table, group in self.parts
+        ]
+        return self.rows.read(sum(traces[1:], traces[0]) * self.factor)
 
     def adjoint(self, values: Tensor) -> Tensor:
-        heights = self.operator.adjoint(self.table, self.rows.spread(values) * self.factor)
+        traces = self.rows.spread(values) * self.factor
+        heights = torch.cat([operator.adjoint(table, traces) for operator, table, _ in self.parts])
         return self.prior.field_adjoint(heights * self.deviation)
 
     def slope(self, mean: Tensor, in_delay: bool) -> Tensor:
         """The derivative of Mβ in the log of the speed, or in the delay counted in blob widths."""
-        slope = self.forward(mean, self.operator.table(self.travel, slope=True))
+        slope = self.forward(mean, slope=True)
         travel = (self.rows.time - self.acquisition.delay) * (self.acquisition.speed / self.prior.width)
         return -slope if in_delay else slope * travel.float()[:, None]
 
