@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 
@@ -30,7 +31,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         module.add_arguments(command)
     args = parser.parse_args(arguments)
     try:
-        _COMMANDS[args.command][0].run(args)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            _COMMANDS[args.command][0].run(args)
     except (ValueError, OSError, FloatingPointError, MemoryError) as error:
         print(f"gpytorch-wave {args.command}: error: {error or 'out of memory'}", file=sys.stderr)
         return 1
@@ -38,3 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"gpytorch-wave {args.command}: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def _show_warning(message: Warning | str, *details: object, **more: object) -> None:
+    print(f"warning: {message}", file=sys.stderr)

@@ -3,18 +3,17 @@
 import argparse
 import math
 import sys
-import warnings
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import as_box, as_points
+from ..data.geometry import read_points
 from ..data.writers import write_csv, write_npz
 from ..simulation import RadialSource, bump, latin_hypercube, paper_case, ring, simulate
 from ..simulation.memory import require_memory
 from ..simulation.walls import WALLS
+from . import options
 
 _SOURCE_FORMS = "KIND:bump:X,Y,Z:RADIUS[:AMPLITUDE] or KIND:ring:X,Y,Z:INNER,OUTER[:AMPLITUDE]"
 # The paper's sensors keep this share of the box away from each wall.
@@ -37,13 +36,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--box",
         default="0,0,0:1,1,1",
         metavar="X,Y,Z:X,Y,Z",
-        help="low and high corners (default: the unit cube); write --box=-1,... if it starts with a minus",
+        help="low and high corners (default: the unit cube)",
     )
     add(
         "--sensors",
         default="30",
         metavar="COUNT|FILE",
-        help="a count for a Latin hypercube (default: 30), or a CSV file of x,y,z rows",
+        help="a count for a Latin hypercube (default: 30), or a file of x, y, z rows",
     )
     add("--duration", type=float, help="length of the record (default: the time to cross 3/4 of the box)")
     add("--samples", type=int, default=75, help="samples per sensor, from time 0 (default: 75)")
@@ -54,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--walls", choices=WALLS, default="absorbing", help="the boundary condition (default: absorbing)")
     add("--snapshots", metavar="T,T,...", help="also write the field at these times, to FILE.snapshots.npz")
     add("--dtype", choices=["float32", "float64"], default="float32", help="precision of the grid")
-    add("--device", help="a torch device, such as cuda (default: cpu)")
+    options.add_device(parser)
     add("--compile", action=argparse.BooleanOptionalAction, help="use torch.compile (default: large jobs)")
 
 
@@ -65,7 +64,7 @@ def run(args: argparse.Namespace) -> None:
     if args.seed < 0:
         raise ValueError(f"--seed must be at least 0; got {args.seed}")
     sources, speed, noise = _wave(args)
-    box = as_box([_numbers(corner, "--box", 3) for corner in args.box.split(":")], "--box")
+    box = options.box(args.box, "--box")
     duration = 0.75 * float((box[1] - box[0]).max()) / speed if args.duration is None else args.duration
     if not 0 < duration < math.inf or args.samples < 1:
         raise ValueError(f"--duration and --samples must be positive; got {duration} and {args.samples}")
@@ -79,7 +78,7 @@ def run(args: argparse.Namespace) -> None:
         box=box,
         spacing=args.spacing,
         walls=args.walls,
-        snapshots=_numbers(args.snapshots, "--snapshots") if args.snapshots else (),
+        snapshots=options.numbers(args.snapshots, "--snapshots") if args.snapshots else (),
         noise=noise,
         seed=args.seed,
         courant=args.courant,
@@ -113,36 +112,18 @@ def _source(text: str) -> RadialSource:
     if len(fields) not in (4, 5) or fields[1] not in ("bump", "ring"):
         raise ValueError(f"--source must be {_SOURCE_FORMS}; got {text!r}")
     kind, shape, center, size, amplitude = (*fields, "1")[:5]
-    (scale,) = _numbers(amplitude, "a source's amplitude", 1)
+    (scale,) = options.numbers(amplitude, "a source's amplitude", 1)
     if shape == "bump":
-        (radius,) = _numbers(size, "a bump's radius", 1)
+        (radius,) = options.numbers(size, "a bump's radius", 1)
         profile = bump(radius, scale)
     else:
-        inner, radius = _numbers(size, "a ring's radii", 2)
+        inner, radius = options.numbers(size, "a ring's radii", 2)
         profile = ring(inner, radius, scale)
-    return RadialSource(kind, _numbers(center, "a source's centre", 3), profile, radius)
+    return RadialSource(kind, options.numbers(center, "a source's centre", 3), profile, radius)
 
 
 def _sensors(text: str, box: Tensor, seed: int) -> Tensor:
     if text.removeprefix("-").isdecimal():
         margin = _SENSOR_MARGIN * (box[1] - box[0])
         return latin_hypercube(int(text), (box[0] + margin, box[1] - margin), seed)
-    lines = Path(text).read_text(encoding="utf-8-sig").strip().splitlines()
-    has_header = bool(lines) and lines[0].replace(" ", "").lower() == "x,y,z"
-    try:
-        with warnings.catch_warnings(action="error"):  # NumPy only warns of an empty table.
-            rows = np.loadtxt(lines, delimiter=",", skiprows=int(has_header), ndmin=2)
-    except (ValueError, UserWarning) as error:
-        reason = str(error).partition(': "')[0]
-        raise ValueError(f"{text} must hold rows of x,y,z, under that header or none: {reason}") from None
-    return as_points(rows, f"the sensors in {text}")
-
-
-def _numbers(text: str, name: str, count: int | None = None) -> list[float]:
-    try:
-        numbers = [float(part) for part in text.split(",")]
-    except ValueError:
-        raise ValueError(f"{name} must be numbers separated by commas; got {text!r}") from None
-    if count not in (None, len(numbers)):
-        raise ValueError(f"{name} needs {count} number(s); got {text!r}")
-    return numbers
+    return read_points(Path(text))

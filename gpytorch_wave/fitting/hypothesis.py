@@ -55,14 +55,13 @@ class Component:
 
     def base_parameters(self, radius: Any, length: Any, amplitude: Any, speed: Any) -> tuple[Any, Any]:
         """The base kernel's lengthscale and standard deviation, from floats or tensors."""
-        squared = self.coordinate == "r2"
         factor = {
             "position": lambda: 1 / radius,
-            "velocity": lambda: 2 * speed if squared else 4 * speed / radius**2,
+            "velocity": lambda: 4 * speed / radius**2,
             "pulse": lambda: 1.0,
             "point": lambda: 4 * radius * speed,
         }[self.kind]()
-        return length * radius if squared else length, amplitude * factor
+        return length * radius if self.coordinate == "r2" else length, amplitude * factor
 
 
 @dataclass(frozen=True)

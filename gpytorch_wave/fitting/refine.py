@@ -49,7 +49,7 @@ def _other_families(hypothesis: Hypothesis, index: int) -> Iterator[Hypothesis]:
     part = hypothesis.components[index]
     if part.kind != "point":
         yield hypothesis.with_component(index, smooth=True, length=0.7 * part.length)
-    if part.kind in ("position", "velocity"):
+    if part.kind == "position":  # for a velocity, the prior in r² ends in a jump, and does worse
         yield hypothesis.with_component(index, coordinate="r2", length=1.3 * part.length)
 
 

@@ -19,6 +19,7 @@ from torch.utils.data import DataLoader
 from tqdm.auto import tqdm
 
 from .checkpoint import Checkpoint
+from .natural_gradient import positive_precisions
 from .objective import Batch, Objective
 
 _NUMERICAL_FAILURES = (torch.linalg.LinAlgError, NanError, NotPSDError)
@@ -73,9 +74,10 @@ def train_adam(
         objective.zero_grad()
         loss = loss_of(*batch)
         loss.backward()
-        for optimizer, rate in rates:
-            optimizer.param_groups[0]["lr"] = rate * decay ** (index / max(steps - 1, 1))
-            optimizer.step()
+        with positive_precisions(objective):
+            for optimizer, rate in rates:
+                optimizer.param_groups[0]["lr"] = rate * decay ** (index / max(steps - 1, 1))
+                optimizer.step()
         return loss.detach()
 
     run = _Run("Adam", objective, [optimizer for optimizer, _ in rates], seed, checkpoint, checkpoint_every)
@@ -207,7 +209,7 @@ class _Run:
                 except _NUMERICAL_FAILURES as error:
                     objective.load_state_dict(safe)
                     raise FloatingPointError(
-                        f"{self.name} failed by step {index}: {error}. The model is back at its last sound "
+                        f"{self.name} failed by step {index}: {str(error).rstrip('.')}. The model is back at its last sound "
                         "parameters; try a smaller learning rate."
                     ) from error
                 safe = before

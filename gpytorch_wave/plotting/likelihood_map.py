@@ -42,17 +42,25 @@ def plot_likelihood_map(
         figure.add_subplot(1, 2, 1, projection="3d", computed_zorder=False),
         figure.add_subplot(1, 2, 2),
     )
-    likely = values.argsort()[-len(nodes) // 16 :]
+    likely = values.argsort()[-len(nodes) // 12 :]
     gain = (values[likely] - floor).clamp_min(0)
     colors: dict[str, Any] = {"cmap": "magma_r", "norm": PowerNorm(0.5, 0, top)}
-    space.scatter(*to_numpy(nodes[likely]).T, c=to_numpy(gain), s=3, alpha=0.25, lw=0, depthshade=False, **colors)
+    space.scatter(
+        *to_numpy(nodes[likely]).T,
+        c=to_numpy(gain),
+        s=8 * (48 / resolution) ** 2,
+        alpha=0.35,
+        lw=0,
+        depthshade=False,
+        **colors,
+    )
     image = to_numpy((plane - floor).clamp_min(0).view(len(fine[0]), -1).T)
     picture = flat.imshow(image, origin="lower", extent=(low[0], high[0], low[1], high[1]), **colors)
     figure.colorbar(picture, label="log likelihood above its median")
     for axes, count in ((space, 3), (flat, 2)):
         axes.plot(*to_numpy(data.positions[:, :count]).T, "x", color="C0", mew=2, label="sensors")
         axes.plot(*to_numpy(best[:count, None]), "o", mfc="none", color="C2", ms=14, mew=2, label="most likely")
-    space.set(xlabel="x", ylabel="y", zlabel="z", title="the likeliest sixteenth of the box")
+    space.set(xlabel="x", ylabel="y", zlabel="z", title="the likeliest twelfth of the box")
     flat.set(xlabel="x", ylabel="y", title=f"the plane z = {float(best[2]):.3g}")
     flat.legend(loc="upper right")
     return figure

@@ -26,7 +26,7 @@ class Plan:
 
     @classmethod
     def quick(cls) -> "Plan":
-        return cls(cells=80, layouts=4, sensor_counts=(10, 30), error_spacing=0.025)
+        return cls(cells=96, layouts=4, sensor_counts=(10, 30), error_spacing=0.025)
 
 
 # Tables 1 and 2, one entry for each of SENSOR_COUNTS.

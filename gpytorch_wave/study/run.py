@@ -55,7 +55,7 @@ def run_study(plan: Plan, folder: Path, source: Path | None, seed: int, device: 
             outputs.sensitivity_table(spread[name]),
         ]
     save(outputs.box_plots(spread), folder / "sensitivity.png")
-    save(outputs.point_source_figure(seed, min(plan.cells // 2, 80)), folder / "point_source.png")
+    save(outputs.point_source_figure(seed, min(plan.cells // 2, 81)), folder / "point_source.png")
     text = "\n\n".join(sections)
     _write_text(folder / "tables.md", text + "\n")
     return text

@@ -74,7 +74,7 @@ def test_snapshots_are_written_beside_the_traces(command):
         ("--case ring --samples 0", "--samples"),
         ("--case ring --seed -1", "--seed"),
         ("--case ring --sensors 0", "at least 1"),
-        ("--case ring --sensors traces.csv", "rows of x,y,z"),
+        ("--case ring --sensors traces.csv", "no rows of numbers"),
         ("--case ring --sensors absent.csv", "absent.csv"),
         ("--case ring --courant 0.7", "unstable"),
         ("--case ring --device abacus", "not available"),
