@@ -25,8 +25,8 @@ def quality(result, points, true):
 def accuracy(args):
     points = voxels(40)
     print("| phantom | array | error | back-projection | Tikhonov | coverage | spacing |\n" + "|---" * 7 + "|")
-    for phantom, build in PHANTOMS.items():
-        sources = build(args.seed)
+    for phantom in args.phantoms:
+        sources = PHANTOMS[phantom](args.seed)
         true = truth(sources, points)
         for name, count in ARRAYS.items():
             positions, normals = array(name, count)
@@ -92,6 +92,7 @@ def main():
     parser.add_argument("part", choices=parts)
     parser.add_argument("folder", nargs="?", help="the measured recordings, for scan")
     parser.add_argument("--seed", type=int, default=1, help="shapes the phantoms and the noise")
+    parser.add_argument("--phantoms", nargs="+", choices=PHANTOMS, default=list(PHANTOMS), help="for accuracy")
     parser.add_argument("--untimed", action="store_true", help="only count products, for scale")
     args = parser.parse_args()
     if args.part == "scan" and args.folder is None:

@@ -16,7 +16,7 @@ from ..kernels._parameters import log_positive
 from ..kernels.base import WaveSum
 from ..models.posterior import Estimate, WavePosterior, WaveSamples
 from ..models.streaming import StreamingWaveGP
-from ..operators.blob_basis import BlobBasis
+from ..operators.blob_basis import is_velocity
 from ..operators.features import FeatureMap
 from . import storage
 from .hypothesis import Hypothesis
@@ -63,7 +63,7 @@ class VolumeSource(Source):
                 part = ScaleKernel(rbf, outputscale_constraint=log_positive()).double()
             rbf.lengthscale, part.outputscale = geometry.new_tensor([length or self.spacing / 10, share])
             parts.append(part)
-        return (VolumePositionKernel if blobs.basis == BlobBasis("position") else VolumeVelocityKernel).from_blobs(
+        return (VolumeVelocityKernel if is_velocity(blobs) else VolumePositionKernel).from_blobs(
             geometry[:, :3],
             geometry[:, 3],
             speed,

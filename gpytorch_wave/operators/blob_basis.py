@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .chunking import chunk_rows
-from .features import Basis
+from .features import Basis, FeatureMap
 
 WIDTH = 0.7
 """A blob's standard deviation over the lattice's spacing. Equal weights then ripple by 0.04%."""
@@ -58,9 +58,11 @@ class BlobBasis(Basis):
 
     Attributes:
         kind: Whether a blob is an initial "position" or "velocity".
+        causal: Whether the field is zero before the start, instead of the wave run backwards.
     """
 
     kind: str = "position"
+    causal: bool = False
 
     def rank(self, root: Tensor) -> int:
         return root.shape[-2]
@@ -74,6 +76,7 @@ class BlobBasis(Basis):
         frequency, is_position = speed / width, self.kind == "position"
         wave = blob_wave(r, (x[..., 3:] - start) * frequency, is_position + rate)
         wave = wave * frequency ** (is_position + rate - 1)
+        wave = wave * (x[..., 3:] >= start) if self.causal else wave
         return wave * root.mT if root.shape[-1] == 1 else wave @ root
 
     def combine(self, x: Tensor, geometry: Tensor, root: Tensor, weights: Tensor, rate: bool) -> Tensor:
@@ -105,6 +108,10 @@ class BlobBasis(Basis):
             else:
                 field[rows] = self.features(here, geometry[blobs], root.new_ones(1, 1), rate) @ heights[blobs]
         return field
+
+
+def is_velocity(blobs: FeatureMap) -> bool:
+    return isinstance(blobs.basis, BlobBasis) and blobs.basis.kind == "velocity"
 
 
 def _can_reach(geometry: Tensor, low: Tensor, high: Tensor) -> Tensor:

@@ -37,7 +37,6 @@ class BlobTraces:
         self.bins = int(float(ranges.max()) + spread) + 3 - self.first
 
         # Both directions are stored as gathers, which need no atomic additions.
-        whole = {"dtype": torch.int32, "device": centers.device}
         self._cells = centers.new_empty(count, self.sensors, 2, dtype=torch.int32)
         self._shares = torch.empty_like(self._cells, dtype=torch.float32)
         self._blobs = self._cells.new_empty(self.sensors, 2 * count)
@@ -48,7 +47,7 @@ class BlobTraces:
             below = place.int()
             fraction = (place - below).float()
             bins, shares = torch.stack([below, below + 1], -1), torch.stack([1 - fraction, fraction], -1)
-            numbers = torch.arange(group.start, group.stop, **whole)[:, None, None]
+            numbers = torch.arange(group.start, group.stop, dtype=torch.int32, device=centers.device)[:, None, None]
             self._cells[:, group] = (bins + numbers * self.bins).transpose(0, 1)
             self._shares[:, group] = shares.transpose(0, 1)
             cells = (bins + (numbers - group.start) * self.bins).view(-1)

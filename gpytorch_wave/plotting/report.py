@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..data import SensorData
 from ..fitting import FitResult
-from ..operators.blob_basis import BlobBasis
+from ..operators.blob_basis import is_velocity
 from ._common import Truth, save
 from .profiles import plot_profiles
 from .slices import plot_slices
@@ -24,7 +24,7 @@ def save_figures(
         figures["slices"] = plot_volume(result, truth)
         if (source.region[0] < source.region[1]).all():
             figures["projections"] = plot_volume(result, truth, projection=True)
-        if any(blobs.basis == BlobBasis("velocity") for blobs in result.posterior.maps):
+        if any(map(is_velocity, result.posterior.maps)):
             figures["velocity"] = plot_volume(result, truth, quantity="velocity")
     elif result.sources:
         figures |= {"slices": plot_slices(result, truth), "profiles": plot_profiles(result, truth)}

@@ -14,6 +14,7 @@ from gpytorch_wave.fitting.volume.system import Acquisition, System
 from gpytorch_wave.plotting import plot_volume, save_figures
 from gpytorch_wave.simulation import RadialSource, bump, exact_solution
 from tests.scenes import warns
+from tests.test_devices import no_default_device
 
 BUMPS = [((0.1, 0, 0.05), 0.32), ((-0.15, 0.1, 0), 0.28), ((0, -0.17, -0.15), 0.28)]
 SOURCES = [RadialSource("position", center, bump(radius, 0.5), radius) for center, radius in BUMPS]
@@ -106,6 +107,15 @@ def test_delay_on_uneven_clocks_with_gaps():
     values = exact_solution(SOURCES, x, SPEED) + 1e-3 * normal(len(x))
     result = image(gw.SensorData(x + torch.tensor([0, 0, 0, 0.3]), values), delay=None)
     assert abs(result.delay - 0.3) < 4 * result.delay_stderr < 0.003 and error(result) < 0.15
+    assert not result.predict(DATA.inputs[DATA.inputs[:, 3] < 0.29]).mean.any()
+
+
+def test_tensors_follow_the_data():
+    single, points = gw.SensorData(DATA.inputs.float(), DATA.values.float()), POINTS.float()
+    with no_default_device():
+        result = image(single, speed=None, region=None, spacing=0.15, gains=True)
+        tensors = [*result.initial_position(points), result.sources[0].center, result.sensors.gain]
+    assert all(tensor.is_cpu and tensor.dtype == torch.float32 and tensor.isfinite().all() for tensor in tensors)
 
 
 def test_gains_and_noise_levels_of_each_sensor():
@@ -134,6 +144,11 @@ def test_a_ring_images_a_flat_region():
     assert len(plot_volume(result).axes) == 4
     with pytest.raises(ValueError, match="one plane"):
         image(data, region=None)
+
+
+def test_other_kinds_beside_a_volume_are_refused():
+    with pytest.raises(ValueError, match="only kind"):
+        gw.fit(DATA, ["volume", "pulse"])
 
 
 def test_warnings():

@@ -21,6 +21,7 @@ from .start import Arrivals, carve, locate, plane_normal
 from .system import Acquisition
 
 _FIRST_SITES, _MOST_SITES, _MOST_CHOSEN_SITES = 16**3, 2**19, 2**23
+_FINEST = 1.5  # distances travelled in one sampling interval; the traces of finer blobs would alias
 _MOST_PAIRS = 2**26  # of a sensor and a blob, at 32 bytes each
 
 
@@ -134,7 +135,7 @@ def _refine(
         if best is None or score > best[1]:
             best = learner, score
         spacing /= 2 if is_coarse else math.sqrt(2)
-        if not (has_gained or is_coarse) or spacing < 0.8 * learner.acquisition.speed * rows.step:
+        if not (has_gained or is_coarse) or spacing < _FINEST * learner.acquisition.speed * rows.step:
             return *best, []
 
 

@@ -72,7 +72,7 @@ def _maps(learner: Learner, speed: float, delay: float) -> list[FeatureMap]:
     geometry = blob_geometry(prior.centers, *prior.region.new_tensor([prior.width, speed]))
     root, units = prior.variance.double().sqrt()[:, None] * learner.rows.scale, {"velocity": speed / prior.width}
     return [
-        FeatureMap(BlobBasis(kind), geometry[group], root[group] * units.get(kind, 1)).delayed(delay)
+        FeatureMap(BlobBasis(kind, causal=True), geometry[group], root[group] * units.get(kind, 1)).delayed(delay)
         for kind, group in prior.groups.items()
     ]
 
