@@ -12,6 +12,8 @@ ArrayLike = Any
 
 def as_float_tensor(value: ArrayLike, name: str) -> Tensor:
     """Return `value` as float32 or float64. Those two are kept, as is a tensor's device."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; leave those rows out, since traces may have gaps")
     if not isinstance(value, Tensor):
         try:
             array = np.asarray(value)
@@ -34,9 +36,7 @@ def require_finite(tensor: Tensor, name: str) -> None:
     bad = ~torch.isfinite(tensor)
     if bad.any():
         first = tuple(bad.nonzero()[0].tolist())
-        raise ValueError(
-            f"{name} holds {int(bad.sum())} NaN or infinite value(s), the first at index {first}"
-        )
+        raise ValueError(f"{name} holds {int(bad.sum())} NaN or infinite value(s), the first at index {first}")
 
 
 def as_points(value: ArrayLike, name: str, columns: int = 3) -> Tensor:
@@ -44,9 +44,7 @@ def as_points(value: ArrayLike, name: str, columns: int = 3) -> Tensor:
     points = as_float_tensor(value, name)
     if points.dim() != 2 or points.shape[1] != columns:
         labels = ", ".join("xyzt"[:columns])
-        raise ValueError(
-            f"{name} must have shape (n, {columns}), columns {labels}; got {tuple(points.shape)}"
-        )
+        raise ValueError(f"{name} must have shape (n, {columns}), columns {labels}; got {tuple(points.shape)}")
     require_finite(points, name)
     return points
 

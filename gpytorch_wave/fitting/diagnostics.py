@@ -4,6 +4,8 @@ import numpy as np
 
 from .domain import Domain
 from .hypothesis import DELAY, SPEED, Hypothesis, center_places
+from .recording import Recording
+from .residuals import redundancy
 
 _LOOSE = 0.05  # a relative standard error beyond this is worth a warning
 
@@ -27,6 +29,27 @@ def on_bounds(hypothesis: Hypothesis, domain: Domain) -> list[str]:
             messages.append(
                 f"The pulse of {source_label(hypothesis, index)} lasts under two samples: its profile is unresolved."
             )
+    return messages
+
+
+def signs_of_misuse(recording: Recording, hypothesis: Hypothesis, domain: Domain) -> list[str]:
+    """Common mistakes that a fit would otherwise explain away. `recording` is in canonical order."""
+    messages = []
+    if domain.delay is not None and domain.end - domain.delay > 20 * domain.duration:
+        messages.append(
+            f"The recording starts long after delay={domain.delay:g}. If its times do not count from the start of "
+            "the wave, give that time as the delay, or have it estimated."
+        )
+    is_endless = any(part.radius > 1.5 * hypothesis.speed * domain.duration for part in hypothesis.components)
+    if recording.has_traces:
+        residual = recording.residual(hypothesis)
+        steady = recording.sensor_sums(residual).square() / recording.table.sensor_index.bincount()
+        is_endless |= bool(steady.sum() > 0.3 * residual.square().sum()) and redundancy(recording, hypothesis) > 1
+    if is_endless:
+        messages.append(
+            "The traces seem to have offsets: a steady level is left over, or a source outlasts the recording. "
+            "Remove them with without_offsets() or --remove-offsets."
+        )
     return messages
 
 

@@ -1,7 +1,7 @@
 """What the user asked of a fit, and the scales and bounds that follow from the data."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,7 @@ _FARTHEST = 100  # array sizes from the array to a source, unless the travel tim
 
 def parse_sources(sources: str | Sequence[str]) -> tuple[str, ...] | None:
     """The kinds asked for, or None for "auto"."""
-    kinds = (sources,) if isinstance(sources, str) else tuple(sources)
+    kinds = tuple(sources) if isinstance(sources, Iterable) and not isinstance(sources, str) else (sources,)
     if kinds == ("auto",):
         return None
     if not kinds or any(kind not in KINDS for kind in kinds):

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from .recording import SHORTEST_TRACE, Recording
 from .refine import converge
 from .result import FitResult
 from .sensor_report import SensorReport
+from .spikes import find_spikes
 from .start import Start, find_start
 from .summary import Fitted, exact_model, summarize
 from .thinning import canonical_order, search_sample
@@ -37,6 +39,7 @@ _CHOICES = {
 }
 
 
+@torch.inference_mode(False)
 def fit(
     data: Samples,
     sources: str | Sequence[str] = "auto",
@@ -80,8 +83,8 @@ def fit(
         raise TypeError(f"data must be a SensorData or a SensorStream; got {type(data).__name__}")
     kinds, delay = parse_sources(sources), parse_delay(delay)
     parse_speed(speed)
-    if seed < 0:
-        raise ValueError(f"seed must be at least 0; got {seed}")
+    if not isinstance(seed, Integral) or seed < 0:
+        raise ValueError(f"seed must be a whole number, at least 0; got {seed}")
     is_variational = _check_choices(method, noise, likelihood, checkpoint)
     if is_variational and (gains or noise == "per_sensor"):
         raise ValueError("gains and noise levels per sensor need exact inference, with the Gaussian likelihood")
@@ -114,6 +117,8 @@ def fit(
     if spacing is not None:
         raise ValueError("spacing sets the lattice of a 'volume' source, and there is none")
     recording, original = _prepare(data, target, distributed)
+    if likelihood == "gaussian":
+        recording = _without_spikes(recording)
     if recording.count < _FEWEST_ROWS:
         raise ValueError(f"a fit needs at least {_FEWEST_ROWS} rows; got {recording.count}")
     if (gains or noise == "per_sensor") and not recording.has_traces:
@@ -148,6 +153,7 @@ def fit(
         shift = posterior.mean - result.posterior.mean
         alternatives = [replace(one, weights=one.weights + shift) for one in result.posterior.alternatives]
         result = replace(result, posterior=replace(posterior, alternatives=alternatives), model=model)
+    result = replace(result, warnings=getattr(recording.data, "warnings", []) + result.warnings)
     return _as_given(result, data, original, dtype)
 
 
@@ -180,6 +186,20 @@ def _prepare(data: Samples, device: torch.device, distributed: bool) -> tuple[Re
     names = data.names
     table.names = [names[index] for index in places.argsort().tolist()]
     return Recording(table, device, is_ordered=True), places
+
+
+def _without_spikes(recording: Recording) -> Recording:
+    if not (recording.is_ordered and recording.has_traces):
+        return recording
+    is_spike, _ = find_spikes(recording.table, eager=False)
+    if not is_spike.any():
+        return recording
+    kept = recording.table._derive((~is_spike).nonzero()[:, 0], recording.table.values)
+    kept.warnings = [
+        f"{int(is_spike.sum())} lone spike(s) were left out. If there are more, or they come in runs, use "
+        "likelihood='student_t'."
+    ]
+    return replace(recording, data=kept)
 
 
 def _on_first_rank(distributed: bool, find: Callable[[], Start]) -> Start:

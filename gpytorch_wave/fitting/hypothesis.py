@@ -24,6 +24,9 @@ from ..operators.spline_basis import SplineBasis
 SPEED, DELAY, NOISE, SHARED = 0, 1, 2, 3
 RADIUS, LENGTH, AMPLITUDE, PER_SOURCE = 3, 4, 5, 6
 
+SPIKE_WEIGHT = 2.0**-40
+"""The weight of a row that a Student-t fit has found to be a spike."""
+
 _RADIAL = {
     "position": kernels.RadialPositionKernel,
     "velocity": kernels.RadialVelocityKernel,

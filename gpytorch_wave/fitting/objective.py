@@ -1,24 +1,26 @@
 """The loss of any GPyTorch model, and a repeatable sequence of its batches."""
 
+import hashlib
 from collections.abc import Iterator, Sequence
 from itertools import count, islice
 from typing import Any
 
 import torch
 import torch.distributed as dist
-from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood, VariationalELBO
-from gpytorch.models import ApproximateGP, ExactGP
+from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood, SumMarginalLogLikelihood, VariationalELBO
+from gpytorch.models import ApproximateGP, ExactGP, IndependentModelList
 from torch import Tensor
 from torch.utils.data import DataLoader
 
 from .._checks import require_finite
 from ..data.sensor_data import SensorData
-from ..data.stream import SensorStream
+from ..data.stream import SensorStream, load_rows
 from ..kernels.speed import speed_tags
 from ..models.streaming import StreamingWaveGP
 from ..operators.distributed import require_process_group, sum_over_ranks
 from ..operators.notices import check_speeds
 
+_FINGERPRINT = 4096  # rows
 Batch = Sequence[Tensor]
 """The inputs, then the targets."""
 
@@ -32,21 +34,11 @@ class Objective(torch.nn.Module):
         self.model, self.distributed = model, distributed
         self.device = next(model.parameters()).device
         self.is_streaming = isinstance(model, StreamingWaveGP)
-        if data is None and not isinstance(model, ExactGP):
-            raise ValueError(f"a {type(model).__name__} does not hold its rows: pass them as data=")
-        if self.is_streaming and not isinstance(data, SensorData | SensorStream):
-            raise ValueError("a StreamingWaveGP trains on a SensorData or a SensorStream")
-        if isinstance(model, ExactGP) and (data is not None or distributed):
-            raise ValueError("an ExactGP trains on the rows that it holds; for shards use a StreamingWaveGP")
-        if data is None:
-            data = (*model.train_inputs, model.train_targets)
-        elif isinstance(data, SensorData) and not self.is_streaming:
-            data = (data.inputs, data.values)
-        elif isinstance(data, SensorStream) and not self.is_streaming:
-            raise ValueError("a variational model reads a stream through gpytorch_wave.data.minibatches")
-        self.data = data
+        self.data = data = _checked(model, data, distributed)
         if isinstance(data, DataLoader):
             rows = len(data.dataset)  # type: ignore[arg-type]
+        elif isinstance(model, IndependentModelList):
+            rows = max(targets.shape[-1] for targets in model.train_targets)
         else:
             rows = len(data) if self.is_streaming else data[0].shape[-2 if data[0].dim() > 1 else -1]
         if rows == 0:
@@ -66,11 +58,15 @@ class Objective(torch.nn.Module):
             raise ValueError("the model has no likelihood attribute: pass its objective as mll=")
         if isinstance(self.model, ApproximateGP):
             return VariationalELBO(self.model.likelihood, self.model, num_data=self.rows)
+        if isinstance(self.model, IndependentModelList):
+            return SumMarginalLogLikelihood(self.model.likelihood, self.model)
         return ExactMarginalLogLikelihood(self.model.likelihood, self.model)
 
     def forward(self, *batch: Tensor) -> Tensor:
         if self.mll is None:
             return -self.model.log_marginal_likelihood(self.data, self.distributed) / self.rows
+        if isinstance(self.model, IndependentModelList):
+            return -self.mll(self.model(*self.model.train_inputs), self.model.train_targets).sum()
         return -self.share * self.mll(self.model(*batch[:-1]), batch[-1]).sum()
 
     def batches(self, seed: int, start: int = 0) -> Iterator[Batch]:
@@ -90,10 +86,33 @@ class Objective(torch.nn.Module):
                 yield [tensor.to(self.device, non_blocking=True) for tensor in batch]
 
     def identity(self, seed: int) -> dict[str, object]:
-        """Enough about the data to tell a checkpoint of other data."""
-        if isinstance(self.data, SensorStream):
-            targets = self.data[:4096][1]
+        """Enough about the model and the data to tell a checkpoint of another run."""
+        if self.is_streaming:
+            tensors: Batch = load_rows(self.data, slice(_FINGERPRINT), self.device)
         else:
-            targets = self.data.values if self.is_streaming else next(self.batches(seed))[-1]
-        require_finite(targets, "the targets")
-        return {"data": [self.rows, f"{float(targets.detach().double().square().sum()):.6e}"], "seed": seed}
+            tensors = next(self.batches(seed))
+        require_finite(tensors[-1], "the targets")
+        samples = (tensor.detach().flatten()[:: 1 + tensor.numel() // (8 * _FINGERPRINT)] for tensor in tensors)
+        digest = hashlib.sha256(b"".join(sample.double().cpu().numpy().tobytes() for sample in samples))
+        modules = sorted({type(part).__name__ for part in self.model.modules()})
+        return {"data": [self.rows, digest.hexdigest()], "model": modules, "seed": seed}
+
+
+def _checked(model: Any, data: Any, distributed: bool) -> Any:
+    """The rows to train on: a `DataLoader`, the samples of a streaming model, or a tuple of tensors."""
+    if isinstance(model, ExactGP | IndependentModelList):
+        if data is not None or distributed:
+            raise ValueError("an ExactGP trains on the rows that it holds; for shards use a StreamingWaveGP")
+        members = model.models if isinstance(model, IndependentModelList) else [model]
+        return tuple(tensor for member in members for tensor in (*member.train_inputs, member.train_targets))
+    if data is None:
+        raise ValueError(f"a {type(model).__name__} does not hold its rows: pass them as data=")
+    if isinstance(model, StreamingWaveGP):
+        if not isinstance(data, SensorData | SensorStream):
+            raise ValueError("a StreamingWaveGP trains on a SensorData or a SensorStream")
+        return data
+    if isinstance(data, SensorStream):
+        raise ValueError("a variational model reads a stream through gpytorch_wave.data.minibatches")
+    if isinstance(data, SensorData):
+        return data.inputs, data.values
+    return data if isinstance(data, DataLoader) else tuple(torch.as_tensor(part) for part in data)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..models.posterior import WaveSamples
-from .hypothesis import Hypothesis
+from .hypothesis import SPIKE_WEIGHT, Hypothesis
 from .recording import Recording
 
 _NAMED = 12
@@ -32,8 +32,10 @@ class SensorReport(NamedTuple):
 
 
 @torch.no_grad()
-def report_sensors(recording: Recording, hypothesis: Hypothesis, mean: WaveSamples) -> tuple[SensorReport, list[str]]:
-    """The report, in the recording's order, and warnings that name the sensors that do not fit."""
+def report_sensors(
+    recording: Recording, hypothesis: Hypothesis, mean: WaveSamples
+) -> tuple[SensorReport, list[str], float]:
+    """The report, in the recording's order, warnings that name the sensors that do not fit, and their share."""
     data, calibration = recording.table, hypothesis.calibration
     sums = torch.zeros(len(data.positions), 6, dtype=torch.float64, device=recording.device)
     ones = torch.ones_like(sums[:, 0])
@@ -42,7 +44,7 @@ def report_sensors(recording: Recording, hypothesis: Hypothesis, mean: WaveSampl
         index, values = data.sensor_index[rows], data.values[rows].double()
         field = mean(data.inputs[rows].double())[0] * gains[index]
         if calibration.weights is not None:  # spikes are no fault of the sensor's place
-            values = torch.where(calibration.weights[rows] < 1e-11, field, values)
+            values = torch.where(calibration.weights[rows] <= SPIKE_WEIGHT, field, values)
         error = values - field
         lagged = error * error.roll(1) * (index == index.roll(1))
         columns = [torch.ones_like(error), values**2, field**2, values * field, error**2, lagged]
@@ -66,7 +68,7 @@ def report_sensors(recording: Recording, hypothesis: Hypothesis, mean: WaveSampl
     suspects = ((is_off_scale | is_misshapen) & ~is_silent).nonzero()[:, 0].tolist()
     silent = is_silent.nonzero()[:, 0].tolist()
 
-    messages = []
+    messages, share_of_misfits = [], (len(suspects) + len(silent)) / len(count)
     for pair in combinations(suspects[:_NAMED], 2):
         if all(k in suspects for k in pair) and all(_fits_at(recording, mean, *two) for two in (pair, pair[::-1])):
             messages.append(f"Sensors {_listed(data.names, list(pair))} seem swapped: each fits the other's place.")
@@ -77,7 +79,7 @@ def report_sensors(recording: Recording, hypothesis: Hypothesis, mean: WaveSampl
         messages.append(
             f"Sensor(s) {_listed(data.names, suspects)} do not fit: check their positions, polarity and gains."
         )
-    return report, messages
+    return report, messages, share_of_misfits
 
 
 def _fits_at(recording: Recording, mean: WaveSamples, sensor: int, place: int) -> bool:

@@ -15,7 +15,7 @@ from ..models.exact import ExactWaveGP, gaussian_likelihood
 from ..models.posterior import WavePosterior, WaveSamples
 from ..operators.statistics import Statistics
 from . import ambiguity, diagnostics, uncertainty
-from .hypothesis import DELAY, SPEED, Calibration, Hypothesis, center_places
+from .hypothesis import DELAY, SPEED, SPIKE_WEIGHT, Calibration, Hypothesis, center_places
 from .information import information
 from .recording import Recording
 from .residuals import redundancy
@@ -24,6 +24,7 @@ from .search import evidence_for_sources, price_of_source
 from .sensor_report import SensorReport, report_sensors
 from .start import Start
 
+_SUSPECTS = "Check the kinds of source, the delay, the region and the gains."
 _REFIT_ROWS = 300_000  # beyond this many rows, the priors' own uncertainty no longer shows in the bands
 
 
@@ -53,14 +54,25 @@ def summarize(whole: Fitted, ordered: Fitted, start: Start) -> FitResult:
             np.diag([np.inf] * 2),
         )
         alternatives = []
-        warnings = ["No source stands out from the noise, so the speed and the delay are not determined."]
+        warnings = [
+            "No source stands out from the noise, so nothing is determined: the fields are zero, without bands."
+        ]
     maps = hypothesis.maps(recording.device)
     posterior = WavePosterior(maps, sums.mean, sums.covariance_root, hypothesis.delay, alternatives)
     mean = WaveSamples(maps, sums.mean, hypothesis.delay)
     report: SensorReport | None = None
     if recording.has_traces:
-        report, complaints = report_sensors(recording, hypothesis, mean)
-        warnings += complaints if math.isfinite(covariance[SPEED, SPEED]) else []
+        report, complaints, misfits = report_sensors(recording, hypothesis, mean)
+        if misfits >= 1 / 3 and math.isfinite(covariance[SPEED, SPEED]):
+            covariance = np.diag(np.full(len(covariance), np.inf))
+            complaints = [
+                f"The model does not fit {misfits:.0%} of the sensors, so the estimates have no standard errors. "
+                f"{_SUSPECTS}"
+            ]
+        elif not math.isfinite(covariance[SPEED, SPEED]):
+            complaints = []
+        warnings += complaints
+    warnings += diagnostics.signs_of_misuse(ordered.recording, ordered.hypothesis, domain)
 
     errors, like = np.sqrt(covariance.diagonal().clip(0)), sums.gram
     return FitResult(
@@ -124,18 +136,20 @@ def _uncertainty(
     if factor > 1.5:
         doubts.append(
             "The residuals are correlated in time: the noise is coloured, or the data hold waves that the model "
-            "does not explain. The standard errors allow for this."
+            "does not explain. The standard errors are widened, but they hold only if the model suits the source. "
+            f"{_SUSPECTS}"
         )
     return info.statistics, covariance, alternatives, warnings + doubts
 
 
 def _explained_variance(whole: Fitted, mean: WaveSamples) -> float:
     recording, gains = whole.recording, whole.hypothesis.calibration.gains
-    sums = mean.weights.new_zeros(2)
+    weights, sums = whole.hypothesis.calibration.weights, mean.weights.new_zeros(2)
     for rows in recording.chunks():
         inputs, values, _ = recording.load(rows, Calibration())
         field = mean(inputs)[0] * (1 if gains is None else gains[recording.table.sensor_index[rows]])
-        sums += torch.stack([(values[:, 0] - field).square().sum(), values.square().sum()])
+        squares = torch.stack([values[:, 0] - field, values[:, 0]]).square()
+        sums += (squares if weights is None else squares * (weights[rows] > SPIKE_WEIGHT)).sum(1)
     misfit, power = recording.total(sums).tolist()
     return 1 - misfit / power
 

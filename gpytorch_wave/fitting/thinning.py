@@ -8,6 +8,7 @@ from torch import Tensor
 from ..data.sensor_data import SensorData
 from ..data.stream import load_rows
 from .recording import SHORTEST_TRACE, Recording
+from .spikes import find_spikes
 from .traces import TraceGrid
 
 SEARCH_SENSORS = 48
@@ -52,7 +53,8 @@ def search_sample(recording: Recording, rng: np.random.Generator, despike: bool)
         sample = _few_sensors(Recording(merged, recording.device), rng)
     if len(sample) < SHORTEST_TRACE * len(sample.positions):
         return sample
-    return _averaged(_without_spikes(sample) if despike else sample)
+    is_spike, median = find_spikes(sample, eager=despike)
+    return _averaged(SensorData(sample.inputs, torch.where(is_spike, median, sample.values)))
 
 
 def _few_sensors(recording: Recording, rng: np.random.Generator) -> SensorData:
@@ -86,16 +88,6 @@ def _few_sensors(recording: Recording, rng: np.random.Generator) -> SensorData:
 
 def _random_share(table: Tensor, share: float, rng: np.random.Generator) -> Tensor:
     return table if share >= 1 else table[torch.as_tensor(rng.random(len(table)) < share, device=table.device)]
-
-
-def _without_spikes(sample: SensorData) -> SensorData:
-    """Replace the values that stand far off the median of their neighbours."""
-    padded = torch.cat([sample.values[:2], sample.values, sample.values[-2:]])
-    windows = padded.unfold(0, 5, 1)
-    median = windows.median(dim=1).values
-    spread = (windows - median[:, None]).abs().median(dim=1).values
-    is_spike = (sample.values - median).abs() > 5 * torch.maximum(spread, sample.values.diff().abs().median())
-    return SensorData(sample.inputs, torch.where(is_spike, median, sample.values))
 
 
 def _averaged(sample: SensorData) -> SensorData:

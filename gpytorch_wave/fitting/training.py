@@ -209,8 +209,8 @@ class _Run:
                 except _NUMERICAL_FAILURES as error:
                     objective.load_state_dict(safe)
                     raise FloatingPointError(
-                        f"{self.name} failed by step {index}: {str(error).rstrip('.')}. The model is back at its last sound "
-                        "parameters; try a smaller learning rate."
+                        f"{self.name} failed by step {index}: {str(error).rstrip('.')}. The model is back at its "
+                        "last sound parameters; try a smaller learning rate."
                     ) from error
                 safe = before
                 losses += values

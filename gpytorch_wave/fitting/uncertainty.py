@@ -17,6 +17,7 @@ from .recording import Recording
 from .refine import Variant
 from .residuals import autocorrelation, whitened_residual
 from .thinning import spread_out
+from .traces import TraceGrid
 
 _REGIONS = 8
 _PLAUSIBLE = 6.0  # log likelihood below the best
@@ -42,8 +43,8 @@ class Parameters:
 def inflation(recording: Recording, hypothesis: Hypothesis, info: Information, free: Parameters) -> Tensor:
     """How much wider the true covariance is than that for white noise and known gains, in whitened units.
 
-    It is the identity unless gains are estimated, residuals are correlated in time, or the sensors
-    disagree about the parameters by more than their noise allows.
+    It is the identity unless gains are estimated, residuals are correlated in time, the traces have
+    unresolved edges, or the sensors disagree about the parameters by more than their noise allows.
     """
     precision = free.precision(info)
     identity = torch.eye(len(precision), dtype=precision.dtype, device=precision.device)
@@ -54,6 +55,7 @@ def inflation(recording: Recording, hypothesis: Hypothesis, info: Information, f
     slopes = [
         field_jacobian(info.maps, weights, data.inputs[rows], hypothesis.delay, True) for rows in recording.chunks()
     ]
+    by_delay = torch.cat(slopes)[:, DELAY] * scale
     jacobian = (torch.cat(slopes) + combine(info.maps, data.inputs, info.drift)) * scale[:, None]
     jacobian = jacobian @ (free.embedding @ _power(precision, -0.5))
     curvature = identity
@@ -71,6 +73,10 @@ def inflation(recording: Recording, hypothesis: Hypothesis, info: Information, f
     response = 2 * torch.fft.rfft(torch.nn.functional.pad(correlation, (1, 0)), size).real
     excess = jacobian.T @ torch.fft.irfft(torch.fft.rfft(jacobian.T, size) * response, size).T[: len(jacobian)]
     scatter = curvature + _power((excess + excess.T) / 2, 1)
+    if _has_edges(recording, hypothesis):
+        # The samples cannot say where between two of them an edge falls, however low the noise.
+        pulls = recording.sensor_sums(jacobian * by_delay[:, None])
+        scatter = scatter + TraceGrid.of(data).step ** 2 / 12 * pulls.T @ pulls
     inverse = torch.linalg.inv(curvature)
     covariance = inverse @ scatter @ inverse
 
@@ -87,6 +93,15 @@ def inflation(recording: Recording, hypothesis: Hypothesis, info: Information, f
             jackknife = torch.linalg.solve(torch.stack(rest), scores)
             covariance = _wider(covariance, jackknife.T @ jackknife)
     return covariance
+
+
+def _has_edges(recording: Recording, hypothesis: Hypothesis) -> bool:
+    """Whether a typical fitted trace jumps by most of its peak from one sample to the next."""
+    field, index = recording.field(hypothesis), recording.table.sensor_index
+    sizes = torch.stack([(field - field.roll(1)) * (index == index.roll(1)), field], dim=1).abs()
+    largest = sizes.new_zeros(len(recording.table.positions), 2)
+    jump, peak = largest.scatter_reduce(0, index[:, None].expand(-1, 2), sizes, "amax").T
+    return bool((jump / peak).nanmedian() > 0.75)
 
 
 def geometric_covariance(info: Information, free: Parameters, widening: Tensor) -> Tensor:

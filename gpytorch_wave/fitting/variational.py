@@ -14,7 +14,7 @@ from ..models.posterior import WaveSamples
 from ..models.variational import ProfileSVGP, student_t_likelihood
 from ..operators.features import FeatureMap
 from .domain import Domain
-from .hypothesis import NOISE, Calibration, Hypothesis
+from .hypothesis import NOISE, SPIKE_WEIGHT, Calibration, Hypothesis
 from .polish import NOISE_FLOOR, bounds, whitening
 from .recording import Recording
 from .training import train_adam
@@ -104,5 +104,5 @@ def _without_spikes(recording: Recording, hypothesis: Hypothesis, domain: Domain
         errors[rows] = (values[:, 0] - mean(inputs)[0]).abs() / domain.rms
     typical = recording.total(errors[:: 1 + len(errors) // 2**20].median().double() * len(errors)) / recording.count
     deviation = max(1.4826 * float(typical), NOISE_FLOOR)
-    weights = torch.full_like(errors, _EFFICIENCY).masked_fill_(errors > _SPIKE * deviation, 1e-12)
+    weights = torch.full_like(errors, _EFFICIENCY).masked_fill_(errors > _SPIKE * deviation, SPIKE_WEIGHT)
     return replace(hypothesis, noise=deviation * domain.rms, calibration=Calibration(weights=weights))

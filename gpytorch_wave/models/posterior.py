@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import ArrayLike, as_points
+from .._checks import ArrayLike, as_float_tensor, as_points
 from ..data.stream import Samples
 from ..operators.distributed import data_statistics
 from ..operators.features import FeatureMap, combine, combine_chunks
@@ -68,15 +68,15 @@ class WavePosterior:
 
     def predict(self, inputs: ArrayLike) -> Estimate:
         """The noise-free field at rows of x, y, z, t."""
-        return self._estimate(as_points(inputs, "inputs", columns=4), "__call__")
+        return self._estimate(_as_rows(inputs, "inputs", 4), "__call__")
 
     def initial_position(self, points: ArrayLike) -> Estimate:
         """u0 at rows of x, y, z."""
-        return self._estimate(as_points(points, "points"), "initial_position")
+        return self._estimate(_as_rows(points, "points", 3), "initial_position")
 
     def initial_velocity(self, points: ArrayLike) -> Estimate:
         """v0 at rows of x, y, z, by exact differentiation."""
-        return self._estimate(as_points(points, "points"), "initial_velocity")
+        return self._estimate(_as_rows(points, "points", 3), "initial_velocity")
 
     def sample(self, count: int, seed: int = 0) -> WaveSamples:
         """Draw whole functions, at the estimated hyperparameters."""
@@ -123,3 +123,9 @@ class WavePosterior:
                 variance += (getattr(alternative, quantity)(chunk)[0] - middle).square() / 2
             mean[rows], stddev[rows] = middle, variance.sqrt()
         return Estimate(mean, stddev)
+
+
+def _as_rows(value: ArrayLike, name: str, columns: int) -> Tensor:
+    """Rows of coordinates. One point alone, such as a source's centre, counts as one row."""
+    points = as_float_tensor(value, name)
+    return as_points(points[None] if points.shape == (columns,) else points, name, columns)

@@ -1,6 +1,7 @@
 import math
 
 import gpytorch
+import numpy as np
 import pytest
 import torch
 
@@ -60,7 +61,7 @@ def test_units_origin_and_row_order_do_not_matter():
 def test_a_seed_repeats_the_fit_and_leaves_the_global_generator_alone():
     data, expected = fitted_bump()
     state = torch.get_rng_state()
-    with torch.no_grad():
+    with torch.inference_mode():
         assert gw.fit(data, ["position"]).speed == expected.speed
     assert torch.equal(state, torch.get_rng_state())
 
@@ -136,6 +137,8 @@ def test_beats_the_paper_on_the_authors_data(outside_data):
     ("arguments", "message"),
     [
         ({"sources": ["bump"]}, "sources must be"),
+        ({"sources": None}, "sources must be"),
+        ({"seed": None}, "whole number"),
         ({"sources": []}, "sources must be"),
         ({"speed": (2, 1)}, "lower bound 2 is above"),
         ({"speed": -1}, "positive"),
@@ -160,6 +163,8 @@ def test_data_that_cannot_be_fitted():
     data = record([BUMP], 14)
     with pytest.raises(ValueError, match="all values are zero"):
         gw.fit(gw.SensorData(data.inputs, 0 * data.values))
+    with pytest.raises(ValueError, match="masked"):
+        gw.SensorData(data.inputs, np.ma.masked_greater(data.values.numpy(), 0.1))
     with pytest.raises(ValueError, match="same time"):
         gw.fit(data.window(0, 0))
     with pytest.raises(ValueError, match="at least 12 rows"):

@@ -119,3 +119,35 @@ def test_a_pulse_with_an_echo_and_unknown_delay():
     result = gw.fit(data, ["pulse"], delay=None)
     assert miss(result.sources[0], direct[0]) < 0.02
     assert result.speed == pytest.approx(SPEED, rel=0.01) and warns(result, "delay only marks")
+
+
+@pytest.mark.parametrize("sources", [["position"], "auto"])
+def test_one_wild_sample_is_left_out_and_counted(sources):
+    data, expected = fitted_bump()
+    values = data.values.clone()
+    values[333] = 30 * values.max()
+    result = gw.fit(gw.SensorData(data.inputs, values), sources)
+    assert warns(result, "1 lone spike") and len(result.sources) == 1
+    assert result.speed == pytest.approx(expected.speed, abs=expected.speed_stderr)
+
+
+@pytest.mark.parametrize(("offset", "start", "text"), [(0.1, 0, "offsets"), (0, 1000, "long after delay")])
+def test_common_mistakes_are_named(offset, start, text):
+    data, _ = fitted_bump()
+    assert warns(
+        gw.fit(gw.SensorData(data.inputs + torch.tensor([0, 0, 0, start]), data.values + offset), ["position"]), text
+    )
+
+
+def test_many_sensors_that_do_not_fit_leave_no_standard_errors():
+    data = record([BUMP], 14)
+    result = gw.fit(
+        gw.SensorData(data.inputs, torch.where(data.sensor_index < 5, -data.values, data.values)), ["position"]
+    )
+    assert warns(result, "model does not fit") and result.sources[0].center_stderr.isinf().all()
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_sharp_edge_does_not_give_false_precision(seed):
+    source = RadialSource("position", BUMP.center, torch.ones_like, 0.15)
+    assert covers(gw.fit(record([source], noise=0.004, seed=seed), ["position"]), source)

@@ -40,8 +40,10 @@ def test_adam_then_lbfgs_reach_the_truth(kind, capsys):
 def test_any_gpytorch_model_trains(train):
     x = torch.linspace(0, 3, 30)
     model = StockGP(x, x.sin(), gpytorch.likelihoods.GaussianLikelihood(), gpytorch.kernels.RBFKernel())
-    losses = train(model, steps=30)
-    assert losses[-1] < losses[0] - 0.1
+    twin = StockGP(x, x.cos(), gpytorch.likelihoods.GaussianLikelihood(), gpytorch.kernels.MaternKernel())
+    for one in (model, gpytorch.models.IndependentModelList(model, twin)):
+        losses = train(one, steps=30)
+        assert losses[-1] < losses[0] - 0.1
 
 
 @pytest.mark.parametrize(("kind", "train"), [("svgp", gw.train_adam), ("streaming", gw.train_lbfgs)])
@@ -69,6 +71,10 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(tmp_path):
     gw.train_adam(build("streaming")[0], data=DATA, steps=2, checkpoint=path)
     with pytest.raises(ValueError, match="other data"):
         gw.train_adam(build("streaming")[0], data=record([BUMP], 10, 50, seed=1), steps=2, checkpoint=path)
+    with pytest.raises(ValueError, match="other data"):
+        gw.train_adam(build("streaming")[0], data=gw.SensorData(2 * DATA.inputs, DATA.values), checkpoint=path)
+    with pytest.raises(ValueError, match="model"):
+        gw.train_adam(build("exact")[0], steps=2, checkpoint=path)
     path.write_text("my notes")
     with pytest.raises(ValueError, match="not a checkpoint"):
         gw.train_adam(build("exact")[0], steps=2, checkpoint=path)
