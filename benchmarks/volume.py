@@ -75,7 +75,7 @@ def scale(args):
 def scan(args):
     full = photoacoustic_scan(args.folder)
     few = full.select(slice(None, None, 16))
-    result = gw.fit(few, ["volume"], speed=1500, region=((-0.009, -0.011, 0), (0.012, 0.009, 0)))
+    result = gw.fit(few, ["volume"], speed=1500, region=((-0.009, -0.011, 0), (0.012, 0.009, 0)), spacing=1.5e-4)
     line = torch.linspace(-0.006, 0.006, 201).double()
     points = torch.cartesian_prod(line + 0.002, line - 0.002, line.new_zeros(1))
     image = result.initial_position(points).mean

@@ -58,9 +58,8 @@ class VolumeSource(Source):
         """The prior from the public kernels, in float64."""
         geometry, parts = blobs.geometry, []
         for share, length in self.correlation:
-            with geometry.device:  # GPyTorch's modules take no device argument
-                rbf = RBFKernel(lengthscale_constraint=log_positive())
-                part = ScaleKernel(rbf, outputscale_constraint=log_positive()).double()
+            rbf = RBFKernel(lengthscale_constraint=log_positive())
+            part = ScaleKernel(rbf, outputscale_constraint=log_positive()).double()
             rbf.lengthscale, part.outputscale = geometry.new_tensor([length or self.spacing / 10, share])
             parts.append(part)
         return (VolumeVelocityKernel if is_velocity(blobs) else VolumePositionKernel).from_blobs(
@@ -148,8 +147,9 @@ def load(path: str | os.PathLike[str], device: str | None = None) -> FitResult:
 def model_without_data(hypothesis: Hypothesis, posterior: WavePosterior, sources: Sequence[Source] = ()) -> GP | None:
     """A model that holds the posterior in place of the rows."""
     if sources and isinstance(sources[0], VolumeSource):
-        speed = WaveSpeed(posterior.mean.new_tensor(hypothesis.speed), dtype=torch.float64)
-        kernel: Kernel = WaveSum(*(sources[0]._kernel(blobs, speed) for blobs in posterior.maps))
+        with posterior.mean.device:  # GPyTorch's modules take no device argument
+            speed = WaveSpeed(posterior.mean.new_tensor(hypothesis.speed), dtype=torch.float64)
+            kernel: Kernel = WaveSum(*(sources[0]._kernel(blobs, speed) for blobs in posterior.maps))
     elif hypothesis.components:
         kernel = hypothesis.kernel(posterior.mean.device)
     else:

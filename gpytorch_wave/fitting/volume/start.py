@@ -46,7 +46,7 @@ class Arrivals:
         excess = energy * (energy > 4 * floor[:, None] + 1e-3 * energy.amax(1, keepdim=True))
         heard = excess.sum(1) > 0
         share = excess[heard] / excess[heard].sum(1, keepdim=True)
-        times = grid.start + grid.step * torch.arange(grid.size).to(share)
+        times = grid.start + grid.step * torch.arange(grid.size, dtype=share.dtype, device=share.device)
         first, last = (times[(share.cumsum(1) < level).sum(1)] for level in (0.002, 0.998))
         middle, blur = share @ times, 6 * width * grid.step  # the smoothing widened each window by about this
         first, last = (first + blur).minimum(middle - blur / 2), (last - blur).maximum(middle + blur / 2)
@@ -96,7 +96,7 @@ def carve(arrivals: Arrivals, center: Tensor, speed: float, delay: float) -> Ten
     """A box around the points from which nearly every sensor would hear a wave only while it does hear one."""
     near, far = speed * (arrivals.first - delay), speed * (arrivals.last - delay)
     half = float((far - near).quantile(0.9)) + speed * arrivals.period / 4
-    line = torch.linspace(-half, half, _CELLS).to(center)
+    line = torch.linspace(-half, half, _CELLS, dtype=center.dtype, device=center.device)
     points, cell = torch.cartesian_prod(line, line, line), 2 * half / (_CELLS - 1)
     misses = torch.zeros_like(points[:, 0])
     for sensor, low, high in zip(arrivals.sensors - center, near - cell, far + cell, strict=True):
