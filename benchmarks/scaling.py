@@ -5,6 +5,7 @@ Each measurement runs in a process of its own, so that its peak memory is its ow
 
 import argparse
 import multiprocessing
+import statistics
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -68,23 +69,28 @@ def write_shard(path, seed):
     np.save(path, torch.cat([data.inputs, data.values[:, None]], dim=1).float().numpy())
 
 
-def streamed(paths, distributed=False, repeats=1):
+def streamed(paths, distributed=False):
     model, stream = gw.models.StreamingWaveGP(fixed_kernel("ring"), noise=0.45), gw.SensorStream(paths)
     model.log_marginal_likelihood(gw.SensorData(*stream[:1000]), distributed).backward()
-    return seconds(lambda: model.log_marginal_likelihood(stream, distributed).backward(), repeats, False), peak_gib()
+    return seconds(lambda: model.log_marginal_likelihood(stream, distributed).backward(), 1, False), peak_gib()
 
 
-def on_rank(rank, ranks, paths, store):
+def on_rank(rank, paths, store):
+    """Rank 0 alone on all shards, then both ranks on one each. They take turns, as the machine's speed drifts."""
     torch.set_num_threads(1)
-    dist.init_process_group("gloo", init_method=Path(store).as_uri(), rank=rank, world_size=ranks)
-    elapsed, _ = streamed(paths[rank::ranks], distributed=True, repeats=3)
+    dist.init_process_group("gloo", init_method=store.as_uri(), rank=rank, world_size=2)
+    ratios = []
+    for _ in range(5):
+        alone = streamed(paths)[0] if rank == 0 else 0
+        dist.barrier()
+        ratios.append(alone / streamed(paths[rank::2], distributed=True)[0])
     dist.destroy_process_group()
-    return elapsed
+    return statistics.median(ratios)
 
 
-def on_ranks(ranks, paths, folder):
-    with ProcessPoolExecutor(ranks, mp_context=multiprocessing.get_context("spawn")) as pool:
-        runs = [pool.submit(on_rank, rank, ranks, paths, folder / f"store{ranks}") for rank in range(ranks)]
+def two_ranks_against_one(paths):
+    with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
+        runs = [pool.submit(on_rank, rank, paths, paths[0].parent / "store") for rank in range(2)]
         return max(run.result() for run in runs)
 
 
@@ -122,8 +128,8 @@ def main():
         disk = curves["from disk"] = {count * SHARD_ROWS: isolated(streamed, paths[:count]) for count in (1, 3, 10)}
         report("10^8 rows from disk", f"{disk[10**8][0] / unit:.1f} dense, {disk[10**8][1]:.2f} GiB", "under 1.5 GiB")
         report("  against 10^7", f"{disk[10**8][0] / disk[10**7][0]:.1f} times", "linear")
-        one, two = (on_ranks(ranks, paths[:2], paths[0].parent) for ranks in (1, 2))
-        report("two one-thread ranks against one, 2×10^7 rows", f"{one / two:.2f} times faster", "1.7 or more")
+        gain = two_ranks_against_one(paths[:2])
+        report("two one-thread ranks against one, 2×10^7 rows", f"{gain:.2f} times faster", "1.7 or more")
     if args.figure:
         draw(curves, args.figure)
 

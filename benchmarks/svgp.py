@@ -60,8 +60,7 @@ def main():
     report("  speed", f"{abs(svgp.speed / exact.speed - 1):.4%}", "within 0.1%")
 
     held_out = exact_data("mix", 20, 200, seed=1, noise=0)
-    with torch.no_grad():
-        stock = relative_error(train_stock(data, budget)(held_out.inputs.float()).mean, held_out.values)
+    stock = relative_error(train_stock(data, budget)(held_out.inputs.float()).mean, held_out.values)
     ours = relative_error(svgp.predict(held_out.inputs).mean, held_out.values)
     report(
         f"held-out sensors after {budget:.0f} s: ours {ours:.4f}, stock {stock:.3f}", f"{ours / stock:.4f} times", "0.1"

@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--sources",
         default="auto",
         metavar="KINDS",
-        help="a comma-separated list of position, velocity, pulse, point and volume (default: auto)",
+        help="a comma-separated list of position, velocity, pulse and point, or volume alone (default: auto)",
     )
     add("--speed", metavar="C|LOW:HIGH", help="the known speed, or bounds on it (default: estimate it)")
     add("--region", metavar="X,Y,Z:X,Y,Z", help="the low and high corners of the box to search")

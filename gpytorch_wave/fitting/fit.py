@@ -62,8 +62,8 @@ def fit(
 
     Args:
         data: A `SensorData`, or a `SensorStream` for rows on disk. Any consistent units serve.
-        sources: A list of "position", "velocity", "pulse", "point" and "volume". "auto" chooses how many
-            of the first three there are, none included.
+        sources: A list of "position", "velocity", "pulse" and "point", or ["volume"] for an image. "auto"
+            chooses how many of the first three there are, none included.
         speed: None to estimate it, (low, high) to estimate it within bounds, or the known number.
         region: (low corner, high corner) of the box that holds the centres. It may be flat.
         delay: The time label at which the wave starts. None to estimate it.
@@ -90,29 +90,23 @@ def fit(
         raise ValueError("gains and noise levels per sensor need exact inference, with the Gaussian likelihood")
     if distributed:
         require_process_group()
-    dtype, home = (
-        data[:1][1].dtype if isinstance(data, SensorStream) else data.values.dtype,
-        torch.device("cpu"),
-    )
-    target = as_device(device, data.values.device if isinstance(data, SensorData) else home)
+    like = data[:1][1] if isinstance(data, SensorStream) else data.values
+    dtype, target = like.dtype, as_device(device, like.device)
     if kinds is not None and "volume" in kinds:
         if is_variational or distributed or isinstance(data, SensorStream):
             raise ValueError("a volume is fitted exactly, with Gaussian noise, to rows in the memory of one process")
-        shared: dict[str, Any] = {"gains": gains, "noise": noise, "device": target, "seed": seed, "progress": progress}
-
-        def fit_radial(rows: SensorData, radial: list[str], speed: Any, delay: float | None) -> FitResult:
-            return fit(rows, radial, speed=speed, delay=delay, **shared)
-
-        box = None if region is None else as_box(region, "region", allow_flat=True)
         return fit_volume(
             data,
             kinds,
             speed=parse_speed(speed),
-            region=box,
+            region=None if region is None else as_box(region, "region", allow_flat=True),
             delay=delay,
+            gains=gains,
+            noise=noise,
             spacing=spacing,
-            fit_radial=fit_radial,
-            **shared,
+            device=target,
+            seed=seed,
+            progress=progress,
         )
     if spacing is not None:
         raise ValueError("spacing sets the lattice of a 'volume' source, and there is none")

@@ -10,7 +10,7 @@ from .hypothesis import Component, Hypothesis
 from .polish import coarseness, polish
 from .recording import Recording
 
-_ROUNDS = 8
+_ROUNDS, _MANY_ROWS = 8, 1_000_000
 # The best of many priors gains a little by chance alone, and is then too sure of itself.
 _MARGIN = 3.0
 
@@ -55,6 +55,8 @@ def _other_families(hypothesis: Hypothesis, index: int) -> Iterator[Hypothesis]:
 
 def converge(recording: Recording, hypothesis: Hypothesis, domain: Domain, noise: str) -> Hypothesis:
     """Alternate between the sensors' calibration, the resolution and polishing, until none gains."""
+    # On very many rows a pass is dear. The first few steps settle the geometry; the rest only tune the priors.
+    steps, tolerance, enough = (80, 0.002, 0.5) if recording.count <= _MANY_ROWS else (6, 0.05, 50.0)
     previous = None
     for _ in range(_ROUNDS):
         if domain.gains:
@@ -66,9 +68,9 @@ def converge(recording: Recording, hypothesis: Hypothesis, domain: Domain, noise
         hypothesis = _resolved(recording, hypothesis, domain)
         if not hypothesis.components:
             break
-        if previous is not None and hypothesis.score < previous.score + 0.5 * coarseness(recording, domain):
+        if previous is not None and hypothesis.score < previous.score + enough * coarseness(recording, domain):
             return max(hypothesis, previous, key=lambda trial: trial.score)
-        previous = hypothesis = polish(recording, hypothesis, domain, 80, 0.002)
+        previous = hypothesis = polish(recording, hypothesis, domain, steps, tolerance)
     return hypothesis
 
 

@@ -71,13 +71,15 @@ def report_sensors(
     messages, share_of_misfits = [], (len(suspects) + len(silent)) / len(count)
     for pair in combinations(suspects[:_NAMED], 2):
         if all(k in suspects for k in pair) and all(_fits_at(recording, mean, *two) for two in (pair, pair[::-1])):
-            messages.append(f"Sensors {_listed(data.names, list(pair))} seem swapped: each fits the other's place.")
+            messages.append(
+                f"Sensors {listed_sensors(data.names, list(pair))} seem swapped: each fits the other's place."
+            )
             suspects = [k for k in suspects if k not in pair]
     if silent:
-        messages.append(f"Sensor(s) {_listed(data.names, silent)} seem dead: they miss a wave that passes them.")
+        messages.append(f"Sensor(s) {listed_sensors(data.names, silent)} seem dead: they miss a wave that passes them.")
     if suspects:
         messages.append(
-            f"Sensor(s) {_listed(data.names, suspects)} do not fit: check their positions, polarity and gains."
+            f"Sensor(s) {listed_sensors(data.names, suspects)} do not fit: check their positions, polarity and gains."
         )
     return report, messages, share_of_misfits
 
@@ -92,6 +94,6 @@ def _fits_at(recording: Recording, mean: WaveSamples, sensor: int, place: int) -
     return bool(likeness[1] > 0.5 and 1 - likeness[1] < (1 - likeness[0]) / 2)
 
 
-def _listed(names: list[str], indices: list[int]) -> str:
+def listed_sensors(names: list[str], indices: list[int]) -> str:
     more = f" and {len(indices) - _NAMED} more" if len(indices) > _NAMED else ""
     return ", ".join(names[index] for index in indices[:_NAMED]) + more

@@ -17,6 +17,7 @@ from .domain import Domain
 from .hypothesis import NOISE, SPIKE_WEIGHT, Calibration, Hypothesis
 from .polish import NOISE_FLOOR, bounds, whitening
 from .recording import Recording
+from .refine import converge
 from .training import train_adam
 
 _BATCH, _EPOCHS, _FEWEST_STEPS, _MOST_STEPS = 4096, 6, 300, 3000
@@ -62,7 +63,11 @@ def fit_variational(
 ) -> tuple[Hypothesis, ProfileSVGP]:
     """The trained hypothesis, with any spikes weighted out, and the same model built from public kernels."""
     device, is_robust = recording.device, likelihood == "student_t"
-    for _ in range(3 if is_robust else 0):
+    if is_robust:
+        for _ in range(3):
+            start = _without_spikes(recording, start, domain)
+        # Runs of spikes survive in the search's sample, and leave it further off than minibatch steps travel.
+        start = converge(recording, start, replace(domain, echo_width=None), "shared")
         start = _without_spikes(recording, start, domain)
     noise = torch.tensor(start.noise, dtype=torch.float64, device=device)
     observation = student_t_likelihood(noise) if is_robust else gaussian_likelihood(noise)

@@ -128,7 +128,7 @@ def _all_splines(maps: Maps) -> bool:
 
 
 def _sparse_chunks(maps: Maps, count: int) -> list[slice]:
-    return slices(count, chunk_rows(32 * len(maps), maps[0].root.device))
+    return slices(count, chunk_rows(12 * len(maps), maps[0].root.device))
 
 
 def _accumulate(

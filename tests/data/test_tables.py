@@ -91,9 +91,7 @@ def test_positions_are_matched_by_name(saved, content):
 def test_dropped_samples_are_counted_and_names_stay_aligned(saved):
     rows = ROWS.copy()
     rows[:10, 4] = np.nan
-    text = (
-        "sensor," + HEADER + as_text(rows, labels=LABELS).replace("nan", "", 3).replace("nan", "#DIV/0!", 1)
-    )
+    text = "sensor," + HEADER + as_text(rows, labels=LABELS).replace("nan", "", 3).replace("nan", "#DIV/0!", 1)
     with pytest.warns(UserWarning, match="dropped"):
         data = read(saved(text))
     assert_is_recording(data, ROWS[10:])

@@ -35,9 +35,7 @@ def test_selection_keeps_order_names_and_warnings(data):
     trimmed = chosen.window(0, TIMES[3]).without_offsets()
     assert (trimmed.names, trimmed.warnings) == (["W", "E"], ["a note"])
     assert trimmed.warnings is not data.warnings
-    assert (
-        data.select(slice(None, None, 2)).names == data.select([True, False, True, False]).names == ["N", "S"]
-    )
+    assert data.select(slice(None, None, 2)).names == data.select([True, False, True, False]).names == ["N", "S"]
 
 
 @pytest.mark.parametrize("sensors", [[], [4], [1, 1], [0.5], ["N"]])

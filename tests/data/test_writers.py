@@ -43,6 +43,4 @@ def test_volume_runs_through_x_fastest(tmp_path):
     image = ElementTree.parse(tmp_path / "a.vti").find("ImageData")
     assert image.attrib == {"WholeExtent": "0 1 0 2 0 3", "Origin": "1.0 2.0 3.0", "Spacing": "0.5 1.0 2.0"}
     array = image.find("Piece/PointData/DataArray[@Name='u <mean>']")
-    assert (
-        np.frombuffer(base64.b64decode(array.text)[8:]).tolist() == field.permute(2, 1, 0).flatten().tolist()
-    )
+    assert np.frombuffer(base64.b64decode(array.text)[8:]).tolist() == field.permute(2, 1, 0).flatten().tolist()

@@ -142,7 +142,7 @@ def test_common_mistakes_are_named(offset, start, text):
 def test_many_sensors_that_do_not_fit_leave_no_standard_errors():
     data = record([BUMP], 14)
     result = gw.fit(
-        gw.SensorData(data.inputs, torch.where(data.sensor_index < 5, -data.values, data.values)), ["position"]
+        gw.SensorData(data.inputs, torch.where(data.sensor_index < 5, record([], 14).values, data.values)), ["position"]
     )
     assert warns(result, "model does not fit") and result.sources[0].center_stderr.isinf().all()
 

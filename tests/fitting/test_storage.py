@@ -28,9 +28,10 @@ def test_a_fit_without_sources_is_saved_too(tmp_path):
     assert loaded.sources == [] and loaded.speed_stderr == float("inf")
 
 
-def test_format_version_1_still_opens():
+@pytest.mark.parametrize("stem", ["fit_v1", "volume_v1"])
+def test_format_version_1_still_opens(stem):
     """The fixture stands for users' files. Never write it anew; add one for each new version."""
-    result, expected = gw.load(FIXTURES / "fit_v1.npz"), json.loads((FIXTURES / "fit_v1.json").read_text())
+    result, expected = gw.load(FIXTURES / f"{stem}.npz"), json.loads((FIXTURES / f"{stem}.json").read_text())
     assert result.speed == expected["speed"] and [source.kind for source in result.sources] == expected["kinds"]
     inputs = torch.tensor(expected["inputs"], dtype=torch.float64)
     for name, points in (("predict", inputs), ("initial_position", inputs[:, :3]), ("initial_velocity", inputs[:, :3])):

@@ -38,9 +38,7 @@ def awkward_inputs():
 def test_matches_the_printed_formula(kind):
     x = random_inputs(200)
     expected = printed_kernel(kind, x, CENTER, 0.5, torch.tensor(0.3, dtype=torch.float64), 0.05, 2.0)
-    torch.testing.assert_close(
-        radial_kernel(kind, variance=2.0)(x).to_dense(), expected, rtol=1e-7, atol=1e-9
-    )
+    torch.testing.assert_close(radial_kernel(kind, variance=2.0)(x).to_dense(), expected, rtol=1e-7, atol=1e-9)
 
 
 def kirchhoff(initial_covariance, x, kind, speed=0.5):
@@ -50,9 +48,7 @@ def kirchhoff(initial_covariance, x, kind, speed=0.5):
 
     def means(shift1, shift2):
         t1, t2 = x[:, 3] + shift1, x[:, 3] + shift2
-        r1, r2 = (
-            (x[:, None, :3] + speed * t[:, None, None] * directions.T - CENTER).norm(dim=-1) for t in (t1, t2)
-        )
+        r1, r2 = ((x[:, None, :3] + speed * t[:, None, None] * directions.T - CENTER).norm(dim=-1) for t in (t1, t2))
         values = initial_covariance(r1.flatten(), r2.flatten()).view(*r1.shape, *r2.shape)
         return t1[:, None] * t2 * torch.einsum("a,iajb,b->ij", weights, values, weights)
 
@@ -78,11 +74,7 @@ def test_matches_kirchhoffs_formula(kind, options, radius, fast):
             values = matern52(r1**2, r2**2, 0.05, 1)
         else:
             values = matern52(r1, r2, 0.1, 1) + matern52(r1, -r2, 0.1, 1)
-        return (
-            values * smooth_step(r1 / radius, 0.3)[:, None] * smooth_step(r2 / radius, 0.3)
-            if radius
-            else values
-        )
+        return values * smooth_step(r1 / radius, 0.3)[:, None] * smooth_step(r2 / radius, 0.3) if radius else values
 
     kernel = radial_kernel(kind, radius=radius, plateau=0.3, **options)
     kernel = kernels.ProfileInterpolationKernel(kernel, grid_size=256) if fast else kernel
@@ -102,9 +94,7 @@ def test_solves_the_wave_equation_and_obeys_huygens(kind, options, fast):
 
     steps = 2e-5 * torch.eye(4, dtype=torch.float64)
     middle = kernel(x, other).to_dense()
-    curvature = [
-        kernel(x + step, other).to_dense() + kernel(x - step, other).to_dense() - 2 * middle for step in steps
-    ]
+    curvature = [kernel(x + step, other).to_dense() + kernel(x - step, other).to_dense() - 2 * middle for step in steps]
     assert (curvature[3] / 0.25 - sum(curvature[:3])).abs().max() < 1e-3 * curvature[3].abs().max()
 
 
@@ -128,9 +118,7 @@ def test_interpolation_follows_the_dense_kernel(kind, options):
 
 def test_resolution_follows_the_lengthscale():
     def cells(lengthscale):
-        return kernels.ProfileInterpolationKernel(radial_kernel("pulse", lengthscale=lengthscale))(
-            x
-        ).evaluate_kernel()
+        return kernels.ProfileInterpolationKernel(radial_kernel("pulse", lengthscale=lengthscale))(x).evaluate_kernel()
 
     x = random_inputs(3)
     assert cells(0.01).bases[0].cells >= 4 * cells(0.2).bases[0].cells

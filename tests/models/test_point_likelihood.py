@@ -57,8 +57,7 @@ def test_the_limit_of_dense_sampling():
     # The mean over time, where the paper prints the integral.
     limit = unexplained(fine) / 20000 + 5 * variance * math.log(variance)
     gaps = [
-        abs(variance / n * twice_negative(record([mollifier(CENTER)], 5, n, 0), variance) - limit)
-        for n in (400, 4000)
+        abs(variance / n * twice_negative(record([mollifier(CENTER)], 5, n, 0), variance) - limit) for n in (400, 4000)
     ]
     assert gaps[1] < gaps[0] / 5 and gaps[1] < 1e-3 * abs(limit)
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..sensor_report import SensorReport, _listed
+from ..sensor_report import SensorReport, listed_sensors
 from .learning import Learner
 from .prior import Prior
 from .start import plane_normal
@@ -39,7 +39,7 @@ def poor_sensors(sensors: SensorReport) -> list[str]:
     poor = (sensors.explained_variance < 0.3 * median).nonzero()[:, 0].tolist()
     if median < 0.6 or not poor:
         return []
-    return [f"Sensor(s) {_listed(sensors.names, poor)} do not fit: check their positions, polarity and noise."]
+    return [f"Sensor(s) {listed_sensors(sensors.names, poor)} do not fit: check their positions, polarity and noise."]
 
 
 def _about_region(prior: Prior, region: Tensor, heights: Tensor) -> list[str]:

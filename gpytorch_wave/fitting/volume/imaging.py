@@ -1,7 +1,6 @@
 """From sensor data to an image: finer and finer lattices, for as long as the marginal likelihood grows."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -39,7 +38,6 @@ def fit_volume(
     device: torch.device,
     seed: int,
     progress: bool | None,
-    fit_radial: Callable[..., FitResult] | None = None,
 ) -> FitResult:
     """Reconstruct an initial position of any shape. The arguments are those of `fit`, once parsed."""
     if kinds != ("volume",):
