@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import least_squares
 
 from .domain import Domain
 from .hypothesis import Hypothesis
@@ -39,17 +40,26 @@ def _array_shape(recording: Recording, domain: Domain) -> tuple[np.ndarray, np.n
     return middle, axes, np.sqrt(variances.clip(0)) / domain.size
 
 
-def onto_plane(recording: Recording, hypothesis: Hypothesis, domain: Domain) -> Hypothesis | None:
-    """For a planar array, the hypothesis with its sources moved into that plane, if the region allows."""
+def onto_plane(recording: Recording, hypothesis: Hypothesis, domain: Domain) -> tuple[Hypothesis, Domain] | None:
+    """For a planar array, the sources moved into its plane, and a domain that holds them there."""
     middle, axes, thickness = _array_shape(recording, domain)
     if thickness[0] >= _FLAT or thickness[1] < _FLAT:
         return None
+    sensors, along = (recording.table.positions.cpu().numpy() - middle) / domain.size, axes[:, 1:]
+
+    def moveout_gap(place: np.ndarray, distances: np.ndarray) -> np.ndarray:
+        gap = np.linalg.norm(sensors - along @ place, axis=1) - distances
+        return gap - gap.mean()
+
     for index, part in enumerate(hypothesis.components):
-        center = part.center - axes[:, 0] * (axes[:, 0] @ (part.center - middle))
+        # The point straight below would shift the arrivals against each other, by more than a sharp pulse allows.
+        old = (part.center - middle) / domain.size
+        place = least_squares(moveout_gap, old @ along, args=(np.linalg.norm(sensors - old, axis=1),)).x
+        center = middle + domain.size * along @ place
         if not domain.allows(center, hypothesis.speed):
             return None
         hypothesis = hypothesis.with_component(index, center=tuple(center.tolist()))
-    return hypothesis
+    return hypothesis, replace(domain, pinned=axes[:, 0])
 
 
 def flat_array(recording: Recording, hypothesis: Hypothesis, domain: Domain) -> Ambiguity | None:

@@ -64,6 +64,7 @@ class Domain:
         gains: Whether each sensor has a gain to estimate.
         echo_width: If the data hold waves that the model does not explain, the number of samples over which
             their power is measured, so that it can be weighted down. Otherwise None.
+        pinned: A direction along which the centres stay where they are, or None.
     """
 
     middle: np.ndarray
@@ -78,6 +79,7 @@ class Domain:
     delay: float | None
     gains: bool
     echo_width: float | None = None
+    pinned: np.ndarray | None = None
 
     @classmethod
     def of(cls, sample: SensorData, speed: Any, region: Any, delay: float | None, gains: bool) -> "Domain":

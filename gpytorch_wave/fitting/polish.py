@@ -82,13 +82,13 @@ def polish(
     first = evaluate(origin)
     if not math.isfinite(first[0]):
         return best
-    whiten = whitening(recording, start, first[1], free)
+    whiten = whitening(recording, start, domain, first[1], free)
 
     def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
         score, slope = evaluate(np.clip(origin + whiten @ z, low, high)) if z.any() else first
         return min(first[0] - score, 1e12), -whiten.T @ slope
 
-    bounded = free & np.isfinite(low)
+    bounded = whiten.any(axis=1)
     rows = np.vstack([whiten[bounded], -whiten[bounded]])
     room = np.concatenate([(origin - low)[bounded], (high - origin)[bounded]])
     lengths = np.linalg.norm(rows, axis=1)
@@ -99,10 +99,15 @@ def polish(
     return best
 
 
-def whitening(recording: Recording, hypothesis: Hypothesis, slope: np.ndarray, free: np.ndarray) -> np.ndarray:
+def whitening(
+    recording: Recording, hypothesis: Hypothesis, domain: Domain, slope: np.ndarray, free: np.ndarray
+) -> np.ndarray:
     """The matrix from steps in standard errors, along the `free` parameters, to steps in the whole vector."""
     matrix = np.zeros((len(free), free.sum()))
     matrix[free] = _inverse_root(_curvature(recording, hypothesis, slope)[np.ix_(free, free)])
+    if domain.pinned is not None:
+        for offset in hypothesis.offsets():
+            matrix[offset : offset + 3] -= np.outer(domain.pinned, domain.pinned @ matrix[offset : offset + 3])
     return matrix
 
 

@@ -21,34 +21,35 @@ Variant = tuple[int, Component]
 
 def choose_priors(recording: Recording, hypothesis: Hypothesis, domain: Domain) -> tuple[Hypothesis, list[Variant]]:
     """Try other priors for each source. Return the best hypothesis, and the variants that lost to it."""
-    best, losers = settle(recording, hypothesis, domain, 60, 0.01), []
+    best = settle(recording, hypothesis, domain, 60, 0.01)
     # Under model error the likelihood would rank the priors by how well they mimic that error.
-    for index in range(len(best.components) if domain.echo_width is None else 0):
-        tried = [best]
-        for variants in (_other_supports, _other_families):
-            trials = [settle(recording, trial, domain, 25, 0.03) for trial in variants(best, index)]
-            tried += trials
-            leader = max([best, *trials], key=lambda trial: trial.score)
-            part, old = leader.components[index], best.components[index]
-            is_same_family = (part.plateau, part.smooth, part.coordinate) == (old.plateau, old.smooth, old.coordinate)
-            best = leader if is_same_family or leader.score > best.score + _MARGIN else best
-        losers += [(index, trial.components[index]) for trial in tried if trial is not best]
+    shaped = [k for k, part in enumerate(best.components) if part.kind != "point" and domain.echo_width is None]
+    losers: list[Variant] = []
+
+    def contest(index: int, trials: list[Hypothesis], margin: float) -> bool:
+        nonlocal best
+        tried = [settle(recording, trial, domain, 30, 0.01) for trial in trials]
+        leader = max(tried, key=lambda trial: trial.score)
+        has_won, tried = leader.score > best.score + margin, [best, *tried]
+        best = leader if has_won else best
+        losers.extend((index, trial.components[index]) for trial in tried if trial is not best)
+        return has_won
+
+    # The likelihood has several optima in a radius. Settle those first, so that all families start alike.
+    for index in shaped:
+        for _ in range(3):
+            radius = best.components[index].radius
+            if not contest(index, [best.with_component(index, radius=f * radius) for f in (0.75, 0.88, 1.2)], 0.1):
+                break
+    for index in shaped:
+        contest(index, list(_other_families(best, index)), _MARGIN)
     return best, losers
-
-
-def _other_supports(hypothesis: Hypothesis, index: int) -> Iterator[Hypothesis]:
-    # The likelihood has several optima in the radius, and a source with a sharp edge needs a steep taper.
-    part = hypothesis.components[index]
-    if part.kind != "point":
-        yield hypothesis.with_component(index, radius=1.3 * part.radius)
-        yield hypothesis.with_component(index, radius=0.8 * part.radius)
-        yield hypothesis.with_component(index, radius=0.9 * part.radius, plateau=0.85)
 
 
 def _other_families(hypothesis: Hypothesis, index: int) -> Iterator[Hypothesis]:
     part = hypothesis.components[index]
-    if part.kind != "point":
-        yield hypothesis.with_component(index, smooth=True, length=0.7 * part.length)
+    yield hypothesis.with_component(index, radius=0.9 * part.radius, plateau=0.85)  # for a sharp edge
+    yield hypothesis.with_component(index, smooth=True, length=0.7 * part.length)
     if part.kind == "position":  # for a velocity, the prior in r² ends in a jump, and does worse
         yield hypothesis.with_component(index, coordinate="r2", length=1.3 * part.length)
 

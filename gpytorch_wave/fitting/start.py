@@ -50,9 +50,11 @@ def find_start(
             best = settle(sample, twin, domain, 30, 0.05)
     if redundancy(sample, best) > 1 and (flat := ambiguity.onto_plane(sample, best, domain)) is not None:
         # Near a planar array's own plane the height hardly changes the traces, so model error would set it.
-        flat = settle(sample, flat, domain, 30, 0.05)
-        if _explained(sample, flat) > 0.9 * _explained(sample, best):
-            best, rival = flat, None
+        trial, pinned = flat
+        for _ in range(2):
+            trial = settle(sample, trial, pinned, 30, 0.05)
+        if _explained(sample, trial) > 0.9 * _explained(sample, best):
+            best, rival, domain = trial, None, pinned
     bar.set_description_str("choosing priors")
     best, variants = choose_priors(sample, best, domain)
     return Start(best, rival, domain, variants)

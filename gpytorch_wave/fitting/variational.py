@@ -35,7 +35,7 @@ class _WhitenedKernel(FeatureKernel):
         self.hypothesis = hypothesis
         low, high = bounds(hypothesis, domain)
         low[NOISE] = high[NOISE] = hypothesis.vector()[NOISE]
-        whiten = _ERRORS_PER_UNIT * whitening(recording, hypothesis, np.zeros_like(low), low < high)
+        whiten = _ERRORS_PER_UNIT * whitening(recording, hypothesis, domain, np.zeros_like(low), low < high)
         for name, array in (
             ("origin", hypothesis.vector()),
             ("low", low),
