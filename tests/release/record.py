@@ -1,0 +1,44 @@
+"""Record the installed version as a release: python -m tests.release.record FOLDER
+
+A recorded folder stands for users' programs and files, so it is never written again.
+"""
+
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import gpytorch_wave as gw
+from tests.release import interface, programs
+
+
+def record(folder):
+    folder.mkdir(parents=True)
+    data = programs.simulate([programs.BUMP, programs.SHELL], programs.DELAY)
+    offsets = torch.tensor(np.random.default_rng(1).uniform(-0.15, 0.15, (12, 4)))
+    inputs = offsets + offsets.new_tensor([[*programs.BUMP.center, 0.15], [*programs.SHELL.center, 0.15]]).repeat(6, 1)
+    np.savez(folder / "data.npz", inputs=data.inputs, values=data.values, test_inputs=inputs)
+    expected = {"fits": {}, "models": {}, "losses": {}}
+    for name, result in programs.fits().items():
+        result.save(folder / f"fit_{name}.npz")
+        expected["fits"][name] = programs.answers(gw.load(folder / f"fit_{name}.npz"), inputs)
+    for loop in ("adam", "lbfgs"):
+        programs.train(loop, data, 3, folder / f"checkpoint_{loop}.pt")
+        expected["losses"][loop] = programs.train(loop, data, 6, None)
+    with tempfile.TemporaryDirectory() as scratch:
+        keys = interface.key_paths(programs.json_summary(programs.simulate([programs.BUMP]), Path(scratch)))
+    for name in programs.MODELS:
+        model, rows = programs.build(name, data)
+        gw.train_adam(model, data=rows, steps=5)
+        expected["models"][name] = programs.predictions(model, data, inputs)
+        torch.save(model.state_dict(), folder / f"state_{name}.pt")
+    public = {"names": interface.names(), "flags": interface.flags(), "json_keys": sorted(keys)}
+    for name, content in (("expected", expected), ("interface", public)):
+        (folder / f"{name}.json").write_text(json.dumps(content) + "\n")
+
+
+if __name__ == "__main__":
+    record(Path(sys.argv[1]))
