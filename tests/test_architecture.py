@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-LAYERS = "_checks metrics data simulation operators kernels models fitting botorch plotting study cli".split()  # noqa: SIM905
+LAYERS = "_checks metrics data simulation operators kernels models training scene results search imaging fitting botorch plotting study cli".split()  # noqa: SIM905
 PUBLIC = ["", ".data", ".kernels", ".models", ".fitting", ".simulation", ".metrics", ".plotting"]
 
 

@@ -13,12 +13,12 @@ from ..models.exact import gaussian_likelihood
 from ..models.posterior import WaveSamples
 from ..models.variational import ProfileSVGP, student_t_likelihood
 from ..operators.features import FeatureMap
+from ..training import train_adam
 from .domain import Domain
 from .hypothesis import NOISE, SPIKE_WEIGHT, Calibration, Hypothesis
 from .polish import NOISE_FLOOR, bounds, whitening
 from .recording import Recording
 from .refine import converge
-from .training import train_adam
 
 _BATCH, _EPOCHS, _FEWEST_STEPS, _MOST_STEPS = 4096, 6, 300, 3000
 # One learning rate must suit the likelihood's log noise and the kernel's parameters alike.

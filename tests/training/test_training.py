@@ -3,9 +3,9 @@ import pytest
 import torch
 
 import gpytorch_wave as gw
-from gpytorch_wave.fitting.checkpoint import Checkpoint
 from gpytorch_wave.kernels import ProfileInterpolationKernel
 from gpytorch_wave.models.exact import gaussian_likelihood
+from gpytorch_wave.training.checkpoint import Checkpoint
 from tests.references import StockGP, radial_kernel
 from tests.scenes import BUMP, NOISE, SPEED, record
 
