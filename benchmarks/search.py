@@ -10,11 +10,13 @@ import torch
 import gpytorch_wave as gw
 from benchmarks.common import report
 from benchmarks.problems import random_problem
-from gpytorch_wave.fitting.domain import Domain
-from gpytorch_wave.fitting.hypothesis import Component, Hypothesis
-from gpytorch_wave.fitting.recording import Recording
-from gpytorch_wave.fitting.refine import choose_priors, converge
-from gpytorch_wave.fitting.thinning import ordered
+from gpytorch_wave.scene.domain import Domain
+from gpytorch_wave.scene.hypothesis import Hypothesis
+from gpytorch_wave.scene.kinds.component import component_type
+from gpytorch_wave.scene.recording import Recording
+from gpytorch_wave.scene.request import Request
+from gpytorch_wave.search.refine import choose_priors, converge
+from gpytorch_wave.search.sample import ordered
 from gpytorch_wave.simulation import bump
 
 KINDS = ["position", "velocity"]
@@ -23,9 +25,9 @@ KINDS = ["position", "velocity"]
 def shortfall(problem, result):
     """The log likelihood by which a blind fit falls short of the same local fit started at the truth."""
     recording = Recording(ordered(problem.data.inputs, problem.data.values), torch.device("cpu"))
-    domain = Domain.of(recording.table, None, None, 0.0, False)
+    domain = Domain.of(recording.table, Request())
     parts = tuple(
-        Component(s.kind, tuple(map(float, s.center)), 1.1 * s.radius, s.radius / 3, domain.rms * domain.size)
+        component_type(s.kind)(tuple(map(float, s.center)), 1.1 * s.radius, s.radius / 3, domain.rms * domain.size)
         for s in problem.sources
     )
     start, _ = choose_priors(recording, Hypothesis(parts, problem.speed, 0.0, problem.noise), domain)

@@ -1,10 +1,15 @@
 """Gaussian process priors that solve the 3D wave equation exactly."""
 
-from . import data, kernels, metrics, models, simulation
-from .data import SensorData, SensorStream, read
-from .fitting import FitResult, fit, load, train_adam, train_lbfgs
-from .operators import SeparateSpeedsWarning, SlowPathWarning
-from .simulation import simulate
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import data, kernels, metrics, models, simulation
+    from .data import SensorData, SensorStream, read
+    from .fitting import FitResult, fit, load, train_adam, train_lbfgs
+    from .operators import SeparateSpeedsWarning, SlowPathWarning
+    from .simulation import simulate
 
 __all__ = [
     "FitResult",
@@ -24,3 +29,19 @@ __all__ = [
     "train_adam",
     "train_lbfgs",
 ]
+# Names are imported on first use, so that the command can answer --help without torch.
+_HOMES = ("data", "operators", "simulation", "fitting")
+
+
+def __getattr__(name: str) -> Any:
+    # Tools that probe every attribute must not import BoTorch, which changes GPyTorch's settings.
+    if name.isidentifier() and name != "botorch" and find_spec(f"{__name__}.{name}"):
+        return import_module(f".{name}", __name__)
+    for home in _HOMES if name in __all__ else ():
+        if name in (module := import_module(f".{home}", __name__)).__all__:
+            return globals().setdefault(name, getattr(module, name))
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

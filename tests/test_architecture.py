@@ -7,8 +7,13 @@ from pathlib import Path
 
 import pytest
 
+from gpytorch_wave.scene.kinds import KINDS
+
 ROOT = Path(__file__).parent.parent
-LAYERS = "_checks metrics data simulation operators kernels models training scene results search imaging fitting botorch plotting study cli".split()  # noqa: SIM905
+LAYERS = [
+    *("_checks", "_choices", "metrics", "data", "simulation", "operators", "kernels", "models", "training"),
+    *("scene", "results", "search", "imaging", "fitting", "botorch", "plotting", "study", "cli"),
+]
 PUBLIC = ["", ".data", ".kernels", ".models", ".fitting", ".simulation", ".metrics", ".plotting"]
 
 
@@ -21,6 +26,31 @@ def test_imports_point_down():
                 targets = [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]
                 upward += [(path, name) for name in targets if LAYERS.index(name) > LAYERS.index(parts[0])]
     assert upward == []
+
+
+def test_every_folder_has_a_layer_and_few_modules():
+    for folder in (ROOT / "gpytorch_wave").glob("[a-z]*/"):
+        assert folder.name in LAYERS and len(list(folder.glob("[!_]*.py"))) <= 17, folder
+
+
+def test_only_a_kinds_own_file_knows_it_by_name():
+    """Position and velocity also name the two initial conditions, so they are looked for where kinds are compared."""
+    names, found = set(KINDS) - {"position", "velocity", "field"}, []
+    for folder in LAYERS[LAYERS.index("scene") :]:
+        for path in (ROOT / "gpytorch_wave" / folder).glob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+                if isinstance(node, ast.Compare):
+                    words = {part.value for part in ast.walk(node) if isinstance(part, ast.Constant)}
+                    is_about_a_source = re.search(r"(part|found|other)\.kind", ast.unparse(node))
+                    found += [(path.name, node.lineno)] * bool(words & (set(KINDS) if is_about_a_source else names))
+    assert found == []
+
+
+def test_every_doubt_has_an_entry_under_troubleshooting():
+    source = "".join(path.read_text("utf-8") for path in (ROOT / "gpytorch_wave").rglob("*.py"))
+    manual = (ROOT / "docs/troubleshooting.md").read_text("utf-8")
+    codes = set(re.findall(r'Doubt\(\s*"(\w+)"', source))
+    assert codes and {code for code in codes if f"`{code}`" not in manual} == set()
 
 
 @pytest.mark.parametrize("suffix", PUBLIC)

@@ -9,11 +9,11 @@ from torch.nn.functional import normalize, pad
 
 from ..fitting import FitResult
 from ..operators.features import Maps, combine, dense_features
+from ..scene.kinds import KINDS, Component
 
 _SPEED, _RADIUS, _DELAY = 3, 4, 5  # places in a spline's geometry, after the centre
 _STEP = 1e-4  # of the radius, for a central difference that can itself be differentiated
 _POINTS = 2048
-_RADIAL = ("position", "velocity", "pulse", "point")
 
 
 class Linearization:
@@ -30,7 +30,7 @@ class Linearization:
         _require_radial_sources(result)
         posterior = result.posterior
         self.maps, self.mean, self.delay = posterior.maps, posterior.mean, posterior.delay
-        self.kinds = {source.kind for source in result.sources}
+        self.fields = {field for source in result.sources for field in KINDS[source.kind].fields}
         geometry = torch.cat([one.geometry for one in self.maps])
         self.centers, self.radii = geometry[:, :3], geometry[:, _RADIUS]
 
@@ -64,9 +64,9 @@ class Linearization:
         """
         points, volumes = self._quadrature()
         x, roots = pad(points, (0, 1), value=self.delay), {}
-        if self.kinds & {"position", "pulse"}:
+        if "position" in self.fields:
             roots["position"] = volumes.sqrt() * sum(self._at_fixed_clock(k, x, False) for k in range(len(self.maps)))
-        if self.kinds - {"position"}:
+        if "velocity" in self.fields:
             roots["velocity"] = volumes.sqrt() * sum(
                 self._at_fixed_clock(k, x, True) + self._mean_wave(k, x, True) * (move[_SPEED] - move[_RADIUS])
                 for k, move in enumerate(self.moves)
@@ -116,7 +116,8 @@ def _require_radial_sources(result: FitResult) -> None:
     if not isinstance(result, FitResult):
         raise TypeError(f"result must be a FitResult; got {type(result).__name__}")
     kinds = [source.kind for source in result.sources]
-    if not set(kinds) <= set(_RADIAL):
-        raise ValueError(f"sensor placement needs radial sources ({', '.join(_RADIAL)}); got {', '.join(kinds)}")
+    radial = [name for name, kind in KINDS.items() if issubclass(kind, Component)]
+    if not set(kinds) <= set(radial):
+        raise ValueError(f"sensor placement needs radial sources ({', '.join(radial)}); got {', '.join(kinds)}")
     if not any(source.center_stderr.isfinite().all() for source in result.sources):
         raise ValueError("the fit found no source that stands out from the noise; add space-filling sensors first")

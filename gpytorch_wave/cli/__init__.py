@@ -4,19 +4,20 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 from importlib.metadata import version
 
-from . import demo, fit, predict, reproduce, simulate
-from .options import accept_negative_numbers
+from . import flags
+from .reading_flags import accept_negative_numbers
 
 __all__ = ["main"]
 
 _COMMANDS = {
-    "demo": (demo, "fit made-up data of two sources blind, and compare with the truth"),
-    "fit": (fit, "find the speed, the sources and the initial conditions from a file of traces"),
-    "predict": (predict, "evaluate a saved fit on points or on a grid"),
-    "simulate": (simulate, "make sensor traces with the finite-difference solver"),
-    "reproduce": (reproduce, "run the study of Henderson, Noble and Roustant (2023)"),
+    "demo": (flags.demo, "fit made-up data of two sources blind, and compare with the truth"),
+    "fit": (flags.fit, "find the speed, the sources and the initial conditions from a file of traces"),
+    "predict": (flags.predict, "evaluate a saved fit on points or on a grid"),
+    "simulate": (flags.simulate, "make sensor traces with the finite-difference solver"),
+    "reproduce": (flags.reproduce, "run the study of Henderson, Noble and Roustant (2023)"),
 }
 
 
@@ -25,15 +26,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="gpytorch-wave", description="Gaussian processes for the 3D wave equation.")
     parser.add_argument("--version", action="version", version=version("gpytorch_wave"))
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, (module, summary) in _COMMANDS.items():
+    for name, (add_flags, summary) in _COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False)
         accept_negative_numbers(command)
-        module.add_arguments(command)
+        add_flags(command)
     args = parser.parse_args(arguments)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            _COMMANDS[args.command][0].run(args)
+            import_module(f".{args.command}", __name__).run(args)
     except (ValueError, OSError, FloatingPointError, MemoryError) as error:
         print(f"gpytorch-wave {args.command}: error: {error or 'out of memory'}", file=sys.stderr)
         return 1

@@ -2,7 +2,6 @@
 
 import argparse
 from functools import partial
-from pathlib import Path
 
 import torch
 
@@ -17,18 +16,6 @@ from . import options, summary
 _SPEED, _NOISE, _SENSORS = 343.0, 0.02, 20
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--out",
-        type=Path,
-        default=Path("demo-fit"),
-        metavar="DIR",
-        help="for the data, the fit and the figures",
-    )
-    parser.add_argument("--seed", type=int, default=0, help="seeds the layout, the noise and the search")
-    options.add_device(parser)
-
-
 def run(args: argparse.Namespace) -> None:
     if args.seed < 0:
         raise ValueError(f"--seed must be at least 0; got {args.seed}")
@@ -37,10 +24,7 @@ def run(args: argparse.Namespace) -> None:
         RadialSource("position", (1.3, 0.7, 1.1), bump(0.45, 1.0), 0.45),
         RadialSource("velocity", (0.6, 1.3, 0.8), ring(0.1, 0.35, 1500.0), 0.35),
     ]
-    sensors, times = (
-        latin_hypercube(_SENSORS, ((0, 0, 0), (2, 2, 2)), args.seed),
-        torch.arange(100).double() / 14000,
-    )
+    sensors, times = (latin_hypercube(_SENSORS, ((0, 0, 0), (2, 2, 2)), args.seed), torch.arange(100).double() / 14000)
     inputs = SensorData.from_traces(sensors, times, torch.zeros(len(sensors), len(times))).inputs
     noise = torch.randn(len(inputs), dtype=inputs.dtype, generator=torch.Generator().manual_seed(args.seed))
     data = SensorData(inputs, exact_solution(sources, inputs, _SPEED) + _NOISE * noise)

@@ -1,21 +1,10 @@
 """Values that several commands take."""
 
-import argparse
-import re
 from pathlib import Path
 
 from torch import Tensor
 
 from .._checks import as_box
-
-
-def accept_negative_numbers(parser: argparse.ArgumentParser) -> None:
-    # Before Python 3.14, argparse takes -3.7e-3 or -1,0,0 for an unknown option.
-    parser._negative_number_matcher = re.compile(r"-\.?\d|-inf$")
-
-
-def add_device(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--device", help="a torch device, such as cuda (default: cpu)")
 
 
 def numbers(text: str, name: str, count: int | None = None, separator: str = ",") -> list[float]:

@@ -3,7 +3,6 @@
 import argparse
 import math
 import sys
-from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -15,23 +14,6 @@ from ..simulation.memory import require_memory
 from . import options
 
 _QUANTITIES = ("position", "velocity", "field")
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("file", metavar="FIT", type=Path, help="a saved fit, such as the fit.npz that `fit` writes")
-    where = parser.add_mutually_exclusive_group()
-    where.add_argument("--points", type=Path, metavar="FILE", help="a file of x, y, z rows")
-    where.add_argument("--grid", default="64", metavar="N|NX,NY,NZ", help="nodes along each axis (default: 64)")
-    add("--box", metavar="X,Y,Z:X,Y,Z", help="the grid's corners (default: around the sources)")
-    add(
-        "--quantity",
-        metavar="NAMES",
-        help="of position (u0), velocity (v0) and field (default: the first two)",
-    )
-    add("--time", type=float, help="the time of the field; implies --quantity field")
-    add("--out", type=Path, required=True, metavar="FILE", help="a .csv, a .npz or, for ParaView, a .vti file")
-    options.add_device(parser)
 
 
 def run(args: argparse.Namespace) -> None:

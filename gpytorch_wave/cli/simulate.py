@@ -12,49 +12,11 @@ from ..data.geometry import read_points
 from ..data.writers import write_csv, write_npz
 from ..simulation import RadialSource, bump, latin_hypercube, paper_case, ring, simulate
 from ..simulation.memory import require_memory
-from ..simulation.walls import WALLS
 from . import options
+from .flags import SOURCE_FORMS
 
-_SOURCE_FORMS = "KIND:bump:X,Y,Z:RADIUS[:AMPLITUDE] or KIND:ring:X,Y,Z:INNER,OUTER[:AMPLITUDE]"
 # The paper's sensors keep this share of the box away from each wall.
 _SENSOR_MARGIN = 0.15
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add the command's options to `parser`."""
-    wave = parser.add_mutually_exclusive_group(required=True)
-    wave.add_argument("--case", choices=["ring", "mix"], help="one of the paper's test cases")
-    wave.add_argument(
-        "--source",
-        action="append",
-        help=f"{_SOURCE_FORMS}, where KIND is position or velocity; repeat it for several sources",
-    )
-    add = parser.add_argument
-    add("--out", type=Path, required=True, metavar="FILE", help="the CSV file to write: x,y,z,t,value")
-    add("--speed", type=float, help="the wave speed (needed with --source)")
-    add(
-        "--box",
-        default="0,0,0:1,1,1",
-        metavar="X,Y,Z:X,Y,Z",
-        help="low and high corners (default: the unit cube)",
-    )
-    add(
-        "--sensors",
-        default="30",
-        metavar="COUNT|FILE",
-        help="a count for a Latin hypercube (default: 30), or a file of x, y, z rows",
-    )
-    add("--duration", type=float, help="length of the record (default: the time to cross 3/4 of the box)")
-    add("--samples", type=int, default=75, help="samples per sensor, from time 0 (default: 75)")
-    add("--noise", type=float, help="standard deviation of the noise (default: the case's, else 0)")
-    add("--seed", type=int, default=0, help="seeds the layout and the noise (default: 0)")
-    add("--spacing", type=float, help="distance between nodes (default: the longest side over 230)")
-    add("--courant", type=float, default=0.575, help="speed × time step / spacing (default: 0.575)")
-    add("--walls", choices=WALLS, default="absorbing", help="the boundary condition (default: absorbing)")
-    add("--snapshots", metavar="T,T,...", help="also write the field at these times, to FILE.snapshots.npz")
-    add("--dtype", choices=["float32", "float64"], default="float32", help="precision of the grid")
-    options.add_device(parser)
-    add("--compile", action=argparse.BooleanOptionalAction, help="use torch.compile (default: large jobs)")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -110,7 +72,7 @@ def _wave(args: argparse.Namespace) -> tuple[list[RadialSource], float, float]:
 def _source(text: str) -> RadialSource:
     fields = text.split(":")
     if len(fields) not in (4, 5) or fields[1] not in ("bump", "ring"):
-        raise ValueError(f"--source must be {_SOURCE_FORMS}; got {text!r}")
+        raise ValueError(f"--source must be {SOURCE_FORMS}; got {text!r}")
     kind, shape, center, size, amplitude = (*fields, "1")[:5]
     (scale,) = options.numbers(amplitude, "a source's amplitude", 1)
     if shape == "bump":

@@ -8,7 +8,8 @@ from typing import Any
 
 from ..data import SensorData
 from ..fitting import FitResult, Source
-from ..fitting.storage import PLAIN_FIELDS
+from ..results.doubts import codes
+from ..results.storage import PLAIN_FIELDS
 
 
 def with_error(value: float, error: float) -> str:
@@ -42,6 +43,7 @@ def as_text(result: FitResult) -> str:
 def as_json(result: FitResult) -> str:
     """One object. JSON has no infinity, so an undetermined standard error is null."""
     summary = {name: getattr(result, name) for name in PLAIN_FIELDS}
+    summary["warning_codes"] = codes(result.warnings)
     summary["sources"] = [vars(source) for source in result.sources]
     columns = {} if result.sensors is None else _plain(result.sensors._asdict())
     keys = ("name", "position", "explained_variance", "gain", "noise")

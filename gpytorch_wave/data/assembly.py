@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._choices import AXES
 from .containers import Variables
 from .geometry import Geometry, as_numbers, find_geometry, is_regular_layout
 from .request import Request, check_samples
 from .sensor_data import SensorData
 from .units import to_si
 
-AXES = ("sensors,time", "time,sensors")
 TIME_NAMES = ("t", "time", "times", "timeaxis", "tarray")
 _RATE_NAMES = ("fs", "samplerate", "samplingrate", "samplingfrequency", "samplefrequency", "sr")
 

@@ -17,7 +17,6 @@ from .request import Request, check_bytes
 from .table import Table, read_table
 from .units import to_si
 
-COORDINATES = ("cartesian", "spherical", "sofa")
 POSITION_NAMES = (
     "positions",
     "sensorpositions",

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .._checks import ArrayLike
+from .._choices import COORDINATES
 from .arrays import from_variables
 from .assembly import AXES
 from .containers import is_container, open_variables
-from .geometry import COORDINATES
 from .layouts import from_table
 from .request import Request, check_bytes
 from .sensor_data import SensorData

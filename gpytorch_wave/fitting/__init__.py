@@ -1,8 +1,9 @@
-"""Fitting: the global search behind `fit`, its result, and training loops for any GPyTorch model."""
+"""Fitting: `fit`, its result, and training loops for any GPyTorch model."""
 
+from ..results.result import FitResult, load
+from ..results.sensor_report import SensorReport
+from ..scene.kinds import Source
 from ..training import train_adam, train_lbfgs
 from .fit import fit
-from .result import FitResult, Source, load
-from .sensor_report import SensorReport
 
 __all__ = ["FitResult", "SensorReport", "Source", "fit", "load", "train_adam", "train_lbfgs"]

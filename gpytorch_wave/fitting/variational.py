@@ -1,6 +1,5 @@
 """`fit(method="svgp")`: minibatch training from the search's hypothesis."""
 
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -13,12 +12,14 @@ from ..models.exact import gaussian_likelihood
 from ..models.posterior import WaveSamples
 from ..models.variational import ProfileSVGP, student_t_likelihood
 from ..operators.features import FeatureMap
+from ..scene.domain import NOISE_FLOOR, Domain, bounds
+from ..scene.hypothesis import NOISE, Hypothesis
+from ..scene.recording import Recording
+from ..scene.request import Request
+from ..scene.sensors import SPIKE_WEIGHT, Calibration
+from ..search.polish import whitening
+from ..search.refine import converge
 from ..training import train_adam
-from .domain import Domain
-from .hypothesis import NOISE, SPIKE_WEIGHT, Calibration, Hypothesis
-from .polish import NOISE_FLOOR, bounds, whitening
-from .recording import Recording
-from .refine import converge
 
 _BATCH, _EPOCHS, _FEWEST_STEPS, _MOST_STEPS = 4096, 6, 300, 3000
 # One learning rate must suit the likelihood's log noise and the kernel's parameters alike.
@@ -36,12 +37,7 @@ class _WhitenedKernel(FeatureKernel):
         low, high = bounds(hypothesis, domain)
         low[NOISE] = high[NOISE] = hypothesis.vector()[NOISE]
         whiten = _ERRORS_PER_UNIT * whitening(recording, hypothesis, domain, np.zeros_like(low), low < high)
-        for name, array in (
-            ("origin", hypothesis.vector()),
-            ("low", low),
-            ("high", high),
-            ("whiten", whiten),
-        ):
+        for name, array in (("origin", hypothesis.vector()), ("low", low), ("high", high), ("whiten", whiten)):
             self.register_buffer(name, torch.tensor(array, device=recording.device))
         self.steps = torch.nn.Parameter(self.origin.new_zeros(whiten.shape[1]))
 
@@ -53,22 +49,16 @@ class _WhitenedKernel(FeatureKernel):
 
 
 def fit_variational(
-    recording: Recording,
-    start: Hypothesis,
-    domain: Domain,
-    likelihood: str,
-    seed: int,
-    checkpoint: str | os.PathLike[str] | None,
-    progress: bool | None,
+    recording: Recording, start: Hypothesis, domain: Domain, request: Request
 ) -> tuple[Hypothesis, ProfileSVGP]:
     """The trained hypothesis, with any spikes weighted out, and the same model built from public kernels."""
-    device, is_robust = recording.device, likelihood == "student_t"
+    device, is_robust = recording.device, request.is_robust
     if is_robust:
         for _ in range(3):
-            start = _without_spikes(recording, start, domain)
+            start = _outliers_weighed_out(recording, start, domain)
         # Runs of spikes survive in the search's sample, and leave it further off than minibatch steps travel.
         start = converge(recording, start, replace(domain, echo_width=None), "shared")
-        start = _without_spikes(recording, start, domain)
+        start = _outliers_weighed_out(recording, start, domain)
     noise = torch.tensor(start.noise, dtype=torch.float64, device=device)
     observation = student_t_likelihood(noise) if is_robust else gaussian_likelihood(noise)
     kernel = _WhitenedKernel(recording, start, domain)
@@ -83,14 +73,14 @@ def fit_variational(
         lr=_LEARNING_RATE,
         natural_lr=0.3,
         decay=0.01,
-        seed=seed,
+        seed=request.seed,
         distributed=recording.distributed,
-        checkpoint=checkpoint,
-        progress=progress,
+        checkpoint=request.checkpoint,
+        progress=request.progress,
     )
     trained = start.with_vector(kernel.vector().detach().cpu().numpy())
     if is_robust:
-        trained = _without_spikes(recording, trained, domain)
+        trained = _outliers_weighed_out(recording, trained, domain)
     else:
         trained = replace(trained, noise=float(observation.noise.detach().sqrt()))
     public = ProfileSVGP(trained.kernel(device), observation, delay=trained.delay).eval()
@@ -99,7 +89,7 @@ def fit_variational(
 
 
 @torch.no_grad()
-def _without_spikes(recording: Recording, hypothesis: Hypothesis, domain: Domain) -> Hypothesis:
+def _outliers_weighed_out(recording: Recording, hypothesis: Hypothesis, domain: Domain) -> Hypothesis:
     """The Gaussian stand-in for a Student-t fit, which its standard errors come from: outliers weigh nothing."""
     maps = hypothesis.maps(recording.device)
     mean = WaveSamples(maps, recording.statistics(hypothesis, maps).mean)

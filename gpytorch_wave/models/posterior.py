@@ -102,13 +102,12 @@ class WavePosterior:
         root = self.covariance_root
         innovation = root.T @ (sums.projection - sums.gram @ self.mean)
         step = replace(sums, gram=root.T @ sums.gram @ root, projection=innovation)
-        shift = root @ step.mean
-        return replace(
-            self,
-            mean=self.mean + shift,
-            covariance_root=root @ step.covariance_root,
-            alternatives=[replace(one, weights=one.weights + shift) for one in self.alternatives],
-        )
+        return self._moved(root @ step.mean, root @ step.covariance_root)
+
+    def _moved(self, shift: Tensor, covariance_root: Tensor) -> "WavePosterior":
+        """With this covariance, and the mean and its alternatives shifted together."""
+        alternatives = [replace(one, weights=one.weights + shift) for one in self.alternatives]
+        return replace(self, mean=self.mean + shift, covariance_root=covariance_root, alternatives=alternatives)
 
     @torch.no_grad()
     def _estimate(self, points: Tensor, quantity: str) -> Estimate:

@@ -12,12 +12,12 @@ from torch import Tensor
 from ..data.writers import atomic_path
 from ..fitting import FitResult, Source
 from ..models import Estimate
+from ..scene.kinds import KINDS
 
 Truth = Mapping[str, Callable[[Tensor], Tensor]]
 """The true initial conditions, as functions of points, under the keys "position" and "velocity"."""
 
 SYMBOLS = {"position": "$u_0$", "velocity": "$v_0$"}
-_SHOWN = {"position": ["position"], "velocity": ["velocity"], "point": ["velocity"], "volume": ["position"]}
 
 
 def views(result: FitResult) -> list[tuple[int, Source, str]]:
@@ -27,7 +27,7 @@ def views(result: FitResult) -> list[tuple[int, Source, str]]:
     return [
         (index, source, quantity)
         for index, source in enumerate(result.sources)
-        for quantity in _SHOWN.get(source.kind, ["position", "velocity"])
+        for quantity in KINDS[source.kind].fields
     ]
 
 

@@ -38,10 +38,7 @@ def plot_likelihood_map(
     top = max(float(plane.max() - floor), 1.0)
 
     figure = Figure(figsize=(11, 4.8), layout="constrained")
-    space, flat = (
-        figure.add_subplot(1, 2, 1, projection="3d", computed_zorder=False),
-        figure.add_subplot(1, 2, 2),
-    )
+    space, flat = (figure.add_subplot(1, 2, 1, projection="3d", computed_zorder=False), figure.add_subplot(1, 2, 2))
     likely = values.argsort()[-len(nodes) // 12 :]
     gain = (values[likely] - floor).clamp_min(0)
     colors: dict[str, Any] = {"cmap": "magma_r", "norm": PowerNorm(0.5, 0, top)}

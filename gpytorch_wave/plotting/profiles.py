@@ -23,11 +23,7 @@ def plot_profiles(result: FitResult, truth: Truth | None = None) -> Figure:
         draw_band(axes, r, *initial(result, quantity, points))
         if truth is not None:
             axes.plot(to_numpy(r), to_numpy(truth[quantity](points)), "--", color="k", lw=1, label="true")
-        axes.set(
-            title=f"source {index} ({source.kind})",
-            xlabel="distance from the centre",
-            ylabel=SYMBOLS[quantity],
-        )
+        axes.set(title=f"source {index} ({source.kind})", xlabel="distance from the centre", ylabel=SYMBOLS[quantity])
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     return figure
 

@@ -6,7 +6,7 @@ import torch
 from matplotlib.figure import Figure
 
 from ..fitting import FitResult
-from ..fitting.result import VolumeSource
+from ..scene.kinds.volume import VolumeSource
 from ._common import SYMBOLS, Truth, initial, to_numpy
 
 _VOXELS, _PIXELS = 64, 301

@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from .._checks import ArrayLike, as_box, as_device, as_float_tensor, as_points, require_finite
+from .._choices import WALLS
 from ..data import SensorData
 from .grid import Grid, time_interpolation
 from .initial import InitialCondition, sample, warn_if_unfit
 from .memory import require_memory
 from .propagation import Propagator
 from .stepping import make_stepper
-from .walls import WALLS, wall_margin
+from .walls import wall_margin
 
 # From this many node updates, a run or two repay loading the compiled kernels from the disk cache.
 _WORTH_COMPILING = 3e9

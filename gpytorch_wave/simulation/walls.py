@@ -11,8 +11,6 @@ import torch
 from scipy.signal import convolve2d
 from torch import Tensor
 
-WALLS = ("absorbing", "engquist-majda", "rigid")
-
 # Higdon's factors (cos α ∂t + c ∂n + k·c/side), as (cos α, k). Each lets out a plane wave at the angle α.
 # The terms in k fit a spherical wave from within the box, as in Bayliss and Turkel's condition, and
 # remove the drift that a product of undamped factors has. A third factor drifts in float32 even so.

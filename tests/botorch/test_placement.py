@@ -10,8 +10,8 @@ from torch.testing import assert_close
 import gpytorch_wave as gw
 from gpytorch_wave.botorch import place_sensors, qTraceVarianceReduction
 from gpytorch_wave.botorch.linearization import Linearization
-from gpytorch_wave.fitting.information import field_jacobian
 from gpytorch_wave.operators.features import dense_features
+from gpytorch_wave.scene.information import field_jacobian
 from gpytorch_wave.simulation import RadialSource, bump
 from tests import scenes
 

@@ -87,3 +87,12 @@ def test_bad_input_gives_one_line_and_a_failure(arguments, cause, capsys, tmp_pa
     printed = capsys.readouterr()
     assert printed.out == "" and printed.err.count("\n") == 1
     assert cause in printed.err and not (tmp_path / "traces-fit").exists()
+
+
+@pytest.mark.parametrize(("arguments", "status"), [("--help", 0), ("fit --help", 0), ("fit a.csv --sped 3", 2)])
+def test_help_and_a_mistyped_flag_need_no_torch(arguments, status):
+    command = [sys.executable, "-X", "importtime", "-m", "gpytorch_wave.cli", *arguments.split()]
+    done = subprocess.run(command, capture_output=True, text=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert done.returncode == status and "usage:" in done.stdout + done.stderr
+    assert "argparse" in imported and not {"torch", "numpy"} & imported

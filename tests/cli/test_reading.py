@@ -4,14 +4,15 @@ import inspect
 import numpy as np
 import pytest
 
-from gpytorch_wave.cli.reading import add_arguments, read_data
+from gpytorch_wave.cli import reading_flags
+from gpytorch_wave.cli.reading import read_data
 from gpytorch_wave.data import read
 from tests.data.recording import TRACES
 
 
 def parse(*words):
     parser = argparse.ArgumentParser()
-    add_arguments(parser)
+    reading_flags.add(parser)
     return parser.parse_args(map(str, words))
 
 

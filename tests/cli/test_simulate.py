@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from gpytorch_wave.cli.simulate import add_arguments, run
+from gpytorch_wave.cli import flags
+from gpytorch_wave.cli.simulate import run
 from gpytorch_wave.simulation import RadialSource, bump, exact_solution, paper_case, ring, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:the initial")
@@ -14,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:the initial")
 def command(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     parser = argparse.ArgumentParser()
-    add_arguments(parser)
+    flags.simulate(parser)
 
     def call(line):
         run(parser.parse_args(["--out", "traces.csv", "--spacing", "0.05", *line.split()]))

@@ -1,0 +1,31 @@
+"""From the data as given to the recording that a fit works on."""
+
+from torch import Tensor
+
+from ..data.sensor_data import SensorData
+from ..data.stream import Samples, SensorStream
+from ..scene.recording import Recording
+from ..scene.request import Request
+from ..scene.traces import canonical_order
+
+
+def prepare(data: Samples, request: Request, most_sorted: float) -> tuple[Recording, Tensor | None]:
+    """The recording and, if its rows were sorted, where each of the given sensors went.
+
+    More than `most_sorted` rows are not copied, and so stay in their order.
+    """
+    device = request.device
+    if isinstance(data, SensorStream):
+        return Recording(data, device, request.distributed), None
+    inputs, values = data.inputs.detach().to(device), data.values.detach().to(device)
+    if request.distributed or len(data) > most_sorted:
+        moved = SensorData(inputs, values)
+        moved._names = data._names
+        return Recording(moved, device, request.distributed), None
+    order = canonical_order(inputs)
+    table = SensorData(inputs[order].double(), values[order].double())
+    places = table.sensor_index.new_empty(len(table.positions))
+    places[data.sensor_index.to(device)[order]] = table.sensor_index
+    names = data.names
+    table.names = [names[index] for index in places.argsort().tolist()]
+    return Recording(table, device, is_ordered=True), places

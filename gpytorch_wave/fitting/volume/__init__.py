@@ -1,5 +1,0 @@
-"""Imaging: an initial position of any shape inside a region."""
-
-from .imaging import fit_volume
-
-__all__ = ["fit_volume"]

@@ -1,0 +1,75 @@
+"""The rows of a recording, placed on a table of times × sensors."""
+
+import torch
+from torch import Tensor
+
+from ..data.sensor_data import SensorData
+
+_FINER = 4  # table times for each sampling interval, where sensors share no clock
+
+
+class Rows:
+    """Canonically ordered rows, with values in units of their root mean square.
+
+    Attributes:
+        sensors: The sensors' positions, (q, 3), sorted.
+        times: The table's times.
+        sensor: Each row's sensor, (n,).
+        time: Each row's time, (n,).
+        values: The rows' values, float32, (n,).
+        scale: The root mean square that they were divided by.
+        step: The typical sampling interval.
+    """
+
+    def __init__(self, data: SensorData) -> None:
+        positions, time, values = data.positions, data.inputs[:, 3], data.values
+        self.sensors, self.sensor, self.time = positions, data.sensor_index, time
+        self.scale = float(values.square().mean().sqrt())
+        if self.scale == 0:
+            raise ValueError("all values are zero: there is nothing to fit")
+        self.values = (values / self.scale).float()
+        self.counts = self.sensor.bincount()
+        gaps = self.time.diff()[self.sensor.diff() == 0]
+        if len(time) < 8 * len(positions) or not (gaps > 0).any():
+            raise ValueError(
+                f"imaging needs traces of 8 samples or more from fixed sensors; got {len(time)} rows "
+                f"at {len(positions)} positions and {len(time.unique())} times"
+            )
+        self.step = float(gaps[gaps > 0].median())
+
+        self.times, cell = self.time.unique(return_inverse=True)
+        size = _FINER * round(float(self.times[-1] - self.times[0]) / self.step) + 4
+        self._stencil: list[tuple[Tensor, Tensor | None]] = [(cell * len(positions) + self.sensor, None)]
+        if len(self.times) > size:
+            self._interpolate(size)
+
+    def _interpolate(self, size: int) -> None:
+        """Read the rows from an even table, by cubic Lagrange interpolation."""
+        start, step = self.times[0], (self.times[-1] - self.times[0]) / (size - 1)
+        self.times = start + step * torch.arange(size, device=start.device)
+        place = (self.time - start) / step
+        first = (place.long() - 1).clamp(0, size - 4)
+        self._stencil = []
+        for node in range(4):
+            share = torch.stack([(place - first - k) / (node - k) for k in range(4) if k != node]).prod(0)
+            self._stencil.append(((first + node) * len(self.sensors) + self.sensor, share.float()[:, None]))
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def read(self, table: Tensor) -> Tensor:
+        """The rows (n, k) of a table (times, q, k)."""
+        flat = table.flatten(0, 1)
+        parts = [flat.index_select(0, cells) * (1 if share is None else share) for cells, share in self._stencil]
+        return sum(parts[1:], parts[0])
+
+    def spread(self, values: Tensor) -> Tensor:
+        """The transpose of `read`."""
+        flat = values.new_zeros(len(self.times) * len(self.sensors), values.shape[-1])
+        for cells, share in self._stencil:
+            flat.index_add_(0, cells, values if share is None else values * share)
+        return flat.view(len(self.times), len(self.sensors), -1)
+
+    def totals(self, values: Tensor) -> Tensor:
+        """The sum of `values` (n, ...) over each sensor's rows, in float64."""
+        return self.sensors.new_zeros(len(self.sensors), *values.shape[1:]).index_add_(0, self.sensor, values.double())

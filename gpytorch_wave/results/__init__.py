@@ -1,0 +1,1 @@
+"""What a fit returns: estimates, their errors, doubts, and the file format."""

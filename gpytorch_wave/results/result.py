@@ -1,0 +1,95 @@
+"""What a fit returns."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from gpytorch.models import GP
+
+from .._checks import ArrayLike
+from ..data.stream import Samples
+from ..models.posterior import Estimate, WavePosterior, WaveSamples
+from ..models.streaming import StreamingWaveGP
+from ..scene.hypothesis import Hypothesis
+from ..scene.kinds import KINDS, Source
+from . import storage
+from .sensor_report import SensorReport
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitResult:
+    """Estimates in the data's own units, and the posterior of the wave.
+
+    Attributes:
+        speed: The wave speed.
+        speed_stderr: Its standard error; zero if it was given, infinite if nothing fixes it.
+        delay: The time label at which the wave starts.
+        delay_stderr: Its standard error.
+        noise: The standard deviation of the noise, for a typical sensor.
+        sources: The sources, in the order asked for.
+        warnings: What the data cannot determine, and what does not fit. Each string also has a stable `code`.
+        log_likelihood: The log marginal likelihood.
+        explained_variance: One minus the residual's power over the data's.
+        sensors: The same for each sensor, with gains and noise levels. None for streams, shards and
+            scattered rows.
+        posterior: The posterior that the methods below evaluate.
+        model: The GPyTorch model, at the estimated hyperparameters. None if there is no source.
+    """
+
+    speed: float
+    speed_stderr: float
+    delay: float
+    delay_stderr: float
+    noise: float
+    sources: list[Source]
+    warnings: list[str]
+    log_likelihood: float
+    explained_variance: float
+    sensors: SensorReport | None = field(repr=False)
+    posterior: WavePosterior = field(repr=False)
+    model: GP | None = field(repr=False)
+    _hypothesis: Hypothesis = field(repr=False)
+
+    def initial_position(self, points: ArrayLike) -> Estimate:
+        """The mean and standard deviation of u0 at rows of x, y, z."""
+        return self.posterior.initial_position(points)
+
+    def initial_velocity(self, points: ArrayLike) -> Estimate:
+        """The mean and standard deviation of v0 at rows of x, y, z."""
+        return self.posterior.initial_velocity(points)
+
+    def predict(self, inputs: ArrayLike) -> Estimate:
+        """The mean and standard deviation of the noise-free field, before gains, at rows of x, y, z, t."""
+        return self.posterior.predict(inputs)
+
+    def sample(self, count: int, seed: int = 0) -> WaveSamples:
+        """Draw whole functions from the posterior. Each solves the wave equation."""
+        return self.posterior.sample(count, seed)
+
+    def update(self, data: Samples, noise: float | None = None) -> "FitResult":
+        """A new result whose posterior has also seen `data`, at unit gain and by default at `self.noise`.
+
+        The earlier rows are not needed. The speed, the sources and the diagnostics stay as they are.
+        """
+        posterior = self.posterior.update(data, self.noise if noise is None else noise)
+        return replace(self, posterior=posterior, model=model_without_data(self._hypothesis, posterior, self.sources))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write everything but the training rows to one file, atomically. `load` reads it."""
+        storage.write(path, self)
+
+
+def load(path: str | os.PathLike[str], device: str | None = None) -> FitResult:
+    """Read a result that `FitResult.save` wrote. Its predictions are identical to the original's."""
+    fields = storage.read(path, device)
+    return FitResult(**fields, model=model_without_data(fields["_hypothesis"], fields["posterior"], fields["sources"]))
+
+
+def model_without_data(hypothesis: Hypothesis, posterior: WavePosterior, sources: Sequence[Source]) -> GP | None:
+    """A model that holds the posterior in place of the rows."""
+    if not sources:
+        return None
+    kernel = KINDS[sources[0].kind].prior(hypothesis, sources, posterior.maps)
+    model = StreamingWaveGP(kernel, hypothesis.noise, hypothesis.delay).eval()
+    model.posterior = replace(posterior, alternatives=[])
+    return model

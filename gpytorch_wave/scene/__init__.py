@@ -1,0 +1,1 @@
+"""The model as plain parameters: sources, medium, sensors, and the recording that they explain."""

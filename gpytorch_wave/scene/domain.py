@@ -1,0 +1,98 @@
+"""The scales and bounds of a fit, which follow from the request and the data."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..data.sensor_data import SensorData
+from .hypothesis import DELAY, NOISE, SPEED, Hypothesis
+from .kinds.component import AMPLITUDE, LENGTH, RADIUS
+from .request import Request
+from .traces import TraceGrid
+
+NOISE_FLOOR = 1e-4  # of the values' rms; below it, rounding in the statistics would show
+_FARTHEST = 100  # array sizes from the array to a source, unless the travel time says more
+
+
+@dataclass(frozen=True)
+class Domain:
+    """Where a fit looks. Every length and time in the search is relative to these.
+
+    Attributes:
+        middle: The middle of the sensors' bounding box.
+        size: The length of its diagonal.
+        step: The sampling interval.
+        end: The time of the last sample.
+        duration: The time from the first sample to the last.
+        rms: The values' root mean square.
+        speeds: Bounds on the speed.
+        region: Bounds on the centres, (2, 3).
+        region_given: Whether those are the user's.
+        delay: The known delay, or None.
+        gains: Whether each sensor has a gain to estimate.
+        echo_width: If the data hold waves that the model does not explain, the number of samples over which
+            their power is measured, so that it can be weighted down. Otherwise None.
+        pinned: A direction along which the centres stay where they are, or None.
+    """
+
+    middle: np.ndarray
+    size: float
+    step: float
+    end: float
+    duration: float
+    rms: float
+    speeds: tuple[float, float]
+    region: np.ndarray
+    region_given: bool
+    delay: float | None
+    gains: bool
+    echo_width: float | None = None
+    pinned: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, sample: SensorData, request: Request) -> "Domain":
+        speeds, box, delay, gains = request.speeds, request.region, request.delay, request.gains
+        low, high = (corner.cpu().numpy() for corner in sample.inputs.aminmax(dim=0))
+        duration, rms = float(high[3] - low[3]), float(sample.values.square().mean().sqrt())
+        if duration == 0:
+            raise ValueError(f"all rows have the same time, {low[3]:g}: a fit needs traces")
+        if rms == 0:
+            raise ValueError("all values are zero: there is nothing to fit")
+        if delay is not None and delay >= high[3]:
+            raise ValueError(f"the wave starts at delay={delay:g}, after the last sample at t={high[3]:g}")
+        middle, size = (low[:3] + high[:3]) / 2, float(np.linalg.norm(high[:3] - low[:3]))
+        size = size or (speeds[1] * duration if speeds else 1.0)  # a single sensor sets no scale
+        step = TraceGrid.of(sample).step
+        reach = _FARTHEST * size
+        if speeds and delay is not None:
+            reach = max(reach, 2 * speeds[1] * (high[3] - delay))
+        # A wave must cross a fair part of the array within the recording, and take a sample or so for it.
+        speeds = speeds or (0.05 * size / duration, 4 * size / step)
+        region = np.stack([middle - reach, middle + reach]) if box is None else box
+        return cls(middle, size, step, float(high[3]), duration, rms, speeds, region, box is not None, delay, gains)
+
+    @property
+    def speed_known(self) -> bool:
+        return self.speeds[0] == self.speeds[1]
+
+    def allows(self, center: np.ndarray, speed: float) -> bool:
+        inside = (center >= self.region[0]).all() and (center <= self.region[1]).all()
+        return bool(inside) and self.speeds[0] <= speed <= self.speeds[1]
+
+
+def bounds(hypothesis: Hypothesis, domain: Domain) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and highest parameter vectors. They agree where a parameter is fixed."""
+    low, high = hypothesis.vector(), hypothesis.vector()
+    low[SPEED], high[SPEED] = map(math.log, domain.speeds)
+    if domain.delay is None:
+        low[DELAY], high[DELAY] = domain.end - 1e4 * domain.duration, domain.end
+    low[NOISE], high[NOISE] = math.log(NOISE_FLOOR * domain.rms), math.log(100 * domain.rms)
+    for part, offset in zip(hypothesis.components, hypothesis.offsets(), strict=True):
+        own_low, own_high = low[offset:], high[offset:]
+        own_low[:3], own_high[:3] = domain.region
+        own_low[RADIUS], own_high[RADIUS] = math.log(domain.step / 2), math.log(part.longest or 2 * domain.duration)
+        own_low[AMPLITUDE], own_high[AMPLITUDE] = own_low[AMPLITUDE] - 5, own_high[AMPLITUDE] + 4
+        if (limits := part.length_bounds(hypothesis.speed, domain.step)) is not None:
+            own_low[LENGTH], own_high[LENGTH] = map(math.log, limits)
+    return low, high

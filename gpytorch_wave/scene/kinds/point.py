@@ -1,0 +1,27 @@
+"""A point impulse: an initial velocity of fixed shape and unknown width."""
+
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from ...kernels import PointSourceKernel, WaveSpeed
+from ...kernels._waveforms import POINT_CELLS, point_root
+from ...operators.features import FeatureMap
+from ...operators.spline_basis import SplineBasis
+from .component import EVEN, Component, scaled
+
+
+class Point(Component):
+    kind, fields, symmetry = "point", ("velocity",), EVEN
+
+    def features(self, geometry: Tensor, length: Tensor, amplitude: Tensor, causal: bool) -> FeatureMap:
+        speed, radius = geometry[0, 3], geometry[0, 4]
+        root = point_root(radius, speed) * (amplitude * (4 * radius * speed))
+        return FeatureMap(SplineBasis(POINT_CELLS, causal=causal), geometry, root)
+
+    def kernel(self, speed: WaveSpeed, like: Tensor) -> Kernel:
+        kernel = PointSourceKernel(like.new_tensor(self.center), speed, radius=like + self.radius)
+        return scaled(kernel, (4 * self.amplitude * self.radius * speed.speed.detach()) ** 2)
+
+    @classmethod
+    def trial_width(cls, half_width: float, period: float) -> float:
+        return min(half_width, period)  # its one shape must match from the start

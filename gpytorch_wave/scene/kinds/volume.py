@@ -1,0 +1,75 @@
+"""An initial position of any shape inside a region: an image."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import torch
+from gpytorch.kernels import AdditiveKernel, Kernel, RBFKernel
+from torch import Tensor
+
+from ...kernels import VolumePositionKernel, VolumeVelocityKernel, WaveSpeed
+from ...kernels._parameters import log_positive
+from ...kernels.base import WaveSum
+from ...operators.blob_basis import is_velocity
+from ...operators.features import FeatureMap, Maps
+from .base import Kind, Source
+from .component import scaled
+
+if TYPE_CHECKING:
+    from ..hypothesis import Hypothesis
+    from ..request import Request
+
+
+@dataclass(frozen=True)
+class VolumeSource(Source):
+    """An image. Its centre is that of its energy.
+
+    Attributes:
+        region: The box that it fills, (2, 3).
+        spacing: The distance between neighbouring blobs.
+        correlation: The prior's RBF parts, each as its share and its lengthscale. Zero stands for white.
+    """
+
+    region: Tensor
+    spacing: float
+    correlation: list[list[float]]
+
+
+class Volume(Kind):
+    kind, solver, fields, source_type = "volume", "image", ("position",), VolumeSource
+
+    @classmethod
+    def check(cls, request: "Request") -> None:
+        if request.is_variational or not request.is_at_hand:
+            raise ValueError("a volume is fitted exactly, with Gaussian noise, to rows in the memory of one process")
+        if request.kinds != (cls.kind,):
+            raise ValueError(
+                f"'volume' must be the only kind of source; got {list(request.kinds)}. It takes any number of "
+                "initial positions inside the region, radial or not"
+            )
+        if request.spacing is not None and not 0 < request.spacing < math.inf:
+            raise ValueError(f"spacing must be positive and finite; got {request.spacing}")
+        if request.delay is None and (request.speeds is None or request.speeds[0] < request.speeds[1]):
+            raise ValueError("in an image the speed and the delay trade off against its size: give one of the two")
+
+    @classmethod
+    def prior(cls, hypothesis: "Hypothesis", sources: Sequence[Source], maps: Maps) -> Kernel:
+        (source,), like = sources, maps[0].root
+        assert isinstance(source, VolumeSource)
+        with like.device:  # GPyTorch's modules take no device argument
+            speed = WaveSpeed(like.new_tensor(hypothesis.speed), dtype=torch.float64)
+            return WaveSum(*(_kernel(source, blobs, speed) for blobs in maps))
+
+
+def _kernel(source: VolumeSource, blobs: FeatureMap, speed: WaveSpeed) -> Kernel:
+    geometry, parts = blobs.geometry, []
+    for share, length in source.correlation:
+        rbf = RBFKernel(lengthscale_constraint=log_positive()).double()
+        rbf.lengthscale = geometry.new_tensor(length or source.spacing / 10)
+        parts.append(scaled(rbf, geometry.new_tensor(share)))
+    cls, variance = VolumeVelocityKernel if is_velocity(blobs) else VolumePositionKernel, blobs.root[:, 0].square()
+    return cls.from_blobs(
+        geometry[:, :3], geometry[:, 3], speed, variance=variance, ard=True, base_kernel=AdditiveKernel(*parts)
+    )

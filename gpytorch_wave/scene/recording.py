@@ -1,0 +1,111 @@
+"""The rows that a fit works on, and what it computes from them."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..data.sensor_data import SensorData
+from ..data.stream import Samples, load_rows
+from ..operators.chunking import slices
+from ..operators.distributed import sharded_statistics, sum_over_ranks
+from ..operators.features import Maps, combine
+from ..operators.statistics import Rows, Statistics
+from .hypothesis import Hypothesis
+from .sensors import Calibration
+
+SHORTEST_TRACE = 8
+"""With fewer samples a position, on average, rows count as scattered points and not as traces."""
+
+
+@dataclass(frozen=True)
+class Recording:
+    """Rows in memory or on disk, perhaps one shard of several, and the device to compute on.
+
+    Attributes:
+        is_ordered: Whether the rows are in memory and in canonical order.
+    """
+
+    data: Samples
+    device: torch.device
+    distributed: bool = False
+    is_ordered: bool = False
+
+    @cached_property
+    def count(self) -> int:
+        """The number of rows on all ranks."""
+        return int(self.total(torch.tensor(len(self.data), device=self.device)))
+
+    @property
+    def is_at_hand(self) -> bool:
+        """Whether all rows are in the memory of this process."""
+        return isinstance(self.data, SensorData) and not self.distributed
+
+    @cached_property
+    def has_traces(self) -> bool:
+        """Whether all rows are at hand and each sensor has enough of them to be judged alone."""
+        return self.is_at_hand and len(self.data) >= SHORTEST_TRACE * len(self.table.positions)
+
+    @property
+    def table(self) -> SensorData:
+        """The data, where they are known to be in memory."""
+        assert isinstance(self.data, SensorData)
+        return self.data
+
+    def total(self, tensor: Tensor) -> Tensor:
+        return sum_over_ranks(tensor)[0] if self.distributed else tensor
+
+    def chunks(self) -> list[slice]:
+        return slices(len(self.data), 2**16)
+
+    def load(self, rows: slice, calibration: Calibration) -> Rows:
+        """Inputs, values divided by their gains, and the relative precisions of those."""
+        inputs, values = load_rows(self.data, rows, self.device)
+        values = values.double()
+        precision = None if calibration.weights is None else calibration.weights[rows].double()
+        if calibration.gains is not None:
+            gains = calibration.gains[self.table.sensor_index[rows]]
+            values, precision = values / gains, gains.square() * (1 if precision is None else precision)
+        if calibration.levels is not None:
+            levels = calibration.levels[self.table.sensor_index[rows]]
+            precision = (1 if precision is None else precision) / levels.square()
+        return inputs.double(), values.unsqueeze(-1), None if precision is None else precision.unsqueeze(-1)
+
+    def statistics(self, hypothesis: Hypothesis, maps: Maps, variance: Tensor | None = None) -> Statistics:
+        """The statistics under the hypothesis's noise, or under `variance` in its place."""
+        sums = sharded_statistics(
+            maps, lambda rows: self.load(rows, hypothesis.calibration), len(self.data), self.distributed
+        )
+        return sums.with_noise(sums.gram.new_tensor(hypothesis.noise**2) if variance is None else variance)
+
+    def log_likelihood(self, hypothesis: Hypothesis, sums: Statistics) -> Tensor:
+        """The density of the values as recorded, so that different gains can be compared."""
+        gains = hypothesis.calibration.gains
+        jacobian = 0 if gains is None else gains.abs().log() @ self.table.sensor_index.bincount().double()
+        return sums.log_likelihood() - jacobian
+
+    @torch.no_grad()
+    def score(self, hypothesis: Hypothesis) -> float:
+        """The log marginal likelihood, at the noise level that suits the hypothesis best."""
+        sums = self.statistics(hypothesis, hypothesis.maps(self.device))
+        # Scaling signal and noise together has a closed-form optimum, and spares a search for the noise.
+        ratio = max(float(sums.inv_quad()) / sums.count, 1e-300)
+        return float(self.log_likelihood(hypothesis, sums)) + sums.count * (ratio - 1 - math.log(ratio)) / 2
+
+    @torch.no_grad()
+    def field(self, hypothesis: Hypothesis) -> Tensor:
+        """The posterior mean at each row, before gains. For rows in memory."""
+        maps = hypothesis.maps(self.device)
+        return combine(maps, self.table.inputs, self.statistics(hypothesis, maps).mean)[:, 0]
+
+    def residual(self, hypothesis: Hypothesis) -> Tensor:
+        """What the hypothesis leaves of each value."""
+        gains = hypothesis.calibration.gains
+        return self.table.values - self.field(hypothesis) * (1 if gains is None else gains[self.table.sensor_index])
+
+    def sensor_sums(self, values: Tensor) -> Tensor:
+        """Add up (n, ...) over the rows of each sensor."""
+        sums = values.new_zeros(len(self.table.positions), *values.shape[1:])
+        return sums.index_add_(0, self.table.sensor_index, values)

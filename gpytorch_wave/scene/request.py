@@ -1,0 +1,132 @@
+"""What the user asked of a fit, checked and parsed once."""
+
+import math
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._checks import as_box, as_device, as_float_tensor
+from ..data.sensor_data import SensorData
+from ..data.stream import SensorStream
+from ..operators.distributed import require_process_group
+from .kinds import KINDS, Component
+from .kinds.volume import Volume
+
+_CHOICES = {
+    "method": ("auto", "exact", "svgp"),
+    "noise": ("auto", "shared", "per_sensor"),
+    "likelihood": ("gaussian", "student_t"),
+}
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `fit`. The defaults are its own.
+
+    Attributes:
+        kinds: The kinds of source; none for "auto".
+        speeds: Bounds on the speed; equal ones for a known speed.
+        is_robust: Whether the likelihood is Student's t.
+        is_at_hand: Whether all rows are in the memory of this process.
+        dtype: The data's.
+    """
+
+    kinds: tuple[str, ...] = ()
+    speeds: tuple[float, float] | None = None
+    region: np.ndarray | None = None
+    delay: float | None = 0.0
+    gains: bool = False
+    noise: str = "auto"
+    spacing: float | None = None
+    is_variational: bool = False
+    is_robust: bool = False
+    is_at_hand: bool = True
+    device: torch.device = torch.device("cpu")
+    dtype: torch.dtype = torch.float64
+    seed: int = 0
+    distributed: bool = False
+    checkpoint: str | os.PathLike[str] | None = None
+    progress: bool | None = None
+
+    @classmethod
+    def parse(cls, data: Any, sources: Any, speed: Any, region: Any, delay: Any, **rest: Any) -> "Request":
+        if not isinstance(data, SensorData | SensorStream):
+            raise TypeError(f"data must be a SensorData or a SensorStream; got {type(data).__name__}")
+        for name, choices in _CHOICES.items():
+            if rest[name] not in choices:
+                raise ValueError(f"{name} must be one of {', '.join(choices)}; got {rest[name]!r}")
+        method, is_robust = rest.pop("method"), rest.pop("likelihood") == "student_t"
+        if method == "exact" and is_robust:
+            raise ValueError("exact inference needs the Gaussian likelihood; use method='svgp'")
+        like = data[:1][1] if isinstance(data, SensorStream) else data.values
+        request = cls(
+            _kinds(sources),
+            _speeds(speed),
+            None if region is None else as_box(region, "region", allow_flat=True).cpu().numpy(),
+            _delay(delay),
+            is_variational=method == "svgp" or is_robust,
+            is_robust=is_robust,
+            is_at_hand=isinstance(data, SensorData) and not rest["distributed"],
+            device=as_device(rest.pop("device"), like.device),
+            dtype=like.dtype,
+            **rest,
+        )
+        request._check()
+        return request
+
+    @property
+    def solver(self) -> str:
+        return (KINDS[self.kinds[0]] if self.kinds else Component).solver
+
+    @property
+    def needs_traces(self) -> bool:
+        """Whether each sensor has something of its own to estimate."""
+        return self.gains or self.noise == "per_sensor"
+
+    def _check(self) -> None:
+        if not isinstance(self.seed, Integral) or self.seed < 0:
+            raise ValueError(f"seed must be a whole number, at least 0; got {self.seed}")
+        if self.checkpoint is not None and not self.is_variational:
+            raise ValueError("checkpoint saves the training of method='svgp'; an exact fit takes only a few passes")
+        if self.is_variational and self.needs_traces:
+            raise ValueError("gains and noise levels per sensor need exact inference, with the Gaussian likelihood")
+        if self.distributed:
+            require_process_group()
+        for kind in self.kinds:
+            KINDS[kind].check(self)
+        if self.spacing is not None and self.solver != Volume.solver:
+            raise ValueError("spacing sets the lattice of a 'volume' source, and there is none")
+
+
+def _kinds(sources: Any) -> tuple[str, ...]:
+    kinds = tuple(sources) if isinstance(sources, Iterable) and not isinstance(sources, str) else (sources,)
+    if kinds == ("auto",):
+        return ()
+    if not kinds or not all(isinstance(kind, str) and kind in KINDS for kind in kinds):
+        raise ValueError(f"sources must be 'auto' or a list from {', '.join(KINDS)}; got {sources!r}")
+    return kinds
+
+
+def _speeds(speed: Any) -> tuple[float, float] | None:
+    if speed is None:
+        return None
+    values = as_float_tensor(speed, "speed").reshape(-1).tolist()
+    if len(values) not in (1, 2) or not all(0 < value < math.inf for value in values):
+        raise ValueError(f"speed must be None, a positive number or positive bounds (low, high); got {speed}")
+    if values[0] > values[-1]:
+        raise ValueError(f"the speed's lower bound {values[0]:g} is above its upper bound {values[-1]:g}")
+    return values[0], values[-1]
+
+
+def _delay(delay: Any) -> float | None:
+    if delay is None:
+        return None
+    values = as_float_tensor(delay, "delay").reshape(-1).tolist()
+    if len(values) != 1 or not math.isfinite(values[0]):
+        raise ValueError(f"delay must be None or one finite number; got {delay}")
+    return values[0]

@@ -1,0 +1,87 @@
+"""Gains, noise levels and the other choices that are made between rounds of polishing."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..scene.domain import NOISE_FLOOR, Domain
+from ..scene.hypothesis import Hypothesis
+from ..scene.kinds.radial import CELLS
+from ..scene.recording import Recording
+from .echoes import with_local_noise
+from .polish import polish
+
+_SMALLEST_GAIN = 1e-3  # values are divided by their gain
+
+
+def first_levels(recording: Recording) -> Tensor | None:
+    """Noise levels from the traces' second differences, if some sensors are far noisier than the rest."""
+    if not recording.has_traces:
+        return None
+    data = recording.table
+    traces = data.values.split(data.sensor_index.bincount().tolist())
+    levels = torch.stack(
+        [trace.diff(n=2).abs().median() if len(trace) > 4 else trace.new_zeros(()) for trace in traces]
+    )
+    levels = levels / levels.median()
+    return levels.where(levels > 3, 1) if levels.isfinite().all() and levels.max() > 3 else None
+
+
+def with_gains(recording: Recording, hypothesis: Hypothesis) -> Hypothesis:
+    """Each sensor's gain by regression on the fitted field, scaled so that the median is one."""
+    field, values = recording.field(hypothesis), recording.table.values
+    weights = hypothesis.calibration.weights
+    weighted = field if weights is None else field * weights
+    overlap, power = recording.sensor_sums(weighted * values), recording.sensor_sums(weighted * field)
+    # A sensor that the wave hardly reaches says nothing of its gain, which then stays near one.
+    prior = 1e-3 * power.median() + 1e-300
+    gains = (overlap + prior) / (power + prior)
+    scale = float(gains.abs().median()) or 1.0
+    gains = gains / (scale if gains.sum() >= 0 else -scale)
+    gains = gains.abs().clamp_min(_SMALLEST_GAIN).copysign(gains)
+    parts = tuple(replace(part, amplitude=part.amplitude * scale) for part in hypothesis.components)
+    return replace(hypothesis, components=parts, calibration=replace(hypothesis.calibration, gains=gains))
+
+
+def with_levels(recording: Recording, hypothesis: Hypothesis, domain: Domain, forced: bool) -> Hypothesis:
+    """A noise level for each sensor, if `forced` or if the data are worth that many more parameters."""
+    squares = recording.residual(hypothesis).square()
+    counts = recording.sensor_sums(torch.ones_like(squares))
+    sums = recording.sensor_sums(squares)
+    typical = (sums / counts).median().clamp_min((NOISE_FLOOR * domain.rms) ** 2)
+    # A few imagined samples at the typical level keep a short or silent trace from taking over.
+    variance = (sums + 4 * typical) / (counts + 4)
+    pooled = (sums.sum() / counts.sum()).clamp_min((NOISE_FLOOR * domain.rms) ** 2)
+    gain = counts @ (pooled.log() + sums / counts / pooled - variance.log() - sums / counts / variance) / 2
+    if not forced and gain <= counts.log().sum() / 2:
+        calibration = replace(hypothesis.calibration, levels=None)
+        return replace(hypothesis, calibration=calibration, noise=float(pooled.sqrt()))
+    calibration = replace(hypothesis.calibration, levels=(variance / typical).sqrt())
+    return replace(hypothesis, calibration=calibration, noise=float(typical.sqrt()))
+
+
+def with_resolution(hypothesis: Hypothesis, most: int = CELLS[-1], shrink: bool = False) -> Hypothesis:
+    """Enough spline cells for each source's correlation length."""
+    return replace(hypothesis, components=tuple(part.resolved(most, shrink) for part in hypothesis.components))
+
+
+def with_causality(recording: Recording, hypothesis: Hypothesis) -> Hypothesis:
+    """Whether rows before the start hold silence, as in a recording, or the wave run backwards."""
+    if float(recording.table.inputs[:, 3].min()) >= hypothesis.delay:
+        return replace(hypothesis, causal=False)
+    return max((replace(hypothesis, causal=causal) for causal in (True, False)), key=recording.score)
+
+
+def settle(recording: Recording, start: Hypothesis, domain: Domain, iterations: int, tolerance: float) -> Hypothesis:
+    """Polish, with the resolution, the causality and the calibration brought up to date first."""
+    try:
+        start = with_causality(recording, with_resolution(start, most=64, shrink=True))
+        if domain.gains:
+            start = with_gains(recording, with_gains(recording, start))
+        if domain.echo_width is not None:
+            start = with_local_noise(recording, start, domain.echo_width)
+    except torch.linalg.LinAlgError:
+        return replace(start, score=-math.inf)
+    return polish(recording, start, domain, iterations, tolerance)

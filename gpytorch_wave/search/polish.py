@@ -1,0 +1,105 @@
+"""Local maximisation of the marginal likelihood."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+
+from ..scene.domain import Domain, bounds
+from ..scene.hypothesis import NOISE, Hypothesis
+from ..scene.information import information
+from ..scene.kinds.component import AMPLITUDE, LENGTH, RADIUS
+from ..scene.recording import Recording
+
+# Typical curvatures of the log likelihood. They only shape the first step.
+_CURVATURE = {RADIUS: 150.0, LENGTH: 25.0, AMPLITUDE: 4.0}
+_LARGEST_FIRST_STEP = {RADIUS: 0.15, LENGTH: 0.4, AMPLITUDE: 0.5}
+
+
+def coarseness(recording: Recording, domain: Domain) -> float:
+    """The log likelihood that is worth chasing. Under model error it grows with the number of rows."""
+    return 1.0 if domain.echo_width is None else max(1.0, recording.count / 500)
+
+
+def polish(
+    recording: Recording, start: Hypothesis, domain: Domain, iterations: int = 60, tolerance: float = 0.005
+) -> Hypothesis:
+    """Climb from `start`, and return the best hypothesis met, with its score.
+
+    The speed and the centres are known thousands of times more sharply than the rest, and are strongly
+    correlated. So the quasi-Newton steps are taken in coordinates that whiten their Gauss-Newton curvature.
+    """
+    low, high = bounds(start, domain)
+    origin, free = np.clip(start.vector(), low, high), low < high
+    start = start.with_vector(origin)
+    best = replace(start, score=-math.inf)
+
+    def evaluate(vector: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best
+        with torch.enable_grad():
+            leaf = torch.tensor(vector, device=recording.device, requires_grad=True)
+            try:
+                sums = recording.statistics(start, start.maps(recording.device, leaf), (2 * leaf[NOISE]).exp())
+                value = recording.log_likelihood(start, sums)
+            except torch.linalg.LinAlgError:
+                return -math.inf, np.zeros_like(vector)
+            (gradient,) = torch.autograd.grad(value, leaf)
+        score, slope = value.item(), gradient.cpu().numpy()
+        if not (math.isfinite(score) and np.isfinite(slope).all()):
+            return -math.inf, np.zeros_like(vector)
+        if score > best.score:
+            best = replace(start.with_vector(vector), score=score)
+        return score, slope
+
+    first = evaluate(origin)
+    if not math.isfinite(first[0]):
+        return best
+    whiten = whitening(recording, start, domain, first[1], free)
+
+    def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
+        score, slope = evaluate(np.clip(origin + whiten @ z, low, high)) if z.any() else first
+        return min(first[0] - score, 1e12), -whiten.T @ slope
+
+    bounded = whiten.any(axis=1)
+    rows = np.vstack([whiten[bounded], -whiten[bounded]])
+    room = np.concatenate([(origin - low)[bounded], (high - origin)[bounded]])
+    lengths = np.linalg.norm(rows, axis=1)
+    rows, room = rows / lengths[:, None], room / lengths
+    inside = {"type": "ineq", "fun": lambda z: room + rows @ z, "jac": lambda _: rows}
+    options = {"maxiter": iterations, "ftol": tolerance * coarseness(recording, domain)}
+    minimize(objective, np.zeros(free.sum()), jac=True, method="SLSQP", constraints=inside, options=options)
+    return best
+
+
+def whitening(
+    recording: Recording, hypothesis: Hypothesis, domain: Domain, slope: np.ndarray, free: np.ndarray
+) -> np.ndarray:
+    """The matrix from steps in standard errors, along the `free` parameters, to steps in the whole vector."""
+    matrix = np.zeros((len(free), free.sum()))
+    matrix[free] = _inverse_root(_curvature(recording, hypothesis, slope)[np.ix_(free, free)])
+    if domain.pinned is not None:
+        for offset in hypothesis.offsets():
+            matrix[offset : offset + 3] -= np.outer(domain.pinned, domain.pinned @ matrix[offset : offset + 3])
+    return matrix
+
+
+def _curvature(recording: Recording, hypothesis: Hypothesis, slope: np.ndarray) -> np.ndarray:
+    matrix = np.zeros((len(slope), len(slope)))
+    geometric = hypothesis.geometric()
+    joint = geometric + [offset + AMPLITUDE for offset in hypothesis.offsets()]
+    matrix[np.ix_(joint, joint)] = information(recording, hypothesis).joint.cpu().numpy()
+    matrix[geometric, geometric] += 1 / hypothesis.natural_scales() ** 2
+    matrix[NOISE, NOISE] = 2 * max(recording.count, recording.count + slope[NOISE])
+    for offset in hypothesis.offsets():
+        for place, typical in _CURVATURE.items():
+            index = offset + place
+            matrix[index, index] += max(typical, abs(slope[index]) / _LARGEST_FIRST_STEP[place])
+    return matrix
+
+
+def _inverse_root(matrix: np.ndarray) -> np.ndarray:
+    scale = 1 / np.sqrt(np.abs(matrix.diagonal()))
+    values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
+    return scale[:, None] * (vectors / np.sqrt(np.maximum(values, 1e-12))) @ vectors.T
