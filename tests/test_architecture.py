@@ -11,8 +11,21 @@ from gpytorch_wave.scene.kinds import KINDS
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
-    *("_checks", "_choices", "metrics", "data", "simulation", "operators", "kernels", "models", "training"),
-    *("scene", "results", "search", "imaging", "fitting", "botorch", "plotting", "study", "cli"),
+    *("_checks", "_choices", "_storable", "metrics", "data", "simulation", "operators", "kernels", "models"),
+    *(
+        "training",
+        "scene",
+        "results",
+        "search",
+        "steady",
+        "imaging",
+        "rooms",
+        "fitting",
+        "botorch",
+        "plotting",
+        "study",
+        "cli",
+    ),
 ]
 PUBLIC = ["", ".data", ".kernels", ".models", ".fitting", ".simulation", ".metrics", ".plotting"]
 
@@ -46,9 +59,9 @@ def test_only_a_kinds_own_file_knows_it_by_name():
     assert found == []
 
 
-def test_every_doubt_has_an_entry_under_troubleshooting():
+def test_every_doubt_has_an_entry_in_the_manual():
     source = "".join(path.read_text("utf-8") for path in (ROOT / "gpytorch_wave").rglob("*.py"))
-    manual = (ROOT / "docs/troubleshooting.md").read_text("utf-8")
+    manual = "".join(path.read_text("utf-8") for path in ROOT.glob("docs/*.md"))
     codes = set(re.findall(r'Doubt\(\s*"(\w+)"', source))
     assert codes and {code for code in codes if f"`{code}`" not in manual} == set()
 

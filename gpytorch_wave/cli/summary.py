@@ -42,7 +42,7 @@ def as_text(result: FitResult) -> str:
 
 def as_json(result: FitResult) -> str:
     """One object. JSON has no infinity, so an undetermined standard error is null."""
-    summary = {name: getattr(result, name) for name in PLAIN_FIELDS}
+    summary = {name: getattr(result, name) for name in (*PLAIN_FIELDS, "warnings", "notes")}
     summary["warning_codes"] = codes(result.warnings)
     summary["sources"] = [vars(source) for source in result.sources]
     columns = {} if result.sensors is None else _plain(result.sensors._asdict())

@@ -30,6 +30,10 @@ def fit(
     gains: bool = False,
     noise: str = "auto",
     spacing: float | None = None,
+    nonnegative: bool = False,
+    walls: Any = None,
+    response: Any = None,
+    dimensions: int = 3,
     method: str = "auto",
     likelihood: str = "gaussian",
     device: str | torch.device | None = None,
@@ -51,6 +55,11 @@ def fit(
         noise: "shared" for one noise level, "per_sensor", or "auto" to let the data choose. "auto" also
             weighs down the stretches of the traces that hold echoes.
         spacing: For a "volume", the distance between the nodes of its lattice. By default the data choose.
+        nonnegative: Whether an image is known to be nowhere negative.
+        walls: A list of `Wall`s that reflect the waves.
+        response: The sensors' impulse response as (lags, taps), so that a trace is the sum over k of
+            taps[k] × field(t − lags[k]); or "auto" to estimate it.
+        dimensions: 3, or 2 for the wave equation in x and y. Rows keep their four columns.
         method: "exact", "svgp" for minibatch variational inference, or "auto": exact where that is possible.
         likelihood: "gaussian", or "student_t" for data with spikes, which needs SVGP.
         device: Where to compute. The default is the data's device.

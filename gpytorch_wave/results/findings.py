@@ -1,6 +1,7 @@
 """What a solver hands back, and the one place where that becomes a result."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from gpytorch.models import GP
@@ -29,6 +30,11 @@ class Findings:
     agreement: Agreement
     doubts: list[Doubt]
     model: GP | None = None
+    notes: list[str] = field(default_factory=list)
+    rivals: list[Any] = field(default_factory=list)
+    walls: list[Any] = field(default_factory=list)
+    response: tuple[Tensor, Tensor] | None = None
+    focus: tuple[Tensor, Tensor] | None = None
 
     def result(self, data: Samples, places: Tensor | None, dtype: torch.dtype) -> FitResult:
         """The result for `data` as it was given. `places` says where each of its sensors is in the recording."""
@@ -53,4 +59,9 @@ class Findings:
             posterior=self.posterior,
             model=self.model or model_without_data(hypothesis, self.posterior, self.sources),
             _hypothesis=hypothesis.uncalibrated(),
+            notes=self.notes,
+            rivals=self.rivals,
+            walls=self.walls,
+            response=self.response,
+            focus=self.focus,
         )

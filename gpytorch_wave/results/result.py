@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from gpytorch.models import GP
 
@@ -27,7 +28,12 @@ class FitResult:
         delay_stderr: Its standard error.
         noise: The standard deviation of the noise, for a typical sensor.
         sources: The sources, in the order asked for.
-        warnings: What the data cannot determine, and what does not fit. Each string also has a stable `code`.
+        warnings: Reasons to doubt a number. Each string also has a stable `code`.
+        notes: What is merely good to know.
+        rivals: The other answers that the data allow.
+        walls: The walls, as refined, with their reflection factors.
+        response: The sensors' impulse response, given or estimated, as (lags, taps).
+        focus: For an image with a free speed, the speeds that were tried and how well each focuses.
         log_likelihood: The log marginal likelihood.
         explained_variance: One minus the residual's power over the data's.
         sensors: The same for each sensor, with gains and noise levels. None for streams, shards and
@@ -49,6 +55,11 @@ class FitResult:
     posterior: WavePosterior = field(repr=False)
     model: GP | None = field(repr=False)
     _hypothesis: Hypothesis = field(repr=False)
+    notes: list[str] = field(default_factory=list)
+    rivals: list[Any] = field(default_factory=list)
+    walls: list[Any] = field(default_factory=list, repr=False)
+    response: tuple[Tensor, Tensor] | None = field(default=None, repr=False)
+    focus: tuple[Tensor, Tensor] | None = field(default=None, repr=False)
 
     def initial_position(self, points: ArrayLike) -> Estimate:
         """The mean and standard deviation of u0 at rows of x, y, z."""
@@ -87,6 +98,8 @@ def load(path: str | os.PathLike[str], device: str | None = None) -> FitResult:
 
 def model_without_data(hypothesis: Hypothesis, posterior: WavePosterior, sources: Sequence[Source]) -> GP | None:
     """A model that holds the posterior in place of the rows."""
+    if hasattr(posterior, "as_model"):  # it is more than weights of features
+        return posterior.as_model(hypothesis, sources)
     if not sources:
         return None
     kernel = KINDS[sources[0].kind].prior(hypothesis, sources, posterior.maps)

@@ -4,6 +4,7 @@ import json
 import os
 import zipfile
 import zlib
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -11,54 +12,54 @@ import torch
 from torch import Tensor
 
 from .._checks import as_device
+from .._storable import STORABLE
 from ..data.writers import atomic_path
 from ..models.posterior import WavePosterior, WaveSamples
 from ..operators.blob_basis import BlobBasis
-from ..operators.features import Basis, FeatureMap
+from ..operators.features import FeatureMap
 from ..operators.spline_basis import SplineBasis
 from ..scene.hypothesis import Hypothesis
 from ..scene.kinds import KINDS, Component
 from .doubts import Doubt, codes
 from .sensor_report import SensorReport
 
-_FORMAT, _VERSION = "gpytorch_wave.fit", 1
-_BASES: dict[str, type[Basis]] = {"spline": SplineBasis, "blobs": BlobBasis}
-PLAIN_FIELDS = (
-    "speed",
-    "speed_stderr",
-    "delay",
-    "delay_stderr",
-    "noise",
-    "warnings",
-    "log_likelihood",
-    "explained_variance",
-)
+_FORMAT, _VERSION = "gpytorch_wave.fit", 2
+PLAIN_FIELDS = ("speed", "speed_stderr", "delay", "delay_stderr", "noise", "log_likelihood", "explained_variance")
+_OPTIONAL_FIELDS = ("notes", "rivals", "walls", "response", "focus")
 _LARGEST = 8 * 2**30
+STORABLE.update(spline=SplineBasis, blobs=BlobBasis, map=FeatureMap, wave=WaveSamples, posterior=WavePosterior)
 
 
 def write(path: str | os.PathLike[str], result: Any) -> None:
     arrays: dict[str, Any] = {}
     names: dict[int, str] = {}
+    types = {cls: name for name, cls in STORABLE.items()}
 
-    def store(tensor: Tensor) -> dict[str, str]:
-        name = names.setdefault(id(tensor), f"array{len(names)}")
-        arrays[name] = tensor.detach().cpu().numpy()
-        return {"$array": name}
+    def encode(value: Any) -> Any:
+        if isinstance(value, Tensor):
+            name = names.setdefault(id(value), f"array{len(names)}")
+            arrays[name] = value.detach().cpu().numpy()
+            return {"$array": name}
+        if type(value) in types:
+            own = {field.name: getattr(value, field.name) for field in fields(value) if field.init}
+            return {"$type": types[type(value)], **encode(own)}
+        if isinstance(value, dict):
+            return {key: encode(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            items = [encode(item) for item in value]
+            return items if isinstance(value, list) else {"$tuple": items}
+        return value
 
-    posterior, hypothesis = result.posterior, result._hypothesis
     header = {
         "format": _FORMAT,
         "version": _VERSION,
-        **{name: getattr(result, name) for name in PLAIN_FIELDS},
+        **{name: getattr(result, name) for name in (*PLAIN_FIELDS, *_OPTIONAL_FIELDS, "warnings", "posterior")},
         "warning_codes": codes(result.warnings),
         "sources": [vars(source) for source in result.sources],
         "sensors": None if result.sensors is None else result.sensors._asdict(),
-        "priors": [part.stored() for part in hypothesis.components],
-        "mean": _describe(WaveSamples(posterior.maps, posterior.mean, posterior.delay)),
-        "covariance_root": posterior.covariance_root,
-        "alternatives": [_describe(wave) for wave in posterior.alternatives],
+        "priors": [part.stored() for part in result._hypothesis.components],
     }
-    text = json.dumps(header, default=store)
+    text = json.dumps(encode(header))
     with atomic_path(path) as temporary, open(temporary, "wb") as file:
         np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
@@ -76,46 +77,42 @@ def read(path: str | os.PathLike[str], device: str | None) -> dict[str, Any]:
                 header = json.loads(text)
                 if header["format"] != _FORMAT:
                     raise ValueError(f"its format is {header['format']!r}")
+
+                def decode(item: dict[str, Any]) -> Any:
+                    if "$array" in item:
+                        return torch.from_numpy(archive[item["$array"]]).to(target)
+                    if "$type" in item:
+                        return STORABLE[item.pop("$type")](**item)
+                    return tuple(item["$tuple"]) if "$tuple" in item else item
+
                 if header["version"] <= _VERSION:
-
-                    def fetch(item: dict[str, Any]) -> Any:
-                        return torch.from_numpy(archive[item["$array"]]).to(target) if "$array" in item else item
-
-                    return _fields(json.loads(text, object_hook=fetch))
+                    header = json.loads(text, object_hook=decode)
+                    return _fields(_from_version_1(header) if header["version"] == 1 else header)
         except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
             raise ValueError(f"{path} is not a saved fit, or is damaged: {error}") from None
     raise ValueError(f"{path} has format version {header['version']}, newer than {_VERSION}: upgrade gpytorch_wave")
 
 
-def _describe(wave: WaveSamples) -> dict[str, Any]:
-    names = {basis: name for name, basis in _BASES.items()}
-    maps = [
-        {"basis": names[type(one.basis)], "options": vars(one.basis), "geometry": one.geometry, "root": one.root}
-        for one in wave.maps
-    ]
-    return {"maps": maps, "weights": wave.weights, "delay": wave.delay}
+def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
+    def wave(stored: dict[str, Any]) -> WaveSamples:
+        bases = [STORABLE[one["basis"]](**one["options"]) for one in stored["maps"]]
+        maps = [
+            FeatureMap(basis, one["geometry"], one["root"]) for basis, one in zip(bases, stored["maps"], strict=True)
+        ]
+        return WaveSamples(maps, stored["weights"], stored["delay"])
 
-
-def _wave(stored: dict[str, Any]) -> WaveSamples:
-    maps = [
-        FeatureMap(_BASES[one["basis"]](**_with_tuples(one["options"])), one["geometry"], one["root"])
-        for one in stored["maps"]
-    ]
-    return WaveSamples(maps, stored["weights"], stored["delay"])
-
-
-def _with_tuples(options: dict[str, Any]) -> dict[str, Any]:
-    return {name: tuple(value) if isinstance(value, list) else value for name, value in options.items()}
+    mean, alternatives = wave(header["mean"]), [wave(stored) for stored in header["alternatives"]]
+    posterior = WavePosterior(mean.maps, mean.weights, header["covariance_root"], mean.delay, alternatives)
+    return header | {"posterior": posterior, "warning_codes": codes(header["warnings"])}
 
 
 def _fields(header: dict[str, Any]) -> dict[str, Any]:
-    mean, alternatives = _wave(header["mean"]), [_wave(stored) for stored in header["alternatives"]]
     parts = tuple(Component.from_stored(stored) for stored in header["priors"])
     return {
-        **{name: header[name] for name in PLAIN_FIELDS},
-        "warnings": list(map(Doubt, header.get("warning_codes") or codes(header["warnings"]), header["warnings"])),
+        **{name: header[name] for name in (*PLAIN_FIELDS, "posterior")},
+        **{name: header[name] for name in _OPTIONAL_FIELDS if name in header},
+        "warnings": list(map(Doubt, header["warning_codes"], header["warnings"])),
         "sources": [KINDS[source["kind"]].source_type(**source) for source in header["sources"]],
         "sensors": None if header["sensors"] is None else SensorReport(**header["sensors"]),
-        "posterior": WavePosterior(mean.maps, mean.weights, header["covariance_root"], mean.delay, alternatives),
         "_hypothesis": Hypothesis(parts, header["speed"], header["delay"], header["noise"]),
     }

@@ -15,7 +15,6 @@ from ..data.sensor_data import SensorData
 from ..data.stream import SensorStream
 from ..operators.distributed import require_process_group
 from .kinds import KINDS, Component
-from .kinds.volume import Volume
 
 _CHOICES = {
     "method": ("auto", "exact", "svgp"),
@@ -43,6 +42,10 @@ class Request:
     gains: bool = False
     noise: str = "auto"
     spacing: float | None = None
+    nonnegative: bool = False
+    walls: Any = None
+    response: Any = None
+    dimensions: int = 3
     is_variational: bool = False
     is_robust: bool = False
     is_at_hand: bool = True
@@ -81,7 +84,9 @@ class Request:
 
     @property
     def solver(self) -> str:
-        return (KINDS[self.kinds[0]] if self.kinds else Component).solver
+        """That of the first kind which the search for sources cannot find, if there is one."""
+        solvers = (KINDS[kind].solver for kind in self.kinds)
+        return next((solver for solver in solvers if solver != Component.solver), Component.solver)
 
     @property
     def needs_traces(self) -> bool:
@@ -99,8 +104,14 @@ class Request:
             require_process_group()
         for kind in self.kinds:
             KINDS[kind].check(self)
-        if self.spacing is not None and self.solver != Volume.solver:
-            raise ValueError("spacing sets the lattice of a 'volume' source, and there is none")
+        if self.dimensions not in (2, 3):
+            raise ValueError(f"dimensions must be 2 or 3; got {self.dimensions!r}")
+        given = {name: getattr(self, name) is not None for name in ("spacing", "walls", "response")}
+        given |= {"nonnegative": self.nonnegative, "dimensions": self.dimensions != 3}
+        for option in (name for name, is_given in given.items() if is_given):
+            takers = [name for name, kind in KINDS.items() if option in kind.options]
+            if not set(self.kinds or KINDS) & set(takers) or not (self.kinds or option in Component.options):
+                raise ValueError(f"{option} applies only to sources of these kinds: {', '.join(takers)}")
 
 
 def _kinds(sources: Any) -> tuple[str, ...]:

@@ -39,12 +39,14 @@ class Kind:
     Attributes:
         kind: Its name.
         solver: The name of the stage of `fit` that finds it.
+        options: The arguments of `fit` that it takes, of those that not every kind does.
         fields: The initial conditions that it has, of "position" and "velocity".
         source_type: Its entry in `FitResult.sources`, whose fields a saved fit holds.
     """
 
     kind: ClassVar[str]
     solver: ClassVar[str]
+    options: ClassVar[tuple[str, ...]] = ()
     fields: ClassVar[tuple[str, ...]] = ("position", "velocity")
     source_type: ClassVar[type[Source]] = Source
 

@@ -39,6 +39,7 @@ class VolumeSource(Source):
 
 class Volume(Kind):
     kind, solver, fields, source_type = "volume", "image", ("position",), VolumeSource
+    options = ("spacing",)
 
     @classmethod
     def check(cls, request: "Request") -> None:
