@@ -1,22 +1,17 @@
 """The whole job: from sensor data to speed, sources and initial conditions."""
 
-import math
 import os
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any
 
 import torch
 from tqdm.auto import tqdm
 
 from ..data.stream import Samples
-from ..imaging import fit_volume
 from ..results.result import FitResult
 from ..scene.request import Request
 from .prepare import prepare
-from .sources import fit_sources
-
-# For each `Kind.solver`: its stage, and the most rows that are worth a sorted copy to it.
-_SOLVERS = {"sources": (fit_sources, 1_000_000), "image": (fit_volume, math.inf)}
 
 
 @torch.inference_mode(False)
@@ -69,10 +64,10 @@ def fit(
         progress: Whether to show progress on standard error. The default is to, on a terminal.
     """
     request = Request.parse(**locals())
-    solve, most_sorted = _SOLVERS[request.solver]
-    recording, places = prepare(data, request, most_sorted)
+    solver = import_module(f".{request.solver}", __package__)
+    recording, places = prepare(data, request, solver.MOST_SORTED)
     hidden = None if progress is None else not progress
     with tqdm(desc="preparing", bar_format="{desc} [{elapsed}]", disable=hidden) as bar:
-        findings = solve(recording, request, bar)
+        findings = solver.solve(recording, request, bar)
         bar.set_description_str("done")
     return findings.result(data, places, request.dtype)

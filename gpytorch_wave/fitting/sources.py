@@ -22,10 +22,11 @@ from ..search.start import Start, find_start
 from .assess import Fitted, assess
 from .variational import fit_variational
 
+MOST_SORTED = 1_000_000  # of more rows than this, only a sample's residuals are studied
 _FEWEST_ROWS = 12
 
 
-def fit_sources(recording: Recording, request: Request, bar: tqdm) -> Findings:
+def solve(recording: Recording, request: Request, bar: tqdm) -> Findings:
     recording, doubts = (recording, []) if request.is_robust else without_lone_spikes(recording)
     if recording.count < _FEWEST_ROWS:
         raise ValueError(f"a fit needs at least {_FEWEST_ROWS} rows; got {recording.count}")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from gpytorch.models import GP
+from torch import Tensor
 
 from .._checks import ArrayLike
 from ..data.stream import Samples

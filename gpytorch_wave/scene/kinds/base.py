@@ -38,7 +38,8 @@ class Kind:
 
     Attributes:
         kind: Its name.
-        solver: The name of the stage of `fit` that finds it.
+        solver: The module of `fitting` that finds it. That has `solve(recording, request, bar)`, which returns
+            `Findings`, and `MOST_SORTED`, the most rows that are worth a sorted copy.
         options: The arguments of `fit` that it takes, of those that not every kind does.
         fields: The initial conditions that it has, of "position" and "velocity".
         source_type: Its entry in `FitResult.sources`, whose fields a saved fit holds.
