@@ -1,7 +1,7 @@
 """The worth of new sensors that each record a whole trace."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 from .._checks import ArrayLike, as_float_tensor, as_points, require_finite
 from ..fitting import FitResult
 from ..operators.chunking import chunk_rows
+from ..operators.hooks.module_state import destination_of, moved
 from ..operators.statistics import cholesky
 from .conditioning import FrozenModel
 from .linearization import Linearization
@@ -70,6 +71,12 @@ class qTraceVarianceReduction(AcquisitionFunction):
         self._forms = torch.stack([forms[name] / forms[name].trace() for name in names])
         self._shares = self.times.new_tensor([weights[name] for name in names]) / sum(weights[name] for name in names)
         self.set_X_pending(X_pending)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
+        device = destination_of(fn, self.times)
+        for attributes in (vars(self), vars(self._linearization)):
+            attributes.update({name: moved(value, device) for name, value in attributes.items()})
+        return super()._apply(fn, *args, **kwargs)
 
     def set_X_pending(self, X_pending: ArrayLike | None = None) -> None:
         """Count these sensors, (m, 3), as placed."""

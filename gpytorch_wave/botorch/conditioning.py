@@ -1,6 +1,7 @@
 """BoTorch's `posterior` and `fantasize`, and conditioning that never touches the training rows."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -20,8 +21,11 @@ from torch import Tensor
 
 from .._checks import require_finite
 from ..models.posterior import WavePosterior
+from ..models.state import converted_posterior, posterior_state, take_posterior
 from ..operators.distribution import WaveNormal
 from ..operators.features import combine
+from ..operators.hooks.module_state import State, StoredSettings
+from ..operators.low_rank import WaveRoot
 from ..operators.statistics import cholesky
 
 Moments = tuple[Tensor, LinearOperator]
@@ -108,12 +112,26 @@ class WaveModel(Model, FantasizeMixin):
         return self.condition_on_observations(X, Y, noise=observation_noise, **kwargs)
 
 
-class FrozenModel(WaveModel):
+class FrozenModel(StoredSettings, WaveModel):
     """A `WavePosterior` as a BoTorch model. It has neither rows nor hyperparameters."""
+
+    _settings = {"noise": float}
 
     def __init__(self, wave: WavePosterior, noise: float) -> None:
         super().__init__()
         self.wave, self.noise = wave, noise
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
+        self.wave = converted_posterior(self.wave, fn)
+        return super()._apply(fn, *args, **kwargs)
+
+    def _save_to_state_dict(self, destination: State, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.update(posterior_state(self.wave, prefix))
+
+    def _load_from_state_dict(self, state: State, prefix: str, *args: Any) -> None:
+        self.wave = take_posterior(state, prefix, self.wave.mean.device) or self.wave
+        super()._load_from_state_dict(state, prefix, *args)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -123,7 +141,7 @@ class FrozenModel(WaveModel):
         if X.shape[-1] != 4:
             raise ValueError(f"X must have shape (..., n, 4), columns x, y, z, t; got {tuple(X.shape)}")
         waves = combine(self.wave.maps, X, torch.cat([self.wave.mean, self.wave.covariance_root], -1)).to(X.dtype)
-        return waves[..., 0], RootLinearOperator(waves[..., 1:])
+        return waves[..., 0], WaveRoot(waves[..., 1:])
 
     def _noise_variance(self, given: Tensor | None) -> Tensor:
         return self.wave.mean.new_full((1, 1), self.noise**2) if given is None else given
@@ -139,6 +157,10 @@ class ConditionedModel(WaveModel):
         super().__init__()
         self.parent, self.X, self.Y, self.noise = parent, X, Y, noise
         self.eval()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
+        self.X, self.Y, self.noise = fn(self.X), fn(self.Y), fn(self.noise)
+        return super()._apply(fn, *args, **kwargs)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -159,7 +181,7 @@ class ConditionedModel(WaveModel):
             factor = cholesky(_plus_identity(design.mT @ design))
             root = torch.linalg.solve_triangular(factor.mT, root[..., seen:, :], upper=True, left=False)
             shift = root @ (torch.linalg.solve_triangular(factor, design.mT, upper=False) @ surprise)
-            covariance = RootLinearOperator(root.to(X.dtype))
+            covariance = WaveRoot(root.to(X.dtype))
         else:
             matrix = joint.to_dense().double()
             rows = matrix[..., :seen, :] / deviation

@@ -40,6 +40,7 @@ class SingleTaskWaveGP(WaveModel, ExactWaveGP, GPyTorchModel):  # type: ignore[m
 
     train_inputs: tuple[Tensor, ...]
     train_targets: Tensor
+    _settings = {"delay": float, "_silent_time": float}
     _silent_time: float | None = None  # if the field is zero before the start: a time when the wave is long gone
 
     def __init__(
@@ -65,7 +66,8 @@ class SingleTaskWaveGP(WaveModel, ExactWaveGP, GPyTorchModel):  # type: ignore[m
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         if self._silent_time is not None:
-            x = torch.cat([x[..., :3], x[..., 3:].where(x[..., 3:] >= self.delay, self._silent_time)], dim=-1)
+            times = x[..., 3:4]
+            x = torch.cat([x[..., :3], times.where(times >= self.delay, self._silent_time), x[..., 4:]], dim=-1)
         return super().forward(x)
 
     @property

@@ -1,5 +1,6 @@
 """GPyTorch kernels on rows of x, y, z, t whose sample paths solve the 3D wave equation."""
 
+from .derivative import DerivativeKernel
 from .matrix_free import MatrixFreeKernel
 from .point_source import PointSourceKernel
 from .profile_interpolation import ProfileInterpolationKernel
@@ -10,6 +11,7 @@ from .stationary import StationaryPositionKernel, StationaryVelocityKernel
 from .volume import VolumePositionKernel, VolumeVelocityKernel
 
 __all__ = [
+    "DerivativeKernel",
     "MatrixFreeKernel",
     "PointSourceKernel",
     "ProfileInterpolationKernel",

@@ -10,6 +10,7 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from .._checks import ArrayLike, as_float_tensor, require_finite
+from ..operators.hooks.random_module import attach, is_random
 
 
 def log_positive() -> Positive:
@@ -30,7 +31,7 @@ class Constrained:
         return self if module is None else _read(self.name, module)
 
     def __set__(self, module: Module, value: ArrayLike) -> None:
-        _write(self.name, module, value)
+        (_write_sample if is_random(module) or not module._strict_init else _write)(self.name, module, value)
 
 
 def register(
@@ -48,7 +49,7 @@ def register(
         module.register_constraint(f"raw_{name}", constraint.to(like.device))
     if prior is not None:
         # Partials of plain functions can be pickled, which closures cannot.
-        module.register_prior(f"{name}_prior", prior, partial(_read, name), partial(_write, name))
+        module.register_prior(f"{name}_prior", prior, partial(_read, name), partial(_write_sample, name))
     _write(name, module, value)
 
 
@@ -59,10 +60,26 @@ def _read(name: str, module: Module) -> Tensor | None:
 
 
 def _write(name: str, module: Module, value: ArrayLike) -> None:
+    with torch.no_grad():
+        raw = _to_raw(name, module, value)
+        getattr(module, f"raw_{name}").copy_(raw)
+
+
+def _write_sample(name: str, module: Module, value: ArrayLike) -> None:
+    """Set a parameter to a draw from its prior, or to all of Pyro's samples."""
+    if not module._strict_init:  # samples are being loaded, and the parameter already has a dimension for them
+        _write(name, module, value.reshape(getattr(module, f"raw_{name}").shape))
+    elif isinstance(value, Tensor) and value.requires_grad:
+        attach(module, f"raw_{name}", _to_raw(name, module, value))  # Pyro works on a copy, and needs the gradient
+    else:
+        _write(name, module, value)
+
+
+def _to_raw(name: str, module: Module, value: ArrayLike) -> Tensor:
     raw = getattr(module, f"raw_{name}", None)
     if raw is None:
         raise ValueError(f"this kernel was created without a {name}")
-    value = as_float_tensor(value, name).detach().to(raw.device)
+    value = as_float_tensor(value, name).to(raw.device)
     require_finite(value, name)
     constraint = getattr(module, f"raw_{name}_constraint", None)
     if constraint is not None:
@@ -71,8 +88,6 @@ def _write(name: str, module: Module, value: ArrayLike) -> None:
             raise ValueError(f"{name} must lie between {low.tolist()} and {high.tolist()}; got {value.tolist()}")
         value = constraint.inverse_transform(value)
     try:
-        value = value.expand_as(raw)
+        return value.expand_as(raw)
     except RuntimeError:
         raise ValueError(f"{name} must have shape {tuple(raw.shape)}; got {tuple(value.shape)}") from None
-    with torch.no_grad():
-        raw.copy_(value)

@@ -13,25 +13,32 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from .._checks import ArrayLike, as_float_tensor, require_finite
+from ..operators.derivative_basis import COLUMNS
 from ..operators.feature_operator import FeatureOperator
 from ..operators.features import FeatureMap, paired_products
+from ..operators.hooks.module_state import StoredSettings
+from ..operators.hooks.random_module import SharesParts, add_sample_dimension
 from ..operators.notices import WaveMatrix, check_speeds
 from ..operators.strategy import choose_strategy
 from .speed import WaveSpeed, speed_tags
 
 
-def check_inputs(x1: Tensor, x2: Tensor, last_dim_is_batch: bool) -> None:
-    """Raise unless both inputs are finite rows of x, y, z, t. The costly check obeys `settings.debug`."""
+def check_inputs(x1: Tensor, x2: Tensor, last_dim_is_batch: bool, derivatives: bool = False) -> None:
+    """Raise unless both inputs are finite rows of x, y, z, t. The costly check obeys `settings.debug`.
+
+    With `derivatives`, the rows may also be those of a `DerivativeKernel`.
+    """
     if last_dim_is_batch:
         raise ValueError("a wave kernel couples x, y, z and t, so last_dim_is_batch has no meaning for it")
     for x in (x1,) if x1 is x2 else (x1, x2):
-        if x.dim() < 2 or x.shape[-1] != 4:
-            raise ValueError(f"a wave kernel takes inputs (..., n, 4), columns x, y, z, t; got {tuple(x.shape)}")
+        if x.dim() < 2 or x.shape[-1] not in (4, COLUMNS if derivatives else 4):
+            wider = f", or (..., n, {COLUMNS}) from DerivativeKernel.rows" if derivatives else ""
+            raise ValueError(f"a wave kernel takes inputs (..., n, 4), columns x, y, z, t{wider}; got {tuple(x.shape)}")
         if settings.debug.on():
             require_finite(x.detach(), "the kernel's input")
 
 
-class ComposableKernel(Kernel):
+class ComposableKernel(StoredSettings, SharesParts, Kernel):
     """A kernel whose sums keep one speed and the exact fast solver, and whose batches can be indexed."""
 
     def __add__(self, other: Kernel) -> "WaveSum":
@@ -39,6 +46,15 @@ class ComposableKernel(Kernel):
 
     def prediction_strategy(self, *args: Any) -> Any:
         return choose_strategy(*args)
+
+    def local_load_samples(self, samples_dict: dict[str, Tensor], memo: set, prefix: str) -> None:
+        if self in memo:
+            return
+        memo.add(self)
+        # GPyTorch batches only the parameters with priors, and such a kernel cannot be indexed.
+        for kernel in (self, *self.sub_kernels()):
+            add_sample_dimension(kernel, samples_dict, memo)
+        super().local_load_samples(samples_dict, memo, prefix)
 
     def __getitem__(self, index: Any) -> Self:
         batch = self.batch_shape
@@ -75,7 +91,7 @@ class ComposableKernel(Kernel):
         return new
 
 
-class WaveSum(AdditiveKernel):
+class WaveSum(SharesParts, AdditiveKernel):
     """What `+` gives for wave kernels: a sum that passes the fast prediction strategy on."""
 
     def __add__(self, other: Kernel) -> "WaveSum":
@@ -170,6 +186,14 @@ class WaveKernel(ComposableKernel):
         else:
             super().sample_from_prior(prior_name)
 
+    def local_load_samples(self, samples_dict: dict[str, Tensor], memo: set, prefix: str) -> None:
+        dimensions = len(self.batch_shape) + (self not in memo)
+        add_sample_dimension(self.wave_speed, samples_dict, memo)
+        raw = self.wave_speed.raw_speed
+        while raw.dim() < dimensions:  # one speed for a whole batch
+            raw.data = raw.data.unsqueeze(1)
+        super().local_load_samples(samples_dict, memo, prefix)
+
     def in_support(self, x: Tensor) -> Tensor:
         """False for the rows of `x` (..., n, 4) whose variance is exactly zero; shape (..., n)."""
         return torch.ones(x.shape[:-1], dtype=torch.bool, device=x.device)
@@ -190,6 +214,8 @@ class WaveKernel(ComposableKernel):
 class FeatureKernel(ComposableKernel):
     """A kernel of finite rank, k(z, z′) = φ(z)ᵀφ(z′), whose likelihood and posterior cost O(n)."""
 
+    _takes_derivatives = False
+
     def feature_maps(self, *inputs: Tensor) -> list[FeatureMap]:
         """The features φ, valid at least for the rows of `inputs`."""
         raise NotImplementedError
@@ -197,7 +223,7 @@ class FeatureKernel(ComposableKernel):
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
-        check_inputs(x1, x2, last_dim_is_batch)
+        check_inputs(x1, x2, last_dim_is_batch, self._takes_derivatives)
         maps = self.feature_maps(x1, x2)
         # A wrapper may have a batch shape that the kernel inside it has not.
         batch = torch.broadcast_shapes(self.batch_shape, x1.shape[:-2], x2.shape[:-2])
@@ -205,9 +231,3 @@ class FeatureKernel(ComposableKernel):
             return paired_products(maps, x1, x2).to(x1.dtype).expand(*batch, -1)
         operator = FeatureOperator.from_maps(x1, x2, maps, speed_tags(self))
         return operator if operator.batch_shape == batch else operator._expand_batch(batch)
-
-
-def evaluate_base(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool = False) -> Tensor:
-    """A base kernel's values as a float64 tensor."""
-    with settings.lazily_evaluate_kernels(False):
-        return kernel(x1, x2, diag=diag).to_dense().double()

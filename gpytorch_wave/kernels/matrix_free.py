@@ -51,7 +51,8 @@ class _Formula:
     def __init__(self, kernel: WaveKernel) -> None:
         self.kernel, self.member = kernel, kernel[(0,) * len(kernel.batch_shape)]
         self.names = [name for name, _ in kernel.named_parameters()]
-        self.shapes = [self.member.get_parameter(name).shape for name in self.names]
+        shapes = {name: value.shape for name, value in self.member.named_parameters(remove_duplicate=False)}
+        self.shapes = [shapes[name] for name in self.names]
 
     def pack(self) -> Tensor:
         """The parameters of all members, (*batch, 1, p)."""

@@ -27,6 +27,8 @@ class ProfileInterpolationKernel(FeatureKernel):
         **kwargs: `active_dims`; the default is that of `radial_kernel`.
     """
 
+    _settings = {"grid_size": int}
+
     def __init__(self, radial_kernel: RadialKernel, grid_size: int | None = None, **kwargs: Any) -> None:
         if not isinstance(radial_kernel, RadialKernel):
             raise TypeError(

@@ -14,9 +14,10 @@ from torch import Tensor
 
 from .._checks import ArrayLike
 from ..operators.chunking import chunk_rows, slices, sum_chunks
+from ._base_values import evaluate_base
 from ._binding import call_with
 from ._isotropic import require_differentiable
-from .base import WaveKernel, evaluate_base
+from .base import WaveKernel
 from .speed import WaveSpeed
 
 # The relative step in t of the position kernel's derivative. Autograd cannot replace it: GPyTorch's
@@ -38,6 +39,8 @@ def _sphere_rule(order: int) -> tuple[np.ndarray, np.ndarray]:
 
 class QuadratureKernel(WaveKernel):
     """The covariance of weighted sums of the initial condition over the sphere of radius ct about x."""
+
+    _settings = {"order": int}
 
     def __init__(
         self, base_kernel: Kernel, speed: ArrayLike | WaveSpeed = 1.0, *, order: int = 23, **kwargs: Any

@@ -10,9 +10,9 @@ from torch import Tensor
 from .._checks import ArrayLike
 from ..operators.features import FeatureMap, dense_features, paired_products
 from ..operators.spline_basis import SplineBasis
+from ._base_values import evaluate_base
 from ._resolution import choose_cells
 from ._waveforms import taper, waveform_root
-from .base import evaluate_base
 from .centered import CenteredKernel
 from .speed import WaveSpeed
 
@@ -25,6 +25,7 @@ class RadialKernel(CenteredKernel):
     """The covariance of w = [F(ct + r) - F(ct - r)] / 2r. Subclasses tie F to the base kernel."""
 
     kind: ClassVar[str]
+    _settings = {"coordinate": ("r2", "r"), "plateau": float}
 
     def __init__(
         self,
@@ -62,8 +63,10 @@ class RadialKernel(CenteredKernel):
         return sum(terms[1:], terms[0])
 
     def _row_readings(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
-        r, front = self._distances(x)
-        r = torch.maximum(r, _SMALLEST_RADIUS * self._profile_scale(front))
+        squared, front = (x[..., :3] - self.center.unsqueeze(-2)).square().sum(-1), x[..., 3] * self.speed.unsqueeze(-1)
+        # Derivatives pass the floor, so that the wave keeps its curvature at the centre.
+        floored = torch.maximum(squared.detach(), (_SMALLEST_RADIUS * self._profile_scale(front)).detach().square())
+        r = (floored + (squared - squared.detach())).sqrt()
         share = self.in_support(x) / (2 * r)
         return [
             (point.unsqueeze(-1), sign * share * weight)

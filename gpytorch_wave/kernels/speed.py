@@ -6,6 +6,7 @@ from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 
 from .._checks import ArrayLike, as_float_tensor
+from ..operators.hooks.random_module import add_sample_dimension
 from ..operators.notices import SpeedTags
 from ._parameters import Constrained, log_positive, register
 
@@ -37,6 +38,10 @@ class WaveSpeed(Module):
         like = value.to(dtype or torch.get_default_dtype())
         register(self, "speed", value, value.shape, like, speed_constraint or log_positive(), speed_prior)
         self._from_number = False
+
+    def local_load_samples(self, samples_dict: dict[str, torch.Tensor], memo: set, prefix: str) -> None:
+        add_sample_dimension(self, samples_dict, memo)
+        super().local_load_samples(samples_dict, memo, prefix)
 
     def _is_copy_of(self, other: "WaveSpeed") -> bool:
         """Whether this is a kernel's own speed, and nothing is lost if `other` takes its place."""

@@ -1,5 +1,6 @@
 """GPyTorch models for wave kernels, and their posteriors."""
 
+from ..operators.distribution import WaveNormal
 from .exact import ExactWaveGP
 from .point_likelihood import point_source_likelihood
 from .posterior import Estimate, WavePosterior, WaveSamples
@@ -12,6 +13,7 @@ __all__ = [
     "InducingPointSVGP",
     "ProfileSVGP",
     "StreamingWaveGP",
+    "WaveNormal",
     "WavePosterior",
     "WaveSamples",
     "point_source_likelihood",

@@ -1,5 +1,7 @@
 """Exact Gaussian process regression with wave kernels."""
 
+from typing import Any
+
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
@@ -9,9 +11,11 @@ from torch import Tensor
 
 from .._checks import require_finite
 from ..kernels._parameters import log_positive
-from ..operators.exact_gp import StructuredExactGP
 from ..operators.features import FeatureMap, Maps
+from ..operators.hooks.exact_gp import StructuredExactGP
+from ..operators.hooks.module_state import State
 from .posterior import WavePosterior
+from .state import POSTERIOR, WholeModel
 
 
 def gaussian_likelihood(noise: Tensor) -> GaussianLikelihood:
@@ -22,7 +26,7 @@ def gaussian_likelihood(noise: Tensor) -> GaussianLikelihood:
     return likelihood
 
 
-class ExactWaveGP(StructuredExactGP):
+class ExactWaveGP(WholeModel, StructuredExactGP):
     """An `ExactGP` in which every sum and scaling of O(n) kernels stays exact and O(n).
 
     That holds after `import botorch` too. Either pass `covar_module`, or subclass it and write `forward`
@@ -36,6 +40,8 @@ class ExactWaveGP(StructuredExactGP):
         mean_module: The default is zero.
         delay: The time label at which the wave starts; the kernel sees t minus this.
     """
+
+    _settings = {"delay": float}
 
     def __init__(
         self,
@@ -57,6 +63,12 @@ class ExactWaveGP(StructuredExactGP):
         self.mean_module = mean_module or ZeroMean()
         self.covar_module = covar_module
         self.delay = delay
+
+    def _load_from_state_dict(self, state: State, prefix: str, *args: Any) -> None:
+        # The state of a StreamingWaveGP brings a posterior along, but this model's comes from its own rows.
+        for key in [key for key in state if key.startswith(prefix + POSTERIOR)]:
+            del state[key]
+        super()._load_from_state_dict(state, prefix, *args)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         if self.covar_module is None:
@@ -82,11 +94,11 @@ class ExactWaveGP(StructuredExactGP):
 
 def since(x: Tensor, delay: float) -> Tensor:
     """The rows with their times counted from `delay`."""
-    return torch.cat([x[..., :3], x[..., 3:] - delay], dim=-1) if delay else x
+    return torch.cat([x[..., :3], x[..., 3:4] - delay, x[..., 4:]], dim=-1) if delay else x
 
 
 def standalone_maps(maps: Maps) -> list[FeatureMap]:
     """Detached copies of `maps`, which must be valid everywhere."""
-    if any(getattr(one.basis, "reach", None) for one in maps):
+    if any(getattr(getattr(one.basis, "inner", one.basis), "reach", None) for one in maps):
         raise ValueError("give each radial kernel a radius: without one its spline ends near the data")
     return [one.detach() for one in maps]

@@ -9,8 +9,10 @@ from torch import Tensor
 
 from .._checks import ArrayLike, as_float_tensor, as_points
 from ..data.stream import Samples
-from ..operators.distributed import data_statistics
+from ..operators.chunking import join_chunks
+from ..operators.distributed import data_statistics, require_same_features
 from ..operators.features import FeatureMap, combine, combine_chunks
+from ..operators.statistics import Statistics
 
 
 class Estimate(NamedTuple):
@@ -50,6 +52,8 @@ class WaveSamples:
 @dataclass(frozen=True)
 class WavePosterior:
     """A Gaussian posterior over waves. It holds no data, and evaluates any number of points in chunks.
+
+    Its results have derivatives of every order in the points.
 
     Attributes:
         maps: The features.
@@ -93,11 +97,18 @@ class WavePosterior:
             noise: The standard deviation of its noise.
             distributed: Whether each rank of the default process group passes a shard of the rows.
         """
+        return self._given(self._statistics(data, noise, distributed))
+
+    def _statistics(self, data: Samples, noise: float, distributed: bool) -> Statistics:
         if not 0 < noise < math.inf:
             raise ValueError(f"noise must be a positive standard deviation; got {noise}")
         if self.covariance_root.shape[-1] != len(self.mean):
             raise ValueError("this posterior is held as a few samples, too few to update: fit all the rows together")
-        sums = data_statistics(self.maps, data, distributed).with_noise(self.mean.new_tensor(noise**2))
+        if distributed:
+            require_same_features(self.maps)
+        return data_statistics(self.maps, data, distributed).with_noise(self.mean.new_tensor(noise**2))
+
+    def _given(self, sums: Statistics) -> "WavePosterior":
         # In the coordinates z of β = mean + root·z, the present posterior is a standard normal prior.
         root = self.covariance_root
         innovation = root.T @ (sums.projection - sums.gram @ self.mean)
@@ -109,19 +120,23 @@ class WavePosterior:
         alternatives = [replace(one, weights=one.weights + shift) for one in self.alternatives]
         return replace(self, mean=self.mean + shift, covariance_root=covariance_root, alternatives=alternatives)
 
-    @torch.no_grad()
     def _estimate(self, points: Tensor, quantity: str) -> Estimate:
         center = getattr(WaveSamples(self.maps, self.mean, self.delay), quantity)
         spread = getattr(WaveSamples(self.maps, self.covariance_root, self.delay), quantity)
-        mean, stddev = points.new_empty(len(points)), points.new_empty(len(points))
-        for rows in combine_chunks(self.maps, points, self.covariance_root):
-            chunk = points[rows].to(self.mean)
+
+        def moments(_: slice, points: Tensor) -> tuple[Tensor, Tensor]:
+            chunk = points.to(self.mean)
             middle = center(chunk)[0]
             variance = spread(chunk).square().sum(0)
             for alternative in self.alternatives:
-                variance += (getattr(alternative, quantity)(chunk)[0] - middle).square() / 2
-            mean[rows], stddev[rows] = middle, variance.sqrt()
-        return Estimate(mean, stddev)
+                variance = variance + (getattr(alternative, quantity)(chunk)[0] - middle).square() / 2
+            # Outside the shell the variance is zero, where a plain root has no derivative.
+            stddev = variance.where(variance != 0, 1).sqrt() * (variance != 0)
+            return middle[:, None].to(points), stddev[:, None].to(points)
+
+        with torch.set_grad_enabled(torch.is_grad_enabled() and points.requires_grad):
+            mean, stddev = join_chunks(moments, combine_chunks(self.maps, points, self.covariance_root), [points], [])
+        return Estimate(mean.squeeze(-1), stddev.squeeze(-1))
 
 
 def _as_rows(value: ArrayLike, name: str, columns: int) -> Tensor:

@@ -1,21 +1,30 @@
 """Exact inference without holding the rows."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.models import GP
-from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
 from ..data.stream import Samples
+from ..kernels.base import check_inputs
+from ..kernels.derivative import observes_derivatives
 from ..operators.distributed import data_statistics
 from ..operators.distribution import WaveNormal
 from ..operators.feature_operator import FeatureOperator
 from ..operators.features import FeatureMap, combine
+from ..operators.hooks.module_state import State
+from ..operators.low_rank import WaveRoot
+from ..operators.statistics import Statistics
 from .exact import gaussian_likelihood, since, standalone_maps
 from .posterior import WavePosterior
+from .state import POSTERIOR, WholeModel, converted_posterior, follow_rank_zero, posterior_state, take_posterior
+
+_MARKS = POSTERIOR + "marks"
 
 
 def kernel_maps(kernel: Kernel, delay: float) -> list[FeatureMap]:
@@ -28,17 +37,23 @@ def kernel_maps(kernel: Kernel, delay: float) -> list[FeatureMap]:
     return [one.delayed(delay) for one in operator.maps]
 
 
-class StreamingWaveGP(GP):
+class StreamingWaveGP(WholeModel, GP):
     """An exact GP that reads its rows in chunks, from memory, from disk or from several machines.
 
     Train it with `train_adam` or `train_lbfgs`, then call `condition`. In evaluation mode a call gives the
     posterior of the rows conditioned on so far. `train()` forgets them, as the hyperparameters may change.
+    The posterior is part of `state_dict`.
 
     Args:
         covar_module: A sum or scaling of O(n) kernels, each with a radius.
         noise: The initial standard deviation of the noise.
         delay: The time label at which the wave starts.
     """
+
+    _settings = {"delay": float}
+    # A few numbers for each call of `condition`: all of them, and those that came with a loaded state.
+    _marks: tuple[list[float], ...] = ()
+    _loaded_marks: tuple[list[float], ...] = ()
 
     def __init__(self, covar_module: Kernel, noise: float, delay: float = 0.0) -> None:
         super().__init__()
@@ -48,30 +63,73 @@ class StreamingWaveGP(GP):
         self.likelihood = gaussian_likelihood(next(covar_module.parameters()).new_tensor(noise))
         self.posterior: WavePosterior | None = None
 
+    def _forget(self) -> None:
+        self.posterior, self._marks, self._loaded_marks = None, (), ()
+
     def train(self, mode: bool = True) -> Any:
-        self.posterior = None if mode else self.posterior
+        if mode:
+            self._forget()
         return super().train(mode)
+
+    def local_load_samples(self, *args: Any) -> None:
+        self._forget()
+        super().local_load_samples(*args)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
+        self.posterior = self.posterior and converted_posterior(self.posterior, fn)
+        return super()._apply(fn, *args, **kwargs)
+
+    def _save_to_state_dict(self, destination: State, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.posterior is not None:
+            destination.update(posterior_state(self.posterior, prefix))
+            destination[prefix + _MARKS] = self.posterior.mean.new_tensor(self._marks)
+
+    def _load_from_state_dict(self, state: State, prefix: str, *args: Any) -> None:
+        marks = state.pop(prefix + _MARKS, None)
+        self.posterior = take_posterior(state, prefix, self.likelihood.noise.device)
+        self._marks = self._loaded_marks = () if marks is None else tuple(marks.tolist())
+        if self.posterior is not None:
+            self.eval()
+        super()._load_from_state_dict(state, prefix, *args)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         if self.training or self.posterior is None:
             return WaveNormal(x.new_zeros(x.shape[:-1]), self.covar_module(since(x, self.delay)))
         maps, weights = self.posterior.maps, self.posterior.mean
+        check_inputs(x, x, False, observes_derivatives(self.covar_module))
         root = combine(maps, x, self.posterior.covariance_root).to(x.dtype)
-        return WaveNormal(combine(maps, x, weights)[..., 0].to(x.dtype), RootLinearOperator(root))
+        return WaveNormal(combine(maps, x, weights)[..., 0].to(x.dtype), WaveRoot(root))
 
     def log_marginal_likelihood(self, data: Samples, distributed: bool = False) -> Tensor:
         """The log likelihood of all rows plus any log priors, with exact gradients, in bounded memory.
 
-        With `distributed`, each rank passes its shard, and all get the total and its whole gradient.
+        With `distributed`, each rank passes its shard, and all get the total and its whole gradient. Ranks whose
+        models differ first take that of rank 0.
         """
+        if distributed:
+            follow_rank_zero(self)
         sums = data_statistics(kernel_maps(self.covar_module, self.delay), data, distributed)
         priors = (prior.log_prob(read(module)).sum() for _, module, prior, read, _ in self.named_priors())
         return sum(priors, sums.with_noise(self.likelihood.noise[0]).log_likelihood())
 
     @torch.no_grad()
     def condition(self, data: Samples, distributed: bool = False) -> "StreamingWaveGP":
-        """Add rows to the posterior, without revisiting earlier ones, and switch to evaluation mode."""
-        self.posterior = self.wave_posterior().update(data, float(self.likelihood.noise.sqrt()), distributed)
+        """Add rows to the posterior, without revisiting earlier ones, and switch to evaluation mode.
+
+        Rows that a loaded state was conditioned on, in one call like this one, are not counted a second time.
+        """
+        if distributed:
+            follow_rank_zero(self)
+        posterior = self.wave_posterior()
+        sums = posterior._statistics(data, float(self.likelihood.noise.sqrt()), distributed)
+        mark = _mark(sums)
+        for k, other in enumerate(self._loaded_marks):
+            if all(math.isclose(a, b, rel_tol=1e-9) for a, b in zip(mark, other, strict=True)):
+                self._loaded_marks = self._loaded_marks[:k] + self._loaded_marks[k + 1 :]
+                break
+        else:
+            self.posterior, self._marks = posterior._given(sums), (*self._marks, mark)
         return self.eval()
 
     @torch.no_grad()
@@ -82,3 +140,9 @@ class StreamingWaveGP(GP):
         maps = kernel_maps(self.covar_module, self.delay)
         identity = torch.eye(sum(one.rank for one in maps), dtype=torch.float64, device=maps[0].root.device)
         return WavePosterior(maps, torch.zeros_like(identity[:, :1]), identity, self.delay)
+
+
+def _mark(sums: Statistics) -> list[float]:
+    """Numbers that tell one set of rows from another, whatever their order and the noise level."""
+    noise = (-sums.log_precision / max(sums.count, 1)).exp()
+    return [sums.count, *(noise * torch.stack([sums.energy[0], sums.gram.trace(), sums.projection.norm()])).tolist()]

@@ -1,5 +1,7 @@
 """Sparse variational GPs, for minibatch training and likelihoods other than the Gaussian."""
 
+from typing import Any
+
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
@@ -11,15 +13,20 @@ from torch import Tensor
 from .._checks import ArrayLike, as_points
 from ..kernels._parameters import log_positive
 from ..kernels.base import check_inputs
+from ..kernels.derivative import observes_derivatives
 from ..kernels.profile_interpolation import ProfileInterpolationKernel
+from ..operators.distributed import gather_from_ranks
 from ..operators.distribution import WaveNormal
 from ..operators.features import FeatureMap
-from ..operators.variational_strategies import ProfileVariationalStrategy, RelativeVariationalStrategy
+from ..operators.hooks.module_state import State
+from ..operators.hooks.variational_strategies import ProfileVariationalStrategy, RelativeVariationalStrategy
 from .exact import since
 from .posterior import WavePosterior
+from .state import WholeModel
 from .streaming import kernel_maps
 
 _CANDIDATES = 8192
+_POINTS = "variational_strategy.inducing_points"
 
 
 def student_t_likelihood(noise: Tensor) -> StudentTLikelihood:
@@ -30,7 +37,18 @@ def student_t_likelihood(noise: Tensor) -> StudentTLikelihood:
     return likelihood
 
 
-class ProfileSVGP(ApproximateGP):
+def _resize(strategy: Any, count: int) -> None:
+    """Make room for `count` inducing variables. Parameters stay the same objects, and q becomes the prior."""
+    q = strategy._variational_distribution
+    if count != len(q.natural_vec):
+        q.num_inducing_points = count
+        strategy.inducing_points.data = strategy.inducing_points.new_zeros(count, 4)
+        q.natural_vec.data = q.natural_vec.new_zeros(count)
+        q.natural_mat.data = torch.diag(torch.full_like(q.natural_vec.data, -0.5))
+        strategy.zero_grad()
+
+
+class ProfileSVGP(WholeModel, ApproximateGP):
     """An SVGP whose inducing variables are the radial profiles themselves.
 
     With a Gaussian likelihood its optimum is the exact posterior. q has natural parameters, for `NGD`.
@@ -42,6 +60,8 @@ class ProfileSVGP(ApproximateGP):
         delay: The time label at which the wave starts.
     """
 
+    _settings = {"delay": float}
+
     def __init__(self, covar_module: Kernel, likelihood: Likelihood, delay: float = 0.0) -> None:
         with torch.no_grad():
             maps = kernel_maps(covar_module, delay)
@@ -51,6 +71,12 @@ class ProfileSVGP(ApproximateGP):
         super().__init__(ProfileVariationalStrategy(self, sum(one.rank for one in maps), maps[0].root))
         self.covar_module, self.likelihood, self.delay = covar_module, likelihood, delay
 
+    def _load_from_state_dict(self, state: State, prefix: str, *args: Any) -> None:
+        # A state with settings also sets the kernels' grid sizes, which the size of q follows from.
+        if prefix + "delay" in state and prefix + _POINTS in state:
+            _resize(self.variational_strategy, len(state[prefix + _POINTS]))
+        super()._load_from_state_dict(state, prefix, *args)
+
     def feature_maps(self) -> list[FeatureMap]:
         return kernel_maps(self.covar_module, self.delay)
 
@@ -58,7 +84,7 @@ class ProfileSVGP(ApproximateGP):
         return WaveNormal(x.new_zeros(x.shape[:-1]), self.covar_module(since(x, self.delay)))
 
     def __call__(self, inputs: Tensor, prior: bool = False) -> MultivariateNormal:
-        check_inputs(inputs, inputs, False)
+        check_inputs(inputs, inputs, False, observes_derivatives(self.covar_module))
         return super().__call__(inputs, prior)
 
     @torch.no_grad()
@@ -69,12 +95,13 @@ class ProfileSVGP(ApproximateGP):
         return WavePosterior(self.feature_maps(), mean, root, self.delay)
 
 
-class InducingPointSVGP(ApproximateGP):
+class InducingPointSVGP(WholeModel, ApproximateGP):
     """An SVGP with ordinary space-time inducing points, for any wave kernel.
 
     Points outside the Huygens shell have no variance, and points on one wavefront repeat each other. So
     they are chosen greedily among `candidates`, each where the variance left by the others is largest. That
-    stops early, with fewer than `count`, once nothing is left.
+    stops early, with fewer than `count`, once nothing is left. On several ranks, `train_adam` chooses again
+    among the points of all of them.
 
     Args:
         covar_module: Any kernel on rows of x, y, z, t.
@@ -97,7 +124,25 @@ class InducingPointSVGP(ApproximateGP):
             distribution = NaturalVariationalDistribution(len(points)).double()
             strategy = RelativeVariationalStrategy(self, points, distribution, learn_locations)
         super().__init__(strategy)
-        self.covar_module, self.likelihood = covar_module, likelihood
+        self.covar_module, self.likelihood, self._most_points = covar_module, likelihood, count
+
+    def _load_from_state_dict(self, state: State, prefix: str, *args: Any) -> None:
+        if prefix + _POINTS in state:  # how many were chosen depends on the candidates
+            _resize(self.variational_strategy, len(state[prefix + _POINTS]))
+        super()._load_from_state_dict(state, prefix, *args)
+
+    @torch.no_grad()
+    def _pool_points(self) -> None:
+        """Choose the points anew among those of all ranks, unless they agree or some q already refers to them."""
+        strategy = self.variational_strategy
+        own = strategy.inducing_points.detach().cpu(), bool(strategy.variational_params_initialized)
+        shares, started = zip(*gather_from_ranks(own), strict=True)
+        if not any(started) and not all(torch.equal(share, shares[0]) for share in shares):
+            points = _greedy_points(
+                self.covar_module, torch.cat(shares).to(strategy.inducing_points), self._most_points
+            )
+            _resize(strategy, len(points))
+            strategy.inducing_points.copy_(points)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         return WaveNormal(x.new_zeros(x.shape[:-1]), self.covar_module(x))

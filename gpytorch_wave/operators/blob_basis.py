@@ -1,6 +1,7 @@
 """Gaussian blobs, each of which spreads as an exact solution of the wave equation."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -46,6 +47,35 @@ def blob_wave(r: Tensor, travel: Tensor, order: int) -> Tensor:
     return factor * torch.exp((r - tau).square() / -2)
 
 
+def _smooth_blob_wave(squared: Tensor, travel: Tensor, order: int, slope: bool = False) -> Tensor:
+    """`blob_wave` as a function of r² or, for an `order` below two, its `slope` in r divided by r.
+
+    This form is slower, but it has derivatives of every order at the centre and at the start, where r and
+    abs(travel) have none. With z = r · travel, it is made of cosh z, sinh z / z and their difference over z².
+    """
+    tau2 = travel.square()
+    z2 = squared * tau2
+    is_small = z2 < 1e-2
+    near, decay = z2.where(is_small, 0), torch.exp((squared + tau2) / -2)
+    r, tau = squared.where(~is_small, 1).sqrt(), travel.where(~is_small, 1).abs()
+    leaving, arriving = torch.exp((r - tau).square() / -2) / 2, torch.exp((r + tau).square() / -2) / 2
+
+    def series(coefficient: Callable[[int], float]) -> Tensor:
+        total = torch.zeros_like(near)
+        for k in reversed(range(6)):
+            total = total * near + coefficient(k)
+        return decay * total
+
+    cosh = torch.where(is_small, series(lambda k: 1 / math.factorial(2 * k)), leaving + arriving)
+    sinc = torch.where(is_small, series(lambda k: 1 / math.factorial(2 * k + 1)), (leaving - arriving) / (r * tau))
+    if slope:
+        rest = series(lambda k: (2 * k + 2) / math.factorial(2 * k + 3)).where(is_small, (cosh - sinc) / (r * tau) ** 2)
+        return travel * (tau2 * rest - sinc) if order == 0 else tau2 * (2 * sinc - tau2 * rest) - cosh
+    if order == 0:
+        return travel * sinc
+    return cosh - tau2 * sinc if order == 1 else travel * ((squared + tau2 - 1) * sinc - 2 * cosh)
+
+
 def blob_geometry(centers: Tensor, widths: Tensor, speed: Tensor) -> Tensor:
     """One row a blob, (..., m, 6): its centre, its width, the speed and a start time of zero."""
     columns = torch.broadcast_tensors(*centers.unbind(-1), widths, speed.unsqueeze(-1), speed.new_zeros(()))
@@ -71,12 +101,29 @@ class BlobBasis(Basis):
         return 8  # `combine` splits its rows further by itself
 
     def features(self, x: Tensor, geometry: Tensor, root: Tensor, rate: bool) -> Tensor:
+        offsets, travel = self._relative(x, geometry)
+        order = (self.kind == "position") + rate
+        if x.requires_grad:
+            wave = _smooth_blob_wave(offsets.square().sum(-1), travel, order)
+        else:
+            wave = blob_wave(torch.linalg.vector_norm(offsets, dim=-1), travel, order)
+        return self._weighted(wave, travel, geometry, root, order)
+
+    def slopes(self, x: Tensor, direction: Tensor, geometry: Tensor, root: Tensor) -> Tensor:
+        (offsets, travel), order = self._relative(x, geometry), int(self.kind == "position")
+        along = (offsets * direction.unsqueeze(-2)).sum(-1) / geometry[..., None, :, 3]
+        wave = along * _smooth_blob_wave(offsets.square().sum(-1), travel, order, slope=True)
+        return self._weighted(wave, travel, geometry, root, order)
+
+    def _relative(self, x: Tensor, geometry: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row's offset from each blob, (..., n, m, 3), and how far the wave has come, both in widths."""
         width, speed, start = geometry[..., None, :, 3:].unbind(-1)
-        r = torch.linalg.vector_norm(x[..., None, :3] - geometry[..., None, :, :3], dim=-1) / width
-        frequency, is_position = speed / width, self.kind == "position"
-        wave = blob_wave(r, (x[..., 3:] - start) * frequency, is_position + rate)
-        wave = wave * frequency ** (is_position + rate - 1)
-        wave = wave * (x[..., 3:] >= start) if self.causal else wave
+        offsets = (x[..., None, :3] - geometry[..., None, :, :3]).div_(width.unsqueeze(-1))
+        return offsets, (x[..., 3:] - start) * (speed / width)
+
+    def _weighted(self, wave: Tensor, travel: Tensor, geometry: Tensor, root: Tensor, order: int) -> Tensor:
+        wave = wave * (geometry[..., None, :, 4] / geometry[..., None, :, 3]) ** (order - 1)
+        wave = wave * (travel >= 0) if self.causal else wave
         return wave * root.mT if root.shape[-1] == 1 else wave @ root
 
     def combine(self, x: Tensor, geometry: Tensor, root: Tensor, weights: Tensor, rate: bool) -> Tensor:

@@ -1,15 +1,15 @@
 """Differentiable passes over many rows in bounded memory.
 
-The backward pass recomputes each chunk instead of storing its graph. Work that fits in one chunk
-uses plain autograd, and so has higher derivatives too.
+The backward pass recomputes each chunk instead of storing its graph. It is a chunked pass itself, so
+derivatives of every order are exact and take bounded memory.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 ChunkFunction = Callable[..., tuple[Tensor, ...]]
 """Called as `function(rows, *row_chunks, *shared)`, where `rows` is the chunk's slice."""
@@ -30,62 +30,92 @@ def sum_chunks(
     function: ChunkFunction, chunks: list[slice], rowwise: Sequence[Tensor], shared: Sequence[Tensor]
 ) -> tuple[Tensor, ...]:
     """Add up `function` over the chunks. `rowwise` tensors are cut along dimension -2."""
-    if len(chunks) == 1:
-        return function(chunks[0], *rowwise, *shared)
-    return _Chunked.apply(function, chunks, False, len(rowwise), *rowwise, *shared)
+    return _run(function, chunks, rowwise, shared, join=False)
 
 
 def join_chunks(
     function: ChunkFunction, chunks: list[slice], rowwise: Sequence[Tensor], shared: Sequence[Tensor]
 ) -> tuple[Tensor, ...]:
     """Like `sum_chunks`, but concatenate the results along dimension -2."""
+    return _run(function, chunks, rowwise, shared, join=True)
+
+
+def _run(
+    function: ChunkFunction, chunks: list[slice], rowwise: Sequence[Tensor], shared: Sequence[Tensor], join: bool
+) -> tuple[Tensor, ...]:
     if len(chunks) == 1:
         return function(chunks[0], *rowwise, *shared)
-    return _Chunked.apply(function, chunks, True, len(rowwise), *rowwise, *shared)
+    cut = [True] * len(rowwise) + [False] * len(shared)
+    return _Chunked.apply(_Pass(function, chunks, cut, lambda _: join), *rowwise, *shared)
+
+
+@dataclass(frozen=True)
+class _Pass:
+    """A function of chunks. `cut` marks its row-wise arguments, and `is_joined` its row-wise results by number."""
+
+    function: ChunkFunction
+    chunks: list[slice]
+    cut: list[bool]
+    is_joined: Callable[[int], bool]
+
+    def run(self, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        tensors, count = [tensor.detach() for tensor in tensors], self.chunks[-1].stop
+        totals: list[Tensor] = []
+        for rows in self.chunks:
+            pieces = (tensor[..., rows, :] if cut else tensor for tensor, cut in zip(tensors, self.cut, strict=True))
+            parts = self.function(rows, *pieces)
+            totals = totals or [
+                part.new_zeros((*part.shape[:-2], count, part.shape[-1]) if self.is_joined(k) else part.shape)
+                for k, part in enumerate(parts)
+            ]
+            for k, (total, part) in enumerate(zip(totals, parts, strict=True)):
+                (total[..., rows, :] if self.is_joined(k) else total).add_(part)
+        return tuple(totals)
+
+    def transposed(self, wanted: list[int], results: int) -> "_Pass":
+        """The pass from the arguments and the results' gradients to the gradients of the `wanted` arguments."""
+
+        def gradients(rows: slice, *tensors: Tensor) -> tuple[Tensor, ...]:
+            return pull_back(
+                lambda *leaves: self.function(rows, *leaves), tensors[:-results], tensors[-results:], wanted
+            )
+
+        cut = self.cut + [self.is_joined(k) for k in range(results)]
+        return _Pass(gradients, self.chunks, cut, lambda k: self.cut[wanted[k]])
+
+
+def pull_back(
+    function: Callable[..., Sequence[Tensor]],
+    arguments: Sequence[Tensor],
+    upstream: Sequence[Tensor],
+    wanted: list[int],
+) -> tuple[Tensor, ...]:
+    """The gradients of Σ upstream · function(*arguments) in the `wanted` arguments, differentiable in grad mode."""
+    keep_graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # A view is a new node, so one argument's gradient leaves out what flows through the others.
+        leaves = [
+            one.view_as(one) if keep_graph and one.requires_grad else one.detach().requires_grad_(k in wanted)
+            for k, one in enumerate(arguments)
+        ]
+        live = [pair for pair in zip(function(*leaves), upstream, strict=True) if pair[0].requires_grad]
+    if not live:
+        return tuple(torch.zeros_like(leaves[k]) for k in wanted)
+    results, weights = zip(*live, strict=True)
+    inputs = [leaves[k] for k in wanted]
+    return torch.autograd.grad(results, inputs, weights, create_graph=keep_graph, materialize_grads=True)
 
 
 class _Chunked(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, function: ChunkFunction, chunks: list[slice], join: bool, cut: int, *tensors: Tensor
-    ) -> tuple[Tensor, ...]:
-        ctx.plan = function, chunks, join, cut
+    def forward(ctx: Any, plan: _Pass, *tensors: Tensor) -> tuple[Tensor, ...]:
+        ctx.plan = plan
         ctx.save_for_backward(*tensors)
-        totals: list[Tensor] = []
-        for rows in chunks:
-            parts = function(rows, *(tensor[..., rows, :] for tensor in tensors[:cut]), *tensors[cut:])
-            if not totals:
-                totals = [
-                    part.new_zeros((*part.shape[:-2], chunks[-1].stop, part.shape[-1]) if join else part.shape)
-                    for part in parts
-                ]
-            for total, part in zip(totals, parts, strict=True):
-                (total[..., rows, :] if join else total).add_(part)
-        return tuple(totals)
+        return plan.run(tensors)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
-        function, chunks, join, cut = ctx.plan
-        tensors = ctx.saved_tensors
-        totals = {k: torch.zeros_like(tensor) for k, tensor in enumerate(tensors) if ctx.needs_input_grad[4 + k]}
-        for rows in chunks:
-            leaves = [
-                (tensor[..., rows, :] if k < cut else tensor).detach().requires_grad_(k in totals)
-                for k, tensor in enumerate(tensors)
-            ]
-            with torch.enable_grad():
-                parts = function(rows, *leaves)
-            live = [k for k, part in enumerate(parts) if part.requires_grad]
-            if not live:
-                continue
-            gradients = torch.autograd.grad(
-                [parts[k] for k in live],
-                [leaves[k] for k in totals],
-                [upstream[k][..., rows, :] if join else upstream[k] for k in live],
-                allow_unused=True,
-            )
-            for (k, total), gradient in zip(totals.items(), gradients, strict=True):
-                if gradient is not None:
-                    (total[..., rows, :] if k < cut else total).add_(gradient)
-        return None, None, None, None, *(totals.get(k) for k in range(len(tensors)))
+        needs = ctx.needs_input_grad[1:]
+        wanted = [k for k, need in enumerate(needs) if need]
+        gradients = iter(_Chunked.apply(ctx.plan.transposed(wanted, len(upstream)), *ctx.saved_tensors, *upstream))
+        return None, *(next(gradients) if need else None for need in needs)

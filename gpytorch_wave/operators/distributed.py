@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -23,6 +24,22 @@ def sum_over_ranks(*tensors: Tensor) -> list[Tensor]:
     dist.all_reduce(packed)
     parts = packed.split([tensor.numel() for tensor in tensors])
     return [part.view(tensor.shape).clone() for part, tensor in zip(parts, tensors, strict=True)]
+
+
+def gather_from_ranks(value: Any) -> list[Any]:
+    """Every rank's `value`, in the order of the ranks. Tensors in it must be on the CPU."""
+    require_process_group()
+    values = [None] * dist.get_world_size()
+    dist.all_gather_object(values, value)
+    return values
+
+
+def require_same_features(maps: Maps) -> None:
+    """Raise on all ranks unless they hold the same features; only then do their statistics add up."""
+    sizes = [float(tensor.norm()) for tensor in flatten(maps)]
+    (bases, first), *others = gather_from_ranks((bases_of(maps), sizes))
+    if not all(theirs == bases and np.allclose(own, first, rtol=1e-9, atol=0) for theirs, own in others):
+        raise ValueError("the ranks hold posteriors of different models, so their shards cannot be added up")
 
 
 def data_statistics(maps: Maps, data: Samples, distributed: bool) -> Statistics:
@@ -58,7 +75,7 @@ class _Replicated(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor, ...]:
-        return tuple(sum_over_ranks(*upstream))
+        return _Summed.apply(*upstream)
 
 
 class _Summed(torch.autograd.Function):
@@ -70,4 +87,4 @@ class _Summed(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor, ...]:
-        return upstream
+        return _Replicated.apply(*upstream)

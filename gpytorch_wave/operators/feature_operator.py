@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from gpytorch import settings
 from linear_operator.operators import (
-    AddedDiagLinearOperator,
     ConstantDiagLinearOperator,
     DiagLinearOperator,
     LinearOperator,
@@ -28,12 +27,12 @@ from .features import (
     paired_products,
     unflatten,
 )
-from .notices import SpeedTags, add_exactly, joined_speeds, warn_slow_path
+from .low_rank import NoisyLowRankOperator
+from .notices import REMEDY, SpeedTags, add_exactly, joined_speeds, warn_slow_path
 from .row_operator import RowOperator, same_rows, without_repeats
 from .statistics import Statistics, statistics
 
 _LARGE = 2500  # rows; an n×n matrix beyond this is worth a warning, whoever asks for it
-_USE_BASE_CLASS = "Derive the model from gpytorch_wave.models.ExactWaveGP instead of ExactGP."
 
 
 def noisy_statistics(maps: Maps, x: Tensor, targets: Tensor, noise: LinearOperator) -> Statistics:
@@ -75,7 +74,7 @@ class FeatureOperator(RowOperator):
     def _matmul(self, rhs: Tensor) -> Tensor:
         # ExactGP switches this tolerance while it predicts, and only its default strategy multiplies.
         if settings.cg_tolerance.value() == settings.eval_cg_tolerance.value():
-            warn_slow_path(self.shape[-1], f"GPyTorch's default solver approximates variances. {_USE_BASE_CLASS}")
+            warn_slow_path(self.shape[-1], f"GPyTorch's default solver approximates variances. {REMEDY}")
         elif settings.observation_nan_policy.value() == "mask":
             warn_slow_path(self.shape[-1], "masking makes GPyTorch iterate. Drop the missing rows instead.")
         if rhs.dim() == 1:
@@ -131,59 +130,11 @@ class FeatureOperator(RowOperator):
         return add_exactly(self, other)
 
 
-class NoisyFeatureOperator(AddedDiagLinearOperator):
-    """ΦΦᵀ + D. Solves and determinants are exact and O(n), whatever GPyTorch's solver settings."""
+class NoisyFeatureOperator(NoisyLowRankOperator):
+    """ΦΦᵀ + D, without a matrix of all features."""
 
     def _statistics(self, rhs: Tensor) -> Statistics:
         return noisy_statistics(self._linear_op.maps, self._linear_op.x1, rhs, self._diag_tensor)
 
-    def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int | None = 0) -> Tensor:
-        explained = combine(self._linear_op.maps, self._linear_op.x1, self._statistics(rhs).mean)
-        return ((rhs - explained) / self._diag_tensor.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)).to(rhs.dtype)
-
-    def _preconditioner(self) -> tuple[None, None, None]:
-        return None, None, None
-
-    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
-        is_vector = right_tensor.dim() == 1
-        solution = self._solve(right_tensor[:, None])[..., 0] if is_vector else self._solve(right_tensor)
-        return solution if left_tensor is None else left_tensor @ solution
-
-    def inv_quad_logdet(
-        self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
-    ) -> tuple[Tensor | None, Tensor | None]:
-        rhs = self._linear_op.x1.new_zeros(self.shape[-1]) if inv_quad_rhs is None else inv_quad_rhs
-        rhs = rhs.unsqueeze(-1) if rhs.dim() == 1 else rhs
-        if rhs.shape[-2] != self.shape[-1]:
-            raise ValueError(f"got {rhs.shape[-2]} targets for a covariance of {self.shape[-1]} rows")
-        sums = self._statistics(rhs)
-        batch = torch.broadcast_shapes(self.batch_shape, rhs.shape[:-2])
-        inv_quad = sums.inv_quad().expand(*batch, -1)
-        inv_quad = (inv_quad.sum(-1) if reduce_inv_quad else inv_quad).to(self.dtype)
-        log_determinant = sums.logdet().expand(self.batch_shape).to(self.dtype) if logdet else None
-        return None if inv_quad_rhs is None else inv_quad, log_determinant
-
-    def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor | None:
-        return self.inv_quad_logdet(inv_quad_rhs, reduce_inv_quad=reduce_inv_quad)[0]
-
-    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
-        return sum(part.zero_mean_mvn_samples(num_samples) for part in (self._linear_op, self._diag_tensor))
-
-    def to_dense(self) -> Tensor:
-        warn_slow_path(
-            self.shape[-1],
-            "an n×n matrix is being built, as GPyTorch does once fast_computations are off "
-            f"(importing botorch turns them off). {_USE_BASE_CLASS}",
-        )
-        return super().to_dense()
-
-    def _mul_constant(self, other: float | Tensor) -> LinearOperator:
-        return self._linear_op._mul_constant(other) + self._diag_tensor._mul_constant(other)
-
-    def add_diagonal(self, diag: Tensor) -> LinearOperator:
-        return self._linear_op + self._diag_tensor.add_diagonal(diag)
-
-    def __add__(self, other: Tensor | LinearOperator) -> LinearOperator:
-        if isinstance(other, DiagLinearOperator):
-            return self._linear_op + (self._diag_tensor + other)
-        return (self._linear_op + other) + self._diag_tensor
+    def _combine(self, weights: Tensor) -> Tensor:
+        return combine(self._linear_op.maps, self._linear_op.x1, weights)

@@ -21,6 +21,10 @@ class Basis(ABC):
     def features(self, x: Tensor, geometry: Tensor, root: Tensor, rate: bool) -> Tensor:
         """φ(x), or ∂φ/∂t if `rate`: (..., n, 4) to (..., n, rank), in float64, linear in `root`."""
 
+    def slopes(self, x: Tensor, direction: Tensor, geometry: Tensor, root: Tensor) -> Tensor:
+        """The derivative of φ along each row's own `direction` (..., n, 3) in space, shaped like `features`."""
+        raise NotImplementedError(f"{type(self).__name__} has no derivatives in space")
+
     def rank(self, root: Tensor) -> int:
         """The number of weights."""
         return root.shape[-1]

@@ -8,9 +8,8 @@ from typing import Any, Protocol
 import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from .chunking import chunk_rows, join_chunks, slices
+from .chunking import chunk_rows, join_chunks, pull_back, slices
 from .notices import SpeedTags, add_exactly, joined_speeds, warn_slow_path
 from .row_operator import RowOperator
 
@@ -53,7 +52,9 @@ class MatrixFreeOperator(RowOperator):
         return self._stacked(batch, parts)
 
     def _bilinear_derivative(self, left_vecs: Tensor, right_vecs: Tensor) -> tuple[Tensor | None, ...]:
-        # The default would compute the product again before it differentiates it.
+        if torch.is_grad_enabled():  # a higher derivative is to follow
+            return super()._bilinear_derivative(left_vecs, right_vecs)
+        # That would compute the product again before it differentiates it.
         if left_vecs.dim() == 1:
             left_vecs, right_vecs = left_vecs.unsqueeze(-1), right_vecs.unsqueeze(-1)
         needs = [tensor.requires_grad for tensor in self._args]
@@ -103,7 +104,7 @@ class MatrixFreeOperator(RowOperator):
         def strip(_: slice, x1: Tensor, x2: Tensor, theta: Tensor) -> tuple[Tensor]:
             return (self.formula.covariance(theta, x1, x2, False),)
 
-        return join_chunks(strip, slices(len(x1), chunk_rows(16 * len(x2), x1.device)), [x1], [x2, theta])[0]
+        return join_chunks(strip, _strips(x1, x2), [x1], [x2, theta])[0]
 
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
         warn_slow_path(
@@ -124,6 +125,10 @@ class MatrixFreeOperator(RowOperator):
 
 def _tile_side(device: torch.device) -> int:
     return math.isqrt(chunk_rows(16, device))
+
+
+def _strips(x1: Tensor, x2: Tensor) -> list[slice]:
+    return slices(len(x1), chunk_rows(16 * len(x2), x1.device))
 
 
 def _tiles(
@@ -176,7 +181,16 @@ class _Product(torch.autograd.Function):
         return product
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         x1, x2, theta, rhs = ctx.saved_tensors
-        return None, *_gradients(ctx.formula, x1, x2, theta, rhs, upstream, list(ctx.needs_input_grad[1:4]))
+        if not torch.is_grad_enabled():
+            return None, *_gradients(ctx.formula, x1, x2, theta, rhs, upstream, list(ctx.needs_input_grad[1:4]))
+
+        # A higher derivative is to follow. Whole strips are slower than tiles, but have derivatives of every order.
+        def strip(_: slice, x1: Tensor, x2: Tensor, theta: Tensor, rhs: Tensor) -> tuple[Tensor]:
+            return (ctx.formula.covariance(theta, x1, x2, False) @ rhs,)
+
+        def product(x1: Tensor, *shared: Tensor) -> tuple[Tensor, ...]:
+            return join_chunks(strip, _strips(x1, x2), [x1], shared)
+
+        return None, *pull_back(product, ctx.saved_tensors, [upstream], [0, 1, 2, 3])

@@ -10,7 +10,12 @@ SpeedTags = frozenset[tuple[int, bool]]
 """For each learned speed behind a covariance: its identity, and whether it was given as a plain number."""
 
 # Smaller matrices are solved exactly, and at once, by GPyTorch's default Cholesky path.
-_SMALL = 800
+SMALL = 800
+
+REMEDY = (
+    "Return gpytorch_wave.models.WaveNormal from the model's forward, in the place of MultivariateNormal, "
+    "or derive the model from gpytorch_wave.models.ExactWaveGP."
+)
 
 
 class SlowPathWarning(UserWarning):
@@ -22,7 +27,7 @@ class SeparateSpeedsWarning(UserWarning):
 
 
 def warn_slow_path(rows: int, cause: str) -> None:
-    if rows > _SMALL:
+    if rows > SMALL:
         warnings.warn(f"A wave kernel has left its fast path: {cause}", SlowPathWarning, stacklevel=3)
 
 

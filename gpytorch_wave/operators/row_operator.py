@@ -6,6 +6,7 @@ import torch
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
+from .chunking import pull_back
 from .notices import SpeedTags, warn_slow_path
 
 
@@ -56,6 +57,17 @@ class RowOperator(LinearOperator):
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
         x1, x2, *tensors = (tensor[batch_indices] for tensor in self._args)
         return self._with(x1[..., row_index, :], x2[..., col_index, :], *tensors)
+
+    def _bilinear_derivative(self, left_vecs: Tensor, right_vecs: Tensor) -> tuple[Tensor | None, ...]:
+        # The default detaches its result, which makes second derivatives of a product vanish.
+        def product(*args: Tensor) -> list[Tensor]:
+            return [self._with(*args[:-1])._matmul(args[-1]).expand(*batch, -1, -1)]
+
+        left, right = (one.unsqueeze(-1) if one.dim() == 1 else one for one in (left_vecs, right_vecs))
+        wanted = [k for k, tensor in enumerate(self._args) if tensor.requires_grad]
+        batch = torch.broadcast_shapes(self.batch_shape, left.shape[:-2], right.shape[:-2])
+        found = iter(pull_back(product, [*self._args, right], [left.expand(*batch, -1, -1)], wanted) if wanted else ())
+        return tuple(next(found) if tensor.requires_grad else None for tensor in self._args)
 
     def mul(self, other: float | Tensor | LinearOperator) -> LinearOperator:
         if isinstance(other, Tensor) and other.shape[-2:] == (1, 1):

@@ -64,26 +64,56 @@ class SplineBasis(Basis):
     causal: bool = False
 
     def features(self, x: Tensor, geometry: Tensor, root: Tensor, rate: bool) -> Tensor:
-        index, values = self._entries(x, geometry, rate)
-        if root.shape[-1] <= 4 and root.dim() == 2:
-            return (values.unsqueeze(-1) * root[index]).sum(-2)
-        return values.new_zeros(*values.shape[:-1], root.shape[-2]).scatter_add(-1, index, values) @ root
+        cell, u, weight = self._read(x, geometry)
+        if rate:
+            return _weighted_splines(cell, _slope_powers(u, weight * (geometry[..., 3:4] / self._step(geometry))), root)
+        powers = _powers(u, weight)
+        if x.requires_grad:
+            # Where r is held constant, w = F′(ct) + r²F‴(ct) / 6 must still get its curvature in space.
+            step = self._step(geometry)
+            squared = (x[..., :3] - geometry[..., :3]).square().sum(-1).unsqueeze(-2) / step.square()
+            is_held = (squared < _SMALLEST_RADIUS**2) & (weight != 0)
+            powers[3] = powers[3] + (squared - squared.detach()) * is_held / (2 * step)
+        return _weighted_splines(cell, powers, root)
+
+    def slopes(self, x: Tensor, direction: Tensor, geometry: Tensor, root: Tensor) -> Tensor:
+        cell, u, weight = self._read(x, geometry)
+        # The weight is ±1 / 2r, and each term of ∂w/∂r is F′ / 2r - weight · F / r.
+        half = weight.abs()
+        cosine = 2 * half * ((x[..., :3] - geometry[..., :3]) * direction).sum(-1).unsqueeze(-2)
+        outward, spreading = (
+            _slope_powers(u, cosine * half / self._step(geometry)),
+            _powers(u, 2 * cosine * half * weight),
+        )
+        return _weighted_splines(cell, [a - b for a, b in zip(outward, spreading, strict=True)], root)
 
     def combine(self, x: Tensor, geometry: Tensor, root: Tensor, weights: Tensor, rate: bool) -> Tensor:
         return self.features(x, geometry, root @ weights, rate)
 
-    def _entries(self, x: Tensor, geometry: Tensor, rate: bool) -> tuple[Tensor, Tensor]:
-        """The eight B-splines of each row and their values, both (..., n, 8)."""
+    def _step(self, geometry: Tensor) -> Tensor:
+        return geometry[..., 4:5] / self.cells
+
+    def _read(self, x: Tensor, geometry: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The cell in which each row reads F, the offset in it and the weight, all (..., 2, n)."""
         position, weight = locate(x, geometry, self.cells, self.causal)
         weight = weight * ((position > 0) & (position < 2 * self.cells))
         position = position.clamp(0, 2 * self.cells)
         cell = position.detach().long().clamp(0, 2 * self.cells - 1)
-        u = position - cell
-        if rate:
-            weight = weight * (geometry[..., 3:4] * self.cells / geometry[..., 4:5])
-            powers = [torch.zeros_like(u), weight, 2 * weight * u, 3 * weight * u * u]
-        else:
-            powers = [weight, weight * u, weight * u * u, weight * u * u * u]
-        values = torch.stack([power.mT for power in powers], dim=-1) @ cubics(x.device).T
-        index = cell.mT.unsqueeze(-1) + torch.arange(4, device=x.device)
-        return index.flatten(-2), values.flatten(-2)
+        return cell, position - cell, weight
+
+
+def _powers(u: Tensor, weight: Tensor) -> list[Tensor]:
+    return [weight, weight * u, weight * u * u, weight * u * u * u]
+
+
+def _slope_powers(u: Tensor, weight: Tensor) -> list[Tensor]:
+    return [torch.zeros_like(u), weight, 2 * weight * u, 3 * weight * u * u]
+
+
+def _weighted_splines(cell: Tensor, powers: list[Tensor], root: Tensor) -> Tensor:
+    """The eight B-splines of each row, with `powers` in the place of 1, u, u², u³, times their rows of `root`."""
+    values = (torch.stack([power.mT for power in powers], dim=-1) @ cubics(cell.device).T).flatten(-2)
+    index = (cell.mT.unsqueeze(-1) + torch.arange(4, device=cell.device)).flatten(-2)
+    if root.shape[-1] <= 4 and root.dim() == 2:
+        return (values.unsqueeze(-1) * root[index]).sum(-2)
+    return values.new_zeros(*values.shape[:-1], root.shape[-2]).scatter_add(-1, index, values) @ root

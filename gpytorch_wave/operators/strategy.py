@@ -10,13 +10,14 @@ from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrateg
 from linear_operator.operators import (
     DiagLinearOperator,
     LinearOperator,
-    RootLinearOperator,
     ZeroLinearOperator,
 )
 from torch import Tensor
 
 from .feature_operator import FeatureOperator, noisy_statistics
 from .features import Basis, Maps, bases_of, combine
+from .hooks.module_state import moved
+from .low_rank import WaveRoot
 from .statistics import Statistics
 
 
@@ -43,7 +44,10 @@ class WeightSpaceStrategy(DefaultPredictionStrategy):
         """The statistics of the training data. Rows that were summed before are not visited again."""
         # A kernel without a radius widens its basis to reach far test points, hence the key.
         key = bases_of(maps)
-        known = self._known.get(key)
+        # A stock ExactGP keeps its strategy when it moves to another device.
+        known = moved(self._known.get(key), maps[0].root.device)
+        if known is not None and known is not self._known[key]:
+            self._known = {key: known}
         if known is not None and known.count == self.num_train:
             return known
         with torch.set_grad_enabled(torch.is_grad_enabled() and settings.detach_test_caches.off()):
@@ -53,8 +57,8 @@ class WeightSpaceStrategy(DefaultPredictionStrategy):
         return sums
 
     def _sum_rows(self, maps: Maps, start: int) -> Statistics:
-        mean = self.train_prior_dist.mean
-        residual = (self.train_labels - mean)[..., start:]
+        mean, device = self.train_prior_dist.mean, maps[0].root.device
+        residual = (self.train_labels - mean)[..., start:].to(device)
         noise = self.likelihood._shaped_noise_covar(mean.shape, self.train_inputs)
         if not isinstance(noise, DiagLinearOperator):
             raise ValueError(f"the likelihood must give one noise variance for each of the {self.num_train} rows")
@@ -63,7 +67,7 @@ class WeightSpaceStrategy(DefaultPredictionStrategy):
         if settings.observation_nan_policy.value() != "ignore":
             noise = DiagLinearOperator(noise.diagonal(dim1=-2, dim2=-1).where(~residual.isnan(), torch.inf))
             residual = residual.nan_to_num()
-        return noisy_statistics(maps, self.operator.x1[..., start:, :], residual.unsqueeze(-1), noise)
+        return noisy_statistics(maps, self.operator.x1[..., start:, :].to(device), residual.unsqueeze(-1), noise)
 
     def exact_prediction(
         self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: FeatureOperator
@@ -74,7 +78,7 @@ class WeightSpaceStrategy(DefaultPredictionStrategy):
         if settings.skip_posterior_variances.on():
             return mean, ZeroLinearOperator(*mean.shape, mean.shape[-1], dtype=mean.dtype, device=mean.device)
         root = combine(maps, x, sums.covariance_root).to(mean.dtype)
-        return mean, RootLinearOperator(root.expand(*mean.shape, -1))
+        return mean, WaveRoot(root.expand(*mean.shape, -1))
 
     def get_fantasy_strategy(
         self,

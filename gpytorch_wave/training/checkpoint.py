@@ -10,6 +10,7 @@ import torch.distributed as dist
 from torch.optim import Optimizer
 
 from ..data.writers import atomic_path
+from ..operators.hooks.module_state import setting_keys
 
 _FORMAT, _VERSION = "gpytorch_wave.checkpoint", 1
 
@@ -55,12 +56,15 @@ class Checkpoint:
             dist.broadcast_object_list(box, src=0)
         if (state := box[0]) is None:
             return []
+        stored, present, settings = state["module"], self.module.state_dict(), setting_keys(self.module)
         shapes = [
-            {name: value.shape for name, value in own.items()} for own in (state["module"], self.module.state_dict())
+            {name: value.shape for name, value in own.items() if name not in settings} for own in (stored, present)
         ]
         if shapes[0] != shapes[1]:
             raise ValueError(f"the checkpoint {self.path} belongs to another model; delete it or name another")
-        self.module.load_state_dict(state["module"])
+        if changed := [name for name in settings & set(stored) if float(stored[name]) != float(present[name])]:
+            raise self._other_run(sorted({name.rpartition(".")[2] for name in changed}))
+        self.module.load_state_dict(stored)
         for optimizer, own in zip(self.optimizers, state["optimizers"], strict=True):
             optimizer.load_state_dict(own)
         return state["losses"]
@@ -75,8 +79,10 @@ class Checkpoint:
         if state["version"] > _VERSION:
             raise ValueError(f"{self.path} has format version {state['version']}: upgrade gpytorch_wave")
         if changed := [name for name, value in self.identity.items() if state["identity"].get(name) != value]:
-            raise ValueError(
-                f"the checkpoint {self.path} belongs to a run with other {', '.join(changed)}; "
-                "delete it or name another"
-            )
+            raise self._other_run(changed)
         return state
+
+    def _other_run(self, changed: list[str]) -> ValueError:
+        return ValueError(
+            f"the checkpoint {self.path} belongs to a run with other {', '.join(changed)}; delete it or name another"
+        )

@@ -16,13 +16,21 @@ from .._checks import require_finite
 from ..data.sensor_data import SensorData
 from ..data.stream import SensorStream, load_rows
 from ..kernels.speed import speed_tags
+from ..models.state import follow_rank_zero
 from ..models.streaming import StreamingWaveGP
+from ..models.variational import InducingPointSVGP
 from ..operators.distributed import require_process_group, sum_over_ranks
+from ..operators.hooks.random_module import SharesParts
 from ..operators.notices import check_speeds
+from .loaders import rows_of, start_epoch, without_padding
 
 _FINGERPRINT = 4096  # rows
 Batch = Sequence[Tensor]
 """The inputs, then the targets."""
+
+
+class _ELBO(SharesParts, VariationalELBO):
+    """GPyTorch's ELBO would count the likelihood's priors twice, since the model holds the likelihood too."""
 
 
 class Objective(torch.nn.Module):
@@ -36,20 +44,26 @@ class Objective(torch.nn.Module):
         self.is_streaming = isinstance(model, StreamingWaveGP)
         self.data = data = _checked(model, data, distributed)
         if isinstance(data, DataLoader):
-            rows = len(data.dataset)  # type: ignore[arg-type]
+            rows = rows_of(data, distributed)
         elif isinstance(model, IndependentModelList):
             rows = max(targets.shape[-1] for targets in model.train_targets)
         else:
             rows = len(data) if self.is_streaming else data[0].shape[-2 if data[0].dim() > 1 else -1]
         if rows == 0:
             raise ValueError("the data are empty")
+        # Checkpoints know a run by the length of its data sets, whatever a sampler takes from them.
+        self._length = len(data.dataset) if isinstance(data, DataLoader) else rows  # type: ignore[arg-type]
         self.rows, self.share = rows, 1.0
         if distributed:
             require_process_group()
-            self.rows = int(sum_over_ranks(torch.tensor(rows, device=self.device))[0])
+            self.rows, self._length = sum_over_ranks(torch.tensor([rows, self._length], device=self.device))[0].tolist()
             # DDP averages the ranks' gradients, so a larger shard must speak louder.
             self.share = rows * dist.get_world_size() / self.rows
         self.mll = mll or self._default_mll()
+        if distributed:
+            if isinstance(model, InducingPointSVGP):
+                model._pool_points()
+            follow_rank_zero(self)
 
     def _default_mll(self) -> MarginalLogLikelihood | None:
         if self.is_streaming:
@@ -57,7 +71,7 @@ class Objective(torch.nn.Module):
         if getattr(self.model, "likelihood", None) is None:
             raise ValueError("the model has no likelihood attribute: pass its objective as mll=")
         if isinstance(self.model, ApproximateGP):
-            return VariationalELBO(self.model.likelihood, self.model, num_data=self.rows)
+            return _ELBO(self.model.likelihood, self.model, num_data=self.rows)
         if isinstance(self.model, IndependentModelList):
             return SumMarginalLogLikelihood(self.model.likelihood, self.model)
         return ExactMarginalLogLikelihood(self.model.likelihood, self.model)
@@ -69,7 +83,7 @@ class Objective(torch.nn.Module):
             return -self.mll(self.model(*self.model.train_inputs), self.model.train_targets).sum()
         return -self.share * self.mll(self.model(*batch[:-1]), batch[-1]).sum()
 
-    def batches(self, seed: int, start: int = 0) -> Iterator[Batch]:
+    def batches(self, seed: int, start: int = 0, padded: bool = False) -> Iterator[Batch]:
         """Batches without end, from step `start`. Their order depends only on `seed`."""
         if not isinstance(self.data, DataLoader):
             batch = () if self.is_streaming else [tensor.to(self.device) for tensor in self.data]
@@ -80,9 +94,9 @@ class Objective(torch.nn.Module):
             for generator in (torch.default_generator, self.data.generator):
                 if generator is not None:
                     generator.manual_seed(hash((seed, epoch, dist.get_rank() if self.distributed else 0)))
-            if hasattr(self.data.sampler, "set_epoch"):
-                self.data.sampler.set_epoch(epoch)
-            for batch in islice(self.data, skipped if epoch == first else 0, None):
+            start_epoch(self.data, epoch)
+            epoch_batches = self.data if padded else without_padding(self.data)
+            for batch in islice(epoch_batches, skipped if epoch == first else 0, None):
                 yield [tensor.to(self.device, non_blocking=True) for tensor in batch]
 
     def identity(self, seed: int) -> dict[str, object]:
@@ -90,12 +104,12 @@ class Objective(torch.nn.Module):
         if self.is_streaming:
             tensors: Batch = load_rows(self.data, slice(_FINGERPRINT), self.device)
         else:
-            tensors = next(self.batches(seed))
+            tensors = next(self.batches(seed, padded=True))
         require_finite(tensors[-1], "the targets")
         samples = (tensor.detach().flatten()[:: 1 + tensor.numel() // (8 * _FINGERPRINT)] for tensor in tensors)
         digest = hashlib.sha256(b"".join(sample.double().cpu().numpy().tobytes() for sample in samples))
         modules = sorted({type(part).__name__ for part in self.model.modules()})
-        return {"data": [self.rows, digest.hexdigest()], "model": modules, "seed": seed}
+        return {"data": [self._length, digest.hexdigest()], "model": modules, "seed": seed}
 
 
 def _checked(model: Any, data: Any, distributed: bool) -> Any:

@@ -39,6 +39,7 @@ KERNELS = {
     "interpolated position": _wrapped(kernels.ProfileInterpolationKernel, "position", grid_size=24),
     "interpolated velocity": _wrapped(kernels.ProfileInterpolationKernel, "velocity", grid_size=24),
     "interpolated pulse": _wrapped(kernels.ProfileInterpolationKernel, "pulse", grid_size=24),
+    "derivative": _wrapped(kernels.DerivativeKernel, "interpolated position"),
     "matrix-free position": _wrapped(kernels.MatrixFreeKernel, "position"),
     "matrix-free stationary": _wrapped(kernels.MatrixFreeKernel, "stationary velocity"),
 }

@@ -8,9 +8,11 @@ from gpytorch.variational import NaturalVariationalDistribution, VariationalStra
 from linear_operator.operators import DiagLinearOperator, RootLinearOperator
 from torch import Tensor
 
-from .distribution import WaveNormal
-from .features import dense_features
-from .statistics import cholesky
+from ..distribution import WaveNormal
+from ..feature_operator import FeatureOperator
+from ..features import dense_features
+from ..low_rank import WaveRoot
+from ..statistics import cholesky
 
 
 def _with_floor(mean: Tensor, covariance: Any, dtype: torch.dtype) -> MultivariateNormal:
@@ -18,6 +20,22 @@ def _with_floor(mean: Tensor, covariance: Any, dtype: torch.dtype) -> Multivaria
     variance = covariance.diagonal(dim1=-2, dim2=-1).detach()
     floor = 1e-12 * variance.amax(-1, keepdim=True) + torch.finfo(dtype).tiny ** 0.5
     return WaveNormal(mean, covariance + DiagLinearOperator(floor.expand_as(variance)))
+
+
+def _jittered_factor(matrix: Tensor) -> Tensor:
+    variances = matrix.detach().diagonal(dim1=-2, dim2=-1)
+    return cholesky(matrix + torch.diag_embed((1e-8 * variances.amax(-1, keepdim=True) + 1e-300).expand_as(variances)))
+
+
+def _in_weight_space(cross: FeatureOperator, values: Tensor, covariance: Any, dtype: torch.dtype) -> WaveNormal:
+    """q(f) at the columns of `cross`, from q of the whitened values at its rows, as a covariance of low rank."""
+    at_points, features = dense_features(cross.maps, cross.x1), dense_features(cross.maps, cross.x2)
+    seen = torch.linalg.solve_triangular(_jittered_factor(at_points @ at_points.mT), at_points, upper=False).mT
+    identity = torch.eye(seen.shape[-2], dtype=seen.dtype, device=seen.device)
+    # The jitter keeps the first two terms positive definite.
+    root = cholesky(identity - seen @ seen.mT + seen @ covariance.to_dense().double() @ seen.mT)
+    mean = features @ (seen @ values.double().unsqueeze(-1))
+    return WaveNormal(mean[..., 0].to(dtype), WaveRoot((features @ root).to(dtype)))
 
 
 class ProfileVariationalStrategy(_VariationalStrategy):
@@ -56,7 +74,7 @@ class ProfileVariationalStrategy(_VariationalStrategy):
 
     def forward(self, x: Tensor, *_: Any, **kwargs: Any) -> MultivariateNormal:
         features, (mean, root) = dense_features(self.model.feature_maps(), x), self.weights()
-        covariance = RootLinearOperator((features @ root).to(x.dtype))
+        covariance = WaveRoot((features @ root).to(x.dtype))
         return _with_floor((features @ mean)[..., 0].to(x.dtype), covariance, x.dtype)
 
     def __call__(self, x: Tensor, prior: bool = False, **kwargs: Any) -> MultivariateNormal:
@@ -80,11 +98,11 @@ class RelativeVariationalStrategy(VariationalStrategy):
     ) -> MultivariateNormal:
         covariance = kwargs.get("variational_inducing_covar", covariance)
         kernel, rows, points = self.model.covar_module, x.double(), inducing_points.double()
-        inner = kernel(points).to_dense()
-        variances = inner.detach().diagonal(dim1=-2, dim2=-1)
-        jitter = (1e-8 * variances.amax(-1, keepdim=True) + 1e-300).expand_as(variances)
-        factor = cholesky(inner + torch.diag_embed(jitter))
-        weights = torch.linalg.solve_triangular(factor, kernel(points, rows).to_dense(), upper=False).mT
+        cross = kernel(points, rows).evaluate_kernel()
+        if isinstance(cross, FeatureOperator) and not self.training:
+            return _in_weight_space(cross, inducing_values, covariance, x.dtype)
+        factor = _jittered_factor(kernel(points).to_dense())
+        weights = torch.linalg.solve_triangular(factor, cross.to_dense(), upper=False).mT
         mean = (weights @ inducing_values.double().unsqueeze(-1))[..., 0].to(x.dtype)
         root = weights @ covariance.cholesky().to_dense().double()
         if self.training:  # the ELBO reads only the variances

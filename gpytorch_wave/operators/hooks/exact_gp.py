@@ -8,9 +8,13 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from .distribution import WaveNormal
-from .feature_operator import FeatureOperator
-from .strategy import WeightSpaceStrategy
+from ..distribution import WaveNormal
+from ..feature_operator import FeatureOperator
+from ..strategy import WeightSpaceStrategy
+
+
+def _as_wave_normal(output: MultivariateNormal) -> MultivariateNormal:
+    return WaveNormal(output.mean, output.lazy_covariance_matrix) if type(output) is MultivariateNormal else output
 
 
 class StructuredExactGP(ExactGP):
@@ -21,16 +25,13 @@ class StructuredExactGP(ExactGP):
     def __call__(self, *inputs: Tensor, **kwargs: Any) -> MultivariateNormal:
         if not self.training and settings.prior_mode.off():
             self.weight_space_strategy(**kwargs)
-        output = super().__call__(*inputs, **kwargs)
-        if type(output) is MultivariateNormal:
-            return WaveNormal(output.mean, output.lazy_covariance_matrix)
-        return output
+        return _as_wave_normal(super().__call__(*inputs, **kwargs))
 
     def weight_space_strategy(self, **kwargs: Any) -> WeightSpaceStrategy | None:
         """The strategy, set up if need be; None without data or without a finite set of features."""
         if self.prediction_strategy is None and self.train_inputs is not None and self.train_targets is not None:
             inputs = list(self.train_inputs)
-            prior = self._get_train_prior_distribution(inputs, **kwargs)
+            prior = _as_wave_normal(self._get_train_prior_distribution(inputs, **kwargs))
             if isinstance(prior.lazy_covariance_matrix.evaluate_kernel(), FeatureOperator):
                 self.prediction_strategy = WeightSpaceStrategy(inputs, prior, self.train_targets, self.likelihood)
         return self.prediction_strategy if isinstance(self.prediction_strategy, WeightSpaceStrategy) else None
@@ -41,7 +42,7 @@ class StructuredExactGP(ExactGP):
         strategy = self.prediction_strategy
         if isinstance(strategy, WeightSpaceStrategy):
             # The default would copy the training inputs once for each batch of test points.
-            prior = Module.__call__(self, *test_inputs, **kwargs)
+            prior = _as_wave_normal(Module.__call__(self, *test_inputs, **kwargs))
             covariance = prior.lazy_covariance_matrix.evaluate_kernel()
             if covariance.bases == strategy.operator.bases:
                 batch = torch.broadcast_shapes(prior.batch_shape, strategy.train_prior_dist.batch_shape)

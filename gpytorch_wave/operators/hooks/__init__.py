@@ -1,0 +1,1 @@
+"""GPyTorch's and torch's private hooks for models and modules."""
