@@ -1,6 +1,8 @@
-"""Device handling. Without a GPU this shows that no tensor is made on a default device, and no more."""
+"""Device handling. The cases are in `tests/devices/cases.py`; each runs on an emulated device, and on any GPU."""
 
 import contextlib
+import multiprocessing
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 
 import pytest
 import torch
@@ -14,10 +16,60 @@ from gpytorch_wave.models.exact import gaussian_likelihood
 from gpytorch_wave.operators import spline_basis, spline_gram
 from gpytorch_wave.operators.features import FeatureMap
 from gpytorch_wave.operators.statistics import statistics
+from tests.devices import emulator, running
+from tests.devices.cases import CASES
 from tests.references import radial_kernel
-from tests.scenes import BUMP, SPEED, ball, fitted_bump, record, scattered
+from tests.scenes import BUMP, SPEED, ball, record, scattered
 
-needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
+
+@pytest.fixture(scope="module")
+def elsewhere():
+    """Calls a function in a process of its own, since the emulator and BoTorch both change theirs for good."""
+    pools = []
+
+    def call(*arguments):
+        pools[:] = pools or [ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))]
+        try:
+            return pools[0].submit(*arguments).result()
+        except BrokenExecutor:  # a crash fails its own case, and no other
+            pools.clear()
+            raise
+
+    yield call
+    for pool in pools:
+        pool.shutdown()
+
+
+needs_emulator = pytest.mark.skipif(not emulator.IS_SUPPORTED, reason="this torch has no devices written in Python")
+
+
+@needs_emulator
+@pytest.mark.parametrize("name", CASES)
+def test_on_the_emulated_device(name, elsewhere):
+    elsewhere(running.compare_on_emulator, name)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
+def test_on_a_gpu(elsewhere):
+    for name in CASES:
+        elsewhere(running.compare, name, torch.device("cuda", 0), contextlib.nullcontext())
+
+
+@needs_emulator
+def test_the_emulator_keeps_cudas_rules(elsewhere):
+    refused = [
+        "here + host",
+        "torch.cat([here, host])",
+        "host[here.long()]",
+        "here[:2].index_put_([torch.arange(2)], host[:2])",
+        "host[0].add_(here[0])",
+        "here.numpy()",
+        "here.normal_(generator=torch.Generator())",
+        "host.normal_(generator=torch.Generator(here.device))",
+        "here.requires_grad_().register_hook(lambda gradient: gradient * host); here.sum().backward()",
+    ]
+    allowed = ["here * host[0]", "here[host.long()]", "host.copy_(here)", "here.cpu().numpy()", "here.unsqueeze_(0).mT"]
+    assert [line for line in refused + allowed if elsewhere(running.emulator_refuses, line)] == refused
 
 
 class RejectMeta(TorchDispatchMode):
@@ -83,28 +135,3 @@ def test_the_inner_loop_never_reads_from_the_device():
         spline_basis._cubics_by_device.pop(torch.device("meta"), None)
         spline_gram._layout.cache_clear()
     assert value.dtype == torch.float64 and geometry.grad.is_meta and root.grad.is_meta
-
-
-@needs_gpu
-@pytest.mark.parametrize("method", ["exact", "svgp"])
-def test_fit_on_a_gpu_agrees_with_the_cpu(method):
-    data, expected = fitted_bump()
-    result = gw.fit(data, ["position"], method=method, device="cuda")
-    assert result.speed == pytest.approx(expected.speed, rel=1e-3)
-    mean = result.initial_position(ball(BUMP).cuda()).mean
-    assert mean.is_cuda and gw.metrics.relative_error(mean.cpu(), expected.initial_position(ball(BUMP)).mean) < 0.02
-
-
-@needs_gpu
-def test_training_on_a_gpu_agrees_with_the_cpu():
-    data = record([BUMP], 5, samples=30)
-    for (model, rows), (twin, _) in list(zip(models(data), models(data), strict=True))[:3]:
-        expected = gw.train_adam(model, data=rows, steps=5)
-        assert gw.train_adam(twin.cuda(), data=rows, steps=5) == pytest.approx(expected, rel=1e-6)
-
-
-@needs_gpu
-def test_simulation_on_a_gpu_agrees_with_the_cpu():
-    options = {"speed": SPEED, "sensors": scattered(4), "times": torch.linspace(0, 0.4, 20), "spacing": 1 / 50}
-    expected, actual = (gw.simulate(BUMP, device=device, **options).values for device in ("cpu", "cuda"))
-    torch.testing.assert_close(actual.cpu(), expected, rtol=0, atol=1e-4)

@@ -1,0 +1,192 @@
+"""The work that must give the same answer on every device. `tests/test_devices.py` runs it.
+
+To add a case, write a function of the device under `@case()`. It returns tensors, which must lie on that device,
+and plain numbers, in any lists or dictionaries. They are compared with what it returns for the CPU.
+"""
+
+import tempfile
+from copy import deepcopy
+from functools import cache, partial
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import torch
+from gpytorch.kernels import RBFKernel
+
+import gpytorch_wave as gw
+from gpytorch_wave import kernels
+from tests.kernels.catalogue import KERNELS, perturbed
+from tests.models.builders import DATA, MODELS, POINTS, build, informed, moments, pair
+from tests.references import radial_kernel, random_inputs
+from tests.scenes import BUMP, SHELL, SPEED, record, scattered
+
+CASES = {}
+BOX = ((0.4, 0.15, 0.3), (0.8, 0.55, 0.7))
+TRACES = record([BUMP], 7, samples=36)
+
+
+def case(*variants, tolerance=1e-6):
+    """Register a case, once for each variant, which is its second argument. The tolerance is relative."""
+
+    def register(function):
+        for variant in variants:
+            CASES[f"{function.__name__}: {variant}"] = partial(function, variant=variant), tolerance
+        if not variants:
+            CASES[function.__name__] = function, tolerance
+        return function
+
+    return register
+
+
+def on(device, data):
+    return gw.SensorData(data.inputs.to(device), data.values.to(device))
+
+
+VOLUMES = {
+    "volume position": lambda: kernels.VolumePositionKernel(BOX, 0.4, SPEED, base_kernel=RBFKernel()),
+    "volume velocity": lambda: kernels.VolumeVelocityKernel(BOX, 0.4, SPEED, ard=True),
+}
+
+
+@case(*KERNELS, *VOLUMES)
+def kernel(device, variant):
+    module, x = perturbed((KERNELS | VOLUMES)[variant]()).to(device), random_inputs(9).to(device)
+    values = [module(x, x[:4]).to_dense(), module(x, diag=True), module(x) @ x]
+    return values, torch.autograd.grad(sum(value.sum() for value in values), list(module.parameters()))
+
+
+@case("splines", "blobs")
+def derivatives(device, variant):
+    module = kernels.DerivativeKernel(pair() if variant == "splines" else VOLUMES["volume velocity"]().double())
+    rows = module.rows(DATA.inputs.to(device), value=1, gradient=(0, 1, 2), rate=0.5)
+    model = gw.models.ExactWaveGP(rows, DATA.values.to(device), covar_module=module.to(device))
+    return gw.train_adam(model, steps=2), moments(model, rows[:20])
+
+
+@case(*MODELS, "dense")
+def model_that_has_predicted(device, variant):
+    model = build("exact", radial_kernel("position", BUMP.center, SPEED)) if variant == "dense" else build(variant)
+    moments(informed(model))
+    x = random_inputs(40 if variant == "dense" else 801).to(device)
+    with torch.no_grad():
+        noisy = model.to(device).likelihood(model(x))
+        draws = noisy.rsample(base_samples=x[:, 0].contiguous())
+        assert noisy.rsample().device == x.device
+    found = [moments(model, x[:30]), noisy.log_prob(draws)]
+    if variant in ("exact", "streaming", "profile svgp"):
+        posterior = model.wave_posterior()
+        assert posterior.sample(2)(x).device == x.device
+        found += [posterior.initial_velocity(x[:30, :3]), posterior.update(DATA, 0.1).predict(x[:30])]
+    return found
+
+
+@case("streaming", "profile svgp", "inducing svgp")
+def state_from_the_cpu(device, variant):
+    model = build(variant, pair(grid_size=6).to(device), on(device, TRACES)).to(device)
+    model.load_state_dict(informed(build(variant)).state_dict())
+    return moments(model.eval(), POINTS.to(device)), [
+        value for value in model.state_dict().values() if value.isfinite().all()
+    ]
+
+
+@case(*MODELS, tolerance=1e-2)  # the inducing values start from a random draw
+def adam(device, variant):
+    model = build(variant).to(device)
+    data = {"streaming": DATA}.get(variant, gw.data.minibatches(DATA, 90) if "svgp" in variant else None)
+    with tempfile.TemporaryDirectory() as folder:
+        for steps in (2, 3):
+            losses = gw.train_adam(model, data=data, steps=steps, checkpoint=Path(folder, "state.pt"))
+    return losses, moments(model, POINTS.to(device))[1]
+
+
+@case("exact", "streaming", tolerance=1e-4)
+def lbfgs(device, variant):
+    model = build(variant).to(device)
+    return gw.train_lbfgs(model, data=on(device, DATA) if variant == "streaming" else None, steps=2)
+
+
+@case()
+def second_derivatives(device):
+    posterior, x = informed(build("streaming")).to(device).wave_posterior(), POINTS.to(device)
+    return torch.autograd.functional.hvp(lambda x: posterior.predict(x).mean.sum(), x, torch.ones_like(x))
+
+
+@case()
+def point_likelihood(device):
+    centers = scattered(5).to(device)
+    return gw.models.point_source_likelihood(on(device, DATA), centers, speed=SPEED, radius=0.1, noise=0.1)
+
+
+@case(tolerance=1e-4)
+def simulator(device):
+    times = torch.linspace(0, 0.2, 8)
+    data = gw.simulate(BUMP, speed=SPEED, sensors=scattered(6), times=times, spacing=1 / 24, device=device)
+    return data.values, gw.simulation.exact_solution(BUMP, data.inputs, SPEED)
+
+
+FITS = {
+    "position, from a stream": (BUMP, ["position"], {}),
+    "velocity, by svgp": (SHELL, ["velocity"], {"speed": SPEED, "method": "svgp", "likelihood": "student_t"}),
+    "point": (SHELL, ["point"], {"speed": SPEED}),
+    "pulse, with gains and a delay": (BUMP, ["pulse"], {"delay": None, "gains": True}),
+    "volume": (BUMP, ["volume"], {"speed": SPEED, "region": BOX, "spacing": 0.2}),
+}
+
+
+@case(*FITS, tolerance=3e-2)
+@mock.patch("gpytorch_wave.fitting.variational._FEWEST_STEPS", 5)
+def fit(device, variant):
+    source, kinds, options = FITS[variant]
+    data, x = record([source], 7, samples=36), POINTS.to(device)
+    with tempfile.TemporaryDirectory() as folder:
+        if "stream" in variant:
+            np.save(Path(folder, "rows.npy"), torch.column_stack([data.inputs, data.values]).numpy())
+            data = gw.SensorStream(folder)
+        result = gw.fit(data, kinds, device=device, **options)
+    loaded = _reloaded(result, device)
+    assert result.sample(2).initial_position(x[:, :3]).device == x.device
+    updated = loaded if variant == "volume" else loaded.update(TRACES)
+    return result.speed, result.predict(x).mean, updated.predict(x).mean, moments(loaded.model, x)[0]
+
+
+@cache
+def _fitted():
+    return gw.fit(TRACES, ["position"])
+
+
+def _reloaded(result, device):
+    with tempfile.TemporaryDirectory() as folder:
+        result.save(Path(folder, "fit.npz"))
+        return gw.load(Path(folder, "fit.npz"), device=device)
+
+
+@case()
+def model_of_a_loaded_fit(device):
+    return moments(_reloaded(_fitted(), "cpu").model.to(device), POINTS.to(device))
+
+
+@case("with rows", "without rows")
+def botorch_model(device, variant):
+    from gpytorch_wave.botorch import model_from_result
+
+    model, x = (
+        model_from_result(_fitted() if variant == "with rows" else _reloaded(_fitted(), "cpu")),
+        POINTS.to(device),
+    )
+    batched = deepcopy(model).condition_on_observations(POINTS[None, :5], POINTS[None, :5, :1])
+    found = []
+    for one in (model, batched):
+        one.posterior(POINTS)
+        found.append(one.to(device).posterior(x, observation_noise=True).variance)
+    return found, model.condition_on_observations(x[:5], x[:5, :1]).posterior(x).mean
+
+
+@case(tolerance=1e-3)
+def placement(device):
+    from gpytorch_wave.botorch import place_sensors, qTraceVarianceReduction
+
+    times = torch.linspace(0, 0.6, 12)
+    moved = qTraceVarianceReduction(_fitted(), times, X_pending=scattered(1)).to(device)
+    chosen = place_sensors(_reloaded(_fitted(), device), 1, times=times, region=((0, 0, 0), (1, 1, 1)))
+    return moved(scattered(4, seed=1)[:, None].to(device)), chosen
