@@ -59,4 +59,9 @@ def test_example_runs(script, tmp_path):
         variables = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0", "CUDA_VISIBLE_DEVICES": ""}
     printed = run([*launcher, str(script), "--quick"], tmp_path, **variables)
     assert printed and "nan" not in printed.lower().split()
+    if script.name == "bayesian_inference.py":
+        rows = re.findall(r"NUTS (\S+) \+- (\S+), fit (\S+) \+- (\S+)", printed)
+        assert len(rows) == 5
+        for mean, deviation, estimate, error in (map(float, row) for row in rows):
+            assert abs(mean - estimate) < 0.7 * error and 0.7 < deviation / error < 1.4
     assert all(float(error) < 0.1 for error in re.findall(r"relative L2 error of u0: ([\d.]+)$", printed, re.MULTILINE))

@@ -83,8 +83,8 @@ def _rebuild(value: Any) -> Any:
 
 def follow_rank_zero(module: torch.nn.Module) -> None:
     """Give every rank the state of rank 0, if their parameters, buffers or settings differ."""
-    state = {name: tensor.detach().cpu() for name, tensor in module.state_dict().items()}
-    prior = {name: tensor for name, tensor in state.items() if f".{POSTERIOR}" not in f".{name}"}
+    state = {name: moved(value, torch.device("cpu")) for name, value in module.state_dict().items()}
+    prior = {name: one for name, one in state.items() if torch.is_tensor(one) and f".{POSTERIOR}" not in f".{name}"}
     digest = hashlib.sha256(b"".join(tensor.double().numpy().tobytes() for tensor in prior.values())).digest()
     layout = (
         [type(part).__name__ for part in module.modules()],

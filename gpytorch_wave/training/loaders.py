@@ -15,13 +15,18 @@ def _samplers(loader: DataLoader) -> list[Any]:
     return chain
 
 
+def _sharder(loader: DataLoader) -> Any:
+    """The loader's `DistributedSampler`, or None."""
+    return next((sampler for sampler in _samplers(loader) if isinstance(sampler, DistributedSampler)), None)
+
+
 def rows_of(loader: Any, distributed: bool) -> int:
     """How many rows of the whole data set this rank's loader speaks for."""
     *batchers, sampler = _samplers(loader)
-    if isinstance(sampler, DistributedSampler):
-        share = len(range(sampler.rank, len(loader.dataset), sampler.num_replicas))
+    if (sharder := _sharder(loader)) is not None:
+        share = len(range(sharder.rank, len(sharder.dataset), sharder.num_replicas))
         # Alone, a shuffling sampler comes to see every row.
-        return share if distributed or not sampler.shuffle else len(loader.dataset)
+        return share if distributed or not sharder.shuffle else len(sharder.dataset)
     if isinstance(sampler, SubsetRandomSampler) or (batchers and isinstance(sampler, Sequence)):
         return len(sampler)
     return len(loader.dataset)
@@ -36,12 +41,12 @@ def start_epoch(loader: DataLoader, epoch: int) -> None:
 
 def without_padding(loader: Any) -> Iterator[Sequence[Tensor]]:
     """One epoch's batches, less the row that a `DistributedSampler` repeats to make the ranks' shares equal."""
-    sampler = _samplers(loader)[-1]
-    is_padded = isinstance(sampler, DistributedSampler) and (
-        sampler.rank + (len(sampler) - 1) * sampler.num_replicas >= len(loader.dataset)
-    )
+    sharder = _sharder(loader)
+    if sharder is None or sharder.rank + (len(sharder) - 1) * sharder.num_replicas < len(sharder.dataset):
+        yield from loader
+        return
     seen = 0
     for batch in loader:
         seen += len(batch[-1])
         # A batch of that row alone stays, since every rank must take part in every step.
-        yield [tensor[:-1] for tensor in batch] if is_padded and seen == len(sampler) and len(batch[-1]) > 1 else batch
+        yield [tensor[:-1] for tensor in batch] if seen == len(sharder) and len(batch[-1]) > 1 else batch

@@ -85,9 +85,7 @@ def model_that_has_predicted(device, variant):
 def state_from_the_cpu(device, variant):
     model = build(variant, pair(grid_size=6).to(device), on(device, TRACES)).to(device)
     model.load_state_dict(informed(build(variant)).state_dict())
-    return moments(model.eval(), POINTS.to(device)), [
-        value for value in model.state_dict().values() if value.isfinite().all()
-    ]
+    return moments(model.eval(), POINTS.to(device)), [value.isfinite() for value in model.state_dict().values()]
 
 
 @case(*MODELS, tolerance=1e-2)  # the inducing values start from a random draw

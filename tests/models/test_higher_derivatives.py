@@ -136,10 +136,9 @@ class Saved:
 
 
 @pytest.mark.parametrize("name", KERNELS)
-@pytest.mark.parametrize("rows", [9, 30])  # torch.cdist changes its method above 25
-def test_a_kernels_product_has_second_derivatives(name, rows, monkeypatch):
-    use_chunks(monkeypatch, 700 if name.startswith("quadrature") else 16)
-    kernel, x, other = perturbed(KERNELS[name]()), random_inputs(rows), random_inputs(5, seed=1)
+def test_a_kernels_product_has_second_derivatives(name, monkeypatch):
+    use_chunks(monkeypatch, 700 if name.startswith("quadrature") else 5)
+    kernel, x, other = perturbed(KERNELS[name]()), random_inputs(9), random_inputs(5, seed=1)
     tolerance = 2e-2 if name == "quadrature position" else 1e-3  # which is itself a difference
     assert_near(*hessian_in_parameters(lambda: (kernel(x, other) @ other).sin().sum(), kernel), tolerance)
     if not name.startswith("quadrature"):  # which solve it only as well as their rule
@@ -158,7 +157,7 @@ def test_the_wave_equation_holds_at_the_centre(name):
 
 
 @pytest.mark.parametrize("name", ["position", "velocity", "pulse", "stationary position", "stationary velocity"])
-@pytest.mark.parametrize("rows", [12, 40])
+@pytest.mark.parametrize("rows", [12, 40])  # torch.cdist changes its method above 25
 def test_a_dense_models_hessian(name, rows):
     x = random_inputs(rows)
     model = gw.models.ExactWaveGP(x, x[:, 3].cos(), covar_module=perturbed(KERNELS[name]()))

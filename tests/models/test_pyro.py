@@ -15,6 +15,12 @@ from tests.kernels.catalogue import KERNELS, PLACE
 from tests.models.builders import DATA, POINTS, build, moments, pair
 from tests.references import random_inputs
 
+# One kernel of each class and each way of reading its parameters.
+NAMES = [name for name in KERNELS if not name.endswith(("in r", "velocity", "pulse"))] + [
+    "volume",
+    "shared speed",
+    "added later",
+]
 FEW = gw.SensorData(random_inputs(14), random_inputs(14)[:, 3].cos())
 
 
@@ -60,7 +66,7 @@ def log_likelihood(model):
     return model.likelihood(model(*model.train_inputs)).log_prob(model.train_targets)
 
 
-@pytest.mark.parametrize("name", [*KERNELS, "volume", "shared speed", "added later"])
+@pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize(("kind", "count"), [("exact", 3), ("stock", 1)])
 def test_each_loaded_sample_is_the_model_at_that_sample(name, kind, count):
     model = build(kind, with_priors(name), FEW)
@@ -74,7 +80,7 @@ def test_each_loaded_sample_is_the_model_at_that_sample(name, kind, count):
     assert_close(list(zip(mean, variance, strict=True)), expected, rtol=1e-4, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", [*KERNELS, "volume", "shared speed", "added later"])
+@pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("kind", ["exact", "stock"])
 def test_the_likelihood_has_a_gradient_in_every_sampled_value(name, kind):
     model = build(kind, with_priors(name), FEW)
