@@ -1,6 +1,8 @@
 """The `gpytorch-wave` command."""
 
 import argparse
+import errno
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,6 +14,10 @@ from .reading_flags import accept_negative_numbers
 
 __all__ = ["main"]
 
+_NO_MEMORY = re.compile(
+    r"out of memory|not enough memory|can(no|')t allocate memory|bad[ _]alloc|allocation failed|failed to map segment",
+    re.IGNORECASE,
+)
 _COMMANDS = {
     "demo": (flags.demo, "fit made-up data of two sources blind, and compare with the truth"),
     "fit": (flags.fit, "find the speed, the sources and the initial conditions from a file of traces"),
@@ -35,13 +41,30 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             import_module(f".{args.command}", __name__).run(args)
-    except (ValueError, OSError, FloatingPointError, MemoryError) as error:
-        print(f"gpytorch-wave {args.command}: error: {error or 'out of memory'}", file=sys.stderr)
+    except Exception as error:
+        if _is_out_of_memory(error):
+            message = "out of memory; use fewer samples (--window), a coarser grid or a machine with more memory"
+        elif isinstance(error, ValueError | OSError | FloatingPointError):
+            message = str(error)
+        else:
+            raise
+        print(f"gpytorch-wave {args.command}: error: {message}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print(f"gpytorch-wave {args.command}: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def _is_out_of_memory(error: BaseException | None) -> bool:
+    """Libraries say so in their own ways, and a reader may have wrapped what they said."""
+    while error is not None:
+        if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
+            return True
+        if _NO_MEMORY.search(str(error)):
+            return True
+        error = error.__cause__ or error.__context__
+    return False
 
 
 def _show_warning(message: Warning | str, *details: object, **more: object) -> None:

@@ -2,7 +2,9 @@
 
 import argparse
 from functools import partial
+from pathlib import Path
 
+import numpy as np
 import torch
 
 from ..data import SensorData
@@ -11,24 +13,28 @@ from ..fitting import fit
 from ..metrics import relative_error
 from ..simulation import RadialSource, bump, exact_solution, latin_hypercube, ring
 from ..simulation.sources import initial_value
-from . import options, summary
+from . import options, outputs, summary
 
-_SPEED, _NOISE, _SENSORS = 343.0, 0.02, 20
+_SPEED, _NOISE, _SENSORS, _SAMPLES = 343.0, 0.02, 20, 100
 
 
 def run(args: argparse.Namespace) -> None:
     if args.seed < 0:
         raise ValueError(f"--seed must be at least 0; got {args.seed}")
-    folder = options.output_folder(args.out)
     sources = [
         RadialSource("position", (1.3, 0.7, 1.1), bump(0.45, 1.0), 0.45),
         RadialSource("velocity", (0.6, 1.3, 0.8), ring(0.1, 0.35, 1500.0), 0.35),
     ]
-    sensors, times = (latin_hypercube(_SENSORS, ((0, 0, 0), (2, 2, 2)), args.seed), torch.arange(100).double() / 14000)
+    outputs.claim(args.out / "traces.csv", is_ours=partial(_is_demo, sources))
+    outputs.claim_fit(args.out, [], figures=True)
+    folder = options.output_folder(args.out)
+    sensors, times = (
+        latin_hypercube(_SENSORS, ((0, 0, 0), (2, 2, 2)), args.seed),
+        torch.arange(_SAMPLES).double() / 14000,
+    )
     inputs = SensorData.from_traces(sensors, times, torch.zeros(len(sensors), len(times))).inputs
     noise = torch.randn(len(inputs), dtype=inputs.dtype, generator=torch.Generator().manual_seed(args.seed))
     data = SensorData(inputs, exact_solution(sources, inputs, _SPEED) + _NOISE * noise)
-    write_csv(folder / "traces.csv", dict(zip("xyzt", inputs.T, strict=True)) | {"value": data.values})
     print(f"{_SENSORS} noisy microphones in a 2 m cube hear two sources. The fit is told only their kinds.\n")
 
     result = fit(data, [source.kind for source in sources], device=args.device, seed=args.seed)
@@ -47,4 +53,17 @@ def run(args: argparse.Namespace) -> None:
     print("\n".join(f"{name:<28}{estimate:<20}{truth}".rstrip() for name, estimate, truth in rows))
     print("".join(f"warning: {warning}\n" for warning in result.warnings), flush=True)
     truth = {kind: partial(initial_value, sources, kind) for kind in ("position", "velocity")}
+    outputs.remove_figures(folder)
+    write_csv(folder / "traces.csv", dict(zip("xyzt", inputs.T, strict=True)) | {"value": data.values})
     summary.write_files(result, data, folder, figures=True, truth=truth)
+
+
+def _is_demo(sources: list[RadialSource], path: Path) -> bool:
+    """Whether a table holds the demo's own wave and noise, from any seed, and nothing else."""
+    if not outputs.has_header("x,y,z,t,value")(path):
+        return False
+    rows = torch.from_numpy(np.loadtxt(path, delimiter=",", skiprows=1, comments=None, ndmin=2))
+    if rows.shape != (_SENSORS * _SAMPLES, 5):
+        return False
+    noise = (rows[:, 4] - exact_solution(sources, rows[:, :4], _SPEED)) / _NOISE
+    return bool(noise.abs().max() < 6 and 0.9 < noise.std() < 1.1)

@@ -5,17 +5,19 @@ from pathlib import Path
 
 from ..data import SensorData
 from ..fitting import fit
-from . import options, reading, summary
+from . import options, outputs, reading, summary
 
 
 def run(args: argparse.Namespace) -> None:
     speed = None if args.speed is None else options.numbers(args.speed, "--speed", separator=":")
     region = None if args.region is None else options.box(args.region, "--region", allow_flat=True)
     delay = None if args.delay.lower() in ("auto", "none") else options.numbers(args.delay, "--delay", 1)[0]
-    data = reading.open_stream(args) if args.stream else reading.read_data(args)
     folder = args.out or Path(f"{Path(args.file).resolve().stem}-fit")
+    outputs.claim_fit(folder, [args.file, args.positions, args.checkpoint], figures=not args.no_figures)
+    data = reading.open_stream(args) if args.stream else reading.read_data(args)
     is_new = not folder.exists()
     options.output_folder(folder)
+    reading.print_notes(data)
     try:
         result = fit(
             data,
@@ -37,4 +39,5 @@ def run(args: argparse.Namespace) -> None:
             folder.rmdir()
     print(summary.as_json(result) if args.json else summary.as_text(result), flush=True)
     traces = data if isinstance(data, SensorData) and result.sensors is not None else None
+    outputs.remove_figures(folder)
     summary.write_files(result, traces, options.output_folder(folder), figures=not args.no_figures)

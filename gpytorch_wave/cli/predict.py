@@ -2,7 +2,9 @@
 
 import argparse
 import math
+import re
 import sys
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -11,7 +13,7 @@ from ..data.geometry import read_points
 from ..data.writers import write_csv, write_npz, write_vti
 from ..fitting import FitResult, load
 from ..simulation.memory import require_memory
-from . import options
+from . import options, outputs
 
 _QUANTITIES = ("position", "velocity", "field")
 
@@ -20,8 +22,7 @@ def run(args: argparse.Namespace) -> None:
     suffix = args.out.suffix.lower()
     if suffix not in (".csv", ".npz", ".vti") or not args.out.parent.is_dir():
         raise ValueError(f"--out must name a .csv, .npz or .vti file in a folder that exists; got {args.out}")
-    if args.out.resolve() in (args.file.resolve(), args.points and args.points.resolve()):
-        raise ValueError(f"--out would overwrite the input {args.out}")
+    outputs.claim(args.out, [args.file, args.points], _is_prediction)
     if args.points and (suffix == ".vti" or args.box):
         raise ValueError("a .vti volume and --box need a --grid, not --points")
     quantities = (args.quantity or ("position,velocity" if args.time is None else "field")).split(",")
@@ -50,6 +51,14 @@ def run(args: argparse.Namespace) -> None:
             spacing = [float(axis[1] - axis[0]) if len(axis) > 1 else 1.0 for axis in axes]
             write_vti(args.out, [float(axis[0]) for axis in axes], spacing, volumes)
     print(f"wrote {', '.join(fields)} at {len(points)} points to {args.out}", file=sys.stderr)
+
+
+def _is_prediction(path: Path) -> bool:
+    if path.suffix.lower() == ".vti":
+        with open(path, "rb") as file:
+            return re.search(rb'<PointData Scalars="(position|velocity|field)_mean">', file.read(2048)) is not None
+    recognise = outputs.has_header if path.suffix.lower() == ".csv" else outputs.has_arrays
+    return recognise(r"x,y,z(,t)?(,(position|velocity|field)_(mean|stddev))+")(path)
 
 
 def _grid(args: argparse.Namespace, result: FitResult) -> list[Tensor]:

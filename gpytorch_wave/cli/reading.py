@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import sys
 import warnings
 
 from ..data import SensorData, SensorStream, read
@@ -24,6 +25,12 @@ def read_data(args: argparse.Namespace) -> SensorData:
     if args.window is not None:
         data = data.window(*args.window)
     return data.without_offsets() if args.remove_offsets else data
+
+
+def print_notes(data: SensorData | SensorStream) -> None:
+    """Say how the file was read, on standard error."""
+    for note in getattr(data, "notes", []):
+        print(_with_flags(note), file=sys.stderr)
 
 
 def open_stream(args: argparse.Namespace) -> SensorStream:

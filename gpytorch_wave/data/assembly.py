@@ -65,6 +65,11 @@ def from_traces(geometry: Geometry, times: np.ndarray, traces: np.ndarray, reque
     if not (finite := np.isfinite(geometry.points).all(axis=1)).all():
         raise ValueError(f"the position of sensor {int(np.argmin(finite))} is missing, NaN or infinite")
     names = np.array(geometry.names or [str(index) for index in range(count)], dtype=object)
+    is_whole = times.ndim == 1 and np.isfinite(times).all() and np.isfinite(traces).all()
+    if is_whole and len(np.unique(geometry.points, axis=0)) == count:
+        data = SensorData.from_traces(geometry.points, times, traces)
+        data.names = [_printable(name) or str(sensor) for sensor, name in enumerate(names)]
+        return data
     times = np.broadcast_to(times, traces.shape).ravel()
     return from_rows(geometry.points.repeat(length, 0), times, traces.ravel(), request, names.repeat(length))
 

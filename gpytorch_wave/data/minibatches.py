@@ -33,7 +33,7 @@ class _Runs(Dataset):
 
     def __getitem__(self, runs: Tensor) -> tuple[Tensor, Tensor]:
         if not isinstance(self.data, SensorStream):
-            return self.data.inputs[runs], self.data.values[runs]
+            return self.data.inputs_at(runs), self.data.values[runs]
         parts = [self.data[k * self.run : (k + 1) * self.run] for k in runs.sort().values.tolist()]
         return torch.cat([inputs for inputs, _ in parts]), torch.cat([values for _, values in parts])
 

@@ -2,11 +2,36 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._checks import ArrayLike, as_float_tensor, as_points, require_finite
+
+
+class Grid(NamedTuple):
+    """Traces (q, N) at q distinct positions (q, 3) and N shared times (N,). Row k·N + j is `traces[k, j]`."""
+
+    positions: Tensor
+    times: Tensor
+    traces: Tensor
+
+
+def in_window(times: Tensor, start: float | None, stop: float | None) -> Tensor:
+    """Which times lie from `start` to `stop`, both included. Raises if none does."""
+    # A label such as 3 * 0.1 must not fall out of a window that ends at 0.3.
+    slack = 2 * torch.finfo(times.dtype).eps * times.abs()
+    keep = torch.ones_like(times, dtype=torch.bool)
+    if start is not None:
+        keep &= times + slack >= start
+    if stop is not None:
+        keep &= times - slack <= stop
+    if not keep.any():
+        known = times[times.isfinite()]
+        span = f"times run from {float(known.min()):g} to {float(known.max()):g}" if len(known) else "no time is known"
+        raise ValueError(f"the window from {start} to {stop} holds no samples: {span}")
+    return keep
 
 
 class SensorData:
@@ -20,7 +45,13 @@ class SensorData:
 
     Attributes:
         warnings: What a reader dropped or changed on the way in. A fit repeats them in its result.
+        notes: How a file was read: its columns, units and rate, and which sensor stands where.
+        speed: The wave speed that the file states, or None.
     """
+
+    speed: float | None = None
+    _inputs: Tensor | None = None
+    _axes: tuple[Tensor, Tensor] | None = None  # the positions and times of traces
 
     def __init__(self, inputs: ArrayLike, values: ArrayLike) -> None:
         inputs, values = as_float_tensor(inputs, "inputs"), as_float_tensor(values, "values")
@@ -31,14 +62,25 @@ class SensorData:
             raise ValueError(f"values must have shape ({len(inputs)},), one a row of inputs; got {tuple(values.shape)}")
         require_finite(values, "values")
         dtype = torch.promote_types(inputs.dtype, values.dtype)
-        self.inputs: Tensor = inputs.to(dtype)
-        self.values: Tensor = values.to(self.inputs)
+        self.inputs = inputs.to(dtype)
+        self._hold(values.to(self.inputs))
+
+    def _hold(self, values: Tensor) -> None:
+        self.values: Tensor = values
         self.warnings: list[str] = []
+        self.notes: list[str] = []
         self._names: list[str] | None = None
+
+    def __setstate__(self, state: dict) -> None:
+        """Pickles of release 0.1.0 hold `inputs` itself, and no notes."""
+        vars(self).update({"notes": []} | {"_inputs" if key == "inputs" else key: item for key, item in state.items()})
 
     @classmethod
     def from_traces(cls, positions: ArrayLike, times: ArrayLike, traces: ArrayLike) -> "SensorData":
-        """Build from q positions (q, 3), N times (N,) and the traces (q, N)."""
+        """Build from q positions (q, 3), N times (N,) and the traces (q, N).
+
+        The traces are not copied, and `inputs`, which is four times as large, is built only when it is asked for.
+        """
         positions = as_points(positions, "positions")
         times, traces = as_float_tensor(times, "times"), as_float_tensor(traces, "traces")
         if times.dim() != 1:
@@ -48,9 +90,18 @@ class SensorData:
             raise ValueError(f"traces must have shape {expected}, sensors by times; got {tuple(traces.shape)}")
         require_finite(times, "times")
         require_finite(traces, "traces")
-        places = positions.to(traces.device).repeat_interleave(len(times), dim=0)
-        instants = times.to(traces.device).repeat(len(positions))[:, None]
-        return cls(torch.cat([places, instants], dim=1), traces.reshape(-1))
+        if traces.numel() == 0:
+            raise ValueError("the data are empty: inputs has no rows")
+        dtype = torch.promote_types(torch.promote_types(positions.dtype, times.dtype), traces.dtype)
+        positions, times = (axis.to(traces.device, dtype, copy=True) for axis in (positions, times))
+        values = traces.to(dtype).reshape(-1)
+        # Traces at one place form one sensor, and a graph must be recorded now, whatever the mode is later.
+        if positions.requires_grad or times.requires_grad or len(_distinct(positions)[0]) < len(positions):
+            return cls(_all_rows(positions, times), values)
+        data = cls.__new__(cls)
+        data._axes = positions, times
+        data._hold(values)
+        return data
 
     def __len__(self) -> int:
         return len(self.values)
@@ -59,9 +110,41 @@ class SensorData:
         return f"SensorData({len(self)} rows, {len(self.positions)} sensors)"
 
     @property
+    def inputs(self) -> Tensor:
+        """The x, y, z, t of each row, shape (n, 4)."""
+        if self._inputs is None:
+            assert self._axes is not None
+            with torch.inference_mode(False):
+                self._inputs = _all_rows(*self._axes)
+        return self._inputs
+
+    @inputs.setter
+    def inputs(self, inputs: Tensor) -> None:
+        self._inputs, self._axes = inputs, None
+
+    @property
+    def grid(self) -> Grid | None:
+        """The `positions`, `times` and `traces` of data that came as whole traces, without a copy; else None."""
+        rows = self._inputs
+        if self._axes is None or (rows is not None and (rows._version or rows.requires_grad)):
+            return None  # The rows were edited in place, so they alone hold the truth.
+        positions, times = self._axes
+        return Grid(positions, times, self.values.reshape(len(positions), len(times)))
+
+    def inputs_at(self, rows: slice | Tensor) -> Tensor:
+        """`inputs[rows]` for a slice or for row numbers from 0, without building the other rows."""
+        if self._inputs is not None or self._axes is None:
+            return self.inputs[rows]
+        positions, times = self._axes
+        if isinstance(rows, slice):
+            span = range(len(self))[rows]
+            rows = span.start + span.step * torch.arange(len(span), device=times.device)
+        return torch.cat([positions[rows // len(times)], times[rows % len(times), None]], dim=-1)
+
+    @property
     def positions(self) -> Tensor:
         """The distinct sensor positions, shape (q, 3), in order of first appearance."""
-        return self._sensors[0]
+        return self._sensors[0] if (grid := self.grid) is None else grid.positions
 
     @property
     def sensor_index(self) -> Tensor:
@@ -81,23 +164,16 @@ class SensorData:
 
     def window(self, start: float | None = None, stop: float | None = None) -> "SensorData":
         """Keep the samples with start <= t <= stop. None leaves that end open."""
-        times = self.inputs[:, 3].detach()
-        # A label such as 3 * 0.1 must not fall out of a window that ends at 0.3.
-        slack = 2 * torch.finfo(times.dtype).eps * times.abs()
-        keep = torch.ones_like(times, dtype=torch.bool)
-        if start is not None:
-            keep &= times + slack >= start
-        if stop is not None:
-            keep &= times - slack <= stop
-        if not keep.any():
-            raise ValueError(
-                f"the window from {start} to {stop} holds no samples: "
-                f"times run from {float(times.min()):g} to {float(times.max()):g}"
-            )
-        return self._derive(keep.nonzero()[:, 0], self.values)
+        if (grid := self.grid) is not None:
+            keep = in_window(grid.times, start, stop)
+            return self._derive_traces(grid.positions, grid.times[keep], grid.traces[:, keep], self.names)
+        return self._derive(in_window(self.inputs[:, 3].detach(), start, stop).nonzero()[:, 0], self.values)
 
     def without_offsets(self) -> "SensorData":
         """Subtract each trace's mean from it."""
+        if (grid := self.grid) is not None:
+            means = grid.traces.mean(1, keepdim=True, dtype=torch.float64)
+            return self._derive_traces(grid.positions, grid.times, (grid.traces - means).to(self.values), self.names)
         index = self.sensor_index
         sums = self.values.new_zeros(len(self.positions), dtype=torch.float64)
         means = sums.index_add(0, index, self.values.double()) / index.bincount()
@@ -116,6 +192,10 @@ class SensorData:
             raise ValueError(f"sensors must be whole numbers from 0 to {count - 1}: {error}") from None
         if len(chosen) == 0 or len(chosen.unique()) < len(chosen):
             raise ValueError("sensors must name at least one sensor, and none twice")
+        if (grid := self.grid) is not None:
+            names = self.names
+            kept = [names[index] for index in chosen.tolist()]
+            return self._derive_traces(grid.positions[chosen], grid.times, grid.traces[chosen], kept)
         rank = torch.full_like(numbers, -1).scatter(0, chosen, numbers[: len(chosen)])[self.sensor_index]
         rows = (rank >= 0).nonzero()[:, 0]
         return self._derive(rows[rank[rows].argsort(stable=True)], self.values)
@@ -126,22 +206,41 @@ class SensorData:
         origin = self.sensor_index.new_empty(len(derived.positions))
         origin[derived.sensor_index] = self.sensor_index[rows]
         names = self.names
-        derived.names = [names[index] for index in origin.tolist()]
-        derived.warnings = list(self.warnings)
+        return self._pass_on(derived, [names[index] for index in origin.tolist()])
+
+    def _derive_traces(self, positions: Tensor, times: Tensor, traces: Tensor, names: list[str]) -> "SensorData":
+        return self._pass_on(SensorData.from_traces(positions, times, traces), names)
+
+    def _pass_on(self, derived: "SensorData", names: list[str]) -> "SensorData":
+        derived.names, derived.speed = names, self.speed
+        derived.warnings, derived.notes = list(self.warnings), list(self.notes)
         return derived
 
     @cached_property
     def _sensors(self) -> tuple[Tensor, Tensor]:
+        if (grid := self.grid) is not None:
+            numbers = torch.arange(len(grid.positions), device=grid.times.device)
+            return grid.positions, numbers[:, None].expand(grid.traces.shape).contiguous().view(-1)
         places = self.inputs[:, :3].detach()
         # Rows mostly come trace by trace, so collapsing runs first keeps this linear in n.
         starts = torch.ones(len(places), dtype=torch.bool, device=places.device)
         starts[1:] = (places[1:] != places[:-1]).any(dim=1)
-        runs = places[starts]
-        label = torch.zeros(len(runs), dtype=torch.long, device=runs.device)
-        for column in runs.T:
-            levels, level = column.unique(return_inverse=True)
-            label = (label * len(levels) + level).unique(return_inverse=True)[1]
-        run_numbers = torch.arange(len(runs), device=runs.device)
-        first = label.new_full((int(label.max()) + 1,), len(runs)).scatter_reduce(0, label, run_numbers, "amin")
-        first, order = first.sort()
-        return runs[first], order.argsort()[label][starts.cumsum(0) - 1]
+        positions, label = _distinct(places[starts])
+        return positions, label[starts.cumsum(0) - 1]
+
+
+def _distinct(points: Tensor) -> tuple[Tensor, Tensor]:
+    """The distinct points in order of first appearance, and each point's index among them."""
+    label = torch.zeros(len(points), dtype=torch.long, device=points.device)
+    for column in points.T:
+        levels, level = column.unique(return_inverse=True)
+        label = (label * len(levels) + level).unique(return_inverse=True)[1]
+    numbers = torch.arange(len(points), device=points.device)
+    first = label.new_full((int(label.max()) + 1,), len(points)).scatter_reduce(0, label, numbers, "amin")
+    first, order = first.sort()
+    return points[first], order.argsort()[label]
+
+
+def _all_rows(positions: Tensor, times: Tensor) -> Tensor:
+    shape = (len(positions), len(times), -1)
+    return torch.cat([positions[:, None].expand(shape), times[None, :, None].expand(shape)], dim=2).view(-1, 4)

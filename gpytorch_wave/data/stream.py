@@ -65,7 +65,7 @@ Samples = SensorData | SensorStream
 
 def load_rows(data: Samples, rows: slice, device: torch.device) -> tuple[Tensor, Tensor]:
     """The inputs and values of a run of rows, from memory or from disk."""
-    inputs, values = data[rows] if isinstance(data, SensorStream) else (data.inputs[rows], data.values[rows])
+    inputs, values = data[rows] if isinstance(data, SensorStream) else (data.inputs_at(rows), data.values[rows])
     return inputs.to(device), values.to(device)
 
 

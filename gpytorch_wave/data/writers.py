@@ -1,4 +1,4 @@
-"""Atomic writers for tables, arrays and volumes."""
+"""Atomic writers for tables, arrays, sound and volumes."""
 
 import base64
 import csv
@@ -64,6 +64,22 @@ def write_npz(path: str | os.PathLike[str], arrays: Mapping[str, Any]) -> None:
             raise ValueError(f"{name} holds Python objects, which only pickle could store")
     with atomic_path(path) as temporary, open(temporary, "wb") as file:
         np.savez(file, **converted)
+
+
+def write_wav(path: str | os.PathLike[str], samples: Any, sample_rate: float) -> None:
+    """Write one signal (N,) or traces (channels, N) as 32-bit floats, which are neither scaled nor clipped."""
+    from scipy.io import wavfile
+
+    array = np.atleast_2d(_as_numpy(samples))
+    if array.ndim != 2 or array.size == 0 or array.dtype.kind not in "fiu" or len(array) > 1024:
+        raise ValueError(f"samples must be real, (N,) or (channels, N) with at most 1024 channels; got {array.shape}")
+    if not max(abs(float(array.min())), abs(float(array.max()))) <= float(np.finfo(np.float32).max):
+        raise ValueError("samples must be finite in single precision")
+    if not 1 <= sample_rate < 2**30 / len(array) or not math.isclose(sample_rate, round(sample_rate), rel_tol=1e-6):
+        limit = 2**30 // len(array)
+        raise ValueError(f"a WAV file's sample rate must be a whole number of hertz below {limit}; got {sample_rate}")
+    with atomic_path(path) as temporary:
+        wavfile.write(temporary, round(sample_rate), np.ascontiguousarray(array.T, dtype=np.float32))
 
 
 def write_vti(

@@ -42,3 +42,22 @@ def test_selection_keeps_order_names_and_warnings(data):
 def test_bad_selections_are_refused(data, sensors):
     with pytest.raises(ValueError, match="sensors must"):
         data.select(sensors)
+
+
+def test_traces_build_their_rows_only_on_demand(data):
+    trimmed = data.window(TIMES[1], None).without_offsets().select([2, 0])
+    assert len(trimmed.positions) == 2 and trimmed.sensor_index.tolist() == [0] * 8 + [1] * 8
+    for rows in (slice(7, 20), slice(None, None, 5), slice(9, 3), torch.tensor([35, 0, 9])):
+        np.testing.assert_array_equal(data.inputs_at(rows), ROWS[rows, :4])
+    assert data._inputs is None and trimmed._inputs is None
+    assert np.shares_memory(data.grid.traces.numpy(), TRACES)
+    plain = SensorData(ROWS[:, :4], ROWS[:, 4]).window(TIMES[1], None).without_offsets().select([2, 0])
+    assert_is_recording(trimmed, np.column_stack([plain.inputs, plain.values]))
+
+
+def test_edited_rows_and_shared_places_are_no_grid(data):
+    assert data.inputs is data.inputs and data.grid is not None
+    data.inputs[:, 3] += 1
+    assert data.grid is None and len(data.window(1, None)) == 36
+    twice = SensorData.from_traces(POSITIONS[[0, 1, 0, 2]], TIMES, TRACES)
+    assert twice.grid is None and twice.sensor_index[::9].tolist() == [0, 1, 0, 2]

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 import torch
 
-from gpytorch_wave.data.writers import atomic_path, write_csv, write_npz, write_vti
+from gpytorch_wave.data import read
+from gpytorch_wave.data.writers import atomic_path, write_csv, write_npz, write_vti, write_wav
 
 
 def test_a_failed_write_leaves_the_old_file_alone(tmp_path):
@@ -44,3 +45,13 @@ def test_volume_runs_through_x_fastest(tmp_path):
     assert image.attrib == {"WholeExtent": "0 1 0 2 0 3", "Origin": "1.0 2.0 3.0", "Spacing": "0.5 1.0 2.0"}
     array = image.find("Piece/PointData/DataArray[@Name='u <mean>']")
     assert np.frombuffer(base64.b64decode(array.text)[8:]).tolist() == field.permute(2, 1, 0).flatten().tolist()
+
+
+def test_wav_keeps_levels_and_channels(tmp_path):
+    traces = torch.tensor([[0.5, -3.0, 1e-9], [7.0, 0.0, 0.25]])
+    write_wav(tmp_path / "a.wav", traces, 8000.0)
+    data = read(tmp_path / "a.wav", positions="line:1")
+    assert data.values.tolist() == traces.flatten().tolist() and data.inputs[1, 3] == 1 / 8000
+    for samples, rate in [(traces, 0.5), (traces, 8000.5), (traces / 0, 8000), (traces[None], 8000)]:
+        with pytest.raises(ValueError, match="must be"):
+            write_wav(tmp_path / "a.wav", samples, rate)
