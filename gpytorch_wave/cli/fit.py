@@ -17,7 +17,6 @@ def run(args: argparse.Namespace) -> None:
     data = reading.open_stream(args) if args.stream else reading.read_data(args)
     is_new = not folder.exists()
     options.output_folder(folder)
-    reading.print_notes(data)
     try:
         result = fit(
             data,
@@ -37,6 +36,7 @@ def run(args: argparse.Namespace) -> None:
     finally:
         if is_new and not any(folder.iterdir()):
             folder.rmdir()
+    reading.print_notes(data)
     print(summary.as_json(result) if args.json else summary.as_text(result), flush=True)
     traces = data if isinstance(data, SensorData) and result.sensors is not None else None
     outputs.remove_figures(folder)

@@ -54,6 +54,7 @@ def predict(parser: argparse.ArgumentParser) -> None:
     add("--time", type=float, help="the time of the field; implies --quantity field")
     add("--out", type=Path, required=True, metavar="FILE", help="a .csv, a .npz or, for ParaView, a .vti file")
     _device(parser)
+    reading_flags.add_for_points(parser)
 
 
 def simulate(parser: argparse.ArgumentParser) -> None:

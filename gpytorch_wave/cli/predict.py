@@ -9,11 +9,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ..data.geometry import read_points
 from ..data.writers import write_csv, write_npz, write_vti
 from ..fitting import FitResult, load
 from ..simulation.memory import require_memory
-from . import options, outputs
+from . import options, outputs, reading
 
 _QUANTITIES = ("position", "velocity", "field")
 
@@ -28,21 +27,28 @@ def run(args: argparse.Namespace) -> None:
     quantities = (args.quantity or ("position,velocity" if args.time is None else "field")).split(",")
     if any(name not in _QUANTITIES for name in quantities):
         raise ValueError(f"--quantity takes {', '.join(_QUANTITIES)}; got {args.quantity!r}")
-    if ("field" in quantities) != (args.time is not None):
+    points, times = reading.read_points(args.points, args) if args.points else (None, None)
+    if times is not None and (args.time is not None or "field" not in quantities):
+        print(f"warning: the times in {args.points} were not used; --quantity field alone uses them", file=sys.stderr)
+        times = None
+    if ("field" in quantities) != (args.time is not None or times is not None):
         raise ValueError("--quantity field and --time go together: u0 and v0 hold at the start of the wave")
-    result = load(args.file, args.device)
-    axes = None if args.points else _grid(args, result)
-    points = read_points(args.points) if axes is None else torch.cartesian_prod(*axes)
+    result, axes = load(args.file, args.device), None
+    if points is None:
+        axes = _grid(args, result)
+        points = torch.cartesian_prod(*axes)
+    where = dict(zip("xyz", points.T, strict=True)) | ({} if times is None else {"t": times})
 
     fields: dict[str, Tensor] = {}
     for name in quantities:
         if name == "field":
-            estimate = result.predict(torch.nn.functional.pad(points, (0, 1), value=args.time))
+            instants = points.new_full((len(points),), args.time) if times is None else times
+            estimate = result.predict(torch.column_stack([points, instants]))
         else:
             estimate = getattr(result, f"initial_{name}")(points)
         fields |= {f"{name}_mean": estimate.mean, f"{name}_stddev": estimate.stddev}
     if suffix == ".csv" or axes is None:
-        (write_csv if suffix == ".csv" else write_npz)(args.out, dict(zip("xyz", points.T, strict=True)) | fields)
+        (write_csv if suffix == ".csv" else write_npz)(args.out, where | fields)
     else:
         volumes = {name: values.view([len(axis) for axis in axes]) for name, values in fields.items()}
         if suffix == ".npz":

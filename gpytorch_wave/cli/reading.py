@@ -4,9 +4,13 @@ import argparse
 import re
 import sys
 import warnings
+from pathlib import Path
+
+from torch import Tensor
 
 from ..data import SensorData, SensorStream, read
-from .reading_flags import OPTIONS, flag
+from ..data.geometry import read_timed_points
+from .reading_flags import OPTIONS, POINT_OPTIONS, flag
 
 
 def _with_flags(message: str) -> str:
@@ -22,21 +26,35 @@ def read_data(args: argparse.Namespace) -> SensorData:
     except ValueError as error:
         raise ValueError(_with_flags(str(error))) from None
     data.warnings = [_with_flags(note) for note in data.warnings]
-    if args.window is not None:
-        data = data.window(*args.window)
     return data.without_offsets() if args.remove_offsets else data
+
+
+def read_points(path: Path, args: argparse.Namespace) -> tuple[Tensor, Tensor | None]:
+    """Points and, if they have any, their times, read as the flags of `reading_flags.add_for_points` say."""
+    options = {name: getattr(args, name) for name in POINT_OPTIONS} | {
+        "columns": args.columns and args.columns.split(",")
+    }
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            found = read_timed_points(path, **options)
+    except ValueError as error:
+        raise ValueError(_with_flags(str(error))) from None
+    for warning in caught:
+        print(f"warning: {_with_flags(str(warning.message))}", file=sys.stderr)
+    return found
 
 
 def print_notes(data: SensorData | SensorStream) -> None:
     """Say how the file was read, on standard error."""
     for note in getattr(data, "notes", []):
-        print(_with_flags(note), file=sys.stderr)
+        print(f"read: {_with_flags(note)}", file=sys.stderr)
 
 
 def open_stream(args: argparse.Namespace) -> SensorStream:
     """The rows as they lie on disk, to which no option but the table's name applies."""
     given = [name for name, own in OPTIONS.items() if getattr(args, name) != own.get("default")]
-    given += [name for name in ("window", "remove_offsets") if getattr(args, name)]
+    given += ["remove_offsets"] * args.remove_offsets
     if unusable := [flag(name) for name in given if name != "variable"]:
         raise ValueError(f"--stream reads rows as they are, so {', '.join(unusable)} cannot apply")
     return SensorStream(args.file, args.variable)

@@ -7,18 +7,20 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from .._checks import ArrayLike
 from .._choices import COORDINATES
-from .arrays import from_variables
-from .assembly import AXES
-from .containers import is_container, open_variables
-from .layouts import from_table
-from .request import Request, check_bytes
+from .parsing.containers import is_container, open_variables
+from .readers import ipasc, sofa
+from .readers.arrays import from_variables
+from .readers.audio import from_audio, is_audio
+from .readers.layouts import from_text
+from .request import Request
 from .sensor_data import SensorData
-from .standards import IPASC_TRACES, from_ipasc, from_sofa, from_wav, is_sofa
-from .table import read_table
 
-_BINARY_SUFFIXES = (".npy", ".npz", ".mat", ".wav", ".h5", ".hdf5", ".sofa")
+_BINARY_SUFFIXES = (".npy", ".npz", ".wav", ".flac", ".h5", ".hdf5", ".sofa", ".xlsx")
+_UNREAD = {b"\xd0\xcf\x11\xe0": "an .xls workbook", b"PAR1": "a Parquet file", b"TDSm": "a TDMS file"}
 
 
 def read(
@@ -37,14 +39,15 @@ def read(
     time_unit: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    window: tuple[float | None, float | None] | None = None,
 ) -> SensorData:
-    """Read a recording from a text table or a NumPy, MATLAB, WAV, IPASC, SOFA or other HDF5 file.
+    """Read a recording from a table, a workbook, sound files, or a NumPy, MATLAB, IPASC, SOFA or other HDF5 file.
 
     Declared units are converted to SI; numbers without a unit stay as they are. The arguments supply what
-    the file does not say. The limits are 1 GiB, unpacked, and 50 million samples.
+    the file does not say. At most 50 million samples are kept.
 
     Args:
-        path: The file. Its format is recognised from its contents.
+        path: The file, whose format is recognised from its contents, or a folder of sound files.
         positions: An array (sensors, 3); a file that holds one; the name of a variable in the recording,
             or three names with commas between; ``"ring:RADIUS"`` or ``"line:SPACING"``.
         coordinates: What the three numbers of a position are: ``"cartesian"``; ``"spherical"`` (azimuth and
@@ -52,18 +55,21 @@ def read(
         times: The time of each sample of a trace, or the name of that variable.
         sample_rate: Samples a second, or the name of that variable.
         start_time: The time of the first sample in seconds, where times come from a sample rate.
-        variable: The array of traces, with dots for nested structs, such as ``"out.image"``.
-        axes: ``"sensors,time"`` or ``"time,sensors"``; needed where both fit.
-        index: Which entry of any further axes to read (wavelength, frame, SOFA measurement), from 0.
-        columns: Names for all columns of a table, such as ``"t (ms),x,y,z,-,value"``; ``-`` skips one.
+        variable: The array of traces, with dots for nested structs, such as ``"out.image"``; a vector for each
+            channel, such as ``"A,B,C"``; or a workbook's sheet.
+        axes: ``"sensors,time"`` or ``"time,sensors"``; needed where both fit. Other words stand for further
+            axes, as in ``"frames,sensors,time"``.
+        index: Which entry of any further axes to read (wavelength, frame, SOFA measurement and emitter), from 0.
+        columns: Names for all columns of a table or array, such as ``"t (ms),x,y,z,-,value"``; ``-`` skips one.
         length_unit: The unit of positions that declare none, such as ``"mm"``.
         time_unit: The unit of time labels that declare none, such as ``"us"``.
         decimal: A table's decimal mark, ``"."`` or ``","``; needed where both fit.
         encoding: A table's encoding, if it is not UTF-8, UTF-16 or Windows-1252.
+        window: Read only the samples from start to stop, both included. None leaves that end open.
 
     Returns:
-        The samples in float64. Whatever was dropped or assumed is listed in their ``warnings``, and issued as
-        Python warnings.
+        The samples in float64. Their ``notes`` say how the file was read. Whatever was dropped, guessed or left
+        unused is listed in their ``warnings``, and issued as Python warnings.
 
     Raises:
         ValueError: The file is missing, damaged, too large or ambiguous. The message names the cause.
@@ -84,15 +90,20 @@ def read(
         time_unit=time_unit,
         decimal=decimal,
         encoding=encoding,
+        window=_as_window(window),
     )
     _check_arguments(request)
     try:
-        data = _dispatch(Path(path), request)
+        with np.errstate(all="ignore"):  # Numbers that overflow are dropped and counted.
+            data = _dispatch(Path(path), request)
     except OSError as error:
         raise ValueError(f"cannot read {error.filename or path}: {error.strerror or error}") from None
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from None
-    data.warnings = request.notes + _assumptions(data, request)
+    data.warnings = list(dict.fromkeys(request.warnings + _assumptions(data, request)))
+    data.notes, data.speed = list(dict.fromkeys(request.notes)), request.stated.speed
+    if data.speed is not None:
+        data.notes.append(f"the file states a speed of sound of {data.speed:g} m/s")
     for note in data.warnings:
         warnings.warn(f"{path}: {note}", stacklevel=2)
     return data
@@ -107,46 +118,66 @@ def _as_index(index: int | Sequence[int] | None) -> tuple[int, ...] | None:
         raise ValueError(f"`index` must be whole numbers; got {index!r}") from None
 
 
+def _as_window(window: Sequence[float | None] | None) -> tuple[float, float] | None:
+    if window is None:
+        return None
+    try:
+        start, stop = (
+            open_end if end is None else float(end) for end, open_end in zip(window, (-math.inf, math.inf), strict=True)
+        )
+    except (TypeError, ValueError):
+        raise ValueError(f"`window` must be (start, stop), each a number or None; got {window!r}") from None
+    if not start <= stop:
+        raise ValueError(f"`window` holds no samples: it must start before it stops; got {start} to {stop}")
+    return start, stop
+
+
 def _check_arguments(request: Request) -> None:
-    for name, allowed in {"coordinates": COORDINATES, "axes": AXES, "decimal": (".", ",")}.items():
+    for name, allowed in {"coordinates": COORDINATES, "decimal": (".", ",")}.items():
         if getattr(request, name) not in (None, *allowed):
             raise ValueError(f"`{name}` must be one of {allowed}; got {getattr(request, name)!r}")
+    if request.axes is not None and [request.axes.split(",").count(word) for word in ("sensors", "time")] != [1, 1]:
+        raise ValueError(
+            f"`axes` must be sensors,time or time,sensors, with a word for any other; got {request.axes!r}"
+        )
     if request.start_time is not None and not math.isfinite(request.start_time):
         raise ValueError(f"`start_time` must be finite; got {request.start_time}")
 
 
 def _dispatch(path: Path, request: Request) -> SensorData:
     size = path.stat().st_size
+    if path.is_dir():
+        return from_audio(path, request)
     if not path.is_file():
-        raise ValueError("it is a folder, pipe or device, not a file")
+        raise ValueError("it is a pipe or device, not a file")
     if size == 0:
         raise ValueError("the file is empty")
+    if is_audio(path):
+        return from_audio(path, request)
+    if is_container(path):
+        with open_variables(path) as variables:
+            if sofa.is_sofa(variables) and request.variable in (None, sofa.TRACES):
+                return sofa.from_sofa(variables, request)
+            if ipasc.TRACES in variables and request.variable in (None, ipasc.TRACES):
+                return ipasc.from_ipasc(variables, request)
+            return from_variables(variables, request)
     with open(path, "rb") as file:
         head = file.read(12)
-    is_wav = head[:4] in (b"RIFF", b"RIFX", b"RF64") and head[8:] == b"WAVE"
-    if is_wav or is_container(path):
-        request.refuse("this is not a text table", "columns")
-        if is_wav:
-            check_bytes(size)
-            return from_wav(path, request)
-        with open_variables(path) as variables:
-            if is_sofa(variables) and request.variable in (None, "Data.IR"):
-                return from_sofa(variables, request)
-            if IPASC_TRACES in variables and request.variable in (None, IPASC_TRACES):
-                return from_ipasc(variables, request)
-            return from_variables(variables, request)
-    if path.suffix.lower() in _BINARY_SUFFIXES:
+    if head[:4] in _UNREAD:
+        raise ValueError(f"it is {_UNREAD[head[:4]]}, which is not read; save it as CSV")
+    # MATLAB's save -ascii writes a table under the name .mat.
+    is_cut_mat = path.suffix.lower() == ".mat" and b"MATLAB".startswith(head[:6])
+    if is_cut_mat or (path.suffix.lower() in _BINARY_SUFFIXES and head[:4] != b"PK\x03\x04"):
         raise ValueError(f"it is truncated or not a {path.suffix} file: it starts with {head!r}")
-    check_bytes(size)
-    return from_table(read_table(path, request), request)
+    return from_text(path, request)
 
 
 def _assumptions(data: SensorData, request: Request) -> list[str]:
-    notes = []
-    if request.length_scale not in (None, 1) and request.time_scale is None:
+    notes, scales = [], request.scales
+    if scales.get("length", 1) != 1 and "time" not in scales:
         notes.append("lengths were converted to metres, but times have no unit and were kept; see `time_unit`")
-    if request.time_scale not in (None, 1) and request.length_scale is None:
+    if scales.get("time", 1) != 1 and "length" not in scales:
         notes.append("times were converted to seconds, but lengths have no unit and were kept; see `length_unit`")
-    if request.encoding == "legacy" and not all(name.isascii() for name in data.names):
+    if request.is_legacy and not all(name.isascii() for name in data._names or []):
         notes.append("the file is not Unicode, so sensor names were read as Windows-1252; see `encoding`")
     return notes

@@ -1,22 +1,41 @@
-"""What the caller said about a file, the limits on its size, and the notes made while reading it."""
+"""What the caller said about a file, what the file states, the limits on its size, and the account of reading it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 MAX_BYTES = 2**30
 MAX_SAMPLES = 50_000_000
 
 
-def check_bytes(count: int) -> None:
+def check_bytes(count: int, advice: str = "save only the part to fit") -> None:
     """Refuse a file that is, or unpacks to, more than the limit."""
     if count > MAX_BYTES:
-        raise ValueError(f"the contents exceed the size limit of {MAX_BYTES / 2**30:g} GiB; save only the part to fit")
+        raise ValueError(f"the contents exceed the size limit of {MAX_BYTES / 2**30:g} GiB; {advice}")
 
 
-def check_samples(count: int) -> None:
+def check_samples(count: int, bytes_each: int = 0) -> None:
     """Refuse more samples than the limit, before memory is set aside for them."""
+    advice = "read a shorter span with `window`"
     if count > MAX_SAMPLES:
-        raise ValueError(f"{count:,} samples exceed the size limit of {MAX_SAMPLES:,}; save only the part to fit")
+        raise ValueError(f"{count:,} samples exceed the size limit of {MAX_SAMPLES:,}; {advice}")
+    check_bytes(count * bytes_each, advice)
+
+
+@dataclass
+class Stated:
+    """What a file says beside its numbers, in SI.
+
+    Attributes:
+        rates: Each sample rate, under the name that the file gives it; likewise `starts`.
+        units: The unit of "length" and of "time".
+        value_units: One unit for all values, or one a channel.
+    """
+
+    rates: dict[str, float] = field(default_factory=dict)
+    starts: dict[str, float] = field(default_factory=dict)
+    speed: float | None = None
+    units: dict[str, str] = field(default_factory=dict)
+    value_units: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -24,8 +43,10 @@ class Request:
     """The arguments of `read`. Messages name them in backticks, which the command turns into its flags.
 
     Attributes:
-        notes: The warnings so far.
-        length_scale: The factor applied to lengths, or None while no unit is known; likewise `time_scale`.
+        warnings: What was dropped, guessed or left unused so far.
+        notes: How the file was read.
+        scales: The factor applied to each of "length", "time" and "value" whose unit is known.
+        is_legacy: Whether the text fell back to Windows-1252.
     """
 
     positions: Any = None
@@ -33,6 +54,7 @@ class Request:
     times: Any = None
     sample_rate: float | str | None = None
     start_time: float | None = None
+    window: tuple[float, float] | None = None
     variable: str | None = None
     axes: str | None = None
     index: tuple[int, ...] | None = None
@@ -41,12 +63,23 @@ class Request:
     time_unit: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    stated: Stated = field(default_factory=Stated)
+    warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    length_scale: float | None = None
-    time_scale: float | None = None
+    scales: dict[str, float] = field(default_factory=dict)
+    is_legacy: bool = False
+
+    @property
+    def has_rate(self) -> bool:
+        """Whether the caller or the file gave a sample rate."""
+        return self.sample_rate is not None or bool(self.stated.rates)
 
     def refuse(self, reason: str, *names: str) -> None:
         """Raise if one of these arguments was given: ignoring it would hide a misunderstanding."""
         for name in names:
             if getattr(self, name) is not None:
                 raise ValueError(f"`{name}` does not apply: {reason}")
+
+    def scratch(self) -> "Request":
+        """A copy for a trial, whose account is thrown away."""
+        return replace(self, warnings=[], notes=[], scales={})

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -52,6 +53,7 @@ class SensorData:
     speed: float | None = None
     _inputs: Tensor | None = None
     _axes: tuple[Tensor, Tensor] | None = None  # the positions and times of traces
+    _cells: Tensor | None = None  # where they have gaps, each row's place among all their samples
 
     def __init__(self, inputs: ArrayLike, values: ArrayLike) -> None:
         inputs, values = as_float_tensor(inputs, "inputs"), as_float_tensor(values, "values")
@@ -115,18 +117,20 @@ class SensorData:
         if self._inputs is None:
             assert self._axes is not None
             with torch.inference_mode(False):
-                self._inputs = _all_rows(*self._axes)
+                self._inputs = _all_rows(*self._axes) if self._cells is None else self.inputs_at(slice(None))
         return self._inputs
 
     @inputs.setter
     def inputs(self, inputs: Tensor) -> None:
-        self._inputs, self._axes = inputs, None
+        self._inputs, self._axes, self._cells = inputs, None, None
 
     @property
     def grid(self) -> Grid | None:
         """The `positions`, `times` and `traces` of data that came as whole traces, without a copy; else None."""
         rows = self._inputs
-        if self._axes is None or (rows is not None and (rows._version or rows.requires_grad)):
+        if self._axes is None or self._cells is not None:
+            return None
+        if rows is not None and (rows._version or rows.requires_grad):
             return None  # The rows were edited in place, so they alone hold the truth.
         positions, times = self._axes
         return Grid(positions, times, self.values.reshape(len(positions), len(times)))
@@ -136,7 +140,9 @@ class SensorData:
         if self._inputs is not None or self._axes is None:
             return self.inputs[rows]
         positions, times = self._axes
-        if isinstance(rows, slice):
+        if self._cells is not None:
+            rows = self._cells[rows]
+        elif isinstance(rows, slice):
             span = range(len(self))[rows]
             rows = span.start + span.step * torch.arange(len(span), device=times.device)
         return torch.cat([positions[rows // len(times)], times[rows % len(times), None]], dim=-1)
@@ -221,12 +227,23 @@ class SensorData:
         if (grid := self.grid) is not None:
             numbers = torch.arange(len(grid.positions), device=grid.times.device)
             return grid.positions, numbers[:, None].expand(grid.traces.shape).contiguous().view(-1)
+        if self._inputs is None and self._axes is not None and self._cells is not None:
+            return self._axes[0], self._cells // len(self._axes[1])
         places = self.inputs[:, :3].detach()
         # Rows mostly come trace by trace, so collapsing runs first keeps this linear in n.
         starts = torch.ones(len(places), dtype=torch.bool, device=places.device)
         starts[1:] = (places[1:] != places[:-1]).any(dim=1)
         positions, label = _distinct(places[starts])
         return positions, label[starts.cumsum(0) - 1]
+
+
+def with_gaps(positions: np.ndarray, times: np.ndarray, traces: np.ndarray, present: np.ndarray) -> SensorData:
+    """The samples of traces at distinct positions that are `present`, of which each trace has some."""
+    data = SensorData.__new__(SensorData)
+    data._axes = torch.tensor(positions, device="cpu"), torch.tensor(times, device="cpu")
+    data._cells = torch.from_numpy(np.flatnonzero(present))
+    data._hold(torch.from_numpy(traces[present]))
+    return data
 
 
 def _distinct(points: Tensor) -> tuple[Tensor, Tensor]:

@@ -90,3 +90,18 @@ def test_running_out_of_memory_is_one_line(exhaust, monkeypatch, capsys):
     assert main(["fit", "traces.npz"]) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert "error: out of memory" in line
+
+
+def test_points_are_read_like_positions(capsys):
+    def predict(text, *options):
+        Path("points.txt").write_text(text)
+        status = main(["predict", "saved.npz", "--points", "points.txt", "--out", "a.csv", *options])
+        return capsys.readouterr().err if status else np.loadtxt("a.csv", delimiter=",", skiprows=1, ndmin=2)
+
+    assert "--columns" in predict("1 2 3 0.5\n" * 3)
+    assert "--decimal" in predict(doubtful := "x;y;z\n1,300;1,700;1,100\n")
+    assert predict(doubtful, "--decimal", ",", "--length-unit", "mm")[0, :3] == pytest.approx([1.3e-3, 1.7e-3, 1.1e-3])
+    rows = [[0.6, 0.35, 0.5, 0.1], [0.5, 0.4, 0.3, 0.2]]
+    timed = "x,y,z,t\n" + "".join(",".join(map(str, row)) + "\n" for row in rows)
+    np.testing.assert_allclose(predict(timed, "--quantity", "field")[:, 4], fitted_bump()[1].predict(rows).mean)
+    assert predict(timed).shape == (2, 7) and "times in points.txt were not used" in capsys.readouterr().err

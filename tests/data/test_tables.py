@@ -16,15 +16,6 @@ LABELS = np.repeat(NAMES, 9)
 IN_MM = "x (mm);y [mm];z_mm;Time / µs;p (Pa)\n" + as_text(SMALL_UNITS, ";", ",")
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(content, name="table.csv"):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tmp_path / name
-
-    return save
-
-
 FORMS = {
     "bare": as_text(),
     "any order and case": "Value,T,z,X,y\n" + as_text(ROWS[:, [4, 3, 2, 0, 1]]),

@@ -1,0 +1,79 @@
+"""`read` against `pandas.read_csv` on a million rows in each layout, and its peak memory against the file's size.
+
+pandas only parses the numbers, and is told the dialect. Times are the best of three, in CPU seconds of one thread.
+"""
+
+import argparse
+import tempfile
+import time
+import tracemalloc
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas
+
+from gpytorch_wave.data import read
+
+
+def layouts(rows):
+    """For each layout: the table, how it is written, and the arguments of `read`."""
+    random = np.random.default_rng(0)
+    positions, names = random.uniform(-1, 1, (8, 3)).round(4), [f"mic{k}" for k in range(8)]
+    sensor, sample = np.divmod(np.arange(rows), rows // 8)
+    long = pandas.DataFrame(positions[sensor], columns=list("xyz"))
+    long = long.assign(t=sample / 48000, value=random.normal(size=rows))
+    named = long.assign(sensor=np.array(names)[sensor])
+    wide = pandas.DataFrame(random.normal(size=(rows, 8)), columns=names)
+    timed = pandas.concat([pandas.DataFrame({"t": np.arange(rows) / 48000}), wide], axis=1)
+    gappy = timed.copy()
+    gappy.iloc[::1000, 3] = np.nan
+    by_sensor = pandas.DataFrame(random.normal(size=(rows // 1000, 1003)), columns=[*"xyz", *range(1000)])
+    given = {"positions": positions}
+    yield "a row a sample", long, {}, {}
+    yield "  without a header", long, {"header": False}, {}
+    yield "  blanks", long, {"sep": " "}, {}
+    yield "  decimal commas, CR LF", long, {"sep": ";", "decimal": ",", "lineterminator": "\r\n"}, {}
+    yield "  with names", named, {}, {}
+    yield (
+        "  names alone, instant by instant",
+        named.sort_values("t", kind="stable")[["sensor", "t", "value"]],
+        {},
+        given,
+    )
+    yield "a row an instant", timed, {}, given
+    yield "  with gaps", gappy, {}, given
+    yield "bare traces", wide, {"header": False}, given | {"sample_rate": 48000}
+    yield "a row a sensor, 1000 samples each", by_sensor, {}, {"sample_rate": 48000}
+
+
+def seconds(function, *arguments, **options):
+    best = float("inf")
+    for _ in range(3):
+        start = time.process_time()
+        function(*arguments, **options)
+        best = min(best, time.process_time() - start)
+    return best
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=1_000_000)
+    warnings.simplefilter("ignore")
+    print("| layout | pandas (s) | time over pandas' | peak memory over the file's size |\n|---|---|---|---|")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "table.csv")
+        for name, table, dialect, arguments in layouts(parser.parse_args().rows):
+            table.to_csv(path, index=False, float_format="%.9g", **dialect)
+            told = {key: dialect[key] for key in ("sep", "decimal") if key in dialect}
+            theirs = seconds(pandas.read_csv, path, header=0 if dialect.get("header", True) else None, **told)
+            ours = seconds(read, path, **arguments)
+            tracemalloc.start()
+            read(path, **arguments)
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            print(f"| {name} | {theirs:.2f} | {ours / theirs:.2f} | {peak / path.stat().st_size:.1f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,280 @@
+"""Reading the rows of a table: by pandas where lines are plain, and line by line where they are not."""
+
+import io
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import request as limits
+from ..request import Request
+from . import statements, workbook
+from .framing import Frame, cells_of, find_frame, footer_length, is_filled
+from .table import SAMPLE_ROWS, Labels, Table
+from .text import (
+    COMMENT,
+    MISSING,
+    find_decimal,
+    find_delimiter,
+    lines_of,
+    looks_numeric,
+    parse_number,
+    read_blocks,
+    trimmed,
+)
+
+_HEAD_LINES, _TAIL_LINES, _PIECE_LINES = 2200, 100, 2000
+_MARKS = sorted({form for mark in MISSING for form in (mark, mark.upper(), mark.title())} | {"NaN", "-NaN"})
+
+RowFilter = Callable[[Table], np.ndarray]
+
+
+def read_table(path: Path, request: Request, is_recording: bool = True, keep: RowFilter | None = None) -> Table:
+    """Read a text file or a workbook. Beyond the size limit, only the rows that `keep` chooses are held."""
+    sheet = workbook.as_text(path, request, is_recording) if workbook.is_workbook(path) else None
+
+    def blocks(skipped: int = 0) -> Iterator[bytes]:
+        yield from islice(read_blocks(path, request) if sheet is None else [sheet], skipped, None)
+
+    source, block, taken = blocks(), b"", 0
+    while _after_lines(block, 20) == len(block) and (more := next(source, None)) is not None:
+        block, taken = block + more, taken + 1
+        limits.check_bytes(len(block))
+    # The head reaches past any preamble, but has only a few lines if they are very long.
+    end = min(_after_lines(block, _HEAD_LINES), block.rfind(b"\n", 0, 2**19) + 1)
+    head = lines_of(block[: max(end, _after_lines(block, 20))])
+    if not (filled := list(filter(is_filled, head))):
+        raise ValueError("the file is empty: it has no rows of data")
+    delimiter = "\t" if sheet else find_delimiter(filled, request.decimal)
+    frame = find_frame(head, delimiter, request, is_recording)
+    block = block[_after_lines(block, frame.first) :]
+    decimal = request.decimal or find_decimal(chain([block], blocks(taken)), delimiter)
+    statements.take(frame.statements, request, decimal)
+    body = _Body(frame, decimal, head, request, keep)
+    held = [block]  # A footer may straddle the last blocks, so enough of them wait.
+    for following in source:
+        while len(held) > 1 and len(held[-1]) + len(following) > 2**14:
+            body.add(held.pop(0))
+        held.append(following)
+    while len(held) > 1 and len(held[-1]) > 2**14:
+        body.add(held.pop(0))
+    body.add(b"".join(held), is_last=True)
+    return body.table()
+
+
+def _after_lines(block: bytes, count: int) -> int:
+    """The offset after so many lines."""
+    offset = 0
+    for _ in range(count):
+        offset = block.find(b"\n", offset) + 1 or len(block)
+    return offset
+
+
+def _by_pandas(block: bytes, frame: Frame, decimal: str, names: list[int]) -> tuple[np.ndarray, dict[int, Any]] | None:
+    """The numbers (columns, rows) and the categories of the columns `names`; None if a line needs a closer look."""
+    import pandas
+
+    options: dict[str, Any] = {"sep": frame.delimiter or r"\s+", "decimal": decimal, "na_values": _MARKS}
+    options |= {"header": None, "keep_default_na": False, "skipinitialspace": True, "low_memory": False}
+    if names:
+        options["dtype"] = dict.fromkeys(names, "category")
+        options["na_values"] = {column: _MARKS for column in range(frame.width + 1) if column not in names}
+    if tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1):
+        options["float_precision"] = "round_trip"  # From 3.1 on, the default keeps every bit.
+    if b"\0" in block:  # pandas would end a cell there.
+        return None
+    try:
+        found = pandas.read_csv(io.BytesIO(block), **options)
+    except (ValueError, IndexError, OverflowError) as error:
+        if "out of memory" in str(error):
+            raise MemoryError from None
+        return None
+    size, spare = found.size, found.shape[1] - frame.width
+    if spare < 0:
+        return None
+    texts = {column: found.pop(column).array for column in names}
+    has_comments = any(COMMENT.match(name) or "# " in name for text in texts.values() for name in text.categories)
+    has_gaps = any(text.codes.min() < 0 for text in texts.values())
+    if has_comments or has_gaps or any(kind.kind not in "fi" for kind in found.dtypes) or found.shape[1] == spare:
+        return None
+    cells = found.to_numpy(np.float64).T
+    cells, beyond = cells[: len(cells) - spare], cells[len(cells) - spare :]
+    if not np.isnan(beyond).all():
+        return None
+    last = texts.get(frame.width - 1)
+    if np.isnan(cells[-1]).any() if last is None else "" in last.categories:
+        # pandas pads a short row without a word, and cannot tell an empty row from one of NaN.
+        total = _count(block, frame.delimiter) + len(found) if frame.delimiter else len(block.split())
+        if total != size or np.isnan(cells).all(axis=0).any():
+            return None
+    if names:
+        cells, numeric = np.empty((frame.width, len(found))), cells
+        cells[[column for column in range(frame.width) if column not in names]] = numeric
+    return cells, texts
+
+
+def _count(block: bytes, character: str) -> int:
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord(character)))
+
+
+class _Body:
+    """Gathers the rows of successive blocks.
+
+    Attributes:
+        names: For each column of text, the code of each name.
+        gap: A blank line or a second header, which counts as a break once more rows follow.
+        line: The number of the next line, and `place` that of the next row.
+    """
+
+    def __init__(self, frame: Frame, decimal: str, head: list[str], request: Request, keep: RowFilter | None) -> None:
+        self.frame, self.decimal, self.request, self.keep = frame, decimal, request, keep
+        start = head[frame.first : frame.first + 200]
+        rows = [cells_of(line, frame.delimiter) for line in start[:50] if is_filled(line)]
+        # A sensor's number is kept as written, as 007; a channel that is merely called "mic" holds samples.
+        named = {at for at, heading in enumerate(frame.headings or []) if heading.role == "sensor"}
+        named = {at for at in named if all(row[at].isalnum() for row in rows if at < len(row) and row[at])}
+        self.names: dict[int, dict[str, int]] = {at: {} for at in frame.text_columns | named if at < frame.width}
+        self.repeated = set(head[: frame.first])  # Files joined end to end repeat their header.
+        is_labview = any(cells[0].startswith("***End_of_Header") for cells in frame.above)
+        self.segment_keys = {cells[0] for cells in frame.above if is_labview} - {""}
+        self.is_double_spaced = len(start) > 2 and not any(line.strip() for line in start[1::2])
+        self.parts: list[Table] = []
+        self.sample = np.empty((frame.width, 0))
+        self.complaints: dict[int, str] = {}
+        self.breaks: dict[str, str] = {}
+        self.gap: tuple[str, str] | None = None
+        self.line, self.place, self.size, self.is_cut = frame.first + 1, 0, 0, False
+
+    def add(self, block: bytes, is_last: bool = False) -> None:
+        self.size += len(block)
+        if self.keep is None:
+            limits.check_bytes(self.size, "read a shorter span with `window`")
+        cut = len(block)
+        for count in range(_TAIL_LINES if is_last else 0):
+            if count < 2 or len(block) - cut < 2**14:
+                cut = block.rfind(b"\n", 0, max(cut - 1, 0)) + 1
+        if cut and not self._add_plain(block[:cut]):
+            lines = lines_of(block[:cut])
+            for start in range(0, len(lines), _PIECE_LINES):
+                piece = lines[start : start + _PIECE_LINES]
+                if not self._add_plain("\n".join([*piece, ""]).encode()):
+                    self._add_lines(piece)
+        if cut < len(block):
+            self._add_tail(lines_of(block[cut:]))
+
+    def _add_tail(self, lines: list[str]) -> None:
+        filled = [number for number, line in enumerate(lines) if is_filled(line) and line not in self.repeated]
+        footer = footer_length([cells_of(lines[number], self.frame.delimiter) for number in filled], self.frame)
+        if footer:
+            start = f"line {self.line + filled[-footer]}: {lines[filled[-footer]][:60]!r}"
+            self.request.warnings.append(f"ignored {footer} line(s) below the data, from {start}")
+        lines = lines[: filled[-footer - 1] + 1] if filled else []
+        if self.frame.width < 200 or not self._add_plain("\n".join([*lines, ""]).encode()):
+            self._add_lines(lines, is_last=True)
+
+    def _add_plain(self, block: bytes) -> bool:
+        if (found := _by_pandas(block, self.frame, self.decimal, sorted(self.names))) is None:
+            return False
+        (cells, texts), lines = found, range(self.line, self.line + _count(block, "\n"))
+        if cells.shape[1] != len(lines) and (b'"' in block or not self.is_double_spaced):
+            return False  # Some lines were blank, or lie between quotes.
+        codes = {
+            column: self._enter(column, [name.strip() for name in text.categories], text.codes, cells[column], lines)
+            for column, text in texts.items()
+        }
+        self._close_gap()
+        self._append(cells, np.arange(self.place, self.place + cells.shape[1]), codes)
+        self.line, self.place = lines.stop, self.place + cells.shape[1]
+        return True
+
+    def _add_lines(self, lines: list[str], is_last: bool = False) -> None:
+        """Add lines one by one, skipping what is no data and naming the line of any fault."""
+        width, line_numbers, places = self.frame.width, [], []
+        rows: list[list[str]] = []
+        for number, line in enumerate(lines, start=self.line):
+            cells = cells_of(line, self.frame.delimiter)
+            if COMMENT.match(line) or (self.is_double_spaced and not line.strip()):
+                continue
+            if not is_filled(line) and (len(cells) > 1 or width == 1):
+                self.place += 1
+            elif not is_filled(line):
+                self.gap = self.gap or ("blank", f"line {number} is blank")
+            elif line in self.repeated or cells[0] in self.segment_keys:
+                self.gap = "header", f"the header is repeated at line {number}"
+            elif len(cells) < width or (any(cells[width:]) and not self.frame.has_remarks):
+                cause = "; the file may be truncated" if is_last and number == self.line + len(lines) - 1 else ""
+                found = len(cells) if len(cells) < width else len(trimmed(cells))
+                raise ValueError(f"line {number} has {found} cells, but the table has {width} columns{cause}")
+            else:
+                self._close_gap()
+                rows.append(cells)
+                line_numbers.append(number)
+                places.append(self.place)
+                self.place += 1
+        self.line += len(lines)
+        numbers, codes = np.empty((width, len(rows))), {}
+        for column, texts in zip(range(width), zip(*rows, strict=False), strict=False):
+            distinct: dict[str, int] = {}
+            own = np.array([distinct.setdefault(text, len(distinct)) for text in texts])
+            codes[column] = self._enter(column, list(distinct), own, numbers[column], line_numbers)
+        if rows:
+            self._append(numbers, np.array(places), codes)
+
+    def _enter(
+        self, column: int, texts: list[str], codes: np.ndarray, out: np.ndarray, lines: Sequence[int]
+    ) -> np.ndarray:
+        """Parse a column's distinct texts into `out`, and return its codes: for names, those of the whole table."""
+        parsed = [parse_number(text, self.decimal) for text in texts]
+        np.take(np.array(parsed, dtype=float), codes, out=out)
+        if None in parsed and column not in self.complaints:
+            row = int(np.argmax(np.array([number is None for number in parsed])[codes]))
+            text = texts[codes[row]]
+            hint = f" with the decimal mark '{self.decimal}'" if looks_numeric(text) else ""
+            self.complaints[column] = f"line {lines[row]}, column {column + 1}: {text[:40]!r} is not a number{hint}"
+        if (known := self.names.get(column)) is None:
+            return codes
+        return np.array([known.setdefault(text, len(known)) for text in texts], np.int32)[codes]
+
+    def _close_gap(self) -> None:
+        if self.gap:
+            self.breaks.setdefault(*self.gap)
+            self.gap = None
+
+    def _append(self, cells: np.ndarray, places: np.ndarray, codes: dict[int, np.ndarray]) -> None:
+        if self.sample.shape[1] < SAMPLE_ROWS:
+            self.sample = np.hstack([self.sample, cells[:, : SAMPLE_ROWS - self.sample.shape[1]]])
+        labels = {column: Labels(codes[column], []) for column in self.names}
+        self.parts.append(Table(self.frame, cells, places, self.sample, self.decimal, labels, self.complaints))
+        is_large = self.size > limits.MAX_BYTES or self.place * len(cells) > limits.MAX_SAMPLES
+        if self.keep is not None and is_large:
+            for index in [-1] if self.is_cut else range(len(self.parts)):
+                part = replace(self.parts[index], sample=self.sample, is_cut=True)
+                rows = self.keep(part)
+                labels = {column: Labels(own.codes[rows], []) for column, own in part.labels.items()}
+                self.parts[index] = replace(part, cells=part.cells[:, rows], places=part.places[rows], labels=labels)
+            self.is_cut = True
+        limits.check_samples(sum(part.cells.size for part in self.parts) // 7)  # A sample may take seven cells.
+
+    def table(self) -> Table:
+        import pandas
+
+        if not any(len(part.places) for part in self.parts):
+            raise ValueError("the `window` holds no samples" if self.is_cut else "found no rows of numbers")
+        labels = {}
+        for column, known in self.names.items():
+            codes, order = pandas.factorize(np.concatenate([part.labels[column].codes for part in self.parts]))
+            names = list(known)
+            # A sensor that is silent in the window still counts among the positions.
+            absent = sorted(set(range(len(names))) - set(order.tolist()))
+            labels[column] = Labels(codes, [names[code] for code in (*order, *absent)])
+        places = np.concatenate([part.places for part in self.parts])
+        cells, end = np.empty((self.frame.width, len(places))), len(places)
+        while self.parts:  # Each part is freed as it is copied.
+            part = self.parts.pop().cells
+            cells[:, end - part.shape[1] : end] = part
+            end -= part.shape[1]
+        breaks = list(self.breaks.values())
+        return Table(self.frame, cells, places, self.sample, self.decimal, labels, self.complaints, breaks, self.is_cut)

@@ -1,0 +1,241 @@
+"""Named arrays in NumPy, MATLAB and HDF5 files, loaded only as far as they are wanted. Nothing here unpickles."""
+
+import math
+import struct
+import warnings
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from os.path import commonprefix
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..request import Request, check_bytes, check_samples
+from . import hdf5, statements
+from .damage import damage
+from .npz import read_members
+from .units import bare, is_count, is_unit
+from .workbook import is_workbook
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+UNIT_KEYS = ("units", "unit", "unitstring")
+_VAGUE = ("x0", "deltax", "xstart", "start", "scale", "increment")  # as variables, these may belong to a grid
+
+
+@dataclass
+class Variables:
+    """A file's arrays by name, with dots between the levels of a struct or group.
+
+    Attributes:
+        arrays: NumPy arrays, or arrays on disk that are indexed like them.
+        attributes: Short texts and HDF5 attributes, named like variables: `p.units` belongs to `p`.
+        transposed: MATLAB v7.3 stores its axes in reverse.
+    """
+
+    arrays: dict[str, Any]
+    attributes: dict[str, str] = field(default_factory=dict)
+    transposed: bool = False
+
+    def __contains__(self, name: str) -> bool:
+        return _dotted(name) in self.arrays
+
+    def stored_shape(self, name: str) -> tuple[int, ...]:
+        """The shape that the file's author saw."""
+        if name not in self:
+            raise ValueError(f"there is no numeric variable '{name}'; the file has {self.describe()}")
+        shape = tuple(self.arrays[_dotted(name)].shape)
+        return shape[::-1] if self.transposed else shape
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        """The shape without axes of length one."""
+        return tuple(length for length in self.stored_shape(name) if length != 1)
+
+    def load(self, name: str, *key: int | slice) -> np.ndarray:
+        """A variable in float64, indexed along the axes that `shape` gives."""
+        picks = iter(key)
+        whole = [0 if length == 1 else next(picks, slice(None)) for length in self.stored_shape(name)]
+        return self.load_stored(name, *whole)
+
+    def load_stored(self, name: str, *key: int | slice) -> np.ndarray:
+        """A variable in float64, indexed along the axes that `stored_shape` gives."""
+        shape, array = self.stored_shape(name), self.arrays[_dotted(name)]
+        if array.dtype.kind not in "fiub":
+            raise ValueError(f"'{name}' holds {array.dtype.name} values; a fit needs real numbers in time")
+        key += (slice(None),) * (len(shape) - len(key))
+        lengths = [len(range(length)[part]) for length, part in zip(shape, key, strict=True) if isinstance(part, slice)]
+        check_samples(math.prod(lengths), array.dtype.itemsize)
+        with damage("array"), np.errstate(invalid="ignore"):
+            block = array[key[::-1] if self.transposed else key]
+            block = (
+                np.array(block, np.float64, copy=True)
+                if isinstance(array, np.ndarray)
+                else np.asarray(block, np.float64)
+            )
+        return block.T if self.transposed else block
+
+    def find(
+        self, aliases: tuple[str, ...], option: str, fits: Callable[[tuple[int, ...]], bool], near: str = ""
+    ) -> str | None:
+        """The one variable of a fitting shape whose own name is among `aliases`; of several, the nearest to `near`."""
+        found = [name for name in self.arrays if bare(name.rsplit(".")[-1]) in aliases and fits(self.shape(name))]
+        found = _nearest(found, near) if near else found
+        if len(found) > 1:
+            raise ValueError(f"any of {found} could be meant; choose with `{option}`")
+        return found[0] if found else None
+
+    def describe(self) -> str:
+        """The largest variables and their shapes, for messages."""
+        names = sorted(self.arrays, key=lambda name: -math.prod(self.shape(name)))
+        listed = [f"{name} {self.shape(name) or '(a number)'}" for name in names[:12]]
+        return ", ".join(listed + ["..."] * (len(names) > 12)) or "no numeric arrays"
+
+    def attribute(self, name: str, *keys: str) -> str | None:
+        """A variable's attribute under the first of these keys that it has, in any case and spelling."""
+        own = self._by_owner.get(_dotted(name), {})
+        return next((own[key] for key in keys if key in own), None)
+
+    @cached_property
+    def _by_owner(self) -> dict[str, dict[str, str]]:
+        found: dict[str, dict[str, str]] = {}
+        for key, text in self.attributes.items():
+            owner, _, own = key.rpartition(".")
+            found.setdefault(owner, {})[bare(own)] = text
+        return found
+
+    def unit(self, name: str, quantity: str, request: Request) -> str | None:
+        """The unit of length or time that a variable declares, if it is a known one."""
+        unit = self.attribute(name, *UNIT_KEYS)
+        if not unit or is_unit(unit, quantity) or (quantity == "time" and is_count(unit)):
+            return unit or None
+        request.warnings.append(
+            f"'{name}' states the unit '{unit}', which is no known unit of {quantity} and was not used"
+        )
+        return None
+
+    def state(self, name: str, request: Request, only_units: bool = False) -> None:
+        """Enter what attributes and single numbers say of the variable `name`. The nearest of each kind counts."""
+        kinds: dict[str, dict[str, str]] = {}
+        for key, about, text in self._statements(_dotted(name)):
+            if not only_units or about in ("unit", "length"):
+                kinds.setdefault("rate" if about == "step" else about, {})[key] = text
+        nearest = [(key, [own[key]]) for own in kinds.values() for key in _nearest(list(own), _dotted(name))]
+        statements.take(nearest, request)
+
+    def _statements(self, name: str) -> Iterator[tuple[str, str, str]]:
+        """The name, meaning and text of each statement that may bear on the variable `name`."""
+        for key, text in self.attributes.items():
+            owner, _, own = key.rpartition(".")
+            about, is_ancestor = statements.meaning(own), not owner or f"{name}.".startswith(f"{owner}.")
+            is_general = owner not in self.arrays and about not in ("unit", "factor")
+            is_packing = owner == name and bare(own) == "scalefactor"  # which is undone on loading
+            if about and (is_ancestor or is_general) and not is_packing:
+                yield key, about, text
+        for key, array in self.arrays.items():
+            about = statements.meaning(own := key.rpartition(".")[2])
+            is_number = not self.shape(key) and array.dtype.kind != "c"
+            if is_number and about in ("rate", "step", "start", "speed", "factor") and bare(own) not in _VAGUE:
+                yield key, about, f"{float(self.load(key))!r} {self.attribute(key, *UNIT_KEYS) or ''}"
+
+
+def _dotted(name: str) -> str:
+    return name.strip("/").replace("/", ".")
+
+
+def _nearest(names: list[str], other: str) -> list[str]:
+    """The names that share the most levels with `other`."""
+    shared = [len(commonprefix([name.split(".")[:-1], other.split(".")])) for name in names]
+    return [name for name, levels in zip(names, shared, strict=True) if levels == max(shared)]
+
+
+def _kind(path: Path) -> str | None:
+    with open(path, "rb") as file:
+        head = file.read(520)
+    if _HDF5 in (head[:8], head[512:]):
+        return "MATLAB v7.3" if head.startswith(b"MATLAB") else "HDF5"
+    if head.startswith(b"\x93NUMPY"):
+        return "NumPy"
+    if head.startswith(b"PK\x03\x04"):
+        return None if is_workbook(path) else "npz"
+    if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI") or (path.suffix.lower() == ".mat" and 0 in head[:4]):
+        return "MATLAB"
+    return None
+
+
+def is_container(path: Path) -> bool:
+    """Whether the contents, whatever the suffix, are those of a NumPy, MATLAB or HDF5 file."""
+    return _kind(path) is not None
+
+
+@contextmanager
+def open_variables(path: Path) -> Iterator[Variables]:
+    """Open a file for which `is_container` holds."""
+    kind = str(_kind(path))
+    with ExitStack() as stack:
+        if kind in ("HDF5", "MATLAB v7.3"):
+            try:
+                import h5py
+            except ImportError:
+                raise ValueError(f"reading {kind} needs h5py: pip install 'gpytorch_wave[hdf5]'") from None
+        with damage(kind):
+            if kind == "NumPy":
+                # Mapping compares the header's shape with the file's length before any memory is taken.
+                entries = dict(_flatten("array", np.load(path, mmap_mode="r", allow_pickle=False)))
+            elif kind == "npz":
+                members = read_members(stack.enter_context(zipfile.ZipFile(path)))
+                entries = {name: item for key, value in members for name, item in _flatten(key, value)}
+            elif kind == "MATLAB":
+                entries = _mat(path)
+            else:
+                entries = hdf5.entries(stack.enter_context(h5py.File(path, "r")))
+        texts = {name: item for name, item in entries.items() if isinstance(item, str)}
+        yield Variables({name: item for name, item in entries.items() if name not in texts}, texts, "v7.3" in kind)
+
+
+def _mat(path: Path) -> dict[str, Any]:
+    from scipy.io import loadmat
+
+    check_bytes(_unpacked_mat_size(path), "save it with -v7.3, of which a `window` can be read alone")
+    with open(path, "rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of variables that are no numbers
+        contents = loadmat(file, simplify_cells=True)
+    named = (item for item in contents.items() if not item[0].startswith("__"))
+    return {name: array for key, value in named for name, array in _flatten(key, value)}
+
+
+def _unpacked_mat_size(path: Path) -> int:
+    """Add up the sizes that the variables declare, unpacking only the tag of each."""
+    size = 0
+    with open(path, "rb") as file:
+        order = {b"IM": "<II", b"MI": ">II"}.get(file.read(128)[126:])
+        while order and len(tag := file.read(8)) == 8:
+            kind, length = struct.unpack(order, tag)
+            end = file.tell() + length
+            if end > path.stat().st_size:
+                raise ValueError("a variable runs past the end of the file")
+            if kind == 15:  # miCOMPRESSED
+                length = struct.unpack(order, zlib.decompressobj().decompress(file.read(4096), 8))[1]
+            size += length
+            file.seek(end)
+    return size
+
+
+def _flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """The numeric arrays and short texts in nested structs and cells."""
+    if isinstance(value, np.ndarray) and value.dtype.names:
+        value = {key: value[key] for key in value.dtype.names}
+    elif isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype.hasobject):
+        value = dict(enumerate(value if isinstance(value, list) else value.ravel(), start=1))
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield from _flatten(f"{name}.{key}", item)
+        return
+    array = value if hasattr(value, "dtype") else np.asarray(value)
+    if array.dtype.kind in "fiubc" and 0 not in array.shape:
+        yield name, np.asarray(array) if isinstance(array, np.generic) else array
+    elif array.dtype.kind in "US" and (text := hdf5.as_text(array)) is not None:
+        yield name, text

@@ -1,0 +1,67 @@
+"""The arrays of an .npz file. A part of one is read without holding the rest."""
+
+import math
+import zipfile
+from collections.abc import Iterator
+from typing import IO, Any
+
+import numpy as np
+
+from .. import request as limits
+
+_CHUNK_BYTES = 2**24
+
+
+def read_members(archive: zipfile.ZipFile) -> Iterator[tuple[str, Any]]:
+    """Each array with its name: a `Member` if it holds plain numbers."""
+    members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+    if not members:
+        raise ValueError("this zip archive holds neither NumPy arrays nor an .xlsx workbook")
+    for info in members:
+        name, member = info.filename[:-4], Member(archive, info)
+        if member.dtype.hasobject:
+            yield f"{name} [pickled, never loaded]", np.zeros(())
+        elif member.dtype.kind in "fiubc":
+            yield name, member
+        else:
+            limits.check_bytes(info.file_size)
+            with archive.open(info) as file:
+                yield name, np.lib.format.read_array(file)
+
+
+class Member:
+    """An array in a zip archive, indexed by a number or a slice for each axis."""
+
+    def __init__(self, archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> None:
+        self.archive, self.info = archive, info
+        with archive.open(info) as file:
+            is_first = np.lib.format.read_magic(file) == (1, 0)
+            read_header = np.lib.format.read_array_header_1_0 if is_first else np.lib.format.read_array_header_2_0
+            self.shape, self.is_fortran, self.dtype = read_header(file)
+            self.offset = file.tell()
+        if not self.dtype.hasobject and self.offset + math.prod(self.shape) * self.dtype.itemsize != info.file_size:
+            raise ValueError(f"{info.filename} has not the length that its shape needs")
+
+    def __getitem__(self, key: tuple[int | slice, ...]) -> np.ndarray:
+        spans = [slice(part, part + 1) if isinstance(part, int) else part for part in key]
+        order = -1 if self.is_fortran else 1
+        with self.archive.open(self.info) as file:
+            block = self._gather(file, self.offset, self.shape[::order] or (1,), spans[::order] or [slice(None)])
+            while self.info.file_size <= limits.MAX_BYTES and file.read(_CHUNK_BYTES):
+                pass  # The checksum is compared at the end.
+        block = block.T if self.is_fortran else block
+        return block[tuple(0 if isinstance(part, int) else slice(None) for part in key) or 0]
+
+    def _gather(self, file: IO[bytes], offset: int, shape: tuple[int, ...], spans: list[slice]) -> np.ndarray:
+        rows, stride = range(shape[0])[spans[0]], math.prod(shape[1:]) * self.dtype.itemsize
+        if stride > _CHUNK_BYTES:
+            return np.stack([self._gather(file, offset + row * stride, shape[1:], spans[1:]) for row in rows])
+        kept = [len(range(length)[span]) for length, span in zip(shape, spans, strict=True)]
+        block, step = np.empty(kept, self.dtype), _CHUNK_BYTES // stride
+        while (ahead := offset + rows.start * stride - file.tell()) > 0 and file.read(min(ahead, _CHUNK_BYTES)):
+            pass  # Seeking would switch the checksum off.
+        for start in range(0, len(rows), step):
+            count = min(step, len(rows) - start)
+            chunk = np.frombuffer(file.read(count * stride), self.dtype).reshape(count, *shape[1:])
+            block[start : start + count] = chunk[(slice(None), *spans[1:])]
+        return block

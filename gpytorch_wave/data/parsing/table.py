@@ -1,0 +1,111 @@
+"""A table of a file, as columns of numbers and of names."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..request import Request, check_samples
+from .framing import Frame
+from .units import Heading
+
+SAMPLE_ROWS = 4096
+
+
+class Labels(NamedTuple):
+    """A column of text: row k holds `names[codes[k]]`. Names are in order of first appearance."""
+
+    codes: np.ndarray
+    names: list[str]
+
+    def tolist(self) -> list[str]:
+        return [self.names[code] for code in self.codes]
+
+
+@dataclass
+class Table:
+    """The data rows of a file.
+
+    Attributes:
+        cells: Shape (columns, rows), with NaN for what is missing or is text.
+        places: Each row's number from 0, where rows of empty cells count too.
+        sample: The first of `cells`, whatever the window. What a column means is judged on them.
+        labels: The columns of text.
+        complaints: For each column that holds text, where it first does.
+        breaks: What interrupts the rows, which matters only if they have no time labels.
+        is_cut: Whether rows outside the window were left out.
+    """
+
+    frame: Frame
+    cells: np.ndarray
+    places: np.ndarray
+    sample: np.ndarray
+    decimal: str = "."
+    labels: dict[int, Labels] = field(default_factory=dict)
+    complaints: dict[int, str] = field(default_factory=dict)
+    breaks: list[str] = field(default_factory=list)
+    is_cut: bool = False
+
+    @classmethod
+    def of(cls, cells: np.ndarray, headings: list[Heading]) -> "Table":
+        """A table of an array's columns."""
+        return cls(
+            Frame(None, 0, len(cells), set(), headings), cells, np.arange(cells.shape[1]), cells[:, :SAMPLE_ROWS]
+        )
+
+    @property
+    def headings(self) -> list[Heading]:
+        """One a column; none without a header."""
+        return self.frame.headings or []
+
+    def find(self, role: str) -> int | None:
+        """The column with this role, if there is one."""
+        found = {index: head.text for index, head in enumerate(self.headings) if head.role == role}
+        if len(found) > 1:
+            raise ValueError(
+                f"the columns {list(found.values())} could each be '{role}'; name all columns with `columns`"
+            )
+        return next(iter(found), None)
+
+    def is_empty(self, column: int) -> bool:
+        """Whether a column holds no number."""
+        return bool(np.isnan(self.sample[column]).all() and np.isnan(self.cells[column]).all())
+
+    def is_text(self, column: int) -> bool:
+        """Whether a column holds text and no number."""
+        return column in self.complaints and self.is_empty(column)
+
+    def filled(self) -> list[int]:
+        """The columns that have a heading or any content."""
+        has_numbers = ~np.isnan(self.sample).all(axis=1)
+        named = {index for index, head in enumerate(self.headings) if head.text} | set(self.complaints)
+        return [at for at in range(len(self.cells)) if has_numbers[at] or at in named or not self.is_empty(at)]
+
+    def numbers(self, columns: list[int]) -> np.ndarray:
+        """These columns, shape (columns, rows), as a view where they are adjacent. Text in them is refused."""
+        for column in columns:
+            if column in self.complaints:
+                raise ValueError(self.complaints[column])
+        is_run = bool(columns) and columns == list(range(columns[0], columns[-1] + 1))
+        return self.cells[columns[0] : columns[-1] + 1] if is_run else self.cells[columns]
+
+    def names(self, column: int) -> Labels:
+        """A column as names, be they text or numbers."""
+        if column in self.labels:
+            return self.labels[column]
+        import pandas
+
+        codes, numbers = pandas.factorize(self.numbers([column])[0], use_na_sentinel=False)
+        return Labels(codes, ["" if np.isnan(number) else f"{number:.15g}" for number in numbers])
+
+    def unbroken(self, request: Request) -> "Table":
+        """The table with its empty rows put back, for when only a row's place tells its time."""
+        request.warnings += [f"{what}; the rows after it were taken to follow without a gap" for what in self.breaks]
+        first = int(self.places[0]) if self.is_cut else 0
+        count = int(self.places[-1]) + 1 - first
+        if count == len(self.places):
+            return self
+        check_samples(count * len(self.cells))
+        cells = np.full((len(self.cells), count), np.nan)
+        cells[:, self.places - first] = self.cells
+        return replace(self, cells=cells, places=first + np.arange(count), labels={})

@@ -1,0 +1,268 @@
+"""Which layout a table has, and the tables with a row for each sample or each sensor."""
+
+import re
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ..._choices import AXES
+from ..parsing.body import read_table
+from ..parsing.statements import check_titles
+from ..parsing.table import Labels, Table
+from ..parsing.text import looks_numeric, parse_number
+from ..parsing.units import Heading, is_unit, parse_heading, values_to_si
+from ..request import Request
+from ..sensor_data import SensorData
+from .assembly import from_rows, from_traces
+from .matching import Geometry, natural_order, place, rows_by_name
+from .matrix import Matrix, check_five_columns, from_five_columns, from_matrix, given_times
+from .positions import coordinate_columns, find_geometry, finish_points, is_regular_layout, locate
+from .times import clock_times, is_counter, is_ramp, labelled_times, nearly_wanted
+from .wide import clock_columns, instants, row_per_instant
+
+
+def from_text(path: Path, request: Request) -> SensorData:
+    """Read a text table or a workbook."""
+    table = read_table(path, request, keep=partial(_rows_in_window, request) if request.window else None)
+    request.refuse("a table has no variables; see `columns`", "variable", "index")
+    data = from_table(table, request)
+    check_titles(table.frame.titles, request)
+    return data
+
+
+def from_table(table: Table, request: Request) -> SensorData:
+    """Recognise the layout from the headings."""
+    table = _headed(table, request) if table.is_cut else table
+    places = _places(table, request)
+    if not places and (label := _row_names(table, request)) is not None:
+        return _row_per_sensor(table, [], label, request)
+    if not table.headings:
+        return _unlabelled(table, request)
+    if _is_long(table, places):
+        return _row_per_sample(table, places, request)
+    if places:
+        labels = _name_columns(table) or list(filter(table.is_text, range(min(places))))
+        return _row_per_sensor(table, places, labels[0] if labels else None, request)
+    return row_per_instant(table, request)
+
+
+def _places(table: Table, request: Request) -> list[int]:
+    """The columns x, y, z. Channels of a wide table may have those names; given positions say that they do."""
+    roles = {heading.role for heading in table.headings}
+    places = coordinate_columns(table) if request.positions is None or {"value", "x", "y"} <= roles else []
+    if places:
+        request.refuse("the table has its own columns x and y", "positions")
+    return places
+
+
+def _is_long(table: Table, places: list[int]) -> bool:
+    """Whether a row is one sample."""
+    roles = {heading.role for heading in table.headings}
+    has_times = "t" in roles or len(_likely_times(table)) == 1
+    if places:
+        return has_times or "value" in roles
+    return (has_times or "counter" in roles) and bool(_name_columns(table))
+
+
+def _likely_times(table: Table) -> list[int]:
+    return [at for at, heading in enumerate(table.headings[:16]) if heading.role is None and heading.suggests_time]
+
+
+def _name_columns(table: Table) -> list[int]:
+    """The columns that name each row's sensor, a name before a number. A channel may be called "mic" too."""
+    has_values = any(heading.role == "value" for heading in table.headings)
+    found = [
+        at
+        for at, heading in enumerate(table.headings)
+        if heading.role == "sensor" and (at in table.labels or (has_values and (table.sample[at] % 1 == 0).all()))
+    ]
+    return sorted(found, key=lambda column: column not in table.complaints)
+
+
+def _row_names(table: Table, request: Request) -> int | None:
+    """The first column, if it names a different sensor in each row and samples follow it."""
+    filled = table.filled()
+    if len(filled) < 3 or filled[0] not in table.labels or request.axes == AXES[1] or table.is_cut:
+        return None
+    column, names = filled[0], table.labels[filled[0]].names
+    is_dated = any(re.search(r"\d[-:/]\d\d?[-:/]\d|\d:\d\d", name) for name in names[:5])
+    if is_dated or len(names) < len(table.places):
+        return None
+    if not table.headings:
+        return column
+    corner, rest = table.headings[column], [table.headings[at] for at in filled[1:9]]
+    if corner.text == "-" or any(heading.role in ("t", "value") for heading in rest):
+        return None
+    has_series = all(re.search(r"\d", heading.text) for heading in rest) and _likely_times(table) != filled[1:2]
+    return column if request.axes or (has_series and (corner.role in ("sensor", "t") or not corner.text)) else None
+
+
+def _rows_in_window(request: Request, table: Table) -> np.ndarray:
+    """Which rows to keep of a table that is too large to hold."""
+    trial = request.scratch()
+    table = _headed(table, trial)
+    places = _places(table, trial)
+    if _is_long(table, places):
+        return nearly_wanted(_sample_times(table, trial)[0], request)
+    if places or request.axes == AXES[0] or request.times is not None:
+        return np.ones(len(table.places), bool)
+    times = instants(table, *clock_columns(table, trial), trial)
+    return np.logical_or.reduce([nearly_wanted(own, request) for own in times])
+
+
+def _headed(table: Table, request: Request) -> Table:
+    """Give headings to a table without any, whose rows are known to be samples or instants."""
+    if table.headings or request.axes == AXES[0]:
+        return table
+    if request.positions is None:
+        check_five_columns(Matrix.of(table.sample[-5 if table.frame.has_index else 0 :].T), request)
+        names = ["-"] * table.frame.has_index + ["x", "y", "z", "t", "value"]
+    else:
+        first = table.sample[0]
+        lead = ["sample" if is_counter(first) and request.has_rate else "t"] * (is_ramp(first) or not request.has_rate)
+        hints = (table.frame.hints or [])[len(lead) :]
+        names = lead + (hints or [str(number) for number in range(len(table.cells) - len(lead))])
+    return replace(table, frame=replace(table.frame, headings=list(map(parse_heading, names)), hints=names))
+
+
+def _unlabelled(table: Table, request: Request) -> SensorData:
+    frame, filled = table.frame, table.filled()
+    if request.positions is None:
+        matrix = Matrix.of(table.numbers(filled[frame.has_index :]).T)
+        check_five_columns(matrix, request)
+        return from_five_columns(matrix, request)
+    if frame.has_index and not (is_counter(table.sample[0]) and table.sample[0, 0] in (0, 1)):
+        return row_per_instant(_headed(table, request), request)  # pandas' index tells the times.
+    # A column without a number is a dead channel, unless it comes before the times or the positions leave no room.
+    columns, filled = list(range(frame.has_index, len(table.cells))), filled[frame.has_index :]
+    if not filled:
+        raise ValueError("no sample is complete: each has a missing, NaN or infinite number")
+    has_labels = is_ramp(table.sample[filled[0]]) or not (request.has_rate or request.times is not None)
+    columns = columns[columns.index(filled[0]) :] if has_labels and not frame.has_index else columns
+    geometry, is_by_sensor = None, request.axes == AXES[0]
+    if not is_regular_layout(request.positions):
+        geometry = find_geometry(request, [len(filled), len(filled) - 1, len(columns), len(table.places)])
+        count = len(geometry.points)
+        if len(columns) not in (count, count + has_labels):
+            is_by_sensor = count == len(table.places)
+            columns = columns if is_by_sensor else filled
+    elif frame.ends_in_separator and not is_by_sensor:
+        request.warnings.append("each row ends in a separator; if a dead channel follows it, name all in `columns`")
+    is_counted = np.size(request.times) == len(table.places)
+    if not (has_labels or is_counted or (is_by_sensor and geometry)):
+        table = table.unbroken(request)
+    hints = [frame.hints[column] for column in columns if column < len(frame.hints)] if frame.hints else None
+    is_named = bool(hints and geometry and geometry.names and None not in rows_by_name(hints, geometry.names))
+    if hints and (len(hints) < len(columns) or (not is_named and (hints[0] == "0" or frame.delimiter is None))):
+        hints = None  # pandas' numbers name no sensor, and a few words may be prose.
+    return from_matrix(Matrix.of(table.numbers(columns).T), request, hints=hints, geometry=geometry)
+
+
+def _sample_times(table: Table, request: Request) -> tuple[np.ndarray, int]:
+    """The time of each row of a long table, and the column that tells it."""
+    time, likely = table.find("t"), _likely_times(table)
+    if time is None and request.has_rate and (counter := table.find("counter")) is not None:
+        return clock_times(table.numbers([counter])[0], request), counter
+    if time is None and len(likely) != 1:
+        texts = [heading.text for heading in table.headings]
+        raise ValueError(f"the header {texts} has no time column 't'; name the columns with `columns`")
+    time = likely[0] if time is None else time
+    return labelled_times(table.numbers([time])[0], table.headings[time].unit, request), time
+
+
+def _row_per_sample(table: Table, places: list[int], request: Request) -> SensorData:
+    request.refuse("each row has its own time", "times", "axes")
+    headings, value = table.headings, table.find("value")
+    texts = [heading.text for heading in headings]
+    times, time = _sample_times(table, request)
+    unknown = [at for at in table.filled() if headings[at].role is None and texts[at] not in ("", "-") and at != time]
+    numeric = [column for column in unknown if not table.is_empty(column)]
+    if value is None and len(numeric) == 1 and len(places) != 2:
+        value = numeric.pop()
+    if value is None or (len(places) == 2 and numeric):
+        lacking = "value" if value is None else "z"
+        raise ValueError(f"the header {texts} has no column '{lacking}'; name the columns with `columns`")
+    if numeric and request.columns is None:
+        ignored = [texts[column] for column in numeric]
+        request.warnings.append(f"read the values from column '{texts[value]}' and ignored {ignored}")
+    named = _name_columns(table)[:1]
+    request.notes.append(f"a row a sample, from the columns {[texts[at] for at in (*named, *places, time, value)]}")
+    labels = table.names(named[0]) if named else None
+    if places:
+        points = finish_points(table.numbers(places).T, [headings[column].unit for column in places], request)
+    else:
+        points = _look_up(table.names(named[0]), request)
+    values = values_to_si(table.numbers([value]), [headings[value]], request)[0]
+    return from_rows(points, times, values, request, labels)
+
+
+def _look_up(labels: Labels, request: Request) -> np.ndarray:
+    """The position of each row's sensor."""
+    names = [name for name in labels.names if name]
+    geometry = find_geometry(request, [len(names)])
+    placed = place(geometry, len(names), names, request)
+    is_matched = geometry.names is not None and None not in rows_by_name(names, geometry.names)
+    if not is_matched and names != sorted(names, key=natural_order):
+        raise ValueError(
+            f"the sensors appear in the order {names[:6]}, so the order of `positions` is unclear; "
+            "give a positions file with a 'sensor' column"
+        )
+    points = np.full((3, len(labels.names)), np.nan)
+    points[:, [bool(name) for name in labels.names]] = placed.points.T
+    return points.take(labels.codes, axis=1).T
+
+
+def _row_per_sensor(table: Table, places: list[int], label: int | None, request: Request) -> SensorData:
+    headings, first = table.headings, min(places, default=label or 0)
+    columns = list(range(first + 1, len(table.cells)))
+    if headings:  # A column without a heading is a row counter before the positions, and samples after them.
+        columns = [at for at in table.filled() if headings[at].role is None and (headings[at].text or at > first)]
+        columns = [at for at in columns if at != label and headings[at].text != "-"]
+    if len(columns) < (3 if places else 2):
+        texts = [heading.text for heading in headings]
+        raise ValueError(f"the header {texts} has no columns 't' and 'value'; name them with `columns`")
+    request.notes.append(f"a row a sensor, with {len(columns)} columns of samples")
+    texts = [headings[column].text for column in columns] if headings else []
+    times = given_times(request)
+    if times is None and (request.has_rate or not headings):
+        times = clock_times(np.arange(len(columns)), request)
+        _check_unused_times(texts, times, table.decimal, request)
+    elif times is None:
+        unit = headings[label].unit if label is not None and headings[label].role == "t" else None
+        times = _times_in_header(texts, unit, table.decimal, request)
+    names = None if label is None else table.names(label).tolist()
+    if places:
+        units = [headings[column].unit for column in places]
+        geometry = Geometry(finish_points(table.numbers(places).T, units, request), names)
+    else:
+        geometry = locate(request, len(table.places), names)
+    traces = values_to_si(table.numbers(columns).T, [Heading("", None, None)], request)
+    return from_traces(geometry, times, traces, request)
+
+
+def _check_unused_times(texts: list[str], times: np.ndarray, decimal: str, request: Request) -> None:
+    """Warn if the headings are times, and other ones than the rate gives."""
+    try:
+        stated = _times_in_header(texts[:100], None, decimal, Request())
+    except ValueError:
+        return
+    if not np.allclose(stated, times[:100], rtol=0, atol=0.5 * (times[1] - times[0])):
+        request.warnings.append(f"the headings {texts[:3]} look like times, but the sample rate was used")
+
+
+def _times_in_header(texts: list[str], unit: str | None, decimal: str, request: Request) -> np.ndarray:
+    """Headings such as 0.5, t=0.5 or 0.5 ms."""
+    numbers, units = [], set()
+    for text in texts:
+        match = re.fullmatch(r"(?:t\s*=\s*)?(.*\d)\s*[(\[]?([^\W\d]*)[)\]]?", text)
+        if not match or not looks_numeric(match[1]) or (match[2] and not is_unit(match[2])):
+            raise ValueError(f"there is no time column, and the heading '{text}' is no time; give `sample_rate`")
+        numbers.append(parse_number(match[1], decimal))
+        units.add(match[2] or unit)
+    if len(units) != 1 or None in numbers:
+        raise ValueError("the times in the header must share one unit and the table's decimal mark")
+    if units == {None} and request.time_unit is None and (np.diff(np.array(numbers)) == 1).all():
+        raise ValueError(f"the headings {texts[:3]} may be times or counts; give `sample_rate` or `time_unit`")
+    return labelled_times(np.array(numbers), units.pop(), request)

@@ -1,0 +1,218 @@
+"""Numbers without headings: which axis is time, and whether a line of them is no sensor."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._choices import AXES
+from ..parsing.containers import Variables
+from ..parsing.table import SAMPLE_ROWS
+from ..parsing.units import Heading, values_to_si
+from ..request import Request, check_samples
+from ..sensor_data import SensorData
+from .assembly import from_rows, from_traces
+from .matching import Geometry, place
+from .positions import as_numbers, find_geometry, finish_points, is_regular_layout
+from .times import TIME_NAMES, counted_times, is_counter, is_ramp, labelled_times, nearly_wanted, span_of
+
+_ALL = slice(None)
+_CHUNK_ROWS, _JUDGED_ROWS = 2**21, 20000
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """Two axes of numbers, of which `load` fetches a span of rows and a span of columns."""
+
+    shape: tuple[int, int]
+    load: Callable[[slice, slice], np.ndarray]
+
+    @classmethod
+    def of(cls, array: np.ndarray) -> "Matrix":
+        return cls((len(array), array.shape[1]), lambda rows, columns: array[rows, columns])
+
+    def transposed(self) -> "Matrix":
+        return Matrix(self.shape[::-1], lambda rows, columns: self.load(columns, rows).T)
+
+    def without_first_row(self) -> "Matrix":
+        def load(rows: slice, columns: slice) -> np.ndarray:
+            span = range(1, self.shape[0])[rows]
+            return self.load(slice(span.start, span.stop), columns)
+
+        return Matrix((self.shape[0] - 1, self.shape[1]), load)
+
+    def start_of(self, row: int) -> np.ndarray:
+        """The first numbers of a row."""
+        return self.load(slice(row, row + 1), slice(0, SAMPLE_ROWS))[0]
+
+
+def given_times(request: Request, variables: Variables | None = None, near: str = "") -> np.ndarray | None:
+    """The `times` argument or, without a `sample_rate`, the file's own vector of times."""
+    times = request.times
+    if times is None and variables is not None and request.sample_rate is None:
+        times = variables.find(TIME_NAMES, "times", lambda shape: len(shape) == 1, near)
+    if isinstance(times, str):
+        if variables is None:
+            raise ValueError("`times` names a variable, but this file has none; see `columns`")
+        request.notes.append(f"times from the variable {times}")
+        return labelled_times(variables.load(times), variables.unit(times, "time", request), request)
+    if times is not None:
+        request.refuse("`times` already gives each sample its time", "sample_rate")
+    return None if times is None else labelled_times(as_numbers(times, "times"), None, request)
+
+
+def from_five_columns(matrix: Matrix, request: Request, units: tuple[str | None, ...] = (None,) * 4) -> SensorData:
+    """Read rows of x, y, z, t, value, a piece at a time if only a window of them is wanted."""
+    request.refuse("each row has its own time", "times", "axes")
+    if request.window is None:
+        check_samples(matrix.shape[0])
+    parts: list[np.ndarray] = []
+    for start in range(0, matrix.shape[0], _CHUNK_ROWS):
+        part = matrix.load(slice(start, start + _CHUNK_ROWS), _ALL)
+        if request.window is not None and matrix.shape[0] > _CHUNK_ROWS:
+            part = part[nearly_wanted(labelled_times(part[:, 3], units[3], request.scratch()), request)]
+        parts.append(part)
+        check_samples(sum(map(len, parts)))
+    rows = parts.pop() if len(parts) == 1 else np.concatenate(parts)
+    del parts
+    request.notes.append("a row a sample: x, y, z, t, value")
+    points = finish_points(rows[:, :3], list(units[:3]), request)
+    values = values_to_si(rows[None, :, 4], [Heading("value", "value", None)], request)[0]
+    return from_rows(points, labelled_times(rows[:, 3], units[3], request), values, request)
+
+
+def check_five_columns(matrix: Matrix, request: Request) -> None:
+    """Refuse unnamed numbers that are plainly not x, y, z, t, value, and warn if they may not be."""
+    if matrix.shape[1] != 5:
+        raise ValueError(
+            f"found {matrix.shape[1]} columns without names. Five are read as x, y, z, t, value; "
+            "otherwise name them with `columns`, or give `positions` and `sample_rate` for bare traces"
+        )
+    rows = matrix.load(slice(0, _JUDGED_ROWS), _ALL)
+    rows = rows[(np.abs(rows) < 1e150).all(axis=1)]
+    if len(rows) < 8:
+        return
+    keys = [(rows[:, first : first + 3] * [1, np.pi, np.e]).sum(axis=1) for first in range(3)]
+    distinct = [len(np.unique(key)) for key in keys]
+    order = keys[0].argsort(kind="stable")
+    within = np.diff(rows[order, 3:], axis=0)[np.diff(keys[0][order]) == 0]
+    rising = (within > 0).mean(axis=0) if len(within) else np.zeros(2)
+    if 2 * distinct[0] <= len(rows) and rising[0] > 0.8 or (len(rows) < 16 and rising[0] == 1):
+        return
+    is_scattered = 2 * distinct[0] > len(rows)
+    spreads = rows.std(axis=0)
+    is_signed = ((rows < 0).any(axis=0) & (rows > 0).any(axis=0) & (np.abs(rows.mean(axis=0)) < spreads)) | (
+        spreads == 0
+    )
+    is_like_sound = (is_signed.all() and spreads[3] > 0) or (rows % 1 == 0).all()
+    is_shuffled = not is_scattered and len(np.unique(keys[0] + np.sqrt(2) * rows[:, 3])) > 0.9 * len(rows)
+    if len(within) >= 8 and rising[1] > 0.95 and rising[0] < 0.8:
+        hint = "the last column looks like time"
+    elif is_scattered and 2 * min(distinct[1:]) <= len(rows) and not is_like_sound:
+        hint = "later columns repeat like positions, and the first three do not"
+    elif is_scattered and is_ramp(rows[:, 0]) and not is_ramp(rows[:, 3]):
+        hint = "the first column looks like time, as in a wide table, which needs `positions`"
+    elif (is_like_sound and not is_shuffled) or (request.has_rate and is_scattered):
+        hint = "these look like five channels, which need `positions`"
+    else:
+        if not is_shuffled and len(np.unique(rows[:, 3])) > 0.1 * len(rows):
+            request.warnings.append("few positions have a run of times: check that the columns are x, y, z, t, value")
+        return
+    raise ValueError(f"five columns without names must be x, y, z, t, value, but {hint}; or give `columns`")
+
+
+def from_matrix(
+    matrix: Matrix,
+    request: Request,
+    variables: Variables | None = None,
+    name: str = "",
+    hints: list[str] | None = None,
+    geometry: Geometry | None = None,
+) -> SensorData:
+    """Build from bare traces, whose axis order comes from `axes` or from the only way they fit.
+
+    Args:
+        name: The variable that holds the matrix.
+        hints: What may be the names of its columns.
+        geometry: The positions, if they have been read.
+    """
+    if geometry is None and not is_regular_layout(request.positions):
+        geometry = find_geometry(request, [length - less for length in matrix.shape for less in (0, 1)], variables)
+    times = given_times(request, variables, name)
+    readings = {
+        axes: own for axes, own in zip(AXES, [matrix, matrix.transposed()], strict=True) if request.axes in (None, axes)
+    }
+
+    def fits(traces: Matrix) -> bool:
+        has_times = times is None or times.ndim != 1 or traces.shape[1] == len(times)
+        return has_times and (geometry is None or traces.shape[0] == len(geometry.points))
+
+    fitting = [axes for axes, traces in readings.items() if fits(traces)]
+    if hints and geometry and geometry.names and set(hints) <= set(geometry.names) and AXES[1] in readings:
+        fitting = [AXES[1]]
+    if times is None and (not request.has_rate or not fitting or geometry is None):
+        for axes in reversed(readings):
+            traces = readings[axes]
+            is_spare = traces.shape[0] > 1 and fits(traces.without_first_row())
+            if is_spare and _leads_with_times(traces, request, geometry, is_column=axes == AXES[1]):
+                times = _leading_times(traces, request)
+                readings, fitting, hints = {axes: traces.without_first_row()}, [axes], hints and hints[1:]
+                break
+    if len(fitting) == 2:
+        raise ValueError(f"either axis of the {matrix.shape} array could be time; give `axes` as {' or '.join(AXES)}")
+    if not fitting:
+        known = [f"{len(geometry.points)} `positions`"] if geometry else []
+        known += [f"{len(times)} `times`"] if times is not None and times.ndim == 1 else []
+        known += [f"`axes` {request.axes}"] if request.axes else []
+        raise ValueError(f"the traces have shape {matrix.shape}, which does not fit {' and '.join(known)}")
+    traces, is_transposed = readings[fitting[0]], fitting[0] == AXES[1]
+    count = traces.shape[0]
+    check_samples(count)
+    request.notes.append(f"traces{f' from {name}' if name else ''}: a {'column' if is_transposed else 'row'} a sensor")
+    check_ramps({f"trace {row}": traces.start_of(row) for row in {0, min(1, count - 1), count - 1}}, request)
+    span, times = span_of(traces.shape[1], times.T if times is not None and is_transposed else times, request)
+    check_samples(count * (span.stop - span.start - 2))
+    geometry = geometry or find_geometry(request, [count])
+    geometry = place(geometry, count, hints if is_transposed else None, request, is_loose=True)
+    values = values_to_si(traces.load(_ALL, span), [Heading(name, None, None)], request)
+    return from_traces(geometry, times, values, request)
+
+
+def _leads_with_times(traces: Matrix, request: Request, geometry: Geometry | None, is_column: bool) -> bool:
+    """Whether the first line of a matrix labels the samples."""
+    first = traces.start_of(0)
+    if not request.has_rate:
+        rises = (np.diff(first[np.isfinite(first)]) > 0).all() and np.isfinite(first).sum() > 1
+        return is_ramp(first) or (is_column and bool(rises))
+    if not is_ramp(first) or geometry is not None:
+        return is_ramp(first)
+    try:  # Generated positions suit any count, so only labels that agree with the rate are beyond doubt.
+        trial = request.scratch()
+        labelled_times(first, None, trial)
+        return not trial.warnings
+    except ValueError:
+        return False
+
+
+def _leading_times(traces: Matrix, request: Request) -> np.ndarray:
+    labels, start = traces.load(slice(0, 1), _ALL)[0], traces.start_of(0)
+    request.notes.append("the first line of numbers labels the samples")
+    if is_counter(start) and request.time_unit is None:
+        if request.has_rate:
+            return counted_times(labels, start[0], request)
+        request.warnings.append(
+            "the first column was read as times, but may count samples; give `time_unit` or `sample_rate`"
+        )
+    elif not is_ramp(start) and len(start) < 12 and request.time_unit is None:
+        request.warnings.append("the first column rises and was read as times; if it is a sensor, give `sample_rate`")
+    return labelled_times(labels, None, request)
+
+
+def check_ramps(starts: dict[str, np.ndarray], request: Request) -> None:
+    """Object to a trace that rises evenly while others do not: it is more likely a time or an index."""
+    ramps = [name for name, numbers in starts.items() if is_ramp(numbers)]
+    if ramps and len(ramps) < len(starts) and request.columns is None:
+        doubt = f"{ramps[0]} rises evenly, like a time or an index"
+        if is_regular_layout(request.positions):
+            raise ValueError(f"{doubt}; say what it is with `columns`, such as t,a,b or -,a,b")
+        request.warnings.append(f"{doubt}, but was read as a sensor; see `columns`")

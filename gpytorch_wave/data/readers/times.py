@@ -1,0 +1,136 @@
+"""The times of samples: from labels, or from a rate and a start; and the span of them that is wanted."""
+
+import math
+
+import numpy as np
+import torch
+
+from ..parsing.units import is_count, to_si
+from ..request import Request, check_samples
+from ..sensor_data import in_window
+
+TIME_NAMES = ("t", "time", "times", "timeaxis", "tarray", "timevector", "tvec")
+_FARTHEST_START = 1e8  # in samples; beyond it a start is a date, and would cost the times their digits
+
+
+def _rate(request: Request) -> float:
+    """The caller's rate, else the file's."""
+    rate, stated = request.sample_rate, request.stated.rates
+    if rate is None and not stated:
+        raise ValueError("the file holds no times or sample rate; give `sample_rate`")
+    if rate is None:
+        rate = next(iter(stated.values()))
+        if not all(math.isclose(rate, other, rel_tol=1e-3) for other in stated.values()):
+            raise ValueError(f"any of the rates {stated} could be meant; choose with `sample_rate`")
+    if isinstance(rate, str) or not 0 < rate < math.inf:
+        raise ValueError(f"`sample_rate` must be a positive number; got {rate!r}")
+    if stated and not any(math.isclose(rate, other, rel_tol=1e-6) for other in stated.values()):
+        request.warnings.append(f"used the sample rate {rate:g} in place of the file's {next(iter(stated.values())):g}")
+    return rate
+
+
+def _clock(request: Request) -> tuple[float, float]:
+    """The sample rate and the time of sample 0."""
+    rate, start, stated = _rate(request), request.start_time, request.stated.starts
+    if request.time_unit not in (None, "s"):
+        request.refuse("`sample_rate` is in hertz and `start_time` in seconds", "time_unit")
+    if start is None and len(set(stated.values())) == 1 and abs(max(stated.values())) * rate < _FARTHEST_START:
+        start = max(stated.values())
+    if stated and not any(math.isclose(start or 0, other) for other in stated.values()):
+        request.warnings.append(f"times start at {start or 0:g}; the file's {stated} was not used as `start_time`")
+    request.scales["time"] = 1.0
+    origin = "as given" if request.sample_rate is not None else f"from the file's {next(iter(request.stated.rates))}"
+    request.notes.append(f"sample rate {rate:.9g} Hz, {origin}; sample 0 at {start or 0:g} s")
+    return rate, start or 0.0
+
+
+def clock_times(counts: np.ndarray, request: Request) -> np.ndarray:
+    """The times of numbered samples."""
+    rate, start = _clock(request)
+    return start + counts / rate
+
+
+def labelled_times(labels: np.ndarray, unit: str | None, request: Request) -> np.ndarray:
+    """Time labels, in seconds if their unit is known. A rate beside them must agree with them."""
+    if is_count(unit):
+        return clock_times(labels, request)
+    request.refuse("the samples already have time labels", "start_time")
+    times = to_si(labels, [unit], "time", request)
+    if request.has_rate and (step := usual_step(times)):
+        rate = _rate(request.scratch()) if request.sample_rate is not None else max(request.stated.rates.values())
+        if math.isclose(step * rate, 1, rel_tol=0.02):
+            request.scales.setdefault("time", 1.0)
+        else:
+            clash = f"the time labels step by {step:g}, which is not a rate of {rate:g} Hz"
+            request.refuse(f"{clash}; leave it out, or skip the labels with `columns`", "sample_rate")
+            request.warnings.append(f"{clash} as the file states; the labels were used, see `time_unit`")
+    return times
+
+
+def usual_step(times: np.ndarray) -> float | None:
+    """The usual gap between distinct times."""
+    first = times.ravel()[:20000]
+    distinct = np.unique(first[np.isfinite(first)])
+    return float(np.median(np.diff(distinct))) if len(distinct) > 1 else None
+
+
+def wanted(times: np.ndarray, request: Request) -> np.ndarray:
+    """Which times lie in the window. Unknown ones are kept, so that they are counted as missing."""
+    assert request.window is not None
+    return in_window(torch.from_numpy(np.array(times, float)), *request.window).numpy() | np.isnan(times)
+
+
+def nearly_wanted(times: np.ndarray, request: Request) -> np.ndarray:
+    """Like `wanted` for a part of a recording, which may well lie outside the window."""
+    assert request.window is not None
+    slack = 1e-12 * np.abs(times)
+    return (times + slack >= request.window[0]) & (times - slack <= request.window[1])
+
+
+def span_of(length: int, times: np.ndarray | None, request: Request) -> tuple[slice, np.ndarray]:
+    """The run of a trace's samples that covers the window, and their times: from `times`, else from the rate."""
+    if times is not None:
+        if times.shape[-1:] != (length,):
+            raise ValueError(f"`times` has shape {times.shape}, but each trace has {length} samples")
+        if request.window is None:
+            return slice(0, length), times
+        inside = np.flatnonzero(wanted(times, request).reshape(-1, length).any(axis=0))
+        span = slice(int(inside[0]), int(inside[-1]) + 1)
+        return span, times[..., span]
+    rate, start = _clock(request)
+    first, last = 0, length - 1
+    if request.window is not None:
+        if request.window[1] < start - 1 / rate or request.window[0] > start + length / rate:
+            wanted(np.array([start, start + last / rate]), request)  # raises, naming the whole span
+        low, high = (min(max((edge - start) * rate, 0), last) for edge in request.window)
+        first, last = math.floor(low), math.ceil(high)
+    check_samples(last - first - 1)
+    return slice(first, last + 1), start + np.arange(first, last + 1) / rate
+
+
+def is_ramp(numbers: np.ndarray) -> bool:
+    """Whether numbers rise evenly, as times and counters do and sensors do not."""
+    places = np.flatnonzero(np.isfinite(numbers))
+    if len(places) < 4:
+        return False
+    numbers = numbers[places]
+    steps, mean = np.diff(numbers) / np.diff(places), (numbers[-1] - numbers[0]) / (places[-1] - places[0])
+    if not mean > 0 or (steps < 0).any():
+        return False
+    if len(places) < 20:
+        return bool((np.abs(steps - mean) < 0.05 * mean).all())
+    # Labels jitter, or have so few digits that they rise in stairs.
+    is_stairs = (steps > 0).sum() >= 10 and np.abs(
+        numbers - numbers[0] - mean * (places - places[0])
+    ).max() <= steps.max()
+    return bool(is_stairs or np.mean(np.abs(steps - mean) < 0.5 * mean) > 0.95 and (steps > 0).all())
+
+
+def is_counter(numbers: np.ndarray) -> bool:
+    """Whether numbers are whole and rise by one."""
+    return len(numbers) > 1 and bool(numbers[0] % 1 == 0 and (np.diff(numbers) == 1).all())
+
+
+def counted_times(counts: np.ndarray, first: float, request: Request) -> np.ndarray:
+    """The times of a column of counts. The `first` count is sample 0 if it is 1, or if `start_time` dates it."""
+    return clock_times(counts - first if first == 1 or request.start_time is not None else counts, request)
