@@ -76,6 +76,9 @@ EXPORTS = {
     ),
     "preamble beside the data": (beside_preamble(), 0),
     "rate in prose": ("# Bench log\n# Sample rate: 8 kHz\na,b,c,d\n" + as_text(TRACES.T), 0),
+    "rate with its unit in a cell": ("Sample rate,8,kHz\nAverages,16\nSR,SL,c0,T0\n" + as_text(TRACES.T), 0),
+    "rate in groups of digits": ("Sampled at 8 000 Hz\nX0: -2\n" + as_text(TRACES.T), -2),
+    "values below their names": (f"Start,Increment\n-2,{STEP}\nX,a,b,c,d\n" + as_text(TRACES.T, labels=range(9)), -2),
     "sox": ("; Sample Rate 8000\n; Channels 4\n" + as_text(WIDE, " "), 0),
     "LabVIEW": (labview("One", "X_Value\ta\tb\tc\td", as_text(WIDE, "\t", ",").replace("\n", "\tnote\n", 1)), 0),
     "LabVIEW without times": (labview("No", "X_Value\ta\tb\tc\td", as_text(TRACES.T, "\t", ",", [""] * 9), 3), 3),
@@ -130,12 +133,17 @@ def test_an_index_is_no_sensor(saved, content, start):
         ("Channel N,Channel E,Channel S,Channel W\n" + as_text(TRACES.T), NAMED),
         (as_text(TRACES, labels=NAMES), NAMED),
         ("t,1,2,3,4\n" + as_text(WIDE), NUMBERED),
+        ("channel," + as_text([TIMES]) + as_text(TRACES, labels=[1, 2, 3, 4]), NUMBERED),
+        (
+            "c0,T0,mic,gain\n" + as_text(TRACES.T),
+            "name,x,y,z\n" + as_text(POSITIONS, labels=["c0", "T0", "mic", "gain"]),
+        ),
         ("t,CH01 (V),CH02 (V),CH03 (V),CH04 (V)\n" + as_text(WIDE), NUMBERED),
         ("t,1,2,3,4\n" + as_text(WIDE), NUMBERED.split("\n", 1)[1]),
         ("channel,t,value\n" + as_text(ROWS[:, 3:], labels=np.repeat([1, 2, 3, 4], 9)), NUMBERED),
         ("t,N,E,S,W\n" + as_text(WIDE), "axis,S,N,W,E\n" + as_text(POSITIONS[SHUFFLE].T, labels="xyz")),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_names_and_numbers_place_the_sensors(saved, content, positions):
     data = read(saved(content), positions=saved(positions, "positions.csv"), sample_rate=RATE)
@@ -186,6 +194,8 @@ WARNED = {
     "Gain = 2.5, 2, 2, 2, which was not used": ("Gain,2.5,2,2,2\n" + as_text(TRACES.T), POSITIONS),
     "in place of the file's 4000": ("fs = 4000\n" + as_text(TRACES.T), POSITIONS),
     "do not share a unit": ("a (V),b (V),c (Pa),d (V)\n" + as_text(TRACES.T), POSITIONS),
+    "dt = 2 ticks, which was not used": ("dt = 2 ticks\n" + as_text(TRACES.T), POSITIONS),
+    "read as the header": ("Mikrofon," + as_text([TIMES]) + as_text(TRACES, labels=NAMES), POSITIONS),
     "given to the traces by number": (as_text(TRACES.T), NUMBERED),
     "'units: mm' mentions a unit": (as_text(TRACES.T), "units: mm\n" + as_text(POSITIONS)),
 }

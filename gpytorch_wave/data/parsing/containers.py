@@ -139,7 +139,7 @@ class Variables:
             about = statements.meaning(own := key.rpartition(".")[2])
             is_number = not self.shape(key) and array.dtype.kind != "c"
             if is_number and about in ("rate", "step", "start", "speed", "factor") and bare(own) not in _VAGUE:
-                yield key, about, f"{float(self.load(key))!r} {self.attribute(key, *UNIT_KEYS) or ''}"
+                yield key, about, f"{float(self.load(key))!r} {self.attribute(key, *UNIT_KEYS) or ''}".strip()
 
 
 def _dotted(name: str) -> str:

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 from ..request import Request
 from .header import find_header
@@ -10,7 +11,9 @@ from .statements import Statement, in_preamble, meaning
 from .text import COMMENT, EXAMINED, is_text, looks_numeric, sample_of, split, trimmed
 from .units import Heading, parse_heading
 
-_SUMMARY = re.compile(r"(?:(?:grand |sub)?totals?|summe?|mean|average|gesamt|count):?", re.I)
+_SUMMARY = re.compile(
+    r"(?:(?:grand |sub)?totals?|summe?|mean|average|gesamt|count|min(?:imum)?|max(?:imum)?|std|rms):?", re.I
+)
 
 
 @dataclass
@@ -68,7 +71,8 @@ def find_frame(lines: list[str], delimiter: str | None, request: Request, is_rec
     lengths = sorted(len(trimmed(row)) for row in sample)
     frame = Frame(delimiter, numbers[top], lengths[-1 if delimiter else len(lengths) // 2], pattern.text_columns)
     frame.ends_in_separator = min(map(len, sample)) > frame.width
-    while frame.first and _is_empty_row(lines[frame.first - 1], delimiter):
+    # Rows of empty cells are samples too, unless they only set a title off.
+    while (is_headed or numbering or not top) and frame.first and _is_empty_row(lines[frame.first - 1], delimiter):
         frame.first -= 1
     comments = [line[match.end() :] for line in lines[: frame.first] if (match := COMMENT.match(line))]
     above = [lines[number] for number in numbers[:top]]
@@ -128,16 +132,24 @@ class _Pattern:
         if not (body := sample_of(body[len(body) // 2 :])):
             return None
         width = Counter(len(trimmed(row)) for row in body).most_common(1)[0][0]
-        text_columns, titles = set(), set()
+        text_columns = set()
         for column in {*range(min(width, EXAMINED)), width - 1}:
             cells = [row[column] for row in body if column < len(row)]
             if sum(map(is_text, cells)) > sum(map(looks_numeric, cells)):
                 text_columns.add(column)
-                for word, count in Counter(row[column] for row in rows[:200] if column < len(row)).items():
-                    is_title = word == "t" or (len(word) > 1 and parse_heading(word).role in ("sensor", "t"))
-                    if count == 1 and (is_title or meaning(word)):
-                        titles.add(word)
-        return cls(width, text_columns, titles)
+        top = rows[:200]
+        words = Counter(row[column] for row in top for column in text_columns if column < len(row))
+        titles = {
+            word for word in words if word == "t" or (len(word) > 1 and parse_heading(word).role in ("sensor", "t"))
+        }
+        # A sensor may be called c0 or T0, so a statement must also look like one: short, or one value throughout.
+        for row in top if 0 in text_columns else ():
+            if meaning(row[0]) and (len(trimmed(row)) < width or (len(row[0]) > 5 and len(set(row[1:width])) == 1)):
+                titles.add(row[0])
+        for above, row in pairwise(top):  # Under a header, "mic" is a name.
+            if sum(parse_heading(cell).role is not None for cell in above[:8]) > 1 and not _count_numbers(above):
+                titles -= set(row[:EXAMINED]) - set(above[:EXAMINED])
+        return cls(width, text_columns, {word for word in titles if words[word] == 1})
 
     def _numeric_cells(self, cells: list[str]) -> list[str]:
         return [cell for at, cell in enumerate(cells[: min(self.width, EXAMINED)]) if at not in self.text_columns]
@@ -155,7 +167,7 @@ class _Pattern:
     def is_damaged(self, cells: list[str]) -> bool:
         """Whether a row just above the data is data too, which must be refused and not skipped as a title."""
         has_role = any(parse_heading(cell).role in ("x", "y", "z", "t") for cell in cells[:2])
-        if has_role or meaning(cells[0]) or self._is_titled(cells):
+        if has_role or parse_heading(cells[0]).role == "sensor" or meaning(cells[0]) or self._is_titled(cells):
             return False
         if not _has_text(cells):
             return len(trimmed(cells)) > 1

@@ -27,7 +27,14 @@ def find_header(
     """The line that best names `width` columns like those of `sample`, joined with a row of units below it."""
     header, best_score = Header(), -1
     candidates = [(line, _cells(line, delimiter)) for line in above]
-    candidates = [(line, cells) for line, cells in candidates if cells and not _is_statement(cells)]
+    stating = [place for place, (_, cells) in enumerate(candidates) if not cells or _is_statement(cells)]
+    # Above two columns, any pair such as "Vendor,ACME" would pass for names, so one among statements needs a role.
+    earliest = max(stating, default=0) if width <= 2 else 0
+    candidates = [
+        (line, cells)
+        for place, (line, cells) in enumerate(candidates)
+        if place not in stating and (place >= earliest or _role_count(cells) or _is_row_of_units(cells))
+    ]
     if not any(len(cells) >= width for _, cells in candidates):
         candidates += _in_comments(header, comments, delimiter, width)
     shortest, longest = min(map(len, sample)), max(map(len, sample))
@@ -73,15 +80,19 @@ def _is_statement(cells: list[str]) -> bool:
     """Whether a line gives values, such as the rate or the sensors' x, and does not name the columns."""
     role, about = parse_heading(cells[0]).role, meaning(cells[0])
     values = [cell for cell in cells[1:EXAMINED] if cell]
+    is_axis = role == "t" or parse_heading(cells[0]).suggests_time or cells[0].lower() == "x-axis"
     if cells[0].endswith(":") and role is None:
         return True
     if role in ("x", "y", "z"):
         return all(map(looks_numeric, values))
-    if role in ("t", "counter"):  # "Time,1,2" is a header, but neither "Time,10:15" nor "Samples,6,6" is
-        is_repeated = len(values) > 1 and len(set(values)) == 1 and looks_numeric(values[0])
-        return is_repeated or any(re.match(r"\d+:\d", value) for value in values)
+    if len(set(values)) == 1 and looks_numeric(values[0]) and (len(values) > 1 or not is_axis):
+        return True  # "Averages,16" or "Samples,6,6"; but "x-axis,1" heads a channel
+    if role in ("t", "counter"):  # "Time,1,2" is a header, but not "Time,10:15"
+        return any(re.match(r"\d+:\d", value) for value in values)
     if about == "other":  # and so is "Date,left,right"
         return len(values) < 2 or looks_numeric(values[0]) or bool(re.match(r"\d", values[0]))
+    if about in ("rate", "step", "start", "speed", "factor"):  # and "c0,c1" or "SR,SL"
+        return not values or re.match(r"(\w+:)?\s*[-+=:]?\s*\.?\d|[=:]$", values[0]) is not None
     return about is not None and _role_count(cells) < 2
 
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from ..request import Request
-from .text import parse_number
+from .text import EXAMINED, is_text, parse_number
 from .units import bare, is_unit, parse_heading, unit_scale
 
 Statement = tuple[str, list[str]]
@@ -32,15 +32,15 @@ _MEANINGS = {
     }.items()
     for name in names.split()
 }
-_QUANTITY = re.compile(
-    r"(?:[A-Za-z]\w*:)?\s*([-+]?(?:\d[\d.,]*\d|\d|\.\d+)(?:[eE][-+]?\d+)?)\s*[(\[]?([^\s)\]]*?)[)\]]?\.?"
-)
+_NUMBER = r"[-+]?(?:\d{1,3}(?:[ ']\d{3})+(?![\d.,])|\.?\d[\d.,]*(?<![.,]))(?:[eE][-+]?\d+)?"
+_QUANTITY = re.compile(rf"(?:[A-Za-z]\w*:)?\s*({_NUMBER})\s*[(\[]?([^)\]]*?)[)\]]?\.?")
 _PHRASE = re.compile(
     r"\b(sampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?|interval|period)|speed of sound|sound speed|start time"
     r"|sampled at|fs|dt|t0|tinc|increment)\b\s*([(\[][^)\]]{1,8}[)\]])?\s*[:=]?\s*"
-    r"([-+]?\.?\d[\d.,]*(?<![.,])(?:e[-+]?\d+)?(?![\d:/-]))(?: ?([^\W\d]+(?:/\w+)?))?",
+    rf"({_NUMBER}(?![\d:/-]))(?: ?[(\[]?(?!(?:and|with|at|on|for|from)\b)([^\W\d]+(?:/\w+)?)\b(?!\s*[:=]))?",
     re.IGNORECASE,
 )
+_RATE_WORDS = {"k": "kHz", "samples": "Hz", "samples/sec": "Hz", "samples per second": "Hz"}
 _MENTION = re.compile(r"(?:\bin |\bunits?\s*[:=]?\s*|[(\[])([^\W\d_]+)\b", re.IGNORECASE)
 
 
@@ -62,15 +62,20 @@ def _named(name: str) -> tuple[str | None, str]:
 def in_preamble(rows: list[list[str]], lines: list[str]) -> Iterator[Statement]:
     """The statements in the cells and in the prose above a table."""
     for cells, following in zip(rows, [*rows[1:], []], strict=False):
-        if len(cells) > 1 and meaning(cells[0]):
-            yield cells[0], [cell for cell in cells[1:] if cell]
-        for name, below in zip(cells[1:], following[1:], strict=False):
-            if meaning(name) in ("start", "step", "rate"):  # Rigol writes these as two more columns.
+        if len(cells) > 1 and meaning(cells[0]) and not meaning(cells[1]):
+            values = [cell for cell in cells[1:] if cell not in ("", "=", ":")]
+            has_unit_cell = len(values) == 2 and values[0][-1].isdigit() and is_text(values[1]) and ":" not in values[1]
+            yield cells[0], [" ".join(values)] if has_unit_cell else values
+        for name, below in zip(cells[:EXAMINED], following, strict=False):
+            if len(name) > 3 and meaning(name) in ("start", "step", "rate"):  # Rigol writes the value below its name.
                 yield name, [below]
     for line in lines:
-        for name, bracket, number, word in _PHRASE.findall(line[:500]):
-            unit = bracket[1:-1] or (word if is_unit(word, "rate", "time", "speed") else "")
-            yield "sample rate" if name.lower() == "sampled at" else name, [f"{number} {unit}"]
+        phrases = _PHRASE.findall(line[:500])
+        for name, bracket, number, word in phrases:
+            yield "sample rate" if name.lower() == "sampled at" else name, [f"{number} {bracket[1:-1] or word}"]
+        if not phrases and (pair := re.fullmatch(r"\s*([^:=,;\t]+?)\s*[:=]\s*([^:=;\t]+?)[\s,;]*", line[:200])):
+            is_vague = meaning(pair[1]) == "unit"  # of lengths or of values? `check_titles` warns of it
+            yield pair[1], [] if is_vague else [pair[2]]
 
 
 def take(statements: Iterable[Statement], request: Request, decimal: str = ".") -> None:
@@ -82,7 +87,7 @@ def take(statements: Iterable[Statement], request: Request, decimal: str = ".") 
             raise ValueError("the file holds spectra; a fit needs waveforms in time")
         if about in ("length", "time", "value", "unit"):
             _take_units(name, about, [re.sub(r"^\w+:", "", value) for value in values], request)
-    for name, about, unit, values in found:
+    for name, about, unit, values in sorted(found, key=lambda statement: statement[1] == "step"):
         if about not in ("rate", "step", "start", "speed", "factor"):
             continue
         quantity = "time" if about in ("step", "start") else about
@@ -91,7 +96,12 @@ def take(statements: Iterable[Statement], request: Request, decimal: str = ".") 
         if not numbers or (about == "factor" and numbers == {1}):
             continue
         number = numbers.pop()
-        if numbers or about == "factor" or not math.isfinite(number) or (about != "start" and number <= 0):
+        is_sound = not numbers and math.isfinite(number) and (about == "start" or number > 0)
+        # A rate outranks a step, whose unit is more often left unsaid.
+        clashes = about == "step" and any(
+            not math.isclose(number * rate, 1, rel_tol=1e-3) for rate in stated.rates.values()
+        )
+        if not is_sound or clashes or about == "factor":
             request.warnings.append(f"the file states {name} = {', '.join(values[:8])}, which was not used")
         elif about == "speed":
             stated.speed = number
@@ -118,11 +128,12 @@ def _take_units(name: str, about: str, units: list[str], request: Request) -> No
 def _number(text: str, unit: str, quantity: str, decimal: str) -> float | None:
     """A number in SI: None if the text is none, and NaN if its unit is unknown."""
     match = _QUANTITY.fullmatch(text.strip()[:80])
-    if not match or re.match(r"[-:/.]\d", match[2]):  # a date or a time of day
+    if not match or re.match(r"[-:/.]\d|-?[A-Z][a-z]{2}[a-z]*[- ]\d", match[2]):  # a date or a time of day
         return None
     number = parse_number(match[1], decimal)
     number = parse_number(match[1], "." if decimal == "," else ",") if number is None else number
     unit = match[2] or unit
+    unit = _RATE_WORDS.get(unit.lower(), unit) if quantity == "rate" else unit
     if number is None or not unit or quantity == "factor":
         return number
     return number * unit_scale(unit, quantity) if is_unit(unit, quantity) else math.nan

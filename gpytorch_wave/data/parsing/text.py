@@ -60,7 +60,7 @@ def read_blocks(path: Path, request: Request) -> Iterator[bytes]:
                 "".encode(encoding)  # Refuses codecs that are not for text.
                 chunks = (text.encode() for text in codecs.iterdecode(chunks, encoding))
             for block in _whole_lines(chunks):
-                yield _tidy(block, request)
+                yield tidy(block, request)
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise ValueError(f"the gzip file is truncated or damaged: {error}") from None
     except LookupError:
@@ -81,7 +81,8 @@ def _whole_lines(chunks: Iterable[bytes]) -> Iterator[bytes]:
         yield rest + b"\n"
 
 
-def _tidy(block: bytes, request: Request) -> bytes:
+def tidy(block: bytes, request: Request) -> bytes:
+    """A block in UTF-8, with plain minus signs, blanks and line ends."""
     if not block.isascii():
         try:
             text = block.decode()

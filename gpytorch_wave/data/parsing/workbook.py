@@ -11,6 +11,7 @@ from typing import Any
 
 from ..request import Request, check_bytes
 from .damage import damage
+from .text import tidy
 from .units import parse_heading
 
 
@@ -43,7 +44,7 @@ def as_text(path: Path, request: Request, is_recording: bool) -> bytes:
     check_bytes(width * len(rows))
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(row + [""] * (width - len(row)) for row in rows)
     request.notes.append(f"sheet '{name}' of {path.name}")
-    return text.getvalue().encode()
+    return tidy(text.getvalue().encode(), request)
 
 
 def _choose(tops: dict[str, list[Any]], request: Request, is_recording: bool) -> str:

@@ -17,7 +17,6 @@ from .positions import POSITION_NAMES, stored_positions
 from .times import TIME_NAMES
 
 _VALUE_NAMES = ("value", "values", "p", "u", "pressure", "amplitude", "signal")
-_SHORTEST_TRACE = 32  # An axis shorter than this and than a further one is more likely wavelengths than time.
 
 
 def from_variables(variables: Variables, request: Request) -> SensorData:
@@ -152,26 +151,13 @@ def _two_axes(variables: Variables, name: str, request: Request) -> Matrix:
     if len(index) != len(extra) or any(not 0 <= at < size for at, size in zip(index, extra, strict=True)):
         need = f"one number from 0 for each further axis, of lengths {extra}" if extra else "nothing"
         raise ValueError(f"'{name}' has shape {shape}, of which two axes are read; `index` must give {need}")
-    if extra and len(words) <= 2 and max(extra) > min(shape[:2]):
-        _check_time_axis(name, shape, bool(words), request)
     picks = dict(zip([axis for axis in range(len(shape)) if axis not in kept], index, strict=True))
 
     def load(rows: slice, columns: slice) -> np.ndarray:
         key = picks | {kept[0]: rows, kept[1]: columns}
         return _unpacked(variables, name, variables.load(name, *(key[axis] for axis in range(len(shape)))))
 
-    return Matrix((shape[kept[0]], shape[kept[1]]), load)
-
-
-def _check_time_axis(name: str, shape: tuple[int, ...], is_told: bool, request: Request) -> None:
-    """Object where a further axis is longer than both that are read: it may well be time."""
-    if max(shape[2:]) > max(shape[:2]) and not is_told:
-        advice = (
-            f"the last axes of '{name}', shape {shape}, may hold time; name all in `axes`, such as frames,sensors,time"
-        )
-        if max(shape[:2]) < _SHORTEST_TRACE or max(shape[2:]) > 4 * max(shape[:2]):
-            raise ValueError(advice)
-        request.warnings.append(advice)
+    return Matrix((shape[kept[0]], shape[kept[1]]), load, max(extra, default=0) if len(words) <= 2 else 0)
 
 
 def _labelled_axes(variables: Variables, name: str) -> list[str]:

@@ -73,11 +73,13 @@ def _likely_times(table: Table) -> list[int]:
 def _name_columns(table: Table) -> list[int]:
     """The columns that name each row's sensor, a name before a number. A channel may be called "mic" too."""
     has_values = any(heading.role == "value" for heading in table.headings)
-    found = [
-        at
-        for at, heading in enumerate(table.headings)
-        if heading.role == "sensor" and (at in table.labels or (has_values and (table.sample[at] % 1 == 0).all()))
-    ]
+
+    def holds_names(column: int) -> bool:
+        numbers = table.sample[column]
+        are_few = has_values or 2 * len(np.unique(numbers)) <= len(numbers) or table.find("x") is not None
+        return table.is_text(column) or (are_few and (column in table.labels or bool((numbers % 1 == 0).all())))
+
+    found = [at for at, heading in enumerate(table.headings) if heading.role == "sensor" and holds_names(at)]
     return sorted(found, key=lambda column: column not in table.complaints)
 
 
@@ -95,8 +97,17 @@ def _row_names(table: Table, request: Request) -> int | None:
     corner, rest = table.headings[column], [table.headings[at] for at in filled[1:9]]
     if corner.text == "-" or any(heading.role in ("t", "value") for heading in rest):
         return None
-    has_series = all(re.search(r"\d", heading.text) for heading in rest) and _likely_times(table) != filled[1:2]
-    return column if request.axes or (has_series and (corner.role in ("sensor", "t") or not corner.text)) else None
+    if request.axes or request.positions is None:
+        return column if request.axes else None
+    if not is_regular_layout(request.positions):  # The names or the count of the positions tell.
+        given = find_geometry(request.scratch(), [len(names), len(filled) - 1])
+        if given.names and None not in rows_by_name(names, given.names):
+            return column
+        if len(names) != len(filled) - 1:
+            return column if len(given.points) == len(names) and _likely_times(table) != filled[1:2] else None
+    are_numbers = all(re.match(r"(t\s*=\s*)?[-+.]?\d", heading.text) for heading in rest)
+    is_series = all(re.search(r"\d", heading.text) for heading in rest)
+    return column if are_numbers or (is_series and corner.role == "sensor") else None
 
 
 def _rows_in_window(request: Request, table: Table) -> np.ndarray:
@@ -225,20 +236,27 @@ def _row_per_sensor(table: Table, places: list[int], label: int | None, request:
         raise ValueError(f"the header {texts} has no columns 't' and 'value'; name them with `columns`")
     request.notes.append(f"a row a sensor, with {len(columns)} columns of samples")
     texts = [headings[column].text for column in columns] if headings else []
-    times = given_times(request)
-    if times is None and (request.has_rate or not headings):
+    names = None if label is None else table.names(label).tolist()
+    traces, times = table.numbers(columns).T, given_times(request)
+    if not headings and names and len(traces) > 1 and is_ramp(traces[0]) and not is_ramp(traces[1]):
+        request.warnings.append(f"the row '{names[0]}' rises evenly, so it was read as the header and not as a sensor")
+        texts, names, traces = (
+            [f"{number!r}".replace(".", table.decimal) for number in traces[0].tolist()],
+            names[1:],
+            traces[1:],
+        )
+    if times is None and (request.has_rate or not texts):
         times = clock_times(np.arange(len(columns)), request)
         _check_unused_times(texts, times, table.decimal, request)
     elif times is None:
-        unit = headings[label].unit if label is not None and headings[label].role == "t" else None
+        unit = headings[label].unit if headings and label is not None and headings[label].role == "t" else None
         times = _times_in_header(texts, unit, table.decimal, request)
-    names = None if label is None else table.names(label).tolist()
     if places:
         units = [headings[column].unit for column in places]
         geometry = Geometry(finish_points(table.numbers(places).T, units, request), names)
     else:
-        geometry = locate(request, len(table.places), names)
-    traces = values_to_si(table.numbers(columns).T, [Heading("", None, None)], request)
+        geometry = locate(request, len(traces), names)
+    traces = values_to_si(traces, [Heading("", None, None)], request)
     return from_traces(geometry, times, traces, request)
 
 

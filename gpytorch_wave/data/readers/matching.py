@@ -92,7 +92,9 @@ def place(
             return geometry.take([row for row in rows if row is not None])
         if is_strict and len(set(known)) < len(known):
             raise ValueError("the positions file uses a sensor name twice")
-        if is_strict or (rows.count(None) < count and not _are_shifted(names, known)):
+        theirs = numbers_in(known) or []
+        counts_rows = geometry.is_loose and theirs in (list(range(count)), list(range(1, count + 1)))
+        if is_strict or (rows.count(None) < count and not (counts_rows or _are_shifted(names, known))):
             raise ValueError(f"the positions file has no sensor '{names[rows.index(None)]}'; it has {known[:8]}")
     if len(geometry.points) != count:
         listed = f": {names[:8]}" if names else " traces"
@@ -113,7 +115,11 @@ def _in_order(geometry: Geometry, names: list[str] | None, request: Request) -> 
             request.warnings.append(f"the positions are numbered {theirs[:8]}, and were given to the traces by number")
             return geometry.take(np.argsort(theirs).tolist())
         request.warnings.append(f"the positions are listed as {known[:8]}, and were given to the traces in that order")
-    elif names and known and not (theirs and theirs == sorted(theirs) and own == sorted(own)):
+    elif (
+        names
+        and known
+        and not (theirs and theirs == sorted(theirs) and (not own or np.ptp(np.subtract(own, theirs)) == 0))
+    ):
         request.warnings.append(f"the names {names[:4]} are not the positions' {known[:4]}, and were paired in order")
     elif not known and own != sorted(own):
         request.notes.append(f"the traces come in the order {own[:12]}, as must the positions")

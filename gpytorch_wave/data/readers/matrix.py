@@ -22,10 +22,15 @@ _CHUNK_ROWS, _JUDGED_ROWS = 2**21, 20000
 
 @dataclass(frozen=True)
 class Matrix:
-    """Two axes of numbers, of which `load` fetches a span of rows and a span of columns."""
+    """Two axes of numbers, of which `load` fetches a span of rows and a span of columns.
+
+    Attributes:
+        further: The length of the array's longest other axis, unless that is known not to be time.
+    """
 
     shape: tuple[int, int]
     load: Callable[[slice, slice], np.ndarray]
+    further: int = 0
 
     @classmethod
     def of(cls, array: np.ndarray) -> "Matrix":
@@ -168,14 +173,32 @@ def from_matrix(
     traces, is_transposed = readings[fitting[0]], fitting[0] == AXES[1]
     count = traces.shape[0]
     check_samples(count)
+    if times is None:
+        _check_time_axis(traces.shape[1], matrix.further, request)
     request.notes.append(f"traces{f' from {name}' if name else ''}: a {'column' if is_transposed else 'row'} a sensor")
     check_ramps({f"trace {row}": traces.start_of(row) for row in {0, min(1, count - 1), count - 1}}, request)
+    if count > 2 and traces.shape[1] > 1:
+        first, second = traces.load(_ALL, slice(0, 2)).T
+        if first.min() in (0, 1) and is_counter(np.sort(first)) and not (second % 1 == 0).all():
+            request.warnings.append(
+                "the traces' first numbers count the sensors, yet were read as samples; see `columns`"
+            )
     span, times = span_of(traces.shape[1], times.T if times is not None and is_transposed else times, request)
     check_samples(count * (span.stop - span.start - 2))
     geometry = geometry or find_geometry(request, [count])
     geometry = place(geometry, count, hints if is_transposed else None, request, is_loose=True)
     values = values_to_si(traces.load(_ALL, span), [Heading(name, None, None)], request)
     return from_traces(geometry, times, values, request)
+
+
+def _check_time_axis(length: int, further: int, request: Request) -> None:
+    """Object where another axis is longer than the one taken for time, which may then be wavelengths or frames."""
+    if further > length:
+        doubt = f"the axis of {length} would be time, and not that of {further}"
+        doubt += "; name all in `axes`, such as frames,sensors,time"
+        if length < 32 and further >= 3 * length:
+            raise ValueError(doubt)
+        request.warnings.append(doubt)
 
 
 def _leads_with_times(traces: Matrix, request: Request, geometry: Geometry | None, is_column: bool) -> bool:

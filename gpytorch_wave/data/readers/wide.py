@@ -66,6 +66,7 @@ def clock_columns(table: Table, request: Request) -> tuple[list[int], list[int]]
             continue
         leads = column == filled[0] and (known[1:] >= known[:-1]).all() and known[-1] > known[0]
         may_count = heading.role == "counter" or heading.text in ("", "#") or is_count(heading.unit)
+        may_count |= leads and heading.role == "x" and bool(request.stated.rates) and is_counter(known)
         if leads and heading.suggests_spectrum and request.columns is None:
             raise ValueError(f"the column '{heading.text}' is the axis of a spectrum; a fit needs waveforms in time")
         if heading.role == "t" or (heading.suggests_time and (leads or is_ramp(sample))):
