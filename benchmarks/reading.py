@@ -1,6 +1,6 @@
 """`read` against `pandas.read_csv` on a million rows in each layout, and its peak memory against the file's size.
 
-pandas only parses the numbers, and is told the dialect. Times are the best of three, in CPU seconds of one thread.
+pandas only parses the numbers, and is told the dialect. Times are the best of five, in CPU seconds of one thread.
 """
 
 import argparse
@@ -48,12 +48,9 @@ def layouts(rows):
 
 
 def seconds(function, *arguments, **options):
-    best = float("inf")
-    for _ in range(3):
-        start = time.process_time()
-        function(*arguments, **options)
-        best = min(best, time.process_time() - start)
-    return best
+    start = time.process_time()
+    function(*arguments, **options)
+    return time.process_time() - start
 
 
 def main():
@@ -66,8 +63,9 @@ def main():
         for name, table, dialect, arguments in layouts(parser.parse_args().rows):
             table.to_csv(path, index=False, float_format="%.9g", **dialect)
             told = {key: dialect[key] for key in ("sep", "decimal") if key in dialect}
-            theirs = seconds(pandas.read_csv, path, header=0 if dialect.get("header", True) else None, **told)
-            ours = seconds(read, path, **arguments)
+            told["header"] = 0 if dialect.get("header", True) else None
+            runs = [(seconds(pandas.read_csv, path, **told), seconds(read, path, **arguments)) for _ in range(5)]
+            theirs, ours = np.min(runs, axis=0)
             tracemalloc.start()
             read(path, **arguments)
             peak = tracemalloc.get_traced_memory()[1]

@@ -100,10 +100,9 @@ def read(
         raise ValueError(f"cannot read {error.filename or path}: {error.strerror or error}") from None
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from None
+    data.speed = _stated_speed(request)
     data.warnings = list(dict.fromkeys(request.warnings + _assumptions(data, request)))
-    data.notes, data.speed = list(dict.fromkeys(request.notes)), request.stated.speed
-    if data.speed is not None:
-        data.notes.append(f"the file states a speed of sound of {data.speed:g} m/s")
+    data.notes = list(dict.fromkeys(request.notes))
     for note in data.warnings:
         warnings.warn(f"{path}: {note}", stacklevel=2)
     return data
@@ -170,6 +169,20 @@ def _dispatch(path: Path, request: Request) -> SensorData:
     if is_cut_mat or (path.suffix.lower() in _BINARY_SUFFIXES and head[:4] != b"PK\x03\x04"):
         raise ValueError(f"it is truncated or not a {path.suffix} file: it starts with {head!r}")
     return from_text(path, request)
+
+
+def _stated_speed(request: Request) -> float | None:
+    """A speed in metres a second serves only if the positions and times are known to be in those."""
+    if (speed := request.stated.speed) is None:
+        return None
+    if {"length", "time"} <= set(request.scales):
+        request.notes.append(f"the file states a speed of sound of {speed:g} m/s")
+        return speed
+    request.warnings.append(
+        f"the file's speed of sound, {speed:g}, was not used, since positions or times have no unit; "
+        "see `length_unit` and `time_unit`"
+    )
+    return None
 
 
 def _assumptions(data: SensorData, request: Request) -> list[str]:

@@ -116,7 +116,7 @@ class SensorData:
         """The x, y, z, t of each row, shape (n, 4)."""
         if self._inputs is None:
             assert self._axes is not None
-            with torch.inference_mode(False):
+            with torch.inference_mode(False):  # They are kept, and may later be trained on.
                 self._inputs = _all_rows(*self._axes) if self._cells is None else self.inputs_at(slice(None))
         return self._inputs
 
@@ -127,12 +127,18 @@ class SensorData:
     @property
     def grid(self) -> Grid | None:
         """The `positions`, `times` and `traces` of data that came as whole traces, without a copy; else None."""
-        rows = self._inputs
         if self._axes is None or self._cells is not None:
             return None
-        if rows is not None and (rows._version or rows.requires_grad):
-            return None  # The rows were edited in place, so they alone hold the truth.
         positions, times = self._axes
+        if (rows := self._inputs) is not None:  # Rows that were handed out may have been edited in place.
+            if rows.requires_grad:
+                return None
+            places, instants = rows.view(len(positions), len(times), 4).split(3, dim=2)
+            if not (
+                places.equal(positions[:, None].expand_as(places))
+                and instants.equal(times[:, None].expand_as(instants))
+            ):
+                return None
         return Grid(positions, times, self.values.reshape(len(positions), len(times)))
 
     def inputs_at(self, rows: slice | Tensor) -> Tensor:
@@ -150,7 +156,7 @@ class SensorData:
     @property
     def positions(self) -> Tensor:
         """The distinct sensor positions, shape (q, 3), in order of first appearance."""
-        return self._sensors[0] if (grid := self.grid) is None else grid.positions
+        return self._axes[0] if self._inputs is None and self._axes is not None else self._sensors[0]
 
     @property
     def sensor_index(self) -> Tensor:

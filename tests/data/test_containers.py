@@ -30,6 +30,8 @@ def test_hdf5_attributes(tmp_path):
     data = read(write_hdf5(tmp_path / "a.h5", datasets))
     assert_is_recording(data, ROWS - [0, 0, 0, 2, 0])
     assert data.speed == 343
+    with pytest.warns(UserWarning, match="speed of sound, 343, was not used"):
+        assert read(tmp_path / "a.h5", variable="run.p", positions=POSITIONS).speed is None
     timed = {"p": TRACES, "t": (TIMES * 1e6, {"unit": "us"}), "positions": (POSITIONS, {"units": "m"})}
     assert_is_recording(read(write_hdf5(tmp_path / "b.h5", timed)))
     with pytest.warns(UserWarning, match="p.gain = 20, which was not used"):

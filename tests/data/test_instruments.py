@@ -232,3 +232,14 @@ def test_the_notes_say_how_the_file_was_read(saved):
     notes = "\n".join(read(saved(content), positions="ring:20mm").window(0, 1).notes)
     for fact in ("time (ms)", "from ms to s", "from mV to V", "from mm to m", "8000 Hz", "E (mV) (0, 0.02, 0)"):
         assert fact in notes
+
+
+def test_labview_segments_are_joined(saved):
+    header = "X_Value\ta\tb\tc\td"
+    first, second = (labview("One", header, as_text(rows, "\t", ",")) for rows in (WIDE[:4], WIDE[4:]))
+    later = second[second.index("\t\nChannels") :].replace("09:41:07", "09:41:08")
+    assert_is_recording(read(saved(first + later), positions=POSITIONS))
+
+
+def test_given_times_do_not_take_the_files_unit(saved):
+    assert_is_recording(read(saved("Time unit,ms\n" + as_text(TRACES.T)), positions=POSITIONS, times=TIMES))

@@ -1,8 +1,11 @@
+import pickle
+
 import numpy as np
 import pytest
 import torch
 
 from gpytorch_wave.data import SensorData
+from gpytorch_wave.data.sensor_data import with_gaps
 from tests.data.recording import NAMES, POSITIONS, ROWS, TIMES, TRACES, assert_is_recording
 
 
@@ -57,7 +60,16 @@ def test_traces_build_their_rows_only_on_demand(data):
 
 def test_edited_rows_and_shared_places_are_no_grid(data):
     assert data.inputs is data.inputs and data.grid is not None
-    data.inputs[:, 3] += 1
+    data.inputs.numpy()[:, 3] += 1
     assert data.grid is None and len(data.window(1, None)) == 36
     twice = SensorData.from_traces(POSITIONS[[0, 1, 0, 2]], TIMES, TRACES)
     assert twice.grid is None and twice.sensor_index[::9].tolist() == [0, 1, 0, 2]
+
+
+def test_traces_with_gaps_give_the_same_rows_built_or_not():
+    present = np.arange(36).reshape(4, 9) % 5 > 0
+    data, rows = with_gaps(POSITIONS, TIMES, TRACES, present), ROWS[present.ravel()]
+    np.testing.assert_array_equal(data.inputs_at(slice(5, 20)), rows[5:20, :4])
+    np.testing.assert_array_equal(data.positions[data.sensor_index], rows[:, :3])
+    assert data.grid is None and data._inputs is None
+    assert_is_recording(pickle.loads(pickle.dumps(data)), rows)

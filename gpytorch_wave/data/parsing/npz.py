@@ -3,6 +3,7 @@
 import math
 import zipfile
 from collections.abc import Iterator
+from functools import cached_property
 from typing import IO, Any
 
 import numpy as np
@@ -33,7 +34,7 @@ class Member:
     """An array in a zip archive, indexed by a number or a slice for each axis."""
 
     def __init__(self, archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> None:
-        self.archive, self.info = archive, info
+        self.archive, self.info, self.is_checked = archive, info, info.file_size > limits.MAX_BYTES
         with archive.open(info) as file:
             is_first = np.lib.format.read_magic(file) == (1, 0)
             read_header = np.lib.format.read_array_header_1_0 if is_first else np.lib.format.read_array_header_2_0
@@ -43,14 +44,23 @@ class Member:
             raise ValueError(f"{info.filename} has not the length that its shape needs")
 
     def __getitem__(self, key: tuple[int | slice, ...]) -> np.ndarray:
+        if self.info.file_size <= min(8 * _CHUNK_BYTES, limits.MAX_BYTES):
+            return np.array(self._whole[key])
         spans = [slice(part, part + 1) if isinstance(part, int) else part for part in key]
         order = -1 if self.is_fortran else 1
         with self.archive.open(self.info) as file:
-            block = self._gather(file, self.offset, self.shape[::order] or (1,), spans[::order] or [slice(None)])
-            while self.info.file_size <= limits.MAX_BYTES and file.read(_CHUNK_BYTES):
+            block = self._gather(file, self.offset, self.shape[::order], spans[::order])
+            while not self.is_checked and file.read(_CHUNK_BYTES):
                 pass  # The checksum is compared at the end.
+        self.is_checked = True
         block = block.T if self.is_fortran else block
-        return block[tuple(0 if isinstance(part, int) else slice(None) for part in key) or 0]
+        return block[tuple(0 if isinstance(part, int) else slice(None) for part in key)]
+
+    @cached_property
+    def _whole(self) -> np.ndarray:
+        """A small array is unpacked once, however many parts of it are wanted."""
+        with self.archive.open(self.info) as file:
+            return np.lib.format.read_array(file)
 
     def _gather(self, file: IO[bytes], offset: int, shape: tuple[int, ...], spans: list[slice]) -> np.ndarray:
         rows, stride = range(shape[0])[spans[0]], math.prod(shape[1:]) * self.dtype.itemsize

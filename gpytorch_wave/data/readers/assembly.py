@@ -72,11 +72,10 @@ def from_traces(geometry: Geometry, times: np.ndarray, traces: np.ndarray, reque
         if not (alive.all() and heard.all()):
             kept = np.ix_(np.flatnonzero(alive), np.flatnonzero(heard))
             points, times, traces, keep = points[alive], times[heard], traces[kept], keep[kept]
-    data = (
-        SensorData.from_traces(points, times, traces)
-        if keep is None or keep.all()
-        else with_gaps(points, times, traces, keep)
-    )
+    if keep is None or keep.all():
+        data = SensorData.from_traces(points, times, traces)
+    else:
+        data = with_gaps(points, times, traces, keep)
     data._names = names
     _describe(points, names, times, len(data), request)
     return data
@@ -146,21 +145,20 @@ def _printable(names: list[str]) -> list[str]:
 
 
 def _describe(points: np.ndarray, names: list[str] | None, times: np.ndarray, count: int, request: Request) -> None:
-    length, time = (
-        unit if quantity in request.scales else "(no unit)" for quantity, unit in [("length", "m"), ("time", "s")]
-    )
-    step = usual_step(times)
-    rate = f", {1 / step:.6g} Hz" if step and "time" in request.scales else f", in steps of {step:g}" if step else ""
-    request.notes.append(
-        f"{count:,} samples of {len(points):,} sensors, at times from {times.min():g} to {times.max():g} {time}{rate}"
-    )
-    shown = range(len(points)) if len(points) <= _LISTED else [*range(_LISTED // 2), len(points) - 1]
-    places = [
-        f"{names[at] if names else at} ({', '.join(f'{x + 0:.10g}' for x in _rounded(points, at))})" for at in shown
-    ]
+    span, step = f"from {times.min():g} to {times.max():g}", usual_step(times)
+    if "time" in request.scales:
+        span += f" s, {1 / step:.6g} Hz" if step else " s"
+    else:
+        span += f" in steps of {step:g}, without a unit" if step else ", without a unit"
+    request.notes.append(f"{count:,} samples of {len(points):,} sensors, at times {span}")
+    places = []
+    for row in range(len(points)) if len(points) <= _LISTED else [*range(_LISTED // 2), len(points) - 1]:
+        point = ", ".join(f"{x + 0:.10g}" for x in _rounded(points, row))
+        places.append(f"{names[row] if names else row} ({point})")
     if len(points) > _LISTED:
         places.insert(-1, "...")
-    request.notes.append(f"sensors at x, y, z {length if length != 'm' else 'in m'}: {', '.join(places)}")
+    unit = "in m" if "length" in request.scales else "without a unit"
+    request.notes.append(f"sensors at x, y, z {unit}: {', '.join(places)}")
 
 
 def _rounded(points: np.ndarray, row: int) -> np.ndarray:

@@ -240,11 +240,8 @@ def _row_per_sensor(table: Table, places: list[int], label: int | None, request:
     traces, times = table.numbers(columns).T, given_times(request)
     if not headings and names and len(traces) > 1 and is_ramp(traces[0]) and not is_ramp(traces[1]):
         request.warnings.append(f"the row '{names[0]}' rises evenly, so it was read as the header and not as a sensor")
-        texts, names, traces = (
-            [f"{number!r}".replace(".", table.decimal) for number in traces[0].tolist()],
-            names[1:],
-            traces[1:],
-        )
+        texts = [repr(number).replace(".", table.decimal) for number in traces[0].tolist()]
+        names, traces = names[1:], traces[1:]
     if times is None and (request.has_rate or not texts):
         times = clock_times(np.arange(len(columns)), request)
         _check_unused_times(texts, times, table.decimal, request)

@@ -1,7 +1,7 @@
 """Numbers without headings: which axis is time, and whether a line of them is no sensor."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -61,9 +61,11 @@ def given_times(request: Request, variables: Variables | None = None, near: str 
             raise ValueError("`times` names a variable, but this file has none; see `columns`")
         request.notes.append(f"times from the variable {times}")
         return labelled_times(variables.load(times), variables.unit(times, "time", request), request)
-    if times is not None:
-        request.refuse("`times` already gives each sample its time", "sample_rate")
-    return None if times is None else labelled_times(as_numbers(times, "times"), None, request)
+    if times is None:
+        return None
+    request.refuse("`times` already gives each sample its time", "sample_rate")
+    own = replace(request, stated=replace(request.stated, units={}))  # The file's unit is not the caller's.
+    return labelled_times(as_numbers(times, "times"), None, own)
 
 
 def from_five_columns(matrix: Matrix, request: Request, units: tuple[str | None, ...] = (None,) * 4) -> SensorData:
@@ -102,14 +104,12 @@ def check_five_columns(matrix: Matrix, request: Request) -> None:
     order = keys[0].argsort(kind="stable")
     within = np.diff(rows[order, 3:], axis=0)[np.diff(keys[0][order]) == 0]
     rising = (within > 0).mean(axis=0) if len(within) else np.zeros(2)
-    if 2 * distinct[0] <= len(rows) and rising[0] > 0.8 or (len(rows) < 16 and rising[0] == 1):
-        return
     is_scattered = 2 * distinct[0] > len(rows)
+    if rising[0] > 0.8 and (not is_scattered or len(rows) < 16):
+        return  # Positions repeat, and at each the times rise.
     spreads = rows.std(axis=0)
-    is_signed = ((rows < 0).any(axis=0) & (rows > 0).any(axis=0) & (np.abs(rows.mean(axis=0)) < spreads)) | (
-        spreads == 0
-    )
-    is_like_sound = (is_signed.all() and spreads[3] > 0) or (rows % 1 == 0).all()
+    is_centred = (rows < 0).any(axis=0) & (rows > 0).any(axis=0) & (np.abs(rows.mean(axis=0)) < spreads)
+    is_like_sound = (is_centred[3] and (is_centred | (spreads == 0)).all()) or (rows % 1 == 0).all()
     is_shuffled = not is_scattered and len(np.unique(keys[0] + np.sqrt(2) * rows[:, 3])) > 0.9 * len(rows)
     if len(within) >= 8 and rising[1] > 0.95 and rising[0] < 0.8:
         hint = "the last column looks like time"
@@ -120,7 +120,8 @@ def check_five_columns(matrix: Matrix, request: Request) -> None:
     elif (is_like_sound and not is_shuffled) or (request.has_rate and is_scattered):
         hint = "these look like five channels, which need `positions`"
     else:
-        if not is_shuffled and len(np.unique(rows[:, 3])) > 0.1 * len(rows):
+        is_by_instant = (np.diff(rows[:, 3]) >= 0).all() and 10 * len(np.unique(rows[:, 3])) <= len(rows)
+        if not (is_shuffled or is_by_instant):
             request.warnings.append("few positions have a run of times: check that the columns are x, y, z, t, value")
         return
     raise ValueError(f"five columns without names must be x, y, z, t, value, but {hint}; or give `columns`")

@@ -119,11 +119,10 @@ def is_ramp(numbers: np.ndarray) -> bool:
         return False
     if len(places) < 20:
         return bool((np.abs(steps - mean) < 0.05 * mean).all())
-    # Labels jitter, or have so few digits that they rise in stairs.
-    is_stairs = (steps > 0).sum() >= 10 and np.abs(
-        numbers - numbers[0] - mean * (places - places[0])
-    ).max() <= steps.max()
-    return bool(is_stairs or np.mean(np.abs(steps - mean) < 0.5 * mean) > 0.95 and (steps > 0).all())
+    # Labels may jitter, or have so few digits that they rise in stairs.
+    jitters = (steps > 0).all() and np.mean(np.abs(steps - mean) < 0.5 * mean) > 0.95
+    strays = np.abs(numbers - numbers[0] - mean * (places - places[0])).max()
+    return bool(jitters or ((steps > 0).sum() >= 10 and strays <= steps.max()))
 
 
 def is_counter(numbers: np.ndarray) -> bool:
