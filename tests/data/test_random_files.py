@@ -59,16 +59,21 @@ def random_file(random, folder):
 
     def write(path, table):
         delimiter, decimal = pick(
-            (",", "."), (", ", "."), (";", ","), ("\t", "."), ("\t", ","), ("  ", "."), ("|", ".")
+            (",", "."), (", ", "."), (";", ","), ("\t", "."), ("\t", ","), ("  ", "."), ("|", "."), (" ", ".")
         )
-        style, missing = pick("{!r}", "{:.16e}", "{:+.17G}"), pick("NaN", "n/a", "∞", *[""] * (delimiter != "  "))
+        style, missing = (
+            pick("{!r}", "{:.16e}", "{:+.17G}"),
+            pick("NaN", "n/a", "∞", *[""] * bool(delimiter.strip(" "))),
+        )
         is_quoted, tail = random.random() < 0.15, delimiter * (random.random() < 0.2)
 
         def cell(value):
             if isinstance(value, float):
                 value = missing if np.isnan(value) else style.format(value).replace(".", decimal)
             return (
-                f'"{value}"' if is_quoted or (delimiter == "  " and (value == "" or " " in str(value))) else str(value)
+                f'"{value}"'
+                if is_quoted or (not delimiter.strip(" ") and (value == "" or " " in str(value)))
+                else str(value)
             )
 
         lines = [*pick([], ["Tank test, run 3", ""], ["# exported 2024-03-01"], ["Operator: A. N. Other", "Take 12"])]
@@ -145,3 +150,14 @@ def test_damaged_files_end_in_data_or_a_refusal(tmp_path):
             assert str(error).startswith("cannot read")
             outcomes.add("refusal")
     assert outcomes == {"data", "refusal"}
+
+
+@pytest.mark.parametrize("delimiter", [",", " ", "  ", "\t"])
+@pytest.mark.parametrize(
+    "cells", [["1", "2"], ["1", "2", "3", "4"], ["1", "2", "x"], ["1", "2", "3\x004"], ["1", "True", "3"]]
+)
+def test_a_fault_deep_in_a_long_table_is_found(saved, delimiter, cells):
+    lines = [delimiter.join([str(row), "0.5", "0.25"]) for row in range(3000)]
+    lines[2500] = delimiter.join(cells)
+    with pytest.raises(ValueError, match="line 2501"):
+        read(saved("\n".join(lines)), positions="line:1")

@@ -73,24 +73,35 @@ def _after_lines(block: bytes, count: int) -> int:
     return offset
 
 
-def _by_pandas(block: bytes, frame: Frame, decimal: str, names: list[int]) -> tuple[np.ndarray, dict[int, Any]] | None:
-    """The numbers (columns, rows) and the categories of the columns `names`; None if a line needs a closer look."""
+def _read_csv(block: bytes, **options: Any) -> Any:
+    """The data frame, or None if pandas objects."""
     import pandas
 
-    options: dict[str, Any] = {"sep": frame.delimiter or r"\s+", "decimal": decimal, "na_values": _MARKS}
-    options |= {"header": None, "keep_default_na": False, "skipinitialspace": True, "low_memory": False}
-    if names:
-        options["dtype"] = dict.fromkeys(names, "category")
-        options["na_values"] = {column: _MARKS for column in range(frame.width + 1) if column not in names}
     if tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1):
         options["float_precision"] = "round_trip"  # From 3.1 on, the default keeps every bit.
-    if b"\0" in block:  # pandas would end a cell there.
-        return None
     try:
-        found = pandas.read_csv(io.BytesIO(block), **options)
+        return pandas.read_csv(io.BytesIO(block), header=None, keep_default_na=False, low_memory=False, **options)
     except (ValueError, IndexError, OverflowError) as error:
         if "out of memory" in str(error):
             raise MemoryError from None
+        return None
+
+
+def _by_pandas(block: bytes, frame: Frame, decimal: str, names: list[int]) -> tuple[np.ndarray, dict[int, Any]] | None:
+    """The numbers (columns, rows) and the categories of the columns `names`; None if a line needs a closer look."""
+    if b"\0" in block:  # pandas would end a cell there.
+        return None
+    if frame.delimiter is None and not names and block.count(b" ", 0, block.find(b"\n")) == frame.width - 1:
+        # Single blanks parse a third faster than runs of them, and any surprise shows as text.
+        found = _read_csv(block, sep=" ", decimal=decimal, na_filter=False)
+        if found is not None and found.shape[1] == frame.width and all(kind.kind in "fi" for kind in found.dtypes):
+            return found.to_numpy(np.float64).T, {}
+    options: dict[str, Any] = {"sep": frame.delimiter or r"\s+", "decimal": decimal, "na_values": _MARKS}
+    options["skipinitialspace"] = frame.delimiter is not None and b" " in block  # It costs a third more time.
+    if names:
+        options["dtype"] = dict.fromkeys(names, "category")
+        options["na_values"] = {column: _MARKS for column in range(frame.width + 1) if column not in names}
+    if (found := _read_csv(block, **options)) is None:
         return None
     size, spare = found.size, found.shape[1] - frame.width
     if spare < 0:
