@@ -1,4 +1,4 @@
-"""Blind fits of three public recordings: python -m benchmarks.recordings FOLDER
+"""Blind fits of four public recordings: python -m benchmarks.recordings FOLDER
 
 docs/benchmarks.md names their sources. The reference values come from simple fits, not from a survey.
 """
@@ -7,8 +7,10 @@ import argparse
 import math
 from pathlib import Path
 
+import numpy as np
+
 import gpytorch_wave as gw
-from benchmarks.common import report
+from benchmarks.common import dense_seconds, report, seconds
 
 
 def photoacoustic_scan(folder):
@@ -36,6 +38,35 @@ def line_array(folder, seed=0):
     return result
 
 
+def whole_line_array(folder):
+    data = gw.read(Path(folder, "line_array.mat"), positions="line:0.03", axes="time,sensors")
+    result = gw.fit(data)
+    cost = seconds(lambda: gw.fit(data), warm_up=False) / dense_seconds()
+    report("whole line array, given its geometry: dense evaluations", f"{cost:.1f}", "under 30")
+    report("whole line array: speed", f"{result.speed:.1f} ± {result.speed_stderr:.1f} m/s")
+    for name, sensors in (("first", slice(50)), ("second", slice(50, None))):
+        half = gw.fit(data.select(sensors))
+        gap = abs(half.speed - result.speed) / half.speed_stderr
+        report(
+            f"its {name} half: speed",
+            f"{half.speed:.1f} ± {half.speed_stderr:.1f} m/s",
+            f"{gap:.1f} standard errors; under 3",
+        )
+    return result
+
+
+def dechorate(folder):
+    """The result, the distance from the stated position, and the largest error in standard errors."""
+    file = np.load(Path(folder, "dechorate_room.npz"))
+    times = np.arange(file["traces"].shape[1]) / file["sample_rate"]
+    result = gw.fit(gw.SensorData.from_traces(file["positions"], times, file["traces"]), speed=345.844, delay=None)
+    gaps = result.sources[0].center.numpy() - file["stated_center"]
+    miss, score = np.linalg.norm(gaps), np.abs(gaps / result.sources[0].center_stderr.numpy()).max()
+    report("dEchorate: from the stated position", f"{miss:.2f} m", "GCC-PHAT: 0.29 m")
+    report("dEchorate: the same in standard errors", f"{score:.1f}", "under 3")
+    return result, miss, score
+
+
 def anechoic_sphere(folder, speed=None, seed=0):
     data = gw.read(Path(folder, "anechoic_sphere.mat"), positions="azimuth,colatitude,radius", coordinates="spherical")
     result = gw.fit(data.window(None, 139 / 44100), ["pulse"], speed=speed, delay=None, gains=True, seed=seed)
@@ -55,6 +86,8 @@ def main():
         lambda: two_discs(folder, 32),
         lambda: two_discs(folder, 1),
         lambda: line_array(folder),
+        lambda: whole_line_array(folder),
+        lambda: dechorate(folder)[0],
         lambda: anechoic_sphere(folder),
     ):
         print("".join(f"  warning: {warning}\n" for warning in run().warnings))

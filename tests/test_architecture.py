@@ -17,7 +17,7 @@ LAYERS = [
         "scene",
         "results",
         "search",
-        "steady",
+        "arrivals",
         "imaging",
         "rooms",
         "fitting",

@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> None:
         if is_new and not any(folder.iterdir()):
             folder.rmdir()
     reading.print_notes(data)
-    print(summary.as_json(result) if args.json else summary.as_text(result), flush=True)
+    print(summary.as_json(result) if args.json else summary.as_text(result, getattr(data, "notes", [])), flush=True)
     traces = data if isinstance(data, SensorData) and result.sensors is not None else None
     outputs.remove_figures(folder)
     summary.write_files(result, traces, options.output_folder(folder), figures=not args.no_figures)

@@ -23,7 +23,7 @@ def fit(parser: argparse.ArgumentParser) -> None:
         "--sources",
         default="auto",
         metavar="KINDS",
-        help="a comma-separated list of position, velocity, pulse and point, or volume alone (default: auto)",
+        help="a list, with commas, of position, velocity, pulse and point; or of signal; or volume (default: auto)",
     )
     add("--speed", metavar="C|LOW:HIGH", help="the known speed, or bounds on it (default: estimate it)")
     add("--region", metavar="X,Y,Z:X,Y,Z", help="the low and high corners of the box to search")
@@ -39,7 +39,7 @@ def fit(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, help="seeds the search (default: 0)")
     add("--json", action="store_true", help="print one JSON object instead of text")
     add("--out", type=Path, metavar="DIR", help="for fit.npz and the figures (default: FILE's name plus -fit)")
-    add("--no-figures", action="store_true", help="write only fit.npz")
+    add("--no-figures", action="store_true", help="draw no figures")
     reading_flags.add(parser)
 
 

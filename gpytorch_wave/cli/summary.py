@@ -3,6 +3,7 @@
 import json
 import math
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,10 @@ from ..data import SensorData
 from ..fitting import FitResult, Source
 from ..results.doubts import codes
 from ..results.storage import PLAIN_FIELDS
+from ..scene.kinds import KINDS
+from . import sounds
+
+_RIVALS = 5  # the JSON has all
 
 
 def with_error(value: float, error: float) -> str:
@@ -26,18 +31,30 @@ def coordinates(source: Source) -> list[str]:
     return [with_error(*pair) for pair in zip(source.center.tolist(), source.center_stderr.tolist(), strict=True)]
 
 
-def as_text(result: FitResult) -> str:
-    lines = [
-        f"speed      {with_error(result.speed, result.speed_stderr)}",
-        f"delay      {with_error(result.delay, result.delay_stderr)}",
-        f"noise      {result.noise:.3g}",
-        f"explained  {result.explained_variance:.1%} of the variance",
-    ]
-    for index, source in enumerate(result.sources):
-        lines.append(
-            f"source {index}   {source.kind} at ({', '.join(coordinates(source))}), radius {source.radius:.3g}"
-        )
-    return "\n".join(lines + [f"warning: {warning}" for warning in result.warnings])
+def as_text(result: FitResult, said: Sequence[str] = ()) -> str:
+    """The answer, then the doubts, then the notes but for those that were `said` already."""
+    lines = [line for index, source in enumerate(result.sources) for line in _about(index, source, result)]
+    lines.append(f"speed      {with_error(result.speed, result.speed_stderr)}")
+    if not result.sources or any(KINDS[source.kind].fields for source in result.sources):
+        lines.append(f"delay      {with_error(result.delay, result.delay_stderr)}")
+    lines += [f"noise      {result.noise:.3g}", f"explained  {result.explained_variance:.1%} of the variance"]
+    for rival in result.rivals[:_RIVALS]:
+        places = "; ".join(f"({', '.join(coordinates(source))})" for source in rival.sources)
+        drop = max(result.log_likelihood - rival.log_likelihood, 0)
+        lines.append(f"rival      at {places}, speed {rival.speed:.4g}, log likelihood lower by {drop:.1f}")
+    lines += [f"warning: {warning}" for warning in result.warnings]
+    return "\n".join(lines + [f"note: {note}" for note in result.notes if note not in said])
+
+
+def _about(index: int, source: Source, result: FitResult) -> list[str]:
+    radius = f", radius {source.radius:.3g}" if source.radius else ""
+    lines = [f"source {index}   {source.kind} at ({', '.join(coordinates(source))}){radius}"]
+    if "open_range" in codes(result.warnings) and source.direction is not None and source.direction_stderr < 0.5:
+        x, y, z = source.direction.tolist()
+        azimuth, elevation = math.degrees(math.atan2(y, x)), math.degrees(math.atan2(z, math.hypot(x, y)))
+        error = math.degrees(source.direction_stderr)
+        lines.append(f"           towards azimuth {azimuth:.2f}°, elevation {elevation:.2f}°, ± {error:.2g}°")
+    return lines
 
 
 def as_json(result: FitResult) -> str:
@@ -45,6 +62,8 @@ def as_json(result: FitResult) -> str:
     summary = {name: getattr(result, name) for name in (*PLAIN_FIELDS, "warnings", "notes")}
     summary["warning_codes"] = codes(result.warnings)
     summary["sources"] = [vars(source) for source in result.sources]
+    summary["rivals"] = [vars(rival) | {"sources": list(map(vars, rival.sources))} for rival in result.rivals]
+    summary["sensor_delays"] = result.sensor_delays
     columns = {} if result.sensors is None else _plain(result.sensors._asdict())
     keys = ("name", "position", "explained_variance", "gain", "noise")
     summary["sensors"] = [dict(zip(keys, row, strict=True)) for row in zip(*columns.values(), strict=True)]
@@ -63,7 +82,9 @@ def _plain(value: Any) -> Any:
 
 def write_files(result: FitResult, data: SensorData | None, folder: Path, figures: bool, truth: Any = None) -> None:
     paths = [folder / "fit.npz"]
+    sounds.remove_old(folder)
     result.save(paths[0])
+    paths += sounds.write(result, folder)
     if figures:
         from ..plotting import save_figures  # Matplotlib is slow to import
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
@@ -41,14 +42,17 @@ def fit(
 
     Args:
         data: A `SensorData`, or a `SensorStream` for rows on disk. Any consistent units serve.
-        sources: A list of "position", "velocity", "pulse" and "point", or ["volume"] for an image. "auto"
-            chooses how many of the first three there are, none included.
-        speed: None to estimate it, (low, high) to estimate it within bounds, or the known number.
+        sources: A list of "position", "velocity", "pulse" and "point"; a list of "signal", for sources that sound
+            throughout; or ["volume"] for an image. "auto" chooses among all but points and volumes, and how many
+            there are, none included.
+        speed: None to estimate it, unless the file states it; (low, high) to estimate it within bounds; or the
+            known number.
         region: (low corner, high corner) of the box that holds the centres. It may be flat.
-        delay: The time label at which the wave starts. None to estimate it.
+        delay: The time label at which the wave starts. None to estimate it. With "auto", 0 is checked and not
+            assumed.
         gains: Whether to estimate a gain for each sensor.
         noise: "shared" for one noise level, "per_sensor", or "auto" to let the data choose. "auto" also
-            weighs down the stretches of the traces that hold echoes.
+            allows for reverberation.
         spacing: For a "volume", the distance between the nodes of its lattice. By default the data choose.
         nonnegative: Whether an image is known to be nowhere negative.
         walls: A list of `Wall`s that reflect the waves.
@@ -70,4 +74,7 @@ def fit(
     with tqdm(desc="preparing", bar_format="{desc} [{elapsed}]", disable=hidden) as bar:
         findings = solver.solve(recording, request, bar)
         bar.set_description_str("done")
+    if speed is None and request.speeds is not None:
+        note = f"The speed is the {request.speeds[0]:g} that the file states. Give bounds to have it estimated."
+        findings = replace(findings, notes=[note, *findings.notes])
     return findings.result(data, places, request.dtype)

@@ -17,6 +17,8 @@ def prepare(data: Samples, request: Request, most_sorted: float) -> tuple[Record
     device = request.device
     if isinstance(data, SensorStream):
         return Recording(data, device, request.distributed), None
+    if data.grid is not None and (data.grid.times.diff() > 0).all():
+        return _from_traces(data, request, is_sorted=len(data) <= most_sorted and not request.distributed)
     inputs, values = data.inputs.detach().to(device), data.values.detach().to(device)
     if request.distributed or len(data) > most_sorted:
         moved = SensorData(inputs, values)
@@ -29,3 +31,17 @@ def prepare(data: Samples, request: Request, most_sorted: float) -> tuple[Record
     names = data.names
     table.names = [names[index] for index in places.argsort().tolist()]
     return Recording(table, device, is_ordered=True), places
+
+
+def _from_traces(data: SensorData, request: Request, is_sorted: bool) -> tuple[Recording, Tensor | None]:
+    """The same for whole traces, whose rows need not be built."""
+    assert data.grid is not None
+    positions, times, traces = (one.detach().to(request.device) for one in data.grid)
+    names, places = data.names, None
+    if is_sorted:
+        order = canonical_order(positions)
+        positions, times, traces = positions[order].double(), times.double(), traces[order].double()
+        names, places = [names[index] for index in order.tolist()], order.argsort()
+    table = SensorData.from_traces(positions, times, traces)
+    table.names = names
+    return Recording(table, request.device, request.distributed, is_ordered=is_sorted), places

@@ -1,72 +1,83 @@
-"""The stages of a fit of sources that have a centre: search a sample, refine on all rows, assess."""
+"""Sources that have a centre: which solver suits the recording, and which kinds if the user has named none."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
-import numpy as np
-import torch
-import torch.distributed as dist
 from tqdm.auto import tqdm
 
+from ..arrivals.character import Character
+from ..results.doubts import Doubt, codes
 from ..results.findings import Findings
-from ..scene.domain import Domain
-from ..scene.hypothesis import Hypothesis
-from ..scene.recording import SHORTEST_TRACE, Recording
+from ..scene.kinds.pulse import Pulse
+from ..scene.recording import Recording
 from ..scene.request import Request
-from ..search.calibration import with_causality
-from ..search.refine import converge
-from ..search.sample import search_sample
-from ..search.spikes import without_lone_spikes
-from ..search.start import Start, find_start
-from .assess import Fitted, assess
-from .variational import fit_variational
+from ..scene.traces import Traces
+from .pulse import Placed, fit_pulse, place_pulse
+from .radial import fit_radial
+from .signals import SHORTEST, fit_signals
 
 MOST_SORTED = 1_000_000  # of more rows than this, only a sample's residuals are studied
-_FEWEST_ROWS = 12
+_ROOM = 5  # later arrivals in a typical trace, which no few sources would give
+_FAILURES = {"no_source", "misfit", "correlated_residuals", "late_recording", "faint_source"}
 
 
 def solve(recording: Recording, request: Request, bar: tqdm) -> Findings:
-    recording, doubts = (recording, []) if request.is_robust else without_lone_spikes(recording)
-    if recording.count < _FEWEST_ROWS:
-        raise ValueError(f"a fit needs at least {_FEWEST_ROWS} rows; got {recording.count}")
-    if request.needs_traces and not recording.has_traces:
-        raise ValueError(
-            f"gains and noise levels per sensor need whole traces of {SHORTEST_TRACE} samples or more, "
-            "in memory and in one process"
-        )
-    rng = np.random.default_rng(request.seed)
-    sample = Recording(search_sample(recording, rng, despike=request.is_robust), request.device, is_ordered=True)
-    domain = Domain.of(sample.table, request)
-    start = _on_first_rank(request.distributed, lambda: find_start(sample, domain, request, rng, bar))
-
-    bar.set_description_str(f"fitting all {recording.count} rows")
-    hypothesis, model = _carried_over(start.hypothesis, recording), None
-    if request.is_variational and hypothesis.components:
-        hypothesis, model = fit_variational(recording, hypothesis, start.domain, request)
-    else:
-        hypothesis = converge(recording, hypothesis, start.domain, request.noise)
-
-    bar.set_description_str("estimating errors")
-    whole = Fitted(recording, hypothesis)
-    on_sample = replace(hypothesis, noise=start.hypothesis.noise, calibration=start.hypothesis.calibration)
-    ordered = whole if recording.is_ordered else Fitted(sample, on_sample)
-    return assess(whole, ordered, start, doubts, model, request.dtype)
+    character = _character(recording, request, bar)
+    if character is not None:
+        names = recording.table.names
+        if (placed := place_pulse(character, names, request)) is not None:
+            if request.kinds or not _needs_the_search(character, placed, request):
+                bar.set_description_str("recovering the waveform")
+                return fit_pulse(character, placed, names, request)
+        elif character.is_sustained and (steady := _as_signals(recording, request, bar)) is not None:
+            return steady
+    findings = fit_radial(recording, request, bar)
+    if request.kinds or request.delay != 0 or not _FAILURES & set(codes(findings.doubts)):
+        return findings
+    return _with_a_free_start(findings, recording, request, bar)
 
 
-def _on_first_rank(distributed: bool, find: Callable[[], Start]) -> Start:
-    """Search once and share, so that the ranks cannot drift apart by rounding."""
-    if not distributed:
-        return find()
-    box: list[Any] = [find().portable() if dist.get_rank() == 0 else None]
-    dist.broadcast_object_list(box, src=0)
-    return box[0]
+def _character(recording: Recording, request: Request, bar: tqdm) -> Character | None:
+    """None if the kinds that were asked for, or the rows, are not such that arrival times could serve."""
+    is_plain = request.walls is None and request.response is None and request.dimensions == 3
+    if request.kinds not in ((), (Pulse.kind,)) or request.is_variational or not (is_plain and recording.has_traces):
+        return None
+    traces = Traces.of(recording.table)
+    if traces is None or len(traces.positions) < 3 or traces.values.shape[1] < 48 or not traces.values.any():
+        return None
+    bar.set_description_str("measuring arrivals")
+    return Character.of(traces)
 
 
-@torch.no_grad()
-def _carried_over(start: Hypothesis, recording: Recording) -> Hypothesis:
-    """The search's hypothesis for all the rows, whose noise is larger if the sample was averaged."""
-    hypothesis = start.uncalibrated()
-    sums = recording.statistics(hypothesis, hypothesis.maps(recording.device))
-    hypothesis = replace(hypothesis, noise=hypothesis.noise * float(sums.inv_quad() / sums.count) ** 0.5)
-    return with_causality(recording, hypothesis) if recording.is_at_hand else hypothesis
+def _needs_the_search(character: Character, placed: Placed, request: Request) -> bool:
+    """Whether the pulse may be one of a few sources, or the wave of an initial position or velocity."""
+    assert character.impulse is not None
+    later, found = character.impulse.later_arrivals(character.onsets), placed.found
+    is_ideal = found.timing_error < found.picks.period / 20 and not found.swaps
+    if not is_ideal or (request.delay is not None and placed.delay is None):
+        return False
+    return later < _ROOM if later else character.impulse.is_symmetric
+
+
+def _as_signals(recording: Recording, request: Request, bar: tqdm) -> Findings | None:
+    traces = Traces.of(recording.table)
+    if traces is None or traces.values.shape[1] < SHORTEST:
+        return None
+    delay = None if request.delay == 0 else request.delay
+    findings = fit_signals(
+        traces, recording.table.names, replace(request, delay=delay), len(request.kinds) or None, bar
+    )
+    if not findings.sources or "faint_source" in codes(findings.doubts):
+        return None
+    doubt = Doubt("not_a_pulse", "The sound goes on for many periods, so it was fitted as a signal and not as a pulse.")
+    return replace(findings, doubts=[doubt] * bool(request.kinds) + findings.doubts)
+
+
+def _with_a_free_start(findings: Findings, recording: Recording, request: Request, bar: tqdm) -> Findings:
+    """A start at 0 is only the default. If the fit fails with it, and not without it, the start was unknown."""
+    if findings.agreement.explained_variance > 0.7:
+        return findings
+    free = fit_radial(recording, replace(request, delay=None), bar)
+    if not free.sources or _FAILURES & set(codes(free.doubts)) or free.log_likelihood < findings.log_likelihood + 20:
+        return findings
+    note = f"The traces do not fit a start at 0, so it was estimated: about {free.hypothesis.delay:.4g}."
+    return replace(free, notes=[note, *free.notes])

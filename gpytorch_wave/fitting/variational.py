@@ -36,7 +36,7 @@ class _WhitenedKernel(FeatureKernel):
         self.hypothesis = hypothesis
         low, high = bounds(hypothesis, domain)
         low[NOISE] = high[NOISE] = hypothesis.vector()[NOISE]
-        whiten = _ERRORS_PER_UNIT * whitening(recording, hypothesis, domain, np.zeros_like(low), low < high)
+        whiten = _ERRORS_PER_UNIT * whitening(recording, hypothesis, np.zeros_like(low), low < high)
         for name, array in (("origin", hypothesis.vector()), ("low", low), ("high", high), ("whiten", whiten)):
             self.register_buffer(name, torch.tensor(array, device=recording.device))
         self.steps = torch.nn.Parameter(self.origin.new_zeros(whiten.shape[1]))
@@ -57,7 +57,7 @@ def fit_variational(
         for _ in range(3):
             start = _outliers_weighed_out(recording, start, domain)
         # Runs of spikes survive in the search's sample, and leave it further off than minibatch steps travel.
-        start = converge(recording, start, replace(domain, echo_width=None), "shared")
+        start = converge(recording, start, replace(domain, pulse_width=None), "shared")
         start = _outliers_weighed_out(recording, start, domain)
     noise = torch.tensor(start.noise, dtype=torch.float64, device=device)
     observation = student_t_likelihood(noise) if is_robust else gaussian_likelihood(noise)

@@ -1,17 +1,22 @@
 """GPyTorch kernels on rows of x, y, z, t whose sample paths solve the 3D wave equation."""
 
+from .background import BackgroundKernel, HumKernel, ReverberationKernel
 from .derivative import DerivativeKernel
 from .matrix_free import MatrixFreeKernel
 from .point_source import PointSourceKernel
 from .profile_interpolation import ProfileInterpolationKernel
 from .quadrature import QuadraturePositionKernel, QuadratureVelocityKernel
 from .radial import RadialPositionKernel, RadialPulseKernel, RadialVelocityKernel
+from .sensor_errors import SensorErrorKernel
+from .signal import SignalKernel
 from .speed import WaveSpeed
 from .stationary import StationaryPositionKernel, StationaryVelocityKernel
 from .volume import VolumePositionKernel, VolumeVelocityKernel
 
 __all__ = [
+    "BackgroundKernel",
     "DerivativeKernel",
+    "HumKernel",
     "MatrixFreeKernel",
     "PointSourceKernel",
     "ProfileInterpolationKernel",
@@ -20,6 +25,9 @@ __all__ = [
     "RadialPositionKernel",
     "RadialPulseKernel",
     "RadialVelocityKernel",
+    "ReverberationKernel",
+    "SensorErrorKernel",
+    "SignalKernel",
     "StationaryPositionKernel",
     "StationaryVelocityKernel",
     "VolumePositionKernel",

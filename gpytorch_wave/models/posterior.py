@@ -1,6 +1,7 @@
 """The posterior of the field and of its initial conditions, as whole functions."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -42,11 +43,19 @@ class WaveSamples:
         """v0 at rows of x, y, z."""
         return self._at_start(as_points(points, "points"), rate=True)
 
+    def _emitted(self, index: int, times: Tensor) -> Tensor:
+        one, weights = self.maps[index], self.weights.split([one.rank for one in self.maps])[index]
+        return one.basis.emitted(times.to(weights), one.geometry, one.root, weights).mT.to(times)
+
     def _at_start(self, points: Tensor, rate: bool) -> Tensor:
         return self._evaluate(torch.nn.functional.pad(points.double(), (0, 1), value=self.delay), rate).to(points)
 
     def _evaluate(self, x: Tensor, rate: bool) -> Tensor:
         return combine(self.maps, x.to(self.weights.device), self.weights, rate).mT.to(x)
+
+
+Quantity = Callable[[WaveSamples, Tensor], Tensor]
+"""Something linear in the waves, at p points: (samples, p)."""
 
 
 @dataclass(frozen=True)
@@ -72,15 +81,19 @@ class WavePosterior:
 
     def predict(self, inputs: ArrayLike) -> Estimate:
         """The noise-free field at rows of x, y, z, t."""
-        return self._estimate(_as_rows(inputs, "inputs", 4), "__call__")
+        return self._estimate(_as_rows(inputs, "inputs", 4), WaveSamples.__call__)
 
     def initial_position(self, points: ArrayLike) -> Estimate:
         """u0 at rows of x, y, z."""
-        return self._estimate(_as_rows(points, "points", 3), "initial_position")
+        return self._estimate(_as_rows(points, "points", 3), WaveSamples.initial_position)
 
     def initial_velocity(self, points: ArrayLike) -> Estimate:
         """v0 at rows of x, y, z, by exact differentiation."""
-        return self._estimate(_as_rows(points, "points", 3), "initial_velocity")
+        return self._estimate(_as_rows(points, "points", 3), WaveSamples.initial_velocity)
+
+    def _emitted(self, index: int, times: Tensor) -> Estimate:
+        """What one source sent out at these times, (p,)."""
+        return self._estimate(times[:, None], lambda waves, chunk: waves._emitted(index, chunk[:, 0]))
 
     def sample(self, count: int, seed: int = 0) -> WaveSamples:
         """Draw whole functions, at the estimated hyperparameters."""
@@ -120,16 +133,17 @@ class WavePosterior:
         alternatives = [replace(one, weights=one.weights + shift) for one in self.alternatives]
         return replace(self, mean=self.mean + shift, covariance_root=covariance_root, alternatives=alternatives)
 
-    def _estimate(self, points: Tensor, quantity: str) -> Estimate:
-        center = getattr(WaveSamples(self.maps, self.mean, self.delay), quantity)
-        spread = getattr(WaveSamples(self.maps, self.covariance_root, self.delay), quantity)
+    def _variance(self, points: Tensor, quantity: Quantity) -> Tensor:
+        """At fixed hyperparameters."""
+        return quantity(WaveSamples(self.maps, self.covariance_root, self.delay), points).square().sum(0)
 
+    def _estimate(self, points: Tensor, quantity: Quantity) -> Estimate:
         def moments(_: slice, points: Tensor) -> tuple[Tensor, Tensor]:
             chunk = points.to(self.mean)
-            middle = center(chunk)[0]
-            variance = spread(chunk).square().sum(0)
+            middle = quantity(WaveSamples(self.maps, self.mean, self.delay), chunk)[0]
+            variance = self._variance(chunk, quantity)
             for alternative in self.alternatives:
-                variance = variance + (getattr(alternative, quantity)(chunk)[0] - middle).square() / 2
+                variance = variance + (quantity(alternative, chunk)[0] - middle).square() / 2
             # Outside the shell the variance is zero, where a plain root has no derivative.
             stddev = variance.where(variance != 0, 1).sqrt() * (variance != 0)
             return middle[:, None].to(points), stddev[:, None].to(points)

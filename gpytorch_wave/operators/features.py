@@ -25,6 +25,10 @@ class Basis(ABC):
         """The derivative of φ along each row's own `direction` (..., n, 3) in space, shaped like `features`."""
         raise NotImplementedError(f"{type(self).__name__} has no derivatives in space")
 
+    def emitted(self, times: Tensor, geometry: Tensor, root: Tensor, weights: Tensor) -> Tensor:
+        """s at `times` (n,), if the waves with these weights (rank, k) go out from a centre as s(t − r/c) / r."""
+        raise ValueError("this source does not send one signal out from a centre")
+
     def rank(self, root: Tensor) -> int:
         """The number of weights."""
         return root.shape[-1]

@@ -90,6 +90,14 @@ class SplineBasis(Basis):
     def combine(self, x: Tensor, geometry: Tensor, root: Tensor, weights: Tensor, rate: bool) -> Tensor:
         return self.features(x, geometry, root @ weights, rate)
 
+    def emitted(self, times: Tensor, geometry: Tensor, root: Tensor, weights: Tensor) -> Tensor:
+        speed, extent, delay = geometry[0, 3:]
+        since = (times - delay).clamp_min(-1.5 * extent / speed)
+        # So far out, only the outgoing part is left. Counting from the source keeps the digits of map coordinates.
+        r = 3 * extent
+        x = torch.stack([r.expand_as(since), 0 * since, 0 * since, since + r / speed], -1)
+        return r * self.combine(x, geometry * geometry.new_tensor([0, 0, 0, 1, 1, 0]), root, weights, False)
+
     def _step(self, geometry: Tensor) -> Tensor:
         return geometry[..., 4:5] / self.cells
 

@@ -1,10 +1,19 @@
 """Figures of a fit. Each function returns a Matplotlib `Figure`, and leaves pyplot's state alone."""
 
 from .likelihood_map import plot_likelihood_map
+from .location import plot_location
 from .profiles import plot_profiles
 from .report import save_figures
 from .slices import plot_slices
 from .traces import plot_traces
 from .volume import plot_volume
 
-__all__ = ["plot_likelihood_map", "plot_profiles", "plot_slices", "plot_traces", "plot_volume", "save_figures"]
+__all__ = [
+    "plot_likelihood_map",
+    "plot_location",
+    "plot_profiles",
+    "plot_slices",
+    "plot_traces",
+    "plot_volume",
+    "save_figures",
+]

@@ -12,7 +12,9 @@ from torch import Tensor
 from ..data.writers import atomic_path
 from ..fitting import FitResult, Source
 from ..models import Estimate
+from ..scene.background import Lines, first_lines
 from ..scene.kinds import KINDS
+from ..scene.traces import Traces
 
 Truth = Mapping[str, Callable[[Tensor], Tensor]]
 """The true initial conditions, as functions of points, under the keys "position" and "velocity"."""
@@ -24,6 +26,8 @@ def views(result: FitResult) -> list[tuple[int, Source, str]]:
     """Each source, with its number, once for each initial condition that it has."""
     if not result.sources:
         raise ValueError("the fit has no source to draw")
+    if not any(KINDS[source.kind].fields for source in result.sources):
+        raise ValueError("these sources sound throughout, so they have no initial conditions to draw")
     return [
         (index, source, quantity)
         for index, source in enumerate(result.sources)
@@ -33,6 +37,12 @@ def views(result: FitResult) -> list[tuple[int, Source, str]]:
 
 def initial(result: FitResult, quantity: str, points: Tensor) -> Estimate:
     return (result.initial_position if quantity == "position" else result.initial_velocity)(points)
+
+
+def hum_in(result: FitResult, traces: Traces) -> Lines:
+    """The offsets and lines of the background. Those of a steady source's own tones are left."""
+    lines = first_lines(traces)
+    return lines if all(source.radius for source in result.sources) else lines.select(lines.is_mains())
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
@@ -47,5 +57,5 @@ def draw_band(axes: Axes, places: Tensor, mean: Tensor, stddev: Tensor) -> None:
 
 def save(figure: Figure, path: str | os.PathLike[str]) -> Path:
     with atomic_path(path) as temporary:
-        figure.savefig(temporary, format="png", dpi=110)
+        figure.savefig(temporary, format="png", dpi=110, metadata={"Software": "gpytorch_wave"})
     return Path(path)

@@ -5,9 +5,14 @@ from pathlib import Path
 
 from ..data import SensorData
 from ..fitting import FitResult
+from ..models.signal import SignalPosterior
 from ..operators.blob_basis import is_velocity
+from ..scene.kinds import KINDS
+from ..scene.traces import Traces
 from ._common import Truth, save
+from .location import plot_location
 from .profiles import plot_profiles
+from .signals import plot_signals
 from .slices import plot_slices
 from .traces import plot_traces
 from .volume import image_source, plot_volume
@@ -26,7 +31,12 @@ def save_figures(
             figures["projections"] = plot_volume(result, truth, projection=True)
         if any(map(is_velocity, result.posterior.maps)):
             figures["velocity"] = plot_volume(result, truth, quantity="velocity")
+    elif isinstance(result.posterior, SignalPosterior):
+        figures["signals"] = plot_signals(result, result.posterior)
     elif result.sources:
         figures |= {"slices": plot_slices(result, truth), "profiles": plot_profiles(result, truth)}
+    is_located = bool(result.rivals) or any(KINDS[source.kind].is_located for source in result.sources)
+    if is_located and data is not None and len(data.positions) > 1 and Traces.of(data) is not None:
+        figures["location"] = plot_location(result, data)
     Path(folder).mkdir(parents=True, exist_ok=True)
     return [save(figure, Path(folder, f"{name}.png")) for name, figure in figures.items()]

@@ -4,16 +4,22 @@ import math
 
 import torch
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from ..data import SensorData
 from ..fitting import FitResult
-from ._common import draw_band, to_numpy
+from ..scene.traces import Traces
+from ._common import draw_band, hum_in, to_numpy
 
 _MOST_DOTS = 4000
+_STRETCH = 200  # samples of a sound that goes on
 
 
 def plot_traces(result: FitResult, data: SensorData, count: int = 12) -> Figure:
-    """The traces of `count` sensors of the fitted data, evenly spaced from the best explained to the worst."""
+    """The traces of `count` sensors of the fitted data, evenly spaced from the best explained to the worst.
+
+    A short pulse in a long trace is shown close up, and a steady sound at its loudest. Hum is taken out.
+    """
     report = result.sensors
     if report is not None and report.names != data.names:
         report = None
@@ -22,19 +28,44 @@ def plot_traces(result: FitResult, data: SensorData, count: int = 12) -> Figure:
     columns = min(3, len(chosen))
     rows = math.ceil(len(chosen) / columns)
     figure = Figure(figsize=(max(4 * columns, 6), 1.9 * rows + 0.8), layout="constrained")
+    traces = Traces.of(data) if any(note.startswith("The background") for note in result.notes) else None
+    hum = None if traces is None else hum_in(result, traces)
     for place, sensor in enumerate(chosen):
-        axes, own = figure.add_subplot(rows, columns, place + 1), data.sensor_index == sensor
-        times, values = data.inputs[own, 3], data.values[own]
-        stride = 1 + len(times) // _MOST_DOTS
-        axes.plot(to_numpy(times[::stride]), to_numpy(values[::stride]), ".", color="0.35", ms=2.5, label="data")
-        fine = torch.linspace(float(times.min()), float(times.max()), max(400, 2 * len(times[::stride]))).to(times)
-        mean, stddev = result.predict(torch.cat([data.positions[sensor].expand(len(fine), 3), fine[:, None]], dim=1))
+        axes, (times, values) = figure.add_subplot(rows, columns, place + 1), _shown(result, data, sensor)
+        if hum is not None:
+            values = values - hum.at(times.double(), torch.full_like(times, sensor, dtype=torch.long))
+        axes.plot(to_numpy(times), to_numpy(values), ".", color="0.35", ms=2.5, label="data")
+        fine = torch.linspace(float(times.min()), float(times.max()), max(400, 2 * len(times)), dtype=torch.float64).to(
+            times.device
+        )
+        late = 0.0 if report is None or result.sensor_delays is None else float(result.sensor_delays[sensor])
+        mean, stddev = result.predict(torch.column_stack([data.positions[sensor].expand(len(fine), 3), fine - late]))
         gain = 1.0 if report is None else float(report.gain[sensor])
         draw_band(axes, fine, gain * mean, abs(gain) * stddev)
         note = "" if report is None else f", {float(report.explained_variance[sensor]):.0%} explained"
         # A name from a user's file is text, even with dollar signs in it.
         axes.set_title(f"sensor {data.names[sensor][:24]}{note}", fontsize=9, parse_math=False)
         axes.tick_params(labelsize=8)
+        axes.locator_params(nbins=5)
     figure.supxlabel("time", fontsize=10)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     return figure
+
+
+def _shown(result: FitResult, data: SensorData, sensor: int) -> tuple[Tensor, Tensor]:
+    """The times and values of the part of a trace that is worth drawing."""
+    if data.grid is not None:
+        times, values = data.grid.times, data.grid.traces[sensor]
+    else:
+        times, values = data.inputs[data.sensor_index == sensor, 3], data.values[data.sensor_index == sensor]
+    if result.sources and not result.sources[0].radius:
+        rows = (times - times[values.abs().argmax()]).abs().topk(min(_STRETCH, len(times)), largest=False).indices
+        return times[rows], values[rows]
+    if len(result.sources) == 1 and not result.walls:
+        (source,) = result.sources
+        arrival = result.delay + math.dist(source.center.tolist(), data.positions[sensor].tolist()) / result.speed
+        is_near = (times - arrival).abs() < 3 * source.radius / result.speed
+        if 16 < is_near.sum() < len(times) / 2:
+            times, values = times[is_near], values[is_near]
+    stride = 1 + len(times) // _MOST_DOTS
+    return times[::stride], values[::stride]

@@ -22,9 +22,13 @@ NO_SOURCE = Doubt("no_source", "No source stands out from the noise, so nothing 
 SUSPECTS = "Check the kinds of source, the delay, the region and the gains."
 CORRELATED = Doubt(
     "correlated_residuals",
-    "The residuals are correlated in time: the noise is coloured, or the data hold waves that the model does not "
-    f"explain. The standard errors are widened, but errors and bands hold only if the model suits. {SUSPECTS}",
+    "The residuals are correlated in time, and stronger once the waves arrive: the data hold waves that the model does "
+    f"not explain. The standard errors are widened, but errors and bands hold only if the model suits. {SUSPECTS}",
 )
+
+
+def misfit(reason: str) -> Doubt:
+    return Doubt("misfit", f"{reason}: the model does not fit, so the estimates have no standard errors. {SUSPECTS}")
 
 
 def speed_on_bound(speed: float, bounds: tuple[float, float]) -> list[Doubt]:

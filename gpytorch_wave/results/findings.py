@@ -12,6 +12,7 @@ from ..data.stream import Samples
 from ..models.posterior import WavePosterior
 from ..scene.hypothesis import Hypothesis
 from ..scene.kinds import Source
+from .ambiguity import Rival
 from .doubts import Doubt
 from .result import FitResult, model_without_data
 from .sensor_report import Agreement, SensorReport
@@ -31,16 +32,24 @@ class Findings:
     doubts: list[Doubt]
     model: GP | None = None
     notes: list[str] = field(default_factory=list)
-    rivals: list[Any] = field(default_factory=list)
+    rivals: list[Rival] = field(default_factory=list)
     walls: list[Any] = field(default_factory=list)
     response: tuple[Tensor, Tensor] | None = None
     focus: tuple[Tensor, Tensor] | None = None
+    sensor_delays: Tensor | None = None
 
     def result(self, data: Samples, places: Tensor | None, dtype: torch.dtype) -> FitResult:
         """The result for `data` as it was given. `places` says where each of its sensors is in the recording."""
-        hypothesis, sensors = self.hypothesis, self.agreement.report
+        hypothesis, sensors, order = self.hypothesis, self.agreement.report, slice(None) if places is None else places
+
+        def finished(sources: list[Source]) -> list[Source]:
+            if isinstance(data, SensorData):
+                middle = data.positions.double().mean(0)
+                sources = [one._seen_from(middle) if one.direction is None else one for one in sources]
+            return [one._to(dtype) for one in sources]
+
         if sensors is not None and isinstance(data, SensorData):
-            columns = (column[slice(None) if places is None else places].to(dtype) for column in sensors[1:])
+            columns = (column[order].to(dtype) for column in sensors[1:])
             sensors = SensorReport(data.names, *columns)
         return FitResult(
             speed=hypothesis.speed,
@@ -48,10 +57,7 @@ class Findings:
             delay=hypothesis.delay,
             delay_stderr=self.delay_stderr,
             noise=hypothesis.noise,
-            sources=[
-                replace(one, center=one.center.to(dtype), center_stderr=one.center_stderr.to(dtype))
-                for one in self.sources
-            ],
+            sources=finished(self.sources),
             warnings=[*(Doubt("reading", warning) for warning in getattr(data, "warnings", [])), *self.doubts],
             log_likelihood=self.log_likelihood,
             explained_variance=self.agreement.explained_variance,
@@ -59,9 +65,10 @@ class Findings:
             posterior=self.posterior,
             model=self.model or model_without_data(hypothesis, self.posterior, self.sources),
             _hypothesis=hypothesis.uncalibrated(),
-            notes=self.notes,
-            rivals=self.rivals,
+            notes=[*getattr(data, "notes", []), *self.notes],
+            rivals=[replace(rival, sources=finished(rival.sources)) for rival in self.rivals],
             walls=self.walls,
             response=self.response,
             focus=self.focus,
+            sensor_delays=None if self.sensor_delays is None else self.sensor_delays[order].to(dtype),
         )

@@ -3,18 +3,20 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from numbers import Integral
 from typing import Any
 
 from gpytorch.models import GP
 from torch import Tensor
 
-from .._checks import ArrayLike
+from .._checks import ArrayLike, as_float_tensor, require_finite
 from ..data.stream import Samples
 from ..models.posterior import Estimate, WavePosterior, WaveSamples
 from ..models.streaming import StreamingWaveGP
 from ..scene.hypothesis import Hypothesis
 from ..scene.kinds import KINDS, Source
 from . import storage
+from .ambiguity import Rival
 from .sensor_report import SensorReport
 
 
@@ -39,6 +41,8 @@ class FitResult:
         explained_variance: One minus the residual's power over the data's.
         sensors: The same for each sensor, with gains and noise levels. None for streams, shards and
             scattered rows.
+        sensor_delays: How much later than its position implies each sensor hears the sources. None if the data
+            show no such errors.
         posterior: The posterior that the methods below evaluate.
         model: The GPyTorch model, at the estimated hyperparameters. None if there is no source.
     """
@@ -57,10 +61,11 @@ class FitResult:
     model: GP | None = field(repr=False)
     _hypothesis: Hypothesis = field(repr=False)
     notes: list[str] = field(default_factory=list)
-    rivals: list[Any] = field(default_factory=list)
+    rivals: list[Rival] = field(default_factory=list)
     walls: list[Any] = field(default_factory=list, repr=False)
     response: tuple[Tensor, Tensor] | None = field(default=None, repr=False)
     focus: tuple[Tensor, Tensor] | None = field(default=None, repr=False)
+    sensor_delays: Tensor | None = field(default=None, repr=False)
 
     def initial_position(self, points: ArrayLike) -> Estimate:
         """The mean and standard deviation of u0 at rows of x, y, z."""
@@ -73,6 +78,22 @@ class FitResult:
     def predict(self, inputs: ArrayLike) -> Estimate:
         """The mean and standard deviation of the noise-free field, before gains, at rows of x, y, z, t."""
         return self.posterior.predict(inputs)
+
+    def source_signal(self, index: int, times: ArrayLike) -> Estimate:
+        """The mean and standard deviation of what source `index` emitted, at `times` (p,) on the recording's clock.
+
+        That is s in the outgoing wave s(t − r/c) / r. The band includes the uncertainty of the time of flight.
+        """
+        count = len(self.sources)
+        if not isinstance(index, Integral) or not -count <= index < count:
+            raise ValueError(f"index must be the number of one of the {count} source(s); got {index!r}")
+        times = as_float_tensor(times, "times")
+        require_finite(times, "times")
+        if times.dim() > 1:
+            raise ValueError(f"times must have shape (p,); got {tuple(times.shape)}")
+        if not hasattr(self.posterior, "_emitted"):
+            raise ValueError("the sources of this fit do not each send one signal out from a centre")
+        return self.posterior._emitted(index % count, times.reshape(-1))
 
     def sample(self, count: int, seed: int = 0) -> WaveSamples:
         """Draw whole functions from the posterior. Each solves the wave equation."""

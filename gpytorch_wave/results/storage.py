@@ -5,6 +5,7 @@ import os
 import zipfile
 import zlib
 from dataclasses import fields
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from torch import Tensor
 from .._checks import as_device
 from .._storable import STORABLE
 from ..data.writers import atomic_path
+from ..models import signal  # noqa: F401  (it registers its posterior)
 from ..models.posterior import WavePosterior, WaveSamples
 from ..operators.blob_basis import BlobBasis
 from ..operators.features import FeatureMap
@@ -25,7 +27,7 @@ from .sensor_report import SensorReport
 
 _FORMAT, _VERSION = "gpytorch_wave.fit", 2
 PLAIN_FIELDS = ("speed", "speed_stderr", "delay", "delay_stderr", "noise", "log_likelihood", "explained_variance")
-_OPTIONAL_FIELDS = ("notes", "rivals", "walls", "response", "focus")
+_OPTIONAL_FIELDS = ("notes", "rivals", "walls", "response", "focus", "sensor_delays")
 _LARGEST = 8 * 2**30
 STORABLE.update(spline=SplineBasis, blobs=BlobBasis, map=FeatureMap, wave=WaveSamples, posterior=WavePosterior)
 
@@ -78,9 +80,11 @@ def read(path: str | os.PathLike[str], device: str | None) -> dict[str, Any]:
                 if header["format"] != _FORMAT:
                     raise ValueError(f"its format is {header['format']!r}")
 
+                member = cache(lambda name: torch.from_numpy(archive[name]).to(target))  # waves share their weights
+
                 def decode(item: dict[str, Any]) -> Any:
                     if "$array" in item:
-                        return torch.from_numpy(archive[item["$array"]]).to(target)
+                        return member(item["$array"])
                     if "$type" in item:
                         return STORABLE[item.pop("$type")](**item)
                     return tuple(item["$tuple"]) if "$tuple" in item else item
@@ -108,11 +112,15 @@ def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
 
 def _fields(header: dict[str, Any]) -> dict[str, Any]:
     parts = tuple(Component.from_stored(stored) for stored in header["priors"])
+    sources = [KINDS[source["kind"]].source_type(**source) for source in header["sources"]]
+    if header["sensors"] is not None:  # version 1 has no directions
+        middle = header["sensors"]["positions"].mean(0)
+        sources = [one._seen_from(middle) if one.direction is None else one for one in sources]
     return {
         **{name: header[name] for name in (*PLAIN_FIELDS, "posterior")},
         **{name: header[name] for name in _OPTIONAL_FIELDS if name in header},
         "warnings": list(map(Doubt, header["warning_codes"], header["warnings"])),
-        "sources": [KINDS[source["kind"]].source_type(**source) for source in header["sources"]],
+        "sources": sources,
         "sensors": None if header["sensors"] is None else SensorReport(**header["sensors"]),
         "_hypothesis": Hypothesis(parts, header["speed"], header["delay"], header["noise"]),
     }

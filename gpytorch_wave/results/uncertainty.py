@@ -53,15 +53,14 @@ def inflation(recording: Recording, hypothesis: Hypothesis, info: Information, f
         return identity
     data, weights = recording.table, info.statistics.mean
     residual, scale = whitened_residual(recording, hypothesis)
-    slopes = [
-        field_jacobian(info.maps, weights, data.inputs[rows], hypothesis.delay, True) for rows in recording.chunks()
-    ]
+    inputs = recording.corrected(hypothesis.calibration)[0]
+    slopes = [field_jacobian(info.maps, weights, inputs[rows], hypothesis.delay, True) for rows in recording.chunks()]
     by_delay = torch.cat(slopes)[:, DELAY] * scale
-    jacobian = (torch.cat(slopes) + combine(info.maps, data.inputs, info.drift)) * scale[:, None]
+    jacobian = (torch.cat(slopes) + combine(info.maps, inputs, info.drift)) * scale[:, None]
     jacobian = jacobian @ (free.embedding @ _power(precision, -0.5))
     curvature = identity
     if hypothesis.calibration.gains is not None:  # a gain absorbs whatever only rescales its trace
-        field = combine(info.maps, data.inputs, weights) * scale[:, None]
+        field = combine(info.maps, inputs, weights) * scale[:, None]
         overlap, power = (recording.sensor_sums(jacobian * field), recording.sensor_sums(field.square()) + 1e-300)
         jacobian = jacobian - field * (overlap / power)[data.sensor_index]
         curvature = _power(identity - overlap.T @ (overlap / power), 1) + 1e-6 * identity

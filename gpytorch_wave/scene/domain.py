@@ -9,7 +9,7 @@ from ..data.sensor_data import SensorData
 from .hypothesis import DELAY, NOISE, SPEED, Hypothesis
 from .kinds.component import AMPLITUDE, LENGTH, RADIUS
 from .request import Request
-from .traces import TraceGrid
+from .traces import TraceGrid, Traces
 
 NOISE_FLOOR = 1e-4  # of the values' rms; below it, rounding in the statistics would show
 _FARTHEST = 100  # array sizes from the array to a source, unless the travel time says more
@@ -31,9 +31,7 @@ class Domain:
         region_given: Whether those are the user's.
         delay: The known delay, or None.
         gains: Whether each sensor has a gain to estimate.
-        echo_width: If the data hold waves that the model does not explain, the number of samples over which
-            their power is measured, so that it can be weighted down. Otherwise None.
-        pinned: A direction along which the centres stay where they are, or None.
+        pulse_width: If the traces reverberate, the number of samples over which their power is measured.
     """
 
     middle: np.ndarray
@@ -47,14 +45,14 @@ class Domain:
     region_given: bool
     delay: float | None
     gains: bool
-    echo_width: float | None = None
-    pinned: np.ndarray | None = None
+    pulse_width: float | None = None
 
     @classmethod
-    def of(cls, sample: SensorData, request: Request) -> "Domain":
+    def of(cls, sample: SensorData | Traces, request: Request) -> "Domain":
         speeds, box, delay, gains = request.speeds, request.region, request.delay, request.gains
-        low, high = (corner.cpu().numpy() for corner in sample.inputs.aminmax(dim=0))
-        duration, rms = float(high[3] - low[3]), float(sample.values.square().mean().sqrt())
+        corners = sample.corners if isinstance(sample, Traces) else sample.inputs.aminmax(dim=0)
+        low, high = (corner.double().cpu().numpy() for corner in corners)
+        duration, rms = float(high[3] - low[3]), float(sample.values.norm()) / math.sqrt(sample.values.numel())
         if duration == 0:
             raise ValueError(f"all rows have the same time, {low[3]:g}: a fit needs traces")
         if rms == 0:
@@ -63,7 +61,7 @@ class Domain:
             raise ValueError(f"the wave starts at delay={delay:g}, after the last sample at t={high[3]:g}")
         middle, size = (low[:3] + high[:3]) / 2, float(np.linalg.norm(high[:3] - low[:3]))
         size = size or (speeds[1] * duration if speeds else 1.0)  # a single sensor sets no scale
-        step = TraceGrid.of(sample).step
+        step = sample.step if isinstance(sample, Traces) else TraceGrid.of(sample).step
         reach = _FARTHEST * size
         if speeds and delay is not None:
             reach = max(reach, 2 * speeds[1] * (high[3] - delay))
@@ -73,12 +71,19 @@ class Domain:
         return cls(middle, size, step, float(high[3]), duration, rms, speeds, region, box is not None, delay, gains)
 
     @property
+    def start(self) -> float:
+        return self.end - self.duration
+
+    @property
     def speed_known(self) -> bool:
         return self.speeds[0] == self.speeds[1]
 
     def allows(self, center: np.ndarray, speed: float) -> bool:
-        inside = (center >= self.region[0]).all() and (center <= self.region[1]).all()
-        return bool(inside) and self.speeds[0] <= speed <= self.speeds[1]
+        return self.holds(center) and self.speeds[0] <= speed <= self.speeds[1]
+
+    def holds(self, center: np.ndarray) -> bool:
+        slack = 1e-9 * self.size
+        return bool((center >= self.region[0] - slack).all() and (center <= self.region[1] + slack).all())
 
 
 def bounds(hypothesis: Hypothesis, domain: Domain) -> tuple[np.ndarray, np.ndarray]:

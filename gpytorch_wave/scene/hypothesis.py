@@ -35,6 +35,10 @@ class Hypothesis:
     calibration: Calibration = Calibration()
     score: float = -math.inf
 
+    @property
+    def centers(self) -> np.ndarray:
+        return np.array([part.center for part in self.components]).reshape(-1, 3)
+
     def with_component(self, index: int, part: Component | None = None, **changes: Any) -> "Hypothesis":
         """With `part`, or by default the source that is there, changed and put in that place."""
         parts = list(self.components)

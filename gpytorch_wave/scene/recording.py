@@ -14,10 +14,8 @@ from ..operators.distributed import sharded_statistics, sum_over_ranks
 from ..operators.features import Maps, combine
 from ..operators.statistics import Rows, Statistics
 from .hypothesis import Hypothesis
-from .sensors import Calibration
-
-SHORTEST_TRACE = 8
-"""With fewer samples a position, on average, rows count as scattered points and not as traces."""
+from .sensors import SPIKE_WEIGHT, Calibration
+from .traces import SHORTEST_TRACE
 
 
 @dataclass(frozen=True)
@@ -60,10 +58,18 @@ class Recording:
     def chunks(self) -> list[slice]:
         return slices(len(self.data), 2**16)
 
+    def corrected(self, calibration: Calibration, rows: slice = slice(None)) -> tuple[Tensor, Tensor]:
+        """The inputs with the sensors' shifts, and the values without the background; in float64."""
+        inputs, values = (one.double() for one in load_rows(self.data, rows, self.device))
+        if calibration.background is not None:
+            values = values - calibration.background.at(inputs[:, 3], self.table.sensor_index[rows])
+        if calibration.shifts is not None:
+            inputs = inputs + calibration.shifts[self.table.sensor_index[rows]]
+        return inputs, values
+
     def load(self, rows: slice, calibration: Calibration) -> Rows:
         """Inputs, values divided by their gains, and the relative precisions of those."""
-        inputs, values = load_rows(self.data, rows, self.device)
-        values = values.double()
+        inputs, values = self.corrected(calibration, rows)
         precision = None if calibration.weights is None else calibration.weights[rows].double()
         if calibration.gains is not None:
             gains = calibration.gains[self.table.sensor_index[rows]]
@@ -71,7 +77,11 @@ class Recording:
         if calibration.levels is not None:
             levels = calibration.levels[self.table.sensor_index[rows]]
             precision = (1 if precision is None else precision) / levels.square()
-        return inputs.double(), values.unsqueeze(-1), None if precision is None else precision.unsqueeze(-1)
+        if calibration.spikes is not None:
+            precision = (torch.ones_like(values) if precision is None else precision).masked_fill(
+                calibration.spikes[rows], SPIKE_WEIGHT
+            )
+        return inputs, values.unsqueeze(-1), None if precision is None else precision.unsqueeze(-1)
 
     def statistics(self, hypothesis: Hypothesis, maps: Maps, variance: Tensor | None = None) -> Statistics:
         """The statistics under the hypothesis's noise, or under `variance` in its place."""
@@ -98,14 +108,24 @@ class Recording:
     def field(self, hypothesis: Hypothesis) -> Tensor:
         """The posterior mean at each row, before gains. For rows in memory."""
         maps = hypothesis.maps(self.device)
-        return combine(maps, self.table.inputs, self.statistics(hypothesis, maps).mean)[:, 0]
+        return combine(maps, self.corrected(hypothesis.calibration)[0], self.statistics(hypothesis, maps).mean)[:, 0]
 
     def residual(self, hypothesis: Hypothesis) -> Tensor:
-        """What the hypothesis leaves of each value."""
-        gains = hypothesis.calibration.gains
-        return self.table.values - self.field(hypothesis) * (1 if gains is None else gains[self.table.sensor_index])
+        """What the hypothesis leaves of each value; nothing of a spike."""
+        calibration, field = hypothesis.calibration, self.field(hypothesis)
+        gains = 1 if calibration.gains is None else calibration.gains[self.table.sensor_index]
+        residual = self.corrected(calibration)[1] - field * gains
+        return residual if calibration.spikes is None else residual.masked_fill(calibration.spikes, 0)
 
     def sensor_sums(self, values: Tensor) -> Tensor:
         """Add up (n, ...) over the rows of each sensor."""
         sums = values.new_zeros(len(self.table.positions), *values.shape[1:])
         return sums.index_add_(0, self.table.sensor_index, values)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A hypothesis with the recording that it is calibrated on."""
+
+    recording: Recording
+    hypothesis: Hypothesis

@@ -69,7 +69,7 @@ class Request:
         like = data[:1][1] if isinstance(data, SensorStream) else data.values
         request = cls(
             _kinds(sources),
-            _speeds(speed),
+            _speeds(getattr(data, "speed", None) if speed is None else speed),
             None if region is None else as_box(region, "region", allow_flat=True).cpu().numpy(),
             _delay(delay),
             is_variational=method == "svgp" or is_robust,

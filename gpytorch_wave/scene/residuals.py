@@ -37,3 +37,17 @@ def redundancy(recording: Recording, hypothesis: Hypothesis) -> float:
     """How many rows carry the news of one independent row. Exactly one for white residuals."""
     correlation = autocorrelation(recording, whitened_residual(recording, hypothesis)[0])
     return 1 + 2 * float(correlation.abs().sum())
+
+
+def is_background(recording: Recording, hypothesis: Hypothesis) -> bool:
+    """Whether the residual is as strong before each first arrival as from there on, and so is not waves."""
+    index, field = recording.table.sensor_index, recording.field(hypothesis).abs()
+    times, squares = recording.table.inputs[:, 3], whitened_residual(recording, hypothesis)[0].square()
+    peaks = field.new_zeros(len(recording.table.positions)).scatter_reduce(0, index, field, "amax")
+    first = torch.full_like(peaks, torch.inf).scatter_reduce(
+        0, index, times.where(field > 0.02 * peaks[index], torch.inf), "amin"
+    )
+    is_early = times < first[index]
+    if hypothesis.calibration.weights is not None or is_early.sum() < 0.1 * len(times):
+        return False
+    return bool(squares[~is_early].mean() < 1.5 * squares[is_early].mean())

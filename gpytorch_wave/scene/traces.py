@@ -7,11 +7,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..data.sensor_data import SensorData
-from .recording import SHORTEST_TRACE
+from ..data.sensor_data import Grid, SensorData
+from ..operators.chunking import slices
 
+SHORTEST_TRACE = 8
+"""With fewer samples a position, on average, rows count as scattered points and not as traces."""
 _LONGEST = 2**16
 _GROUPS = 64
+BLOCK = 2**15
+"""The number of samples over which a background counts as steady."""
 
 
 @dataclass(frozen=True)
@@ -57,14 +61,126 @@ class TraceGrid:
         table.index_add_(0, index, values * self.share * (1 - fraction))
         return table.index_add_(0, index + 1, values * self.share * fraction).view(-1, self.size)
 
+    def rows(self, table: Tensor) -> Tensor:
+        """The entry of a table (q, size) that is nearest to each row."""
+        return table[self.trace, self.places.round().long()]
+
     def shortest_period(self, values: Tensor, share: float = 0.99) -> float:
         """The period, in steps, above which `share` of the power that stands out from the noise lies."""
-        power = torch.fft.rfft(unit_rows(self.table(values))).abs().square().mean(0)[1:]
-        floor = power[len(power) // 2 :].median()
-        excess = (power - floor) * (power > floor * (1 + 5 / math.sqrt(len(self.positions))))
-        if not excess.any():
-            return 2.0
-        return self.size / (1 + int((excess.cumsum(0) < share * excess.sum()).sum()))
+        return shortest_periods(self.table(values), share)[0]
+
+
+@dataclass(frozen=True)
+class Traces:
+    """Rows that share one even time grid, as a table (q, N).
+
+    Attributes:
+        gaps: How many samples were missing. They hold the mean of the nearest ones on both sides.
+    """
+
+    positions: Tensor
+    values: Tensor
+    start: float
+    step: float
+    gaps: int = 0
+
+    @classmethod
+    def of(cls, data: SensorData) -> "Traces | None":
+        """None if the rows are not like that. Rows that are a table already are not copied."""
+        if data.grid is not None and (whole := cls._of_grid(data.grid)) is not None:
+            return whole
+        count, times = len(data.positions), data.inputs[:, 3]
+        start, end = (float(one) for one in times.aminmax())
+        own = times[:_LONGEST][data.sensor_index[:_LONGEST] == 0].double().sort().values.diff()
+        if not (own > 0).any():
+            return None
+        typical = own[own > 0].median()
+        length = 1 + round((end - start) / float(own[(own - typical).abs() < typical / 2].mean()))
+        step = (end - start) / (length - 1)
+        if not 0.9 * count * length <= len(data) <= count * length:
+            return None
+        slack = _slack(times, start, end) / step + 0.02
+
+        def cells(rows: slice) -> Tensor | None:
+            places = (times[rows].double() - start) / step
+            is_on_grid = (places - places.round()).abs().max() < slack
+            return places.round().long() + length * data.sensor_index[rows] if is_on_grid else None
+
+        is_table = len(data) == count * length
+        for rows in slices(len(data), 2**20):
+            if (found := cells(rows)) is None:
+                return None
+            is_table = is_table and int(found[0]) == rows.start and bool((found.diff() == 1).all())
+        if is_table:
+            return cls(data.positions.double(), data.values.reshape(count, length), start, step)
+        index = torch.cat([cells(rows) for rows in slices(len(data), 2**20)])  # type: ignore[misc]
+        present = torch.zeros(count * length, dtype=torch.bool, device=index.device).index_fill_(0, index, True)
+        if present.sum() < len(data):  # some samples are there twice
+            return None
+        values = data.values.new_zeros(count * length).index_copy_(0, index, data.values).view(count, length)
+        filled = (
+            _held(values, present.view_as(values)) + _held(values.flip(1), present.view_as(values).flip(1)).flip(1)
+        ) / 2
+        return cls(data.positions.double(), filled, start, step, count * length - len(data))
+
+    @classmethod
+    def _of_grid(cls, grid: Grid) -> "Traces | None":
+        start, end = float(grid.times[0]), float(grid.times[-1])
+        if end <= start:
+            return None
+        whole = cls(grid.positions.double(), grid.traces, start, (end - start) / (len(grid.times) - 1))
+        is_even = (grid.times - whole.times).abs().max() < _slack(grid.times, start, end) + 0.02 * whole.step
+        return whole if is_even else None
+
+    @property
+    def times(self) -> Tensor:
+        return self.start + self.step * torch.arange(
+            self.values.shape[1], dtype=torch.float64, device=self.values.device
+        )
+
+    @property
+    def corners(self) -> tuple[Tensor, Tensor]:
+        """The least and the most of x, y, z and t."""
+        low, high = self.positions.aminmax(dim=0)
+        end = self.start + self.step * (self.values.shape[1] - 1)
+        return functional.pad(low, (0, 1), value=self.start), functional.pad(high, (0, 1), value=end)
+
+    def span(self, first: int, count: int) -> "Traces":
+        return Traces(
+            self.positions, self.values[:, first : first + count].double(), self.start + first * self.step, self.step
+        )
+
+    def head(self) -> "Traces":
+        return self.span(0, BLOCK)
+
+    def averaged(self, width: int) -> "Traces":
+        if width < 2:
+            return self
+        values = functional.avg_pool1d(self.values[None], width)[0]
+        return Traces(self.positions, values, self.start + self.step * (width - 1) / 2, self.step * width)
+
+    def notes(self) -> list[str]:
+        return [f"{self.gaps} missing sample(s) were filled in from their neighbours."] * bool(self.gaps)
+
+
+def _slack(times: Tensor, start: float, end: float) -> float:
+    """How far rounding can move a time label."""
+    return 2 * torch.finfo(times.dtype).eps * max(abs(start), abs(end))
+
+
+def _held(values: Tensor, present: Tensor) -> Tensor:
+    """With each gap filled by the value before it; at the start, by the first one."""
+    places = torch.arange(values.shape[1], device=values.device).where(present, present.int().argmax(1, keepdim=True))
+    return values.gather(1, places.cummax(1).values)
+
+
+def shortest_periods(table: Tensor, *shares: float) -> list[float]:
+    """The periods, in steps, above which these shares of the power that stands out from the noise lie."""
+    parts = table.split(max(1, 2**21 // table.shape[1]))
+    power = sum(torch.fft.rfft(unit_rows(part.double())).abs().square().sum(0) for part in parts)[1:]
+    floor = power[len(power) // 2 :].median()
+    excess = ((power - floor) * (power > floor * (1 + 5 / math.sqrt(len(table))))).cumsum(0)
+    return [table.shape[1] / (1 + int((excess < share * excess[-1]).sum())) if excess[-1] else 2.0 for share in shares]
 
 
 def unit_rows(table: Tensor) -> Tensor:

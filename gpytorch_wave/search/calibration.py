@@ -6,12 +6,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..scene.background import Lines, line_basis, solve_normal
 from ..scene.domain import NOISE_FLOOR, Domain
 from ..scene.hypothesis import Hypothesis
 from ..scene.kinds.radial import CELLS
 from ..scene.recording import Recording
-from .echoes import with_local_noise
 from .polish import polish
+from .reverberation import with_reverberation
 
 _SMALLEST_GAIN = 1e-3  # values are divided by their gain
 
@@ -29,10 +30,58 @@ def first_levels(recording: Recording) -> Tensor | None:
     return levels.where(levels > 3, 1) if levels.isfinite().all() and levels.max() > 3 else None
 
 
+def _without_spikes(recording: Recording, hypothesis: Hypothesis, field: Tensor) -> Tensor:
+    values, spikes = recording.corrected(hypothesis.calibration)[1], hypothesis.calibration.spikes
+    return values if spikes is None else field.where(spikes, values)
+
+
+def with_polarity(recording: Recording, hypothesis: Hypothesis) -> Hypothesis:
+    """A gain of −1 for each sensor whose trace is as like the field's negative as the others are like the field."""
+    if not (recording.has_traces and hypothesis.components):
+        return hypothesis
+    field = recording.field(hypothesis)
+    values = _without_spikes(recording, hypothesis, field)
+    products = torch.stack([field * values, field.square(), values.square(), torch.ones_like(field)], 1)
+    overlap, power, total, count = recording.sensor_sums(products).T
+    likeness = overlap / (power * total).sqrt().clamp_min(1e-300)
+    slope = overlap / power.clamp_min(1e-300)
+    is_clear = (likeness < -0.8 * likeness.abs().median()) & (likeness * count.sqrt() < -4)
+    is_inverted = is_clear & (slope < -0.5 * slope.abs().median())
+    gains = 1 - 2 * is_inverted.to(field) if 0 < is_inverted.sum() <= len(count) / 2 else None
+    return replace(hypothesis, calibration=replace(hypothesis.calibration, gains=gains))
+
+
+def with_background(
+    recording: Recording, hypothesis: Hypothesis, lines: Lines | None, fitted: bool = True
+) -> Hypothesis:
+    """Each sensor's offset and its lines at the frequencies of `lines`: in the residual, or else in the values."""
+    if lines is not None and recording.has_traces:
+        data, calibration = recording.table, hypothesis.calibration
+        left = (
+            recording.residual(hypothesis)
+            if fitted
+            else _without_spikes(recording, hypothesis, 0 * data.values.double())
+        )
+        size = 1 + 2 * len(lines.frequencies)
+        sums = left.new_zeros(len(data.positions), size, size + 1)
+        for rows in recording.chunks():
+            basis = line_basis(data.inputs[rows, 3].double() - lines.origin, lines.frequencies.to(left))
+            weighted = basis if calibration.weights is None else basis * calibration.weights[rows, None]
+            sums.index_add_(
+                0, data.sensor_index[rows], weighted[:, :, None] * torch.column_stack([basis, left[rows]])[:, None]
+            )
+        step = solve_normal(sums[..., :-1], sums[..., -1:])[..., 0]
+        old = calibration.background
+        lines = Lines(lines.frequencies.to(left), step if old is None else old.coefficients + step, lines.origin)
+    return replace(
+        hypothesis, calibration=replace(hypothesis.calibration, background=lines if recording.has_traces else None)
+    )
+
+
 def with_gains(recording: Recording, hypothesis: Hypothesis) -> Hypothesis:
     """Each sensor's gain by regression on the fitted field, scaled so that the median is one."""
-    field, values = recording.field(hypothesis), recording.table.values
-    weights = hypothesis.calibration.weights
+    field, weights = recording.field(hypothesis), hypothesis.calibration.weights
+    values = _without_spikes(recording, hypothesis, field)
     weighted = field if weights is None else field * weights
     overlap, power = recording.sensor_sums(weighted * values), recording.sensor_sums(weighted * field)
     # A sensor that the wave hardly reaches says nothing of its gain, which then stays near one.
@@ -80,8 +129,8 @@ def settle(recording: Recording, start: Hypothesis, domain: Domain, iterations: 
         start = with_causality(recording, with_resolution(start, most=64, shrink=True))
         if domain.gains:
             start = with_gains(recording, with_gains(recording, start))
-        if domain.echo_width is not None:
-            start = with_local_noise(recording, start, domain.echo_width)
+        if domain.pulse_width is not None:
+            start = with_reverberation(recording, start, domain.pulse_width)
     except torch.linalg.LinAlgError:
         return replace(start, score=-math.inf)
     return polish(recording, start, domain, iterations, tolerance)

@@ -20,7 +20,7 @@ _LARGEST_FIRST_STEP = {RADIUS: 0.15, LENGTH: 0.4, AMPLITUDE: 0.5}
 
 def coarseness(recording: Recording, domain: Domain) -> float:
     """The log likelihood that is worth chasing. Under model error it grows with the number of rows."""
-    return 1.0 if domain.echo_width is None else max(1.0, recording.count / 500)
+    return 1.0 if domain.pulse_width is None else max(1.0, recording.count / 500)
 
 
 def polish(
@@ -56,7 +56,7 @@ def polish(
     first = evaluate(origin)
     if not math.isfinite(first[0]):
         return best
-    whiten = whitening(recording, start, domain, first[1], free)
+    whiten = whitening(recording, start, first[1], free)
 
     def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
         score, slope = evaluate(np.clip(origin + whiten @ z, low, high)) if z.any() else first
@@ -73,15 +73,10 @@ def polish(
     return best
 
 
-def whitening(
-    recording: Recording, hypothesis: Hypothesis, domain: Domain, slope: np.ndarray, free: np.ndarray
-) -> np.ndarray:
+def whitening(recording: Recording, hypothesis: Hypothesis, slope: np.ndarray, free: np.ndarray) -> np.ndarray:
     """The matrix from steps in standard errors, along the `free` parameters, to steps in the whole vector."""
     matrix = np.zeros((len(free), free.sum()))
     matrix[free] = _inverse_root(_curvature(recording, hypothesis, slope)[np.ix_(free, free)])
-    if domain.pinned is not None:
-        for offset in hypothesis.offsets():
-            matrix[offset : offset + 3] -= np.outer(domain.pinned, domain.pinned @ matrix[offset : offset + 3])
     return matrix
 
 

@@ -6,9 +6,11 @@ from ..results.uncertainty import Variant
 from ..scene.domain import Domain
 from ..scene.hypothesis import Hypothesis
 from ..scene.recording import Recording
-from .calibration import settle, with_gains, with_levels, with_resolution
-from .echoes import with_local_noise
+from .calibration import settle, with_background, with_gains, with_levels, with_polarity, with_resolution
 from .polish import coarseness, polish
+from .reverberation import with_reverberation
+from .sensor_errors import SensorErrors, sensor_errors
+from .spikes import with_spikes
 
 _ROUNDS, _MANY_ROWS = 8, 1_000_000
 # The best of many priors gains a little by chance alone, and is then too sure of itself.
@@ -19,7 +21,7 @@ def choose_priors(recording: Recording, hypothesis: Hypothesis, domain: Domain) 
     """Try other priors for each source. Return the best hypothesis, and the variants that lost to it."""
     best = settle(recording, hypothesis, domain, 60, 0.01)
     # Under model error the likelihood would rank the priors by how well they mimic that error.
-    shaped = [k for k, part in enumerate(best.components) if part.other_priors() and domain.echo_width is None]
+    shaped = [k for k, part in enumerate(best.components) if part.other_priors() and domain.pulse_width is None]
     losers: list[Variant] = []
 
     def contest(index: int, trials: list[Hypothesis], margin: float) -> bool:
@@ -42,16 +44,21 @@ def choose_priors(recording: Recording, hypothesis: Hypothesis, domain: Domain) 
     return best, losers
 
 
-def converge(recording: Recording, hypothesis: Hypothesis, domain: Domain, noise: str) -> Hypothesis:
+def converge(
+    recording: Recording, hypothesis: Hypothesis, domain: Domain, noise: str, rounds: int = _ROUNDS
+) -> Hypothesis:
     """Alternate between the sensors' calibration, the resolution and polishing, until none gains."""
     # On very many rows a pass is dear. The first few steps settle the geometry; the rest only tune the priors.
     steps, tolerance, enough = (80, 0.002, 0.5) if recording.count <= _MANY_ROWS else (6, 0.05, 50.0)
     previous = None
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
+        hypothesis = with_spikes(recording, with_background(recording, hypothesis, hypothesis.calibration.background))
         if domain.gains:
             hypothesis = with_gains(recording, with_gains(recording, hypothesis))
-        if domain.echo_width is not None and recording.is_ordered:
-            hypothesis = with_local_noise(recording, hypothesis, domain.echo_width)
+        elif recording.count <= _MANY_ROWS or hypothesis.calibration.gains is not None:
+            hypothesis = with_polarity(recording, hypothesis)
+        if domain.pulse_width is not None and recording.is_ordered:
+            hypothesis = with_reverberation(recording, hypothesis, domain.pulse_width)
         elif recording.has_traces and noise != "shared":
             hypothesis = with_levels(recording, hypothesis, domain, forced=noise == "per_sensor")
         hypothesis = _resolved(recording, hypothesis, domain)
@@ -61,6 +68,20 @@ def converge(recording: Recording, hypothesis: Hypothesis, domain: Domain, noise
             return max(hypothesis, previous, key=lambda trial: trial.score)
         previous = hypothesis = polish(recording, hypothesis, domain, steps, tolerance)
     return hypothesis
+
+
+def with_sensor_errors(
+    recording: Recording, hypothesis: Hypothesis, domain: Domain, noise: str
+) -> tuple[Hypothesis, SensorErrors | None]:
+    """If the sensors' clocks or positions err, shift them and converge again, until the shifts settle."""
+    errors = None
+    for _ in range(_ROUNDS):
+        if (found := sensor_errors(recording, hypothesis, domain)) is None:
+            break
+        errors, hypothesis = found, converge(recording, found.hypothesis, domain, noise, rounds=1)
+        if found.change < 0.5:
+            break
+    return hypothesis, errors
 
 
 def _resolved(recording: Recording, hypothesis: Hypothesis, domain: Domain) -> Hypothesis:

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from ..data.sensor_data import SensorData
 from ..data.stream import load_rows
-from ..scene.recording import SHORTEST_TRACE, Recording
-from ..scene.traces import TraceGrid, canonical_order, spread_out
+from ..scene.background import lines_in_rows
+from ..scene.recording import Recording
+from ..scene.traces import SHORTEST_TRACE, TraceGrid, canonical_order, spread_out
 from .spikes import find_spikes
 
 SEARCH_SENSORS = 48
@@ -74,7 +75,9 @@ def _averaged(sample: SensorData) -> SensorData:
         return sample
     grid = TraceGrid.of(sample)
     widest = grid.size * len(sample.positions) / _SEARCH_ROWS
-    width = int(min(widest, grid.shortest_period(sample.values) / 8))
+    lines = lines_in_rows(grid, sample.values, most=512)  # hum would pass for the signal's band
+    values = sample.values if lines is None else sample.values - lines.at(sample.inputs[:, 3], grid.trace)
+    width = int(min(widest, grid.shortest_period(values) / 8))
     if width < 2 and grid.size * len(sample.positions) > len(sample) / 2:
         return sample
     bins = (grid.places.round() // max(width, 1)).long() + grid.size * sample.sensor_index

@@ -120,6 +120,6 @@ def _extended(
     length = min(max(0.3 * period * speed * grid.step, radius / 16), radius)
     center = tuple((domain.middle + domain.size * np.array(values[:3])).tolist())
     # Among echoes, a pulse that is free to grow swallows them and drifts towards their source.
-    longest = None if domain.echo_width is None else 1.5 * radius / speed
+    longest = None if domain.pulse_width is None else 1.5 * radius / speed
     component = component_type(kind)(center, radius, length, amplitude, longest=longest)
     return replace(base, components=(*base.components, component), speed=speed, delay=delay)

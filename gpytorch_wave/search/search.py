@@ -17,12 +17,13 @@ from ..scene.residuals import redundancy
 from ..scene.sensors import Calibration
 from ..scene.traces import TraceGrid
 from .calibration import first_levels, settle
-from .echoes import echo_width, first_arrivals, fits_its_arrival_better
+from .reverberation import pulse_width
 from .scan import scan
 
 MOST_SOURCES = 5
 _PLACES = 4  # trials of each kind that a scan hands over
 _ROUTES = 4
+_PATCH = 0.2  # of the unexplained waves; five equal sources would each explain more
 
 
 def price_of_source(rows: int) -> float:
@@ -44,35 +45,35 @@ class Search:
     """
 
     def __init__(
-        self, recording: Recording, domain: Domain, rng: np.random.Generator, tick: Callable[[], object]
+        self,
+        recording: Recording,
+        domain: Domain,
+        known: Calibration,
+        rng: np.random.Generator,
+        tick: Callable[[], object],
     ) -> None:
         self.recording, self.domain, self.rng, self.tick = recording, domain, rng, tick
         self.grid = TraceGrid.of(recording.table)
         self.price = price_of_source(recording.count)
         self.finished: list[Hypothesis] = []
         speed, delay = math.sqrt(math.prod(domain.speeds)), domain.delay or 0.0
-        empty = Hypothesis((), speed, delay, domain.rms, calibration=Calibration(levels=first_levels(recording)))
+        empty = Hypothesis((), speed, delay, domain.rms, calibration=replace(known, levels=first_levels(recording)))
         self.empty = replace(empty, score=recording.score(empty))
 
-    def find(self, kinds: tuple[str, ...], allow_echoes: bool) -> Hypothesis:
+    def find(self, kinds: tuple[str, ...], may_reverberate: bool) -> Hypothesis:
         """The best hypothesis with these sources, in this order."""
         self._follow_routes(kinds, _ROUTES if self.recording.count < 6000 else 2)
         best = max(self.finished, key=_score)
-        return _in_order(self._among_echoes(best, kinds) if allow_echoes else best, kinds)
+        return _in_order(self._with_reverberation(best, kinds) if may_reverberate else best, kinds)
 
-    def _among_echoes(self, plain: Hypothesis, kinds: tuple[str, ...]) -> Hypothesis:
-        """If `plain` leaves bursts of waves unexplained, search again with those weighed down."""
-        if (width := echo_width(self.recording, plain)) is None:
+    def _with_reverberation(self, plain: Hypothesis, kinds: tuple[str, ...]) -> Hypothesis:
+        """If `plain` leaves bursts of waves unexplained, search again with reverberation in the noise."""
+        if (width := pulse_width(self.recording, plain)) is None:
             return plain
-        self.domain = replace(self.domain, echo_width=width)
+        self.domain = replace(self.domain, pulse_width=width)
         self.finished = [self._settled(self._settled(plain))]
         self._follow_routes(kinds, 2)
-        best = max(self.finished, key=_score)
-        if len(kinds) == 1 and not best.components[0].marks_start and self.domain.delay is None:
-            trials = [self._settled(self._settled(trial, 15)) for trial in first_arrivals(self.recording, best)]
-            if trials and fits_its_arrival_better(self.recording, first := max(trials, key=_score), best):
-                self.finished = [best := first]
-        return best
+        return max(self.finished, key=_score)
 
     def _follow_routes(self, kinds: tuple[str, ...], count: int) -> None:
         firsts: list[Hypothesis] = []
@@ -86,7 +87,7 @@ class Search:
             if self._is_settled():
                 break
 
-    def find_any(self, allow_echoes: bool) -> Hypothesis:
+    def find_any(self, may_reverberate: bool) -> Hypothesis:
         """The best hypothesis of any make-up, none included, with each source paying its price."""
         choices = [name for name, kind in KINDS.items() if issubclass(kind, Component) and kind.surcharge is not None]
         choices.sort(key=lambda name: component_type(name).surcharge or 0)
@@ -95,7 +96,7 @@ class Search:
             while len(current.components) < MOST_SOURCES:
                 larger = self._extensions(current, choices, free_medium=not current.components)
                 best = self._simplified(self._settled(max(larger, key=self._net_score)))
-                if self._net_score(best) <= self._net_score(current) + 1:
+                if self._net_score(best) <= self._net_score(current) + 1 or self._is_a_patch(current, best):
                     break
                 current = best
                 if len(current.components) > 1 and not self._is_clean(current):
@@ -105,7 +106,16 @@ class Search:
                 break
         best = max(self.finished, key=self._net_score)
         kinds = tuple(part.kind for part in best.components)
-        return _in_order(self._among_echoes(best, kinds) if kinds and allow_echoes else best, tuple(sorted(kinds)))
+        return _in_order(
+            self._with_reverberation(best, kinds) if kinds and may_reverberate else best, tuple(sorted(kinds))
+        )
+
+    def _is_a_patch(self, smaller: Hypothesis, larger: Hypothesis) -> bool:
+        """Whether the new source is only one of many things that are left, as an echo or a model's error is."""
+        before, after = (self.recording.residual(one) for one in (smaller, larger))
+        # White noise adds nothing to the product of neighbours.
+        is_slight = after[1:] @ after[:-1] > (1 - _PATCH) * before[1:] @ before[:-1]
+        return bool(smaller.components and is_slight and redundancy(self.recording, larger) > 1)
 
     def _net_score(self, hypothesis: Hypothesis) -> float:
         return hypothesis.score - sum(self.price + (part.surcharge or 0) for part in hypothesis.components)

@@ -7,7 +7,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..data.sensor_data import SensorData
-from ..results.doubts import Doubt
+from ..operators.features import paired_products
+from ..scene.hypothesis import Hypothesis
 from ..scene.recording import Recording
 
 
@@ -31,17 +32,29 @@ def find_spikes(data: SensorData, eager: bool) -> tuple[Tensor, Tensor]:
     # Only what stands above a typical trace's own peak can mislead the search.
     calm = torch.where(is_wild, median, values).abs()
     peaks = calm.new_zeros(len(data.positions)).scatter_reduce(0, index, calm, "amax")
-    return is_wild & (gaps[:, 2] > 2 * peaks.median()), median
+    # If most traces have one, and nothing else above their noise, then those samples are the wave.
+    is_wave = (peaks.median() < 6 * roughness) & (2 * len(index[is_wild].unique()) > len(peaks))
+    return is_wild & (gaps[:, 2] > 2 * peaks.median()) & ~is_wave, median
 
 
-def without_lone_spikes(recording: Recording) -> tuple[Recording, list[Doubt]]:
+def with_suspects(recording: Recording, hypothesis: Hypothesis) -> Hypothesis:
+    """With no weight on the samples that look like spikes, until the fit has a say."""
     if not (recording.is_ordered and recording.has_traces):
-        return recording, []
-    is_spike, _ = find_spikes(recording.table, eager=False)
-    if not is_spike.any():
-        return recording, []
-    kept = recording.table._derive((~is_spike).nonzero()[:, 0], recording.table.values)
-    advice = "If there are more, or they come in runs, use likelihood='student_t'."
-    return replace(recording, data=kept), [
-        Doubt("spikes", f"{int(is_spike.sum())} lone spike(s) were left out. {advice}")
-    ]
+        return hypothesis
+    suspects = find_spikes(recording.table, eager=False)[0]
+    return replace(hypothesis, calibration=replace(hypothesis.calibration, spikes=suspects if suspects.any() else None))
+
+
+def with_spikes(recording: Recording, hypothesis: Hypothesis) -> Hypothesis:
+    """Only those suspects stay spikes that no wave of the prior could give: a sharp pulse can be one sample too."""
+    if (suspects := hypothesis.calibration.spikes) is None:
+        return hypothesis
+    inputs, values = (one[suspects] for one in recording.corrected(hypothesis.calibration))
+    # The fit was made without these samples, so its pulse may lie a little beside them.
+    reach = min((part.radius for part in hypothesis.components), default=0) / hypothesis.speed
+    near = inputs + functional.pad(
+        torch.linspace(-reach, reach, 9, dtype=inputs.dtype, device=inputs.device)[:, None, None], (3, 0)
+    )
+    variance = paired_products(hypothesis.maps(recording.device), near, near).amax(0)
+    spikes = suspects.masked_scatter(suspects, values.square() > 64 * (variance + hypothesis.noise**2))
+    return replace(hypothesis, calibration=replace(hypothesis.calibration, spikes=spikes if spikes.any() else None))

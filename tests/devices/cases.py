@@ -16,7 +16,8 @@ from gpytorch.kernels import RBFKernel
 
 import gpytorch_wave as gw
 from gpytorch_wave import kernels
-from tests.kernels.catalogue import KERNELS, perturbed
+from tests import sounds
+from tests.kernels.catalogue import KERNELS, RECORDING_KERNELS, perturbed, sensor_rows
 from tests.models.builders import DATA, MODELS, POINTS, build, informed, moments, pair
 from tests.references import radial_kernel, random_inputs
 from tests.scenes import BUMP, SHELL, SPEED, record, scattered
@@ -52,6 +53,13 @@ VOLUMES = {
 @case(*KERNELS, *VOLUMES)
 def kernel(device, variant):
     module, x = perturbed((KERNELS | VOLUMES)[variant]()).to(device), random_inputs(9).to(device)
+    values = [module(x, x[:4]).to_dense(), module(x, diag=True), module(x) @ x]
+    return values, torch.autograd.grad(sum(value.sum() for value in values), list(module.parameters()))
+
+
+@case(*RECORDING_KERNELS)
+def recording_kernel(device, variant):
+    module, x = perturbed(RECORDING_KERNELS[variant]()).to(device), sensor_rows().to(device)
     values = [module(x, x[:4]).to_dense(), module(x, diag=True), module(x) @ x]
     return values, torch.autograd.grad(sum(value.sum() for value in values), list(module.parameters()))
 
@@ -146,6 +154,25 @@ def fit(device, variant):
     assert result.sample(2).initial_position(x[:, :3]).device == x.device
     updated = loaded if variant == "volume" else loaded.update(TRACES)
     return result.speed, result.predict(x).mean, updated.predict(x).mean, moments(loaded.model, x)[0]
+
+
+@case("click with hum", "tone", "two noises", "radial with faults", tolerance=1e-3)
+def recording(device, variant):
+    scene = sounds.Scene(0, sensors=7, samples=400)
+    if variant == "radial with faults":
+        data, kinds, options = sounds.with_faults(record([BUMP], 9, samples=50)), ["position"], {"speed": SPEED}
+    else:
+        signals = {"tone": [scene.tone()], "two noises": [scene.noise(), scene.noise()]}.get(variant, [scene.click()])
+        traces = scene.record(*signals) + (scene.hum() if "hum" in variant else 0)
+        data, kinds, options = (
+            scene.data(traces),
+            "auto" if len(signals) == 1 else ["signal"] * 2,
+            {"speed": sounds.SPEED},
+        )
+    result = _reloaded(gw.fit(data, kinds, device=device, **options), device)
+    x = data.inputs[::37].to(device)
+    assert result.sample(2)(x).device == result.source_signal(0, x[:, 3]).stddev.device == x.device
+    return result.sources[0].center, result.predict(x).mean, result.model(x).mean
 
 
 @cache

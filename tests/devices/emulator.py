@@ -125,6 +125,8 @@ def _run(operation, args, kwargs):
         _check_placement(operation, args, on_host)
     if target is not None and ends_on_device:
         host_kwargs["device"] = _HOST
+    if operation is torch.ops.aten._conj.default:  # at this level, torch ignores the mark of a lazy conjugate
+        operation = torch.ops.aten._conj_physical.default
     result = operation(*host_args, **host_kwargs)
     if not ends_on_device:
         return result

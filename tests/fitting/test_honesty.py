@@ -67,7 +67,7 @@ def test_correlated_noise_widens_the_errors():
     result = gw.fit(
         gw.SensorData(clean.inputs, clean.values + NOISE * errors.unfold(0, 6, 1).sum(1) / 6**0.5), ["position"]
     )
-    assert warns(result, "correlated in time") and covers(result, BUMP)
+    assert not result.warnings and "coloured" in result.notes[0] and covers(result, BUMP)
     assert result.speed_stderr > 1.5 * white.speed_stderr
 
 
@@ -118,7 +118,7 @@ def test_a_pulse_with_an_echo_and_unknown_delay():
     data = record(direct + echo, 20, times=torch.linspace(0, 1.8, 500, dtype=torch.float64), delay=0.15)
     result = gw.fit(data, ["pulse"], delay=None)
     assert miss(result.sources[0], direct[0]) < 0.02
-    assert result.speed == pytest.approx(SPEED, rel=0.01) and warns(result, "delay only marks")
+    assert result.speed == pytest.approx(SPEED, rel=0.01) and any("delay only marks" in note for note in result.notes)
 
 
 @pytest.mark.parametrize("sources", [["position"], "auto"])
@@ -131,11 +131,11 @@ def test_one_wild_sample_is_left_out_and_counted(sources):
     assert result.speed == pytest.approx(expected.speed, abs=expected.speed_stderr)
 
 
-@pytest.mark.parametrize(("offset", "start", "text"), [(0.1, 0, "offsets"), (0, 1000, "long after delay")])
-def test_common_mistakes_are_named(offset, start, text):
+def test_clock_times_are_named():
     data, _ = fitted_bump()
     assert warns(
-        gw.fit(gw.SensorData(data.inputs + torch.tensor([0, 0, 0, start]), data.values + offset), ["position"]), text
+        gw.fit(gw.SensorData(data.inputs + torch.tensor([0, 0, 0, 1000]), data.values), ["position"]),
+        "long after delay",
     )
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from benchmarks.recordings import line_array, two_discs
+from benchmarks.recordings import dechorate, line_array, two_discs
 from tests.scenes import warns
 
 
@@ -17,3 +17,8 @@ def test_two_discs_from_sixteen_angles(outside_data):
     centers = [source.center[:2].tolist() for source in two_discs(outside_data / "measured", 32).sources]
     for reference in ((2.24e-3, 0.37e-3), (2.40e-3, -4.25e-3)):
         assert min(math.dist(reference, center) for center in centers) < 0.25e-3
+
+
+def test_a_loudspeaker_in_a_room_with_three_inverted_channels(outside_data):
+    result, miss, score = dechorate(outside_data / "measured")
+    assert miss < 0.2 and score < 3 and warns(result, "0, 1, 4 are inverted")

@@ -44,6 +44,30 @@ KERNELS = {
     "matrix-free stationary": _wrapped(kernels.MatrixFreeKernel, "stationary velocity"),
 }
 
+SENSORS = torch.rand(3, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+ERRORS = {"gains": (1.0, -0.8, 1.3), "timing_error": 0.3, "position_error": 0.2}
+# These know the sensors, or are no waves everywhere, so most of the contract does not apply to them.
+RECORDING_KERNELS = {
+    "signal": _builder(kernels.SignalKernel, 0.4, center=PLACE["center"]),
+    "hum": lambda **kwargs: kernels.HumKernel(SENSORS, (0.7, 2.1), **kwargs),
+    "background": lambda **kwargs: kernels.BackgroundKernel(
+        base(0.3, batch_shape=kwargs.get("batch_shape", torch.Size())), **kwargs
+    ),
+    "reverberation": _builder(kernels.ReverberationKernel, 0.3, center=PLACE["center"], speed=3.0, gap=0.1, decay=0.5),
+    "sensor errors": lambda **kwargs: kernels.SensorErrorKernel(KERNELS["pulse"](), SENSORS, **ERRORS, **kwargs),
+    "fast sensor errors": lambda **kwargs: kernels.SensorErrorKernel(
+        KERNELS["interpolated pulse"](), SENSORS, **ERRORS, **kwargs
+    ),
+}
+
+
+def sensor_rows(samples=5):
+    """A trace for each of `SENSORS`, and a last row that is at none of them."""
+    times = torch.linspace(0.1, 1.3, samples, dtype=torch.float64).repeat(len(SENSORS))
+    return torch.vstack(
+        [torch.column_stack([SENSORS.repeat_interleave(samples, 0), times]), SENSORS.new_tensor([0.2, 0.3, 0.4, 0.5])]
+    )
+
 
 def perturbed(kernel, seed=0):
     """`kernel` in float64, with each parameter, and so each member of a batch, moved a little."""

@@ -14,7 +14,7 @@ from gpytorch.test.base_kernel_test_case import BaseKernelTestCase
 
 from gpytorch_wave import kernels
 from gpytorch_wave.kernels.base import WaveKernel
-from tests.kernels.catalogue import KERNELS, PLACE, assert_near, base, perturbed
+from tests.kernels.catalogue import KERNELS, PLACE, RECORDING_KERNELS, assert_near, base, perturbed
 from tests.references import StockGP, random_inputs
 
 each_kernel = pytest.mark.parametrize("name", KERNELS)
@@ -60,6 +60,7 @@ def test_gpytorchs_own_contract(name):
 
 def test_the_catalogue_holds_every_kernel():
     listed = {type(build()).__name__ for build in KERNELS.values()}
+    listed |= {type(build()).__name__ for build in RECORDING_KERNELS.values()}
     assert listed == {name for name in kernels.__all__ if name.endswith("Kernel") and "Volume" not in name}
 
 

@@ -11,7 +11,7 @@ from .component import EVEN, Component, scaled
 
 
 class Point(Component):
-    kind, fields, symmetry = "point", ("velocity",), EVEN
+    kind, fields, symmetry, is_located = "point", ("velocity",), EVEN, True
 
     def features(self, geometry: Tensor, length: Tensor, amplitude: Tensor, causal: bool) -> FeatureMap:
         speed, radius = geometry[0, 3], geometry[0, 4]

@@ -7,7 +7,7 @@ from .radial import Radial
 
 
 class Pulse(Radial):
-    kind, marks_start = "pulse", False
+    kind, marks_start, is_located = "pulse", False, True
     # It can mimic either of these, so it must be clearly better than both.
     surcharge, substitutes = 4, ("position", "velocity")
 

@@ -1,0 +1,58 @@
+"""What sort of sound the traces hold: one short arrival and its echoes, or something that goes on."""
+
+from dataclasses import dataclass, replace
+
+import torch
+
+from ..scene.background import first_lines, without_lines
+from ..scene.traces import BLOCK, Traces, shortest_periods, smoothed
+from .impulse import Impulse, Onsets, find_onsets, measure_impulse
+
+_FINEST = 24  # samples in a period; more only add work
+_EXCERPT = 4 * BLOCK
+_SUSTAINED = 6.0  # periods
+
+
+@dataclass(frozen=True)
+class Character:
+    """The traces without their background, and their first arrivals if those are impulses.
+
+    Attributes:
+        excerpt: The part around the loudest sample, at no higher a rate than the sound needs.
+        is_sustained: Whether the sound lasts for many periods.
+    """
+
+    traces: Traces
+    excerpt: Traces
+    onsets: Onsets
+    impulse: Impulse | None
+    is_sustained: bool
+    notes: list[str]
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, traces: Traces) -> "Character":
+        lines, notes = first_lines(traces), traces.notes()
+        if lines.coefficients.any():
+            is_short = traces.values.shape[1] <= BLOCK
+            values = (
+                traces.values - lines.table(traces.times)
+                if is_short
+                else without_lines(traces, lines.frequencies, True)
+            )
+            traces, notes = replace(traces, values=values), [*notes, lines.describe()]
+        period, shortest = shortest_periods(traces.values[:: 1 + len(traces.values) // 16], 0.5, 0.9)
+        excerpt = traces.averaged(int(shortest / _FINEST))
+        loudest = int(torch.stack([row.abs().argmax() for row in excerpt.values]).median())
+        excerpt = excerpt.span(max(0, min(loudest - _EXCERPT // 2, excerpt.values.shape[1] - _EXCERPT)), _EXCERPT)
+        onsets = find_onsets(excerpt.values)
+        impulse = measure_impulse(onsets) if onsets.is_impulse else None
+        has_tones = bool((~lines.is_mains() & (lines.frequencies * traces.step * traces.values.shape[1] > 12)).any())
+        is_sustained = has_tones or _periods_of_sound(excerpt, period * traces.step / excerpt.step) > _SUSTAINED
+        return cls(traces, excerpt, onsets, impulse, is_sustained, notes)
+
+
+def _periods_of_sound(traces: Traces, period: float) -> float:
+    """For how many periods a typical trace is about as loud as it gets."""
+    power = smoothed(smoothed(traces.values, period / 16).square(), period / 2)
+    return float((power > 0.2 * power.amax(1, keepdim=True)).sum(1).median()) / period

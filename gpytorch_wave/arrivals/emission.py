@@ -1,0 +1,123 @@
+"""What a located source emitted: the Wiener estimate from all sensors, and its error."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+from torch.nn import functional
+
+from .spectra import Levels, Spectra
+
+_SETTLING = 64  # samples that keep the two ends of a circular transform apart
+_LOCAL = 96  # samples over which the level of the error is measured
+
+
+@dataclass(frozen=True)
+class Emission:
+    """A signal, on the traces' time step. Sensor i hears `gains[i]` times sample m at its own sample m − `leads[i]`.
+
+    Attributes:
+        first: How many samples after the picks' common time the first one leaves the source.
+        spectra: The variance of the signal and that of its error in each band, (2, bands).
+        levels: The spectra of the model.
+    """
+
+    mean: Tensor
+    stddev: Tensor
+    first: float
+    leads: np.ndarray
+    gains: np.ndarray
+    spectra: Tensor
+    levels: Levels
+
+    @classmethod
+    def of(cls, traces: Tensor, times: np.ndarray, gains: np.ndarray) -> "Emission":
+        """From each sensor's time and signed gain."""
+        levels = Levels.fit(
+            Spectra.of(traces, times, 0), traces.new_tensor(gains, dtype=torch.float64), fixed_gains=True
+        )
+        latest = math.ceil(np.ptp(times))
+        leads, length = latest - (times - times.min()), traces.shape[1] + latest
+        precision = (levels.weights * levels.gains).sum(1, keepdim=True)
+        error = levels.source / (1 + levels.source * precision)
+        missed = levels.doubt * (1 - error * precision).square()  # what the filters stop, if S is larger than it seems
+        responses, spectra = (
+            error * levels.weights,
+            torch.cat([levels.source + missed, error + missed], 1).T / len(error),
+        )
+        # Near the ends only some of the sensors were recording. Those stand in for the rest.
+        in_band = (error * precision * levels.noise).mean(0).clamp_min(1e-300)
+        aligned, heard = _aligned(traces, leads, length)
+        stack, weight = levels.gains.new_zeros(2, length)
+        for trace, span, gain, noise in zip(aligned, heard, levels.gains, in_band, strict=True):
+            stack[span] += trace[span] * (gain / noise)
+            weight[span] += gain.square() / noise
+        rough_variance = spectra[0].sum() / (1 + spectra[0].sum() * weight)
+        for trace, span, gain in zip(aligned, heard, levels.gains, strict=True):
+            for gap in (slice(span.start), slice(span.stop, None)):
+                trace[gap] = gain * stack[gap] * rough_variance[gap]
+
+        mean = sum((_filtered(*pair) for pair in zip(aligned, responses.T, strict=True)), 0 * stack)
+        passed = torch.zeros_like(mean)  # the noise that the filters let through, judged by the residuals
+        for trace, gain, response in zip(aligned, levels.gains, responses.T, strict=True):
+            passed += _filtered(trace - gain * mean, response).square()
+        noise = (error.square() * precision).mean()
+        variance = noise * _relative(passed) + (error.mean() - noise) * _relative(mean.square())
+        variance = variance.clamp_min(0) + missed.mean() + (rough_variance - rough_variance.min())
+        return cls(mean, variance.sqrt(), -latest - float(times.min()), leads, gains, spectra, levels)
+
+    def at_sensors(self, length: int) -> Iterator[Tensor]:
+        """The first `length` samples that each sensor hears of it."""
+        size = next_fast_len(len(self.mean) + _SETTLING, real=True)
+        spectrum = torch.fft.rfft(self.mean, size)
+        for lead, gain in zip(self.leads.tolist(), self.gains.tolist(), strict=True):
+            yield gain * torch.fft.irfft(spectrum * _delay(-lead, size, self.mean), size)[:length]
+
+    def add_to(self, traces: Tensor, factor: float) -> None:
+        for trace, heard in zip(traces, self.at_sensors(traces.shape[1]), strict=True):
+            trace += factor * heard
+
+    def likeness(self, other: "Emission") -> float:
+        """The largest correlation of the two signals at any lag. An echo has a large one with its source."""
+        size = next_fast_len(len(self.mean) + len(other.mean), real=True)
+        crossed = torch.fft.irfft(torch.fft.rfft(self.mean, size) * torch.fft.rfft(other.mean, size).conj(), size)
+        return float(crossed.abs().max() / (self.mean.norm() * other.mean.norm()).clamp_min(1e-300))
+
+    @property
+    def log_gain(self) -> float:
+        """What the source adds to the log determinant of the covariance, for each sample of time."""
+        precision = (self.levels.weights * self.levels.gains).sum(1, keepdim=True)
+        return float((self.levels.source * precision).log1p().mean())
+
+
+def _aligned(traces: Tensor, leads: np.ndarray, length: int) -> tuple[Tensor, list[slice]]:
+    """The traces on the source's clock, (q, length), and the span that each was recording for."""
+    size, aligned = next_fast_len(length + _SETTLING, real=True), traces.new_empty(len(traces), length)
+    for trace, lead, out in zip(traces, leads.tolist(), aligned, strict=True):
+        out.copy_(torch.fft.irfft(torch.fft.rfft(trace.double(), size) * _delay(lead, size, trace), size)[:length])
+    return aligned, [slice(math.ceil(lead), math.floor(lead) + traces.shape[1]) for lead in leads]
+
+
+def _filtered(trace: Tensor, response: Tensor) -> Tensor:
+    """`response` is the gain in each band."""
+    size = next_fast_len(len(trace) + _SETTLING, real=True)
+    spectrum = torch.fft.rfft(trace.double(), size)
+    return torch.fft.irfft(spectrum * functional.interpolate(response[None, None], len(spectrum))[0, 0], size)[
+        : len(trace)
+    ]
+
+
+def _delay(samples: float, size: int, like: Tensor) -> Tensor:
+    phases = torch.fft.rfftfreq(size, dtype=torch.float64, device=like.device) * (-2 * math.pi * samples)
+    return torch.complex(phases.cos(), phases.sin())
+
+
+def _relative(power: Tensor) -> Tensor:
+    """The local mean over the mean of all."""
+    blocks = functional.adaptive_avg_pool1d(power[None, None], 1 + 3 * len(power) // _LOCAL)
+    blocks = functional.avg_pool1d(blocks, 5, 1, 2, count_include_pad=False)
+    return functional.interpolate(blocks, len(power), mode="linear")[0, 0] / power.mean().clamp_min(1e-300)

@@ -1,0 +1,104 @@
+"""How far a located source may be from where it is reported."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .location import Location
+from .paths import LEVEL, SLOWNESS, Paths
+from .regression import Account
+
+_FARTHEST = 4.0  # standard errors
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Errors of a trial, as the columns of a root of its covariance, in the units of `Paths`.
+
+    Attributes:
+        root: (6, k).
+        turn: The root mean square error of the direction from the middle of the sensors, in radians.
+        others: The trials one standard error away, on both sides in each direction.
+    """
+
+    root: np.ndarray
+    turn: float
+    others: list[np.ndarray]
+
+
+def spread(found: Location, one: Account, pulls: np.ndarray | None = None) -> Spread:
+    """The errors of `one`, which is the best account or a rival.
+
+    Args:
+        pulls: Parts (q, k) of the picks' errors that are independent of each other, such as those of separate
+            bands. They reveal errors that sensors share, which no residual can.
+    """
+    paths, whiten = found.paths, one.whiten(one.sizes.cautious)
+    scales = paths.scales(one.trial)
+    scales[SLOWNESS] = scales[SLOWNESS] or paths.slowness_error
+    slopes = paths.whitened(one.trial, one.targets, whiten)[1]
+    root = _root(slopes, scales)
+    if pulls is not None:
+        turns, excess, _ = np.linalg.svd(
+            root.T @ slopes[: len(whiten)].T @ whiten[:, : len(pulls)] @ pulls, full_matrices=False
+        )
+        wider = root @ (turns * np.maximum(excess, 1))
+        root, whiten = (
+            wider,
+            whiten * ((np.linalg.norm(root[:3], 2) + 1e-300) / (np.linalg.norm(wider[:3], 2) + 1e-300)),
+        )
+    root, valley, others = _along_the_valley(paths, one, whiten, root)
+    others += [one.trial + sign * column for column in root.T if column[:LEVEL].any() for sign in (1, -1)]
+    middle = paths.sensors.mean(0)
+    ray = one.trial[:3] - middle
+    turn = np.square(np.cross(root[:3].T, ray)).sum() / max(ray @ ray, 1e-300) ** 2
+    turn += max((angle(ray, point[:3] - middle) / height for point, height in valley), default=0.0) ** 2
+    moves = [(point - one.trial) / height for point, height in valley]
+    if moves:
+        longest = max(moves, key=lambda move: move[:3] @ move[:3])
+        root = np.column_stack([root, np.abs(moves).max(0) * np.where(longest < 0, -1, 1)])
+    if one is found.best:  # whether a sensor is a stray is uncertain too
+        weighed = [(other, np.exp(other.log_evidence - one.log_evidence)) for other in found.accounts[1:]]
+        for other, weight in (pair for pair in weighed if pair[1] > 0.01):
+            move = np.sqrt(min(3 * weight, 1)) * (other.trial - one.trial)
+            own = _root(paths.whitened(other.trial, other.targets, other.whiten(other.sizes.cautious))[1], scales)
+            own = own * np.sqrt(weight / (1 + weight)) * (other.used.sum() > one.used.sum() and not moves)
+            root, turn = np.column_stack([root, move, own]), turn + angle(ray, ray + move[:3]) ** 2
+    return Spread(root, float(min(np.sqrt(turn), np.pi)), others)
+
+
+def angle(first: np.ndarray, second: np.ndarray) -> float:
+    return float(np.arctan2(np.linalg.norm(np.cross(first, second)), first @ second))
+
+
+def _root(slopes: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    # The prior is only there to keep blind directions finite; the valley says how far they really go.
+    _, values, directions = np.linalg.svd(np.vstack([slopes * scales, 0.3 * np.eye(6)]), full_matrices=False)
+    return scales[:, None] * directions.T / values
+
+
+def _along_the_valley(
+    paths: Paths, one: Account, whiten: np.ndarray, root: np.ndarray
+) -> tuple[np.ndarray, list[tuple[np.ndarray, float]], list[np.ndarray]]:
+    """Replace the centre's weakest direction by a walk along it, if the misfit is not quadratic there.
+
+    Range from a compact array, and height over a flat one, are like that. Returns the root without that
+    direction; the points that the picks allow, each with its distance in standard errors (two or more); and the
+    point on each side that is one standard error away.
+    """
+    directions, sizes, turns = np.linalg.svd(root[:3])
+    reach = float(paths.scales(one.trial)[:3].max())
+    if sizes[0] < 0.003 * reach:
+        return root, [], []
+    column, held = root @ turns[0], np.append(directions[:, 0], np.zeros(3))
+    farthest = max(np.abs(paths.bounds[:, :3] - one.trial[:3]).max() * np.sqrt(3) / sizes[0], 1)
+    steps = np.geomspace(min(0.5, 0.01 * reach / sizes[0]), min(farthest, 1e4), 28)
+    starts = (one.trial + np.concatenate([steps, -steps])[:, None] * column).clip(*paths.bounds)
+    starts[:, SLOWNESS] = starts[:, SLOWNESS].clip(one.trial[SLOWNESS] - 1, one.trial[SLOWNESS] + 1)
+    points, costs = paths.descend(np.vstack([one.trial, starts]), one.targets, whiten, held)
+    heights, valley, ends = np.sqrt((costs[1:] - costs[0]).clip(0)).reshape(2, -1), [], []
+    for side, own in zip(points[1:].reshape(2, -1, 6), heights, strict=True):
+        count = int(np.argmax(np.append(own, np.inf) > _FARTHEST))
+        valley += [(point, max(height, 2.0)) for point, height in zip(side[: count + 1], own, strict=False)]
+        ends.append(side[np.abs(own[: count + 1] - 1).argmin()])
+    return root @ turns[1:].T, valley, ends

@@ -1,0 +1,265 @@
+"""From picks to a place: the best account, its rivals, and the sensors that are wired wrongly."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+
+from ..results.ambiguity import inverse_in_sphere
+from ..scene.random_effects import learn_sizes
+from .candidates import candidates, share_a_valley
+from .paths import LEVEL, SLOWNESS, START, Paths
+from .picks import Picks
+from .regression import GAIN, TIMING, Account, account, best_accounts
+
+PLAUSIBLE = 6.0  # nats below the best
+_SEARCH_SENSORS = 24
+_NUDGE = 5.0  # nats
+_SWAP = 0.02  # the chance that some two channels are exchanged
+
+
+@dataclass(frozen=True)
+class Location:
+    """Where one source may be.
+
+    Attributes:
+        paths: The sensors, with exchanged channels at the places where they really were.
+        accounts: Those of the best place, best first. They differ in which sensors are strays.
+        rivals: The best account of each other place that the picks allow.
+        swaps: The pairs of channels that are exchanged.
+        is_chance: Whether picks that have nothing to do with each other would fit some place as well.
+    """
+
+    paths: Paths
+    picks: Picks
+    accounts: list[Account]
+    rivals: list[Account]
+    swaps: tuple[tuple[int, int], ...] = ()
+    is_chance: bool = False
+
+    @property
+    def best(self) -> Account:
+        return self.accounts[0]
+
+    @property
+    def times(self) -> np.ndarray:
+        """When each sensor hears the source, by its own clock."""
+        return np.where(self.picks.heard, self.best.targets[: len(self.best.used)], self.paths.times(self.best.trial))
+
+    @property
+    def aligned(self) -> np.ndarray:
+        """The times to stack the traces by: the geometry's, and what the sensors' own errors add."""
+        return self.paths.times(self.best.trial) + self.lateness() * self.best.used
+
+    @property
+    def gains(self) -> np.ndarray:
+        return self.picks.column(self.picks.gains, self.best.columns)
+
+    @property
+    def order(self) -> np.ndarray:
+        """For each channel, the sensor at whose place it really was."""
+        order = np.arange(len(self.best.used))
+        for pair in self.swaps:
+            order[list(pair)] = order[list(pair[::-1])]
+        return order
+
+    @property
+    def crossing(self) -> float:
+        """The samples that the wave takes to cross the array."""
+        return math.exp(self.best.trial[SLOWNESS])
+
+    @property
+    def signs(self) -> np.ndarray:
+        return np.where(self.gains < 0, -1.0, 1.0)
+
+    @property
+    def timing_error(self) -> float:
+        return float(self.best.sizes.likeliest[TIMING])
+
+    @property
+    def misfits(self) -> np.ndarray:
+        """The strays that are too far off for an echo on the heels of the pulse."""
+        return self.picks.heard & ~self.best.used & (np.abs(self.best.gaps(self.paths)) > self.picks.period / 2)
+
+    @property
+    def spare(self) -> int:
+        """How many more sensors fit than there are unknowns."""
+        return int(self.best.used.sum() - (self.paths.scales(self.best.trial)[:LEVEL] > 0).sum())
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether most times fit, to within what faulty clocks or a careless survey would explain."""
+        is_ragged = self.timing_error > max(0.03 * self.crossing, 4.0)
+        return not is_ragged and self.misfits.sum() < self.picks.heard.sum() / 3
+
+    def is_at(self, times: np.ndarray) -> np.ndarray:
+        """Whether the arrival times (..., q) of another place can hardly be told from this one's."""
+        own = self.paths.times(self.best.trial)
+        return np.std(times - own, axis=-1) < min(self.picks.period, np.std(own) / 5)
+
+    def lateness(self) -> np.ndarray:
+        """How much later than the geometry says each sensor hears the source, where that is more than noise."""
+        is_off = self.picks.heard & (~self.best.used | (self.timing_error > 0))
+        return self.best.gaps(self.paths) * is_off
+
+    def sensor_gains(self) -> np.ndarray:
+        """The gains, if they were asked for or the amplitudes need them, with a median size of one; else the signs."""
+        if len(self.best.targets) > len(self.best.used) and not self.best.sizes.likeliest[GAIN]:
+            return self.signs
+        gains = self.gains * self.paths.distances(self.best.trial)
+        return np.where(self.picks.heard, gains / np.median(np.abs(gains[self.picks.heard])), 1)
+
+    def allows(self, paths: Paths) -> bool:
+        """Whether some place that fits is consistent with the time of emission that `paths` know."""
+        for one in (self.best, *self.rivals):
+            whiten = one.whiten(one.sizes.cautious)
+            free, bound = (own.descend(one.trial[None], one.targets, whiten)[1][0] for own in (self.paths, paths))
+            if bound - free < 16:
+                return True
+        return False
+
+
+def locate(
+    paths: Paths, picks: Picks, amplitudes: bool, rng: np.random.Generator, known: list[np.ndarray] | None = None
+) -> Location:
+    """`amplitudes` says whether the sensors' gains are nominally equal. `known` are trials to start from too."""
+    known = [_from_amplitudes(paths, picks, rng)] if picks.repeats and amplitudes else known or []
+    found = _locate(paths, picks, amplitudes, rng, known)
+    for _ in range(0 if picks.repeats else 4):
+        if (exchanged := _with_a_swap(found, amplitudes, rng)) is None:
+            break
+        found = exchanged
+    return replace(found, is_chance=_is_chance(found))
+
+
+def search(paths: Paths, picks: Picks, rng: np.random.Generator, known: list[np.ndarray], count: int) -> np.ndarray:
+    """`candidates`, on a few of the sensors that hear the source."""
+    heard = np.flatnonzero(picks.heard)
+    some = rng.choice(heard, _SEARCH_SENSORS, replace=False) if len(heard) > _SEARCH_SENSORS else heard
+
+    def restarted(trials: np.ndarray, old: Paths, new: Paths) -> np.ndarray:
+        trials = trials.copy()
+        shift = new.distances(trials).mean(-1) - old.distances(trials).mean(-1)
+        trials[..., START] += shift * np.exp(trials[..., SLOWNESS])
+        return trials
+
+    few = paths.select(some)
+    starts = [restarted(trial, paths, few) for trial in known]
+    return restarted(candidates(few, picks.select(some), rng, starts, count), few, paths)
+
+
+def _locate(paths: Paths, picks: Picks, amplitudes: bool, rng: np.random.Generator, known: list) -> Location:
+    trials = search(paths, picks, rng, known, 16 if picks.repeats else 5)
+    places: list[list[Account]] = []
+    for trial in _promising(paths, picks, np.vstack([trials[:1], *_twins(paths, trials[0]), trials[1:]])):
+        places.append(best_accounts(paths, picks, trial, amplitudes))
+    places.sort(key=lambda accounts: -accounts[0].log_evidence - _nudge(paths, accounts[0]))
+    kept: list[list[Account]] = []
+    for accounts in places:
+        one = accounts[0]
+        twins = [own for own in kept if _is_one_answer(paths, own[0], one, picks.period)]
+        if twins and not any((one.used == other.used).all() for other in twins[0]):
+            twins[0].append(one)
+        elif not twins and one.log_evidence > places[0][0].log_evidence - PLAUSIBLE:
+            kept.append(accounts)
+    return Location(paths, picks, kept[0], [accounts[0] for accounts in kept[1:]])
+
+
+def _promising(paths: Paths, picks: Picks, trials: np.ndarray) -> np.ndarray:
+    """Among many sensors an account is dear, and only trials that fit most of them about as well can matter."""
+    if len(paths.sensors) <= _SEARCH_SENSORS:
+        return trials
+    predicted = paths.times(trials)
+    gaps = np.abs(picks.nearest(predicted, np.full(1, picks.period / 4))[0] - predicted)
+    typical = np.median(gaps[:, picks.heard], axis=1)
+    trials = trials[typical < 1.5 * typical.min()]
+    return trials[np.append(True, ~share_a_valley(paths, trials[0], trials[1:], picks.period / 8))]
+
+
+def _nudge(paths: Paths, one: Account) -> float:
+    """What breaks a tie. With no sensor to spare, the nearer of two exact fits is the likelier.
+
+    A sphere of sensors cannot tell a far source from a slow one inside it. There a known start suggests imaging
+    inside the array, and an unknown one a far source.
+    """
+    if one.used.sum() <= (paths.scales(one.trial)[:LEVEL] > 0).sum():
+        return -min(2 * math.log1p(4 * one.trial[:3] @ one.trial[:3]), 2 * _NUDGE)
+    twin = inverse_in_sphere(paths.sensors, one.trial[:3]) if paths.scales(one.trial)[SLOWNESS] else None
+    return 0.0 if twin is None else _NUDGE * ((twin[1] < 1) == (paths.emission is None))
+
+
+def _twins(paths: Paths, trial: np.ndarray) -> list[np.ndarray]:
+    """The trial across the plane that is nearest to the sensors, and across their sphere if they lie on one."""
+    middle = paths.sensors.mean(0)
+    normal = np.linalg.eigh((paths.sensors - middle).T @ (paths.sensors - middle))[1][:, 0]
+    twins = [np.append(trial[:3] - 2 * normal * (normal @ (trial[:3] - middle)), trial[3:])]
+    if paths.scales(trial)[SLOWNESS] and (found := inverse_in_sphere(paths.sensors, trial[:3])) is not None:
+        twins.append(np.concatenate([found[0], [trial[SLOWNESS] - math.log(found[1])], trial[START:]]))
+    return [twin.clip(*paths.bounds) for twin in twins]
+
+
+def _is_one_answer(paths: Paths, first: Account, second: Account, period: float) -> bool:
+    """Whether no ridge parts the two places. Mirror images in an exactly flat array are left to `ambiguity`."""
+    noise = float(np.median(first.errors[: len(first.used)][first.used]))
+    width = math.hypot(noise, max(first.sizes.cautious[TIMING], second.sizes.cautious[TIMING]))
+    if (first.used != second.used).any():
+        width = max(width, period / 8)
+    return bool(share_a_valley(paths, first.trial, second.trial[None], 2 * width)[0])
+
+
+def _with_a_swap(found: Location, amplitudes: bool, rng: np.random.Generator) -> Location | None:
+    """The location with two more channels exchanged, if that explains the picks better."""
+    best, paths, picks = found.best, found.paths, found.picks
+    count, suspects = len(best.used), np.flatnonzero(picks.heard & ~best.used)
+    # Among few sensors two wrong ones cannot be outvoted, and spoil the whole fit instead.
+    is_spoilt = 5 < count <= 10 and found.timing_error > max(0.01 * found.crossing, 2.0)
+    pairs = list(combinations(np.flatnonzero(picks.heard) if is_spoilt else suspects, 2))
+    if not is_spoilt:
+        gaps, predicted = best.gaps(paths), paths.times(best.trial)
+        pairs = [(a, b) for a, b in pairs if abs(found.times[a] - predicted[b]) < 0.3 * abs(gaps[a]) + picks.period / 8]
+    price, scored = math.log(count * count / 2 / _SWAP), []
+    for a, b in pairs[:45]:
+        order = np.arange(count)
+        order[[a, b]] = b, a
+        moved, used = paths.select(order), best.used | (order != np.arange(count))
+        starts = np.vstack([best.trial, paths.random_trials(3 * is_spoilt, float(np.ptp(found.times)), rng)])
+        starts[:, START] = best.trial[START]
+        trials, costs = moved.descend(starts, found.times, np.diag(used / picks.period)[used])
+        scored.append((costs.min(), moved, trials[costs.argmin()], used, (int(a), int(b))))
+    if not scored:
+        return None
+    _, moved, trial, used, pair = min(scored, key=lambda one: one[0])
+    if (
+        account(moved, picks, trial, found.times, best.columns, used, amplitudes).log_evidence
+        < best.log_evidence + price
+    ):
+        return None
+    return replace(_locate(moved, picks, amplitudes, rng, [trial]), swaps=(*found.swaps, pair))
+
+
+def _from_amplitudes(paths: Paths, picks: Picks, rng: np.random.Generator) -> np.ndarray:
+    """The trial that best explains how loud the sensors are."""
+    count, levels = len(paths.sensors), np.log(np.abs(picks.gains[:, 0]) + 1e-300)
+    trials = paths.random_trials(16, None, rng)
+    trials[:, LEVEL] = np.median(levels)
+    whiten = 100 * np.eye(2 * count)[count:][picks.heard]
+    trials, costs = paths.descend(trials, np.concatenate([0 * levels, levels]), whiten)
+    return trials[costs.argmin()]
+
+
+def _is_chance(found: Location) -> bool:
+    """For a tone: whether phases at random, such as a room's standing waves give, are about as likely."""
+    picks, best = found.picks, found.best
+    if not picks.repeats:
+        return False
+    count = int(best.used.sum())
+    # The start is known only up to whole periods, where the account's prior spreads it over all times.
+    start = math.log(math.sqrt(2 * math.pi) * found.paths.scales(best.trial)[START] / picks.period)
+    chance = -count * math.log(picks.period)
+    if len(best.targets) > len(best.used):
+        rows = len(best.used) + np.flatnonzero(best.used)
+        levels, errors = best.targets[rows] - best.targets[rows].mean(), best.errors[rows]
+        effect = replace(best.effects[GAIN], design=best.effects[GAIN].design[rows])
+        chance += learn_sizes(levels / errors, 10 / errors[:, None], [effect], 1).log_evidence - np.log(errors).sum()
+    return best.log_evidence + start < chance + PLAUSIBLE

@@ -1,0 +1,162 @@
+"""The arrival times and amplitudes that a source implies, for many trial sources at once.
+
+A trial is a row of six numbers. Lengths are in array sizes from the array's middle, and times in samples:
+
+    time_i = start + exp(slowness) (r_i − mean r),    log amplitude_i = level − (log r_i − mean log r)
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..scene.domain import Domain
+
+SLOWNESS, START, LEVEL = 3, 4, 5
+
+
+@dataclass(frozen=True)
+class Paths:
+    """The sensors (q, 3), and the bounds (2, 6) on trials.
+
+    Attributes:
+        slowness_error: The standard error of a slowness that is fixed because another source gave it.
+        emission: If it is known, the time that a sensor at the source would pick, and its standard error.
+        prefers_near: Whether a prior in proportion to the inverse of the range joins the misfit.
+    """
+
+    sensors: np.ndarray
+    bounds: np.ndarray
+    region_given: bool
+    slowness_error: float = 0.0
+    emission: tuple[float, float] | None = None
+    prefers_near: bool = False
+
+    @classmethod
+    def of(cls, positions: np.ndarray, domain: Domain) -> "Paths":
+        slowness = np.log(domain.size / (np.array(domain.speeds[::-1]) * domain.step))
+        bounds = np.column_stack([(domain.region - domain.middle) / domain.size, slowness, *[[-np.inf, np.inf]] * 2])
+        return cls((positions - domain.middle) / domain.size, bounds, domain.region_given)
+
+    def select(self, sensors: np.ndarray) -> "Paths":
+        return replace(self, sensors=self.sensors[sensors])
+
+    def at_slowness(self, slowness: float, error: float) -> "Paths":
+        bounds = self.bounds.copy()
+        bounds[:, SLOWNESS] = slowness
+        return replace(self, bounds=bounds, slowness_error=error)
+
+    def distances(self, trials: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.square(trials[..., None, :3] - self.sensors).sum(-1) + 1e-18)
+
+    def times(self, trials: np.ndarray) -> np.ndarray:
+        r = self.distances(trials)
+        return (r - r.mean(-1, keepdims=True)) * np.exp(trials[..., SLOWNESS, None]) + trials[..., START, None]
+
+    def linearized(self, trials: np.ndarray, amplitudes: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The q times, followed by the q log amplitudes if asked for, and their derivatives (..., rows, 6)."""
+        r, slowness = self.distances(trials)[..., None], np.exp(trials[..., None, SLOWNESS, None])
+        outward, ones = (trials[..., None, :3] - self.sensors) / r, np.ones_like(r)
+        travel = _centered(np.concatenate([outward, r], -1)) * slowness
+        values, slopes = travel[..., 3] + trials[..., START, None], np.concatenate([travel, ones, 0 * ones], -1)
+        if not amplitudes:
+            return values, slopes
+        fading = np.concatenate([-_centered(outward / r), 0 * ones, 0 * ones, ones], -1)
+        levels = trials[..., LEVEL, None] - _centered(np.log(r))[..., 0]
+        return np.concatenate([values, levels], -1), np.concatenate([slopes, fading], -2)
+
+    def emitted(self, trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The time that a sensor at the source would pick, and its derivatives (..., 6)."""
+        r, slowness, slopes = self.distances(trials), np.exp(trials[..., SLOWNESS]), np.zeros_like(trials)
+        slopes[..., :3] = -slowness[..., None] * ((trials[..., None, :3] - self.sensors) / r[..., None]).mean(-2)
+        slopes[..., SLOWNESS], slopes[..., START] = -slowness * r.mean(-1), 1
+        return trials[..., START] + slopes[..., SLOWNESS], slopes
+
+    def whitened(self, trials: np.ndarray, targets: np.ndarray, whiten: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`whiten @ (targets − values)` and the values' slopes likewise, and a row for each prior."""
+        values, slopes = self.linearized(trials, len(targets) > len(self.sensors))
+        gaps, slopes = (targets - values) @ whiten.T, whiten @ slopes
+        rows = []
+        if self.emission is not None:
+            (time, error), (value, slope) = self.emission, self.emitted(trials)
+            rows.append(((time - value) / error, slope / error))
+        if self.prefers_near:
+            squares = np.square(trials[..., :3]).sum(-1) + 1e-12
+            root = np.sqrt(np.log1p(squares))
+            rows.append((-root, trials * (np.arange(6) < 3) / (root * (1 + squares))[..., None]))
+        for gap, slope in rows:
+            gaps, slopes = np.concatenate([gaps, gap[..., None]], -1), np.concatenate([slopes, slope[..., None, :]], -2)
+        return gaps, slopes
+
+    def scales(self, trials: np.ndarray) -> np.ndarray:
+        """The width of the prior about each trial, which is also as far as linearising holds; zero if fixed."""
+        scales = np.empty_like(trials)
+        scales[..., :3] = 0.7 * np.sqrt(np.square(trials[..., :3]).sum(-1, keepdims=True) + 0.25)
+        scales[..., SLOWNESS], scales[..., LEVEL] = 0.5, 10
+        scales[..., START] = 10 + 10 * np.exp(trials[..., SLOWNESS])
+        return np.minimum(scales, (self.bounds[1] - self.bounds[0]) / 2.5)
+
+    def random_trials(self, count: int, spread: float | None, rng: np.random.Generator) -> np.ndarray:
+        """Trials in the region, or around the array and at any range. `spread` is that of the arrival times."""
+        trials, (low, high) = np.zeros((count, 6)), self.bounds
+        rays = rng.standard_normal((count, 3))
+        ranges = np.where(rng.random(count) < 0.6, 0.7 * rng.random(count) ** 0.4, 0.5 * 60 ** rng.random(count) ** 2)
+        trials[:, :3] = rays * (ranges / np.linalg.norm(rays, axis=1))[:, None]
+        is_outside = ((trials[:, :3] < low[:3]) | (trials[:, :3] > high[:3])).any(1)
+        redrawn = is_outside | (rng.random(count) < 0.7) if self.region_given else is_outside
+        trials[redrawn, :3] = rng.uniform(low[:3], high[:3], (redrawn.sum(), 3))
+        trials[:, SLOWNESS] = rng.uniform(low[SLOWNESS], high[SLOWNESS], count)
+        if spread:
+            trials[:, SLOWNESS] = np.log(spread / (np.ptp(self.distances(trials), axis=1) + 1e-9))
+        return trials.clip(low, high)
+
+    def step(
+        self, trials: np.ndarray, slopes: np.ndarray, gaps: np.ndarray, damping: np.ndarray, held: np.ndarray | None
+    ) -> np.ndarray:
+        """One damped Gauss–Newton step on whitened slopes and gaps. No trial moves along the direction `held`."""
+        pull = (gaps[:, None] @ slopes)[:, 0]
+        is_pressed = np.where(pull > 0, trials >= self.bounds[1], trials <= self.bounds[0])
+        scales = self.scales(trials) * ~is_pressed
+        scaled = slopes * scales[:, None]
+        normal = scaled.swapaxes(1, 2) @ scaled
+        normal += (damping + 1e-13 * np.trace(normal, axis1=1, axis2=2))[:, None, None] * np.eye(6)
+        right = np.stack([pull * scales] + ([] if held is None else [held * scales]), -1)
+        solved = np.linalg.solve(normal, right)
+        move = solved[..., 0]
+        if held is not None:
+            along = (right[..., 1:] * solved).sum(1)
+            move = move - solved[..., 1] * (along[:, :1] / (along[:, 1:] + 1e-300))
+        move = move * scales
+        moved = trials + move
+        # From afar, times are linear in the direction and in the inverse of the range.
+        squares = np.square(trials[:, :3]).sum(1, keepdims=True)
+        outward = (move[:, :3] * trials[:, :3]).sum(1, keepdims=True) / (squares + 1e-300)
+        bent = (moved[:, :3] - outward * trials[:, :3]) / np.maximum(1 - outward, 0.3)
+        is_far = (squares > 1) & (scales[:, :3] > 0).all(1, keepdims=True) & (held is None)
+        moved[:, :3] = np.where(is_far, bent, moved[:, :3])
+        return moved.clip(*self.bounds)
+
+    def descend(
+        self, trials: np.ndarray, targets: np.ndarray, whiten: np.ndarray, held: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Levenberg–Marquardt on `whiten @ (targets − values)`. Returns the trials and their sums of squares."""
+
+        def misfit(trials: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            gaps, slopes = self.whitened(trials, targets, whiten)
+            return np.square(gaps).sum(1), gaps, slopes
+
+        trials, (costs, gaps, slopes) = trials.copy(), misfit(trials)
+        damping = 0.01 + 0.1 * costs
+        for _ in range(40):
+            moved = self.step(trials, slopes, gaps, damping, held)
+            new = misfit(moved)
+            is_better, is_done = new[0] < costs, np.abs(new[0] - costs) < 1e-3 + 1e-4 * costs
+            for old, value in zip((trials, costs, gaps, slopes), (moved, *new), strict=True):
+                old[is_better] = value[is_better]
+            if is_done.all():
+                break
+            damping = np.where(is_better, np.minimum(damping / 4, 0.01 + 0.1 * costs), 10 * damping + 1)
+        return trials, costs
+
+
+def _centered(values: np.ndarray) -> np.ndarray:
+    return values - values.mean(-2, keepdims=True)

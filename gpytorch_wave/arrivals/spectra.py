@@ -1,0 +1,126 @@
+"""A steady source, a frequency at a time. With the traces aligned on it, their spectra have the covariance
+
+    Cov Y(ω) = S(ω) g gᵀ + diag N_i(ω)
+
+S is the source's spectrum, g the gains, and N_i all else that sensor i hears: noise, reverberation, other sources.
+S and N_i are constant over bands. Frequencies are taken as independent, which is Whittle's approximation.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+_BLOCK = 2**14
+_BINS, _MOST_BANDS = 24, 192  # independent bins in a band
+
+
+@dataclass(frozen=True)
+class Spectra:
+    """Transforms of blocks of the traces, scaled so that white noise has its variance as its power.
+
+    Attributes:
+        values: (q, blocks, F).
+        size: The length of the transform.
+        band: Each bin's band, (F,).
+        crowding: How many bins hold the news of an independent one.
+    """
+
+    values: Tensor
+    size: int
+    band: Tensor
+    crowding: float
+
+    @classmethod
+    def of(cls, traces: Tensor, times: np.ndarray, reach: int) -> "Spectra":
+        """The span that all traces share once each is moved earlier by its time. Lags up to `reach` do not wrap."""
+        whole = np.round(times - times.min()).astype(int)
+        length = traces.shape[1] - int(whole.max())
+        if length < traces.shape[1] // 8:
+            whole, length = 0 * whole, traces.shape[1]
+        blocks = max(1, length // max(_BLOCK, 8 * reach))
+        length, is_long = length // blocks, blocks > 4
+        size = next_fast_len(length + reach, real=True)
+        steps = torch.arange(length, dtype=torch.float64, device=traces.device)
+        taper = torch.sin((steps.minimum(steps.flip(0)) / (0.05 * length)).clamp(max=1) * (math.pi / 2)).square()
+        turning = 2 * math.pi * torch.fft.rfftfreq(size, dtype=torch.float64, device=traces.device)
+        values = turning.new_empty(
+            (len(traces), blocks, len(turning)), dtype=torch.cfloat if is_long else torch.cdouble
+        )
+        for sensor, (first, rest) in enumerate(zip(whole, times - times.min() - whole, strict=True)):
+            own = traces[sensor, first : first + blocks * length].double().view(blocks, length)
+            own = (own - own.mean(1, keepdim=True)) * (taper / taper.norm())
+            values[sensor] = torch.fft.rfft(own, size) * torch.exp(1j * float(rest) * turning)
+        crowding = size * float(taper.pow(4).sum() / taper.square().sum() ** 2)
+        bands = int(np.clip(blocks * len(turning) / crowding / _BINS, 2, _MOST_BANDS))
+        return cls(values, size, torch.arange(len(turning), device=traces.device) * bands // len(turning), crowding)
+
+    @property
+    def turning(self) -> Tensor:
+        """ω, in radians a sample."""
+        return 2 * math.pi * torch.fft.rfftfreq(self.size, dtype=torch.float64, device=self.band.device)
+
+    def band_sums(self, values: Tensor) -> Tensor:
+        """Add up (..., F) within each band."""
+        return values.new_zeros(*values.shape[:-1], int(self.band[-1]) + 1).index_add_(-1, self.band, values)
+
+    def covariances(self) -> Tensor:
+        """The real part of the mean of Y Yᴴ in each band, (bands, q, q)."""
+        parts = (torch.view_as_real(part).flatten(1) for part in self.values.split(self.band.bincount().tolist(), -1))
+        return torch.stack([(part @ part.T).double() / (part.shape[1] / 2) for part in parts])
+
+
+@dataclass(frozen=True)
+class Levels:
+    """S (bands, 1), g (q,), N (bands, q), and the standard error of S, by which it is an underestimate."""
+
+    source: Tensor
+    gains: Tensor
+    noise: Tensor
+    doubt: Tensor
+
+    @classmethod
+    def fit(cls, spectra: Spectra, gains: Tensor, fixed_gains: bool = False) -> "Levels":
+        """Factor analysis, from these gains. Each sensor is judged against the stack of the others."""
+        covariances = spectra.covariances()
+        powers = covariances.diagonal(dim1=1, dim2=2)
+        powers = powers + 1e-10 * powers.amax(0) + 1e-30 * powers.max()
+        noise, counts = powers, spectra.band.bincount()[:, None] * (spectra.values.shape[1] / spectra.crowding)
+        for _ in range(8):
+            weights = gains / noise
+            shares, pulled = weights * gains, (covariances @ weights[..., None])[..., 0]
+            total, stacked = shares.sum(1, keepdim=True), (weights * pulled).sum(1, keepdim=True)
+            # Products of a trace with itself hold its noise, so only those between traces count.
+            crossed, others = pulled - weights * powers, (total - shares).clamp_min(1e-9 * total)
+            pairs = (shares * others).sum(1, keepdim=True)
+            source = (weights * crossed).sum(1, keepdim=True) / pairs
+            doubt = (pairs * counts).rsqrt()
+            source = (source - doubt).clamp_min(0)
+            left = (powers - 2 * gains * pulled / total + gains.square() * stacked / total.square()) * total / others
+            floor = 0.05 * (left / powers).median(1, keepdim=True).values.clamp_min(1e-9)
+            noise = left.clamp(floor * powers, 1.5 * powers)
+            if fixed_gains:
+                continue
+            trust = cls(source, gains, noise, doubt).trust + 1e-300
+            heard = (trust * source).sum(0)
+            gains = torch.where(heard > 0, (gains + (trust * crossed / others).sum(0) / heard) / 2, gains)
+        return cls(source, gains, noise, doubt)
+
+    @property
+    def weights(self) -> Tensor:
+        return self.gains / self.noise
+
+    @property
+    def others(self) -> Tensor:
+        """The precision of the stack of all sensors but one, (bands, q)."""
+        shares = self.weights * self.gains
+        return (shares.sum(1, keepdim=True) - shares).clamp_min(1e-9 * shares.sum(1, keepdim=True) + 1e-300)
+
+    @property
+    def trust(self) -> Tensor:
+        """The likelihood's weight on the product of a trace with the stack of the others, (bands, q)."""
+        error = self.source / (1 + self.source * self.others)
+        return error * self.others / (self.noise + self.gains.square() * error)

@@ -1,0 +1,143 @@
+"""When each sensor hears a source that sounds throughout: the peaks of its correlation with all the others."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ..scene.background import Lines
+from .picks import Picks
+from .spectra import Levels, Spectra
+
+_FINER = 4
+_PEAKS = 8
+_REFERENCES = 3
+_INVERTED = 3.0  # the cost, in nats, of taking a channel for inverted
+_GROUPS = 32  # of bands, whose errors count as independent
+
+
+@dataclass(frozen=True)
+class Hearing:
+    """The picks, and what tells how far to trust them.
+
+    Attributes:
+        scores: How many standard deviations each pick's peak stands above chance, (q, P).
+        pulls: Each group of bands' part in the error of the aligned times, (q, groups).
+    """
+
+    picks: Picks
+    scores: np.ndarray
+    pulls: np.ndarray
+
+
+def whitened_spectra(traces: Tensor, reach: int) -> tuple[Tensor, Tensor, Spectra]:
+    """Some blocks of each trace, flat in the bands that stand out; how loud each is there; and the plain spectra."""
+    spectra = Spectra.of(traces, np.zeros(len(traces)), 2 * reach)
+    powers = torch.stack([spectra.band_sums(own.abs().square().mean(0).double()) for own in spectra.values])
+    powers = powers / spectra.band.bincount() + 1e-30 * powers.max()
+    typical = powers.median(0).values
+    # Bands at the floor count a little, since the source may fill them all.
+    share = (1 - typical.quantile(0.1) / typical).clamp_min(0.1)
+    flat = spectra.values[:, :: 1 + spectra.values.shape[1] // 8]
+    flat = (flat * (share / powers).sqrt()[:, None, spectra.band]).to(torch.cfloat)
+    return flat, (powers / typical * share).sum(1).sqrt(), spectra
+
+
+def first_alignment(traces: Tensor, reach: int) -> tuple[np.ndarray, np.ndarray]:
+    """Times and signed gains that line the traces up well, found without the geometry."""
+    flat, loudness, spectra = whitened_spectra(traces, reach)
+    turning, found = spectra.turning, []
+    for reference in loudness.argsort(descending=True)[:_REFERENCES].tolist():
+        others = flat[reference].expand_as(flat)
+        for _ in range(3):
+            lags, heights = _peaks((flat * others.conj()).sum(1), spectra.size, reach, 1)
+            moves = (torch.exp(1j * lags * turning) * heights.sign()).to(flat)[:, None]
+            stack = (flat * moves).sum(0)
+            others = stack - flat * moves
+        found.append((float(stack.abs().square().sum()), lags[:, 0], heights[:, 0].sign() * loudness))
+        if len(found) > 1 and abs(found[-1][0] / found[-2][0] - 1) < 0.01:
+            break
+    _, times, gains = max(found, key=lambda one: one[0])
+    return times.cpu().numpy(), gains.cpu().numpy()
+
+
+def listen(traces: Tensor, times: np.ndarray, gains: np.ndarray, reach: int) -> Hearing | None:
+    """Measure each sensor's arrivals against the stack that `times` and `gains` give. None if that is noise."""
+    spectra = Spectra.of(traces, times, 2 * reach)
+    levels = Levels.fit(spectra, spectra.turning.new_tensor(gains * (1 if np.sign(gains).sum() >= 0 else -1)))
+    if not levels.source.any():
+        return None
+    band, turning, blocks = spectra.band, spectra.turning, spectra.values.shape[1]
+    weights, trust = levels.weights[band].T, levels.trust[band].T
+    stack = sum(own * weight.to(own.real) for own, weight in zip(spectra.values, weights, strict=True))
+    products = [
+        (own * (stack - own * weight.to(own.real)).conj()).sum(0)
+        for own, weight in zip(spectra.values, weights, strict=True)
+    ]
+    crossed = torch.stack(products) * trust / levels.others[band].T
+    expected = blocks * trust * levels.source[band, 0] + 1e-300
+    energy, sharpness = expected.sum(1, keepdim=True), (expected * turning.square()).sum(1, keepdim=True)
+    mean_turning = float((expected * turning).sum() / energy.sum())
+    width = float((expected * (turning - mean_turning).square()).sum() / energy.sum() + 1e-12) ** -0.5
+
+    lags, heights = _peaks(crossed, spectra.size, 2 * reach, _PEAKS)
+    scores = heights.abs() / (spectra.crowding * energy / 2).sqrt()
+    costs = (scores[:, :1].square() - scores.square()) / 4
+    # A peak beyond the main one's envelope may be the direct sound beside a louder echo or another source.
+    apart = costs.minimum(2 + 10 * (scores[:, :1] / scores).log())
+    costs = torch.where((lags - lags[:, :1]).abs() > 3 * width, apart, costs) + _INVERTED * (heights < 0)
+    costs = (costs - costs.amin(1, keepdim=True)).nan_to_num(torch.inf, torch.inf)
+    gain_errors = 1 / scores[:, 0].clamp_min(1e-9)
+    time_errors = gain_errors * (energy / sharpness).sqrt()[:, 0]
+    is_heard = scores[:, 0] > 3
+
+    nearest = lags.gather(1, lags.abs().argmin(1, keepdim=True))
+    slopes = (crossed * torch.exp(1j * nearest * turning)).imag * turning / (sharpness * levels.gains[:, None] + 1e-300)
+    groups = (expected * turning.square() / sharpness).mean(0).cumsum(0).mul(_GROUPS).long().clamp_max(_GROUPS - 1)
+    pulls = slopes.new_zeros(len(slopes), _GROUPS).index_add_(1, groups, slopes) * is_heard[:, None]
+    lag_array, cost_array, gain_array, time_array, error_array = (
+        one.cpu().numpy()
+        for one in (
+            lags,
+            costs,
+            heights / energy,
+            *(one.where(is_heard, torch.inf) for one in (time_errors, gain_errors)),
+        )
+    )
+    picks = Picks(
+        times[:, None] + lag_array, cost_array, gain_array, time_array, error_array, 2 * math.pi / mean_turning
+    )
+    # In a band so narrow that even the last peak in the list is plausible, so are all the others.
+    if width > 2 * picks.period and np.median(cost_array.max(1)) < 2 * _INVERTED:
+        picks = replace(picks, costs=np.where(cost_array > 0, np.inf, 0), repeats=True)
+    return Hearing(picks, scores.cpu().numpy(), pulls.cpu().numpy())
+
+
+def tone_picks(lines: Lines, index: int, residual: Tensor, step: float) -> Picks:
+    """The phases and amplitudes of one line. `residual` is what all the lines leave of the traces."""
+    length, frequency = residual.shape[1], float(lines.frequencies[index]) * step
+    peak = round(frequency * length)
+    noise = torch.fft.rfft(residual)[:, max(peak - 24, 1) : peak + 25].abs().square().mean(1) / length
+    amplitudes = lines.amplitudes[:, index].cpu().numpy()
+    errors = np.maximum(np.sqrt(2 * noise.cpu().numpy() / length) / (np.abs(amplitudes) + 1e-300), 1e-5)
+    errors, turning = np.where(np.abs(amplitudes) * (errors < 0.5) > 0, errors, np.inf), 2 * math.pi * frequency
+    times = -np.angle(amplitudes)[:, None] / turning
+    return Picks(times, 0 * times, np.abs(amplitudes)[:, None], errors / turning, errors, 1 / frequency, repeats=True)
+
+
+def _peaks(crossed: Tensor, size: int, reach: int, count: int) -> tuple[Tensor, Tensor]:
+    """The lags and signed heights of the largest extremes of Re Σ crossed(ω) exp(iω lag), each (q, count)."""
+    half = _FINER * min(reach, size // 2 - 1)
+    curves = torch.fft.irfft(crossed, _FINER * size) * (_FINER * size / 2)
+    curves = torch.cat([curves[:, -half - 1 :], curves[:, : half + 2]], 1).double()
+    sizes = curves.abs()
+    is_peak = sizes >= functional.max_pool1d(sizes[None], 3, 1, 1)[0]
+    places = (sizes * is_peak)[:, 1:-1].topk(min(count, half)).indices + 1
+    before, middle, after = (curves.gather(1, places + shift) for shift in (-1, 0, 1))
+    # A cosine through the three points.
+    angle = ((before + after) / (2 * middle + 1e-300)).clamp(-0.999, 1 - 1e-12).acos()
+    phase = ((after - before) / (2 * middle * angle.sin() + 1e-300)).atan().clamp(-angle, angle)
+    return (places - half - 1 + phase / angle) / _FINER, middle / phase.cos()

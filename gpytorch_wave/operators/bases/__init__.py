@@ -1,0 +1,1 @@
+"""Families of waves, and what sensors make of them. Each is a `Basis`."""

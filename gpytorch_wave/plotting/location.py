@@ -1,0 +1,105 @@
+"""The likelihood of a source's position, with the sensors and the rivals."""
+
+from itertools import combinations
+
+import torch
+from matplotlib.figure import Figure
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from ..data import SensorData
+from ..fitting import FitResult
+from ..scene.traces import BLOCK, Traces, smoothed, spread_out, unit_rows
+from ._common import hum_in, to_numpy
+
+_PIXELS, _SENSORS, _FINER, _LEVELS = 150, 12, 4, 12
+
+
+def plot_location(result: FitResult, data: SensorData) -> Figure:
+    """The log likelihood of one source with a free waveform, on three planes through the first source.
+
+    It is taken under white noise, from up to twelve sensors. Each pixel shows the best that it holds, so that a peak
+    narrower than a pixel still shows. `data` are the fitted traces, on one even time grid.
+    """
+    traces = Traces.of(data)
+    if not result.sources or traces is None or len(traces.positions) < 2:
+        raise ValueError("a map needs a source, and the traces of two sensors or more on one even time grid")
+    centers = torch.stack([source.center for source in result.sources]).to(traces.positions)
+    rivals = [source.center.to(centers) for rival in result.rivals for source in rival.sources]
+    rivals = [center for center in rivals if not (center == centers).all(1).any()]
+    low, high = torch.vstack([traces.positions, centers, *rivals[:8]]).aminmax(dim=0)
+    middle, half = (low + high) / 2, 0.62 * (high - low).clamp_min(0.5 * float((high - low).max()))
+    likelihood = _Likelihood(result, traces, centers[0])
+    lines = [torch.linspace(-1, 1, _PIXELS).to(middle) * half[axis] + middle[axis] for axis in range(3)]
+    planes = [(0, 1, 2), (0, 2, 1), (1, 2, 0)]
+    images = []
+    for across, up, _ in planes:
+        points = centers[0].repeat(_PIXELS, _PIXELS, 1)
+        points[..., across], points[..., up] = lines[across], lines[up][:, None]
+        images.append(to_numpy(likelihood(points)))
+
+    figure = Figure(figsize=(13, 4.6), layout="constrained")
+    limits = {"vmin": 0, "vmax": max(image.max() for image in images) or 1}
+    for axes, image, (across, up, fixed) in zip(figure.subplots(1, 3), images, planes, strict=True):
+        extent = tuple(float(lines[axis][end]) for axis in (across, up) for end in (0, -1))
+        picture = axes.imshow(image, origin="lower", extent=extent, cmap="magma_r", **limits)
+        axes.plot(*to_numpy(traces.positions[:, [across, up]]).T, "x", color="C0", mew=1.5, ms=5, label="sensors")
+        axes.plot(*to_numpy(centers[:, [across, up]]).T, "o", mfc="none", color="C2", ms=15, mew=2, label="sources")
+        if rivals:
+            axes.plot(
+                *to_numpy(torch.stack(rivals)[:, [across, up]]).T,
+                "s",
+                mfc="none",
+                color="C9",
+                ms=12,
+                mew=2,
+                label="rivals",
+            )
+        axes.set(xlabel="xyz"[across], ylabel="xyz"[up], title=f"{'xyz'[fixed]} = {float(centers[0, fixed]):.7g}")
+        axes.set(xlim=extent[:2], ylim=extent[2:])
+        axes.locator_params(nbins=5)
+    figure.colorbar(picture, ax=figure.axes, shrink=0.8, label="log likelihood above that of no source")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    return figure
+
+
+class _Likelihood:
+    """From the correlations between pairs of traces, each whitened within the band of the sound."""
+
+    def __init__(self, result: FitResult, traces: Traces, center: Tensor) -> None:
+        self.travel, chosen = result.speed * traces.step, spread_out(traces.positions, _SENSORS)
+        self.positions, source, length = traces.positions[chosen], result.sources[0], traces.values.shape[1]
+        if source.radius:  # what follows the last direct arrival is echoes
+            last = (
+                result.delay + float((traces.positions - center).norm(dim=1).max() + 2 * source.radius) / result.speed
+            )
+            length = min(length, max(round((last - traces.start) / traces.step), 32))
+        part = traces.span(max(length - BLOCK, 0) if source.radius else 0, min(length, BLOCK))
+        values = (part.values - hum_in(result, part).table(part.times))[chosen]
+        size = next_fast_len(2 * values.shape[1], real=True)
+        spectra = torch.fft.rfft(values, size)
+        power = smoothed(spectra.abs().square(), size / 100).clamp_min(0)
+        values = unit_rows(torch.fft.irfft(spectra / (power + 0.5 * power.mean(1, keepdim=True) + 1e-300).sqrt(), size))
+        self.late = torch.zeros_like(self.positions[:, 0])
+        if result.sensors is not None and len(result.sensors.gain) == len(traces.positions):
+            values = values * result.sensors.gain.to(values)[chosen, None].sign()
+            if result.sensor_delays is not None:
+                self.late = result.sensor_delays.to(values)[chosen] / traces.step
+        self.spectra, self.size, self.count = torch.fft.rfft(values), size, len(chosen) * min(length, BLOCK)
+
+    def __call__(self, points: Tensor) -> Tensor:
+        arrivals = (points[..., None, :] - self.positions).norm(dim=-1) / self.travel + self.late
+        total, sensors = torch.zeros_like(points[..., 0]), len(self.positions)
+        for first, second in combinations(range(sensors), 2):
+            curve = _FINER * torch.fft.irfft(self.spectra[first] * self.spectra[second].conj(), _FINER * self.size)
+            lags = _FINER * (arrivals[..., first] - arrivals[..., second])
+            change = torch.stack(torch.gradient(lags)).abs().mean(0)  # from a pixel's middle to its corner
+            levels = change.clamp_min(1).log2().round().long().clamp_max(_LEVELS)
+            reach = min(int(lags.abs().max()) + 2**_LEVELS, len(curve) // 2 - 1)
+            pooled = [torch.cat([curve[-reach:], curve[: reach + 1]])]
+            for level in range(int(levels.max())):
+                pooled.append(torch.stack([pooled[-1].roll(shift * 2**level) for shift in (-1, 0, 1)]).amax(0))
+            total += torch.stack(pooled)[levels, lags.round().long().clamp(-reach, reach) + reach]
+        # The share of the power that the stack explains, beyond what it would of noise.
+        share = (2 * total / (sensors * (sensors - 1))).clamp(0, 0.999)
+        return -self.count / 2 * (1 - share).log()

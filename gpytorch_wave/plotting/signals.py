@@ -1,0 +1,37 @@
+"""What steady sources emitted."""
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+from ..fitting import FitResult
+from ..models.signal import SignalPosterior
+from ._common import draw_band, to_numpy
+
+_SHOWN = 160  # samples
+
+
+def plot_signals(result: FitResult, posterior: SignalPosterior) -> Figure:
+    """For each source a spectrogram, and its loudest stretch with the 95% band."""
+    figure = Figure(figsize=(11, 2.8 * len(result.sources) + 0.5), layout="constrained")
+    for index, (whole, close) in enumerate(figure.subplots(len(result.sources), 2, squeeze=False)):
+        samples, start, step = posterior.samples(index)
+        if not samples.any():
+            whole.set_title(f"source {index} was not found")
+            continue
+        window = int(np.clip(2 ** round(np.log2(len(samples)) / 2 + 1), 32, 2048))
+        hann = torch.hann_window(window).to(samples)
+        power = to_numpy(torch.stft(samples, window, window // 2, window=hann, return_complex=True).abs().square())
+        extent = (start, start + step * len(samples), 0, 0.5 / step)
+        picture = whole.imshow(
+            10 * np.log10(power / power.max() + 1e-6), origin="lower", aspect="auto", extent=extent, cmap="magma"
+        )
+        figure.colorbar(picture, label="dB")
+        whole.set(title=f"what source {index} emitted", xlabel="time", ylabel="frequency")
+        first = max(min(int(samples.abs().argmax()) - _SHOWN // 2, len(samples) - _SHOWN), 0)
+        times = start + step * (first + torch.linspace(0, _SHOWN, 4 * _SHOWN).to(samples))
+        draw_band(close, times, *result.source_signal(index, times))
+        close.set(title="its loudest stretch, at unit distance", xlabel="time")
+        close.locator_params(nbins=5)
+        close.legend(loc="upper right", fontsize=8)
+    return figure

@@ -1,0 +1,126 @@
+"""Errors in the sensors' clocks and positions, as random effects in a fit of whole traces.
+
+Near the present shifts, the traces are linear in the geometry δ and in each sensor's errors z. With the waveforms
+integrated out, all rows then come down to one small regression, y = Jδ + Zz + ε.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..operators.features import dense_chunks, dense_features
+from ..scene.domain import Domain, bounds
+from ..scene.hypothesis import DELAY, Hypothesis
+from ..scene.information import field_jacobian, information
+from ..scene.random_effects import Effect, learn_sizes, smooth_modes, whitener
+from ..scene.recording import Recording
+
+_MOST_SENSORS, _MOST_DISPLACED, _SMOOTH_FROM = 600, 48, 12
+
+
+@dataclass(frozen=True)
+class SensorErrors:
+    """What the residual says of them.
+
+    Attributes:
+        hypothesis: With the likeliest shifts of the sensors, and the geometry that goes with them.
+        size: The typical error of an arrival, as a time.
+        covariance: What they add to that of `Hypothesis.geometric`.
+        change: How far the shifts moved, in their standard errors.
+    """
+
+    hypothesis: Hypothesis
+    size: float
+    covariance: np.ndarray
+    change: float
+
+
+@torch.no_grad()
+def sensor_errors(recording: Recording, hypothesis: Hypothesis, domain: Domain) -> SensorErrors | None:
+    """None if the data show none."""
+    if not (recording.has_traces and hypothesis.components and len(recording.table.positions) <= _MOST_SENSORS):
+        return None
+    positions = recording.table.positions.double().cpu().numpy()
+    count, size = len(positions), len(hypothesis.geometric())
+    low, high = (limits[hypothesis.geometric()] for limits in bounds(hypothesis, domain))
+    if count * len(hypothesis.components) <= (low < high).sum():  # the geometry can absorb any error
+        return None
+    # For one source a displacement is the same as an error of the clock.
+    axes = [3, 0, 1, 2] if len(hypothesis.components) > 1 and count <= _MOST_DISPLACED else [3]
+    gram, pull = _normal_equations(recording, hypothesis, axes)
+    shifts = hypothesis.calibration.shifts
+    present = np.zeros(count * len(axes)) if shifts is None else shifts[:, axes].T.flatten().cpu().numpy()
+    sharpness = gram.diagonal()[size : size + count] + 1e-300
+    # One sensor that is far off is no draw from the others' errors. Its own noise level takes care of it.
+    own = present[:count] + pull[size : size + count] / sharpness
+    is_drawn = np.abs(own - np.median(own)) < 5 * np.hypot(
+        1.5 * np.median(np.abs(own - np.median(own))), sharpness**-0.5
+    )
+
+    scale = np.sqrt(np.abs(gram.diagonal())) + 1e-300
+    values, vectors = np.linalg.eigh(gram / scale / scale[:, None])
+    values, vectors = values[values > 1e-10], vectors[:, values > 1e-10]
+    root = (vectors * np.sqrt(values)).T * scale
+    # Where the columns nearly cancel, the pull is mostly that of the prior, which this regression leaves out.
+    y = (vectors / np.sqrt(values)).T @ (pull / scale) * (values > 0.02) + root[:, size:] @ present
+    scales = np.minimum(
+        (high - low) / 3.5, 10 * np.maximum(hypothesis.natural_scales(), np.append([0, 0], [domain.size] * (size - 2)))
+    )
+    columns = np.diag(np.tile(is_drawn, len(axes)).astype(float))
+    loadings = [columns[:, :count]] + [columns[:, count:] * hypothesis.speed] * (len(axes) > 1)
+    loadings += [columns[:, :count] @ smooth_modes(positions)] if count >= _SMOOTH_FROM else []
+    effects = [Effect(root[:, size:] @ loading, 0.0) for loading in loadings]
+    jacobian = root[:, :size] * scales
+    sizes = learn_sizes(y, jacobian, effects)
+    if not sizes.likeliest.any():
+        return None
+
+    def covariance(whiten: np.ndarray) -> np.ndarray:
+        return np.linalg.inv((whiten @ jacobian).T @ (whiten @ jacobian) + np.eye(size))
+
+    whiten = whitener(effects, sizes.likeliest)
+    step = covariance(whiten) @ (whiten @ jacobian).T @ (whiten @ y)
+    left = whiten.T @ (whiten @ (y - jacobian @ step))
+    parts = zip(sizes.likeliest, loadings, effects, strict=True)
+    errors = sum(one**2 * loading @ (effect.design.T @ left) for one, loading, effect in parts)
+    excess = covariance(whitener(effects, np.maximum(sizes.cautious, sizes.likeliest))) - covariance(np.eye(len(y)))
+    change = float(np.sqrt(np.square(errors - present) @ gram.diagonal()[size:].clip(0) / len(present)))
+
+    def moved(share: float) -> Hypothesis:
+        vector, table = hypothesis.vector(), np.zeros((count, 4))
+        vector[hypothesis.geometric()] = (vector[hypothesis.geometric()] + share * scales * step).clip(low, high)
+        table[:, axes] = (present + share * (errors - present)).reshape(len(axes), count).T
+        calibration = replace(hypothesis.calibration, shifts=torch.tensor(table, device=recording.device))
+        return replace(hypothesis.with_vector(vector), calibration=calibration)
+
+    # Shifts that shrink cost a little likelihood. A step beyond where the traces are linear costs much more.
+    floor = recording.score(hypothesis) - count
+    trial = next((one for one in map(moved, (1, 0.3, 0.1)) if recording.score(one) > floor), None)
+    typical = float(
+        np.linalg.norm(errors.reshape(-1, count).std(1) / np.append(1, [3**0.5 * hypothesis.speed] * (len(axes) - 1)))
+    )
+    return SensorErrors(trial or hypothesis, typical, scales * excess * scales[:, None], change if trial else 0.0)
+
+
+def _normal_equations(recording: Recording, hypothesis: Hypothesis, axes: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """UᵀPU and UᵀP·residual, for U = [J, Z]. Z has a column for each sensor and each of these axes."""
+    info, count, width = information(recording, hypothesis), len(recording.table.positions), len(axes)
+    maps, sums, size = info.maps, info.statistics, len(info.matrix)
+    totals = sums.gram.new_zeros(count, width, width + size + 1 + len(sums.mean))
+    pull = sums.gram.new_zeros(size)
+    for rows in dense_chunks(maps, recording.table.inputs, totals[0].numel()):
+        x, values, precision = recording.load(rows, hypothesis.calibration)
+        weights = (torch.ones_like(values) if precision is None else precision) / hypothesis.noise**2
+        slopes, features = field_jacobian(maps, sums.mean, x, hypothesis.delay, True), dense_features(maps, x)
+        by_input: Tensor = -torch.column_stack([slopes[:, 2:].unflatten(1, (-1, 3)).sum(1), slopes[:, DELAY]])[:, axes]
+        jacobian, residual = slopes + features @ info.drift, values - features @ sums.mean
+        terms = torch.cat([by_input, jacobian, residual, features], 1)
+        totals.index_add_(0, recording.table.sensor_index[rows], (by_input * weights)[:, :, None] * terms[:, None])
+        pull += slopes.T @ (weights * residual)[:, 0]
+    own, cross, score, overlap = totals.transpose(0, 1).flatten(0, 1).split([width, size, 1, len(sums.mean)], 1)
+    own = own.repeat_interleave(count, 1) * torch.eye(count, device=own.device).repeat(width, width)
+    own = own - overlap @ torch.cholesky_solve(overlap.T, sums.factor)
+    gram = torch.cat([torch.cat([info.matrix, cross.T], 1), torch.cat([cross, own], 1)])
+    return gram.cpu().numpy(), torch.cat([pull, score[:, 0]]).cpu().numpy()
