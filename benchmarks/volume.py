@@ -1,102 +1,192 @@
-"""Imaging against back-projection and Tikhonov: python -m benchmarks.volume accuracy | speed | scale | scan FOLDER"""
+"""Imaging against non-negative total variation: python -m benchmarks.volume edges | speed | smooth | scale | scans
+
+Times are CPU seconds, so run it on one thread. `scans` takes the folder of the outside data; docs/imaging.md names
+their sources.
+"""
 
 import argparse
-from unittest import mock
+import statistics
+import time
+from pathlib import Path
 
+import numpy as np
 import torch
+from matplotlib.figure import Figure
+from scipy.ndimage import maximum_filter
 
 import gpytorch_wave as gw
-from benchmarks.common import dense_seconds, peak_gib, report, seconds
+from benchmarks import edge_phantoms, volume_phantoms
+from benchmarks.common import dense_evaluation, exact_data, peak_gib, report
 from benchmarks.recordings import photoacoustic_scan
-from benchmarks.volume_baselines import back_project, best_back_projection, best_tikhonov, relative_error, scaled_error
-from benchmarks.volume_phantoms import PHANTOMS, REGION, SPEED, array, record, truth, tubes, voxels
-from gpytorch_wave.operators.blob_traces import BlobTraces
-
-ARRAYS = {"sphere": 32, "hemisphere": 32, "plane": 36}
+from benchmarks.volume_baselines import TotalVariation, best_scale, delay_and_sum, relative_error
+from gpytorch_wave.operators.bases.response import through_response
 
 
-def quality(result, points, true):
-    """The relative error, and how often the 95% band holds the truth where that is over 5% of its peak."""
+def timed(function, *args, **kwargs):
+    start = time.process_time()
+    return function(*args, **kwargs), time.process_time() - start
+
+
+def header(*names):
+    print(f"| {' | '.join(names)} |\n" + "|---" * len(names) + "|")
+
+
+def row(*cells):
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def image(case, **options):
+    options = {"speed": edge_phantoms.SPEED, "region": case.region, "nonnegative": True, **case.options, **options}
+    return gw.fit(case.data, ["volume"], **options)
+
+
+def total_variation(case):
+    return TotalVariation(case.data, edge_phantoms.SPEED, case.points, case.truth.shape, case.pixel, **case.options)
+
+
+def quality(result, points, truth, is_scaled=True):
+    """The mean, whether the 95% band holds the truth at each point, and the norm of the deviation over the error's."""
     mean, stddev = result.initial_position(points)
-    is_covered = (mean - true).abs() <= 1.96 * stddev
-    return relative_error(mean, true), float(is_covered[true > 0.05 * true.max()].double().mean())
+    scale = best_scale(mean, truth) if is_scaled else 1
+    error = scale * mean - truth
+    return scale * mean, error.abs() <= 1.96 * scale * stddev, float(scale * stddev.norm() / error.norm())
 
 
-def accuracy(args):
-    points = voxels(40)
-    print("| phantom | array | error | back-projection | Tikhonov | coverage | spacing |\n" + "|---" * 7 + "|")
-    for phantom in args.phantoms:
-        sources = PHANTOMS[phantom](args.seed)
-        true = truth(sources, points)
-        for name, count in ARRAYS.items():
-            positions, normals = array(name, count)
-            data = record(sources, positions, seed=args.seed)
-            result = gw.fit(data, ["volume"], speed=SPEED, region=REGION)
-            error, coverage = quality(result, points, true)
-            projected = best_back_projection(data, normals, SPEED, points, true)
-            ridge = best_tikhonov(data, REGION, SPEED, points[:, 0].unique(), true)
-            cells = (
-                f"{error:.3f} | {projected:.3f} | {ridge:.3f} | {coverage:.0%} | 1/{1 / result.sources[0].spacing:.0f}"
+def share(chosen):
+    return f"{chosen.double().mean():.0%}" if len(chosen) else ""
+
+
+def edges(args):
+    header("kind", "seed", "error", "NN-TV", "ratio", "covered", "faint parts", "band norm", "5% disc", "time ratio")
+    ratios = []
+    for kind in args.kinds:
+        for seed in args.seeds:
+            case = edge_phantoms.phantom(kind, seed)
+            (result, own), (rival, other) = (
+                timed(image, case, nonnegative=not args.signed),
+                timed(total_variation, case),
             )
-            print(f"| {phantom} | {name} | {cells} |", flush=True)
+            truth, rival = case.truth.flatten(), rival.image.flatten().double()
+            mean, is_covered, norm = quality(result, case.points, truth)
+            errors = relative_error(mean, truth), relative_error(rival * best_scale(rival, truth), truth)
+            ratios.append(errors[0] / errors[1])
+            bands = share(is_covered[truth > 0.01]), share(is_covered[(truth > 0.01) & (truth < 0.11)]), f"{norm:.1f}"
+            disc = f"{mean[(truth - 0.05).abs() < 1e-9].mean():.3f}" if kind.startswith("faint") else ""
+            row(kind, seed, *(f"{one:.3f}" for one in errors), f"{ratios[-1]:.2f}", *bands, disc, f"{own / other:.1f}")
+    report("error over NN-TV's: median, worst", f"{statistics.median(ratios):.2f}, {max(ratios):.2f}", "0.8, 1.0")
 
 
 def speed(args):
-    for phantom, name in zip(PHANTOMS, ("plane", "hemisphere", "sphere"), strict=True):
-        data = record(PHANTOMS[phantom](args.seed), array(name, ARRAYS[name])[0], seed=args.seed)
-        result = gw.fit(data, ["volume"], region=REGION)
-        miss = f"{result.speed / SPEED - 1:+.3%} ± {result.speed_stderr / SPEED:.3%}"
-        report(f"{phantom}, {name}: the speed's error", miss, "within 0.5%")
+    header("kind", "seed", "the speed's error", "standard error", "time ratio")
+    for kind in args.kinds:
+        for seed in args.seeds:
+            case = edge_phantoms.phantom(kind, seed)
+            (result, own), (_, other) = timed(image, case, speed=None), timed(total_variation, case)
+            miss, error = result.speed / edge_phantoms.SPEED - 1, result.speed_stderr / edge_phantoms.SPEED
+            row(kind, seed, f"{miss:+.3%}", f"{error:.3%}", f"{own / other:.1f}")
+
+
+def smooth(args):
+    """Phantoms with exact traces, in absolute units."""
+    header("phantom", "array", "error", "covered", "band norm")
+    points, seed = volume_phantoms.voxels(40), args.seeds[0]
+    for name, phantom in volume_phantoms.PHANTOMS.items():
+        truth = volume_phantoms.truth(sources := phantom(seed), points)
+        for array, count in {"sphere": 32, "hemisphere": 32, "plane": 36}.items():
+            data = volume_phantoms.record(sources, volume_phantoms.array(array, count)[0], seed=seed)
+            result = gw.fit(data, ["volume"], speed=volume_phantoms.SPEED, region=volume_phantoms.REGION)
+            mean, is_covered, norm = quality(result, points, truth, is_scaled=False)
+            covered = share(is_covered[truth > 0.05 * truth.max()])
+            row(name, array, f"{relative_error(mean, truth):.3f}", covered, f"{norm:.1f}")
 
 
 def scale(args):
-    sources, results, pairs = tubes(args.seed, radius=0.07), [], []
-    data, forward = record(sources, array("sphere", 256)[0], samples=500, seed=args.seed), BlobTraces.forward
-
-    def counted(operator, table, heights):
-        pairs.append(len(heights))
-        return forward(operator, table, heights)
-
-    def run():
-        with mock.patch.object(BlobTraces, "forward", counted):
-            results.append(gw.fit(data, ["volume"], speed=SPEED, region=REGION, spacing=1 / 63))
-
-    elapsed = run() if args.untimed else seconds(run, repeats=1, warm_up=False)
-    points = voxels(64)
-    error, coverage = quality(results[0], points, truth(sources, points))
-    report("64³ blobs, 256 sensors × 500 samples: peak memory", f"{peak_gib():.2f} GiB", "under 4 GiB")
-    report("blobs at most, and in the end", f"{max(pairs)}, {len(results[0].posterior.mean)}")
-    report("products, and their worth in products with all blobs", f"{len(pairs)}, {sum(pairs) / 64**3:.0f}")
-    report("relative error, coverage", f"{error:.3f}, {coverage:.0%}")
-    if elapsed is not None:
-        report("time, in dense evaluations", f"{elapsed / dense_seconds():.0f}", "under 200")
+    random, half, count = np.random.default_rng(args.seeds[0]), 3.2e-3, 128
+    shape, line = edge_phantoms.filled(random, 3), (2 * np.arange(count) + 1) / count - 1
+    fine = np.stack(np.meshgrid(line, line, line, indexing="ij"), -1).reshape(-1, 3)
+    values, positions = shape(fine), 0.01 * volume_phantoms.array("sphere", 256)[0].numpy()
+    times = np.linspace(2.5e-6, 1.1e-5, 500)
+    clean = edge_phantoms.traces(half * fine, values * (2 * half / count) ** 3, positions, times, 6e-5, 3)
+    data = gw.SensorData.from_traces(positions, times, clean + 0.02 * clean.max() * random.normal(size=clean.shape))
+    region = [(-half,) * 3, (half,) * 3]
+    result, own = timed(gw.fit, data, ["volume"], speed=edge_phantoms.SPEED, region=region, spacing=2 * half / 63)
+    report("64³ blobs, 256 sensors × 500 samples: peak memory", f"{peak_gib():.2f} GiB", "under 6 GiB")
+    rows = exact_data("ring")
+    dense = min(timed(dense_evaluation, "ring", rows)[1] for _ in range(2))
+    report("time, in dense evaluations", f"{own / dense:.0f}", "under 60")
+    truth = torch.tensor(values.reshape((count // 2, 2) * 3).mean((1, 3, 5))).flatten()
+    mean, is_covered, _ = quality(result, 2 * half * volume_phantoms.voxels(64), truth, is_scaled=False)
+    report("relative error, coverage", f"{relative_error(mean, truth):.3f}, {share(is_covered[truth > 0.01])}")
 
 
-def scan(args):
-    full = photoacoustic_scan(args.folder)
-    few = full.select(slice(None, None, 16))
-    result = gw.fit(few, ["volume"], speed=1500, region=((-0.009, -0.011, 0), (0.012, 0.009, 0)), spacing=1.5e-4)
-    line = torch.linspace(-0.006, 0.006, 201).double()
-    points = torch.cartesian_prod(line + 0.002, line - 0.002, line.new_zeros(1))
-    image = result.initial_position(points).mean
-    report("explained variance, spacing", f"{result.explained_variance:.0%}, {1e3 * result.sources[0].spacing:.3f} mm")
-    for smoothing in (0, 2, 5):
-        reference, sparse = (back_project(one, -one.positions, 1500, points, smoothing) for one in (full, few))
-        target = f"under {scaled_error(sparse, reference):.3f}, from 32 angles"
-        report(f"from 512 angles smoothed by {smoothing} samples", f"{scaled_error(image, reference):.3f}", target)
+def flat_grid(low, high, pixel):
+    lines = [torch.arange(a + pixel / 2, b, pixel, dtype=torch.float64) for a, b in zip(low, high, strict=True)]
+    return torch.cartesian_prod(*lines, lines[0].new_zeros(1)), [len(line) for line in lines]
+
+
+def held_out(name, full, stride, speed, low, high, response=None):
+    """Image from every `stride`-th sensor, and predict those halfway between. Returns the pictures."""
+    few, others = (full.select(slice(start, None, stride)) for start in (0, stride // 2))
+    points, shape = flat_grid(low, high, 1e-4)
+    rival = TotalVariation(few, speed, points, shape, 1e-4, response=response)
+    report(f"{name}: held-out error of NN-TV", f"{relative_error(rival.predict(others), others.values):.3f}")
+    pictures = {"delay-and-sum": delay_and_sum(few, speed, points), "NN-TV": rival.image}
+    for label, choice in {"response given" if response else "no response": response, "auto": "auto"}.items():
+        result = gw.fit(few, ["volume"], speed=speed, region=[(*low, 0), (*high, 0)], response=choice)
+        (blobs,) = (through_response(one, result.response) for one in result.posterior.maps)
+        predicted = gw.models.WaveSamples([blobs], result.posterior.mean)(others.inputs)[0]
+        codes = ", ".join(warning.code for warning in result.warnings)
+        report(f"{name}: held-out error, {label}", f"{relative_error(predicted, others.values):.3f}", codes)
+        pictures[label] = result.initial_position(points).mean
+    return {f"{name}: {label}": np.reshape(np.asarray(one), shape) for label, one in pictures.items()}
+
+
+def from_archive(path):
+    arrays = np.load(path)
+    times = np.arange(arrays["traces"].shape[1]) / arrays["sample_rate"]
+    return gw.SensorData.from_traces(arrays["positions"].astype(float), times, arrays["traces"].astype(float)), arrays
+
+
+def three_points(folder, **options):
+    """How many millimetres the farthest of the three brightest spots is from its place."""
+    data, _ = from_archive(Path(folder, "kwave_three_points.npz"))
+    result = gw.fit(
+        data, ["volume"], speed=1500, dimensions=2, region=[(-0.012, -0.012, 0), (0.012, 0.012, 0)], **options
+    )
+    points, shape = flat_grid((-0.01, -0.002), (0.01, 0.002), 2e-5)
+    mean = result.initial_position(points).mean
+    peaks = mean * (mean == torch.from_numpy(maximum_filter(mean.view(shape).numpy(), 101)).flatten())
+    found = points[peaks.topk(3).indices, :2] * 1e3
+    return float(torch.cdist(found.new_tensor([[-7.9, -0.4], [0.1, -0.4], [8.1, -0.4]]), found).amin(1).max())
+
+
+def scans(args):
+    report("k-Wave's three points: the largest miss", f"{three_points(args.folder):.2f} mm", "within 0.2 mm")
+    folder = Path(args.folder, "measured")
+    pictures = held_out("discs", photoacoustic_scan(folder), 16, 1500, (-0.006, -0.01), (0.01, 0.006))
+    mouse, arrays = from_archive(folder / "msot_mouse.npz")
+    response = np.arange(-40, 41) / arrays["sample_rate"], arrays["impulse_response"][975:1056].astype(float)
+    mouse = mouse.window(1.5e-5, 3.9e-5).without_offsets()
+    pictures |= held_out("mouse", mouse, 4, 1520, (-0.0125, -0.0125), (0.0125, 0.0125), response)
+    figure = Figure(figsize=(18, 9.5), layout="constrained")
+    for axes, (title, picture) in zip(figure.subplots(2, 4).flat, pictures.items(), strict=True):
+        axes.imshow(picture.T, origin="lower", cmap="gray", vmax=np.quantile(picture, 0.999))
+        axes.set(title=title, xticks=[], yticks=[])
+    figure.savefig(args.figure)
 
 
 def main():
-    parts = {part.__name__: part for part in (accuracy, speed, scale, scan)}
+    parts = {part.__name__: part for part in (edges, speed, smooth, scale, scans)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
-    parser.add_argument("folder", nargs="?", help="the measured recordings, for scan")
-    parser.add_argument("--seed", type=int, default=1, help="shapes the phantoms and the noise")
-    parser.add_argument("--phantoms", nargs="+", choices=PHANTOMS, default=list(PHANTOMS), help="for accuracy")
-    parser.add_argument("--untimed", action="store_true", help="only count products, for scale")
+    parser.add_argument("folder", nargs="?", help="the outside data, for scans")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3], help="shape the phantoms and the noise")
+    parser.add_argument("--kinds", nargs="+", choices=edge_phantoms.KINDS, default=edge_phantoms.KINDS)
+    parser.add_argument("--signed", action="store_true", help="for edges: fit without nonnegative=True")
+    parser.add_argument("--figure", default="scans.png", help="where scans draws its images")
     args = parser.parse_args()
-    if args.part == "scan" and args.folder is None:
-        parser.error("scan needs the folder of measured recordings")
+    if args.part == "scans" and args.folder is None:
+        parser.error("scans needs the folder of the outside data")
     parts[args.part](args)
 
 

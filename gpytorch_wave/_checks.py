@@ -72,3 +72,34 @@ def as_device(device: str | torch.device | None, default: torch.device) -> torch
         reason = str(error).splitlines()[0]
         raise ValueError(f"device '{device}' is not available on this machine: {reason}") from None
     return resolved
+
+
+def as_response(value: Any) -> tuple[Tensor, Tensor]:
+    """Return an impulse response as float64 lags and taps, both of shape (k,)."""
+    if isinstance(value, str | dict) or not hasattr(value, "__len__") or len(value) != 2:
+        raise ValueError(f"response must be a pair (lags, taps), or 'auto' in a fit; got {value!r:.60}")
+    lags, taps = (as_float_tensor(part, "the response").double() for part in value)
+    if lags.dim() != 1 or lags.shape != taps.shape:
+        shapes = f"{tuple(lags.shape)} and {tuple(taps.shape)}"
+        raise ValueError(f"the response needs one lag for each tap, in two flat arrays; got shapes {shapes}")
+    require_finite(lags.detach(), "the response's array of lags")
+    require_finite(taps.detach(), "the response's array of taps")
+    if not taps.any():
+        raise ValueError("the response is empty: it has no tap that is not zero")
+    return lags.to(taps.device), taps
+
+
+def as_dimensions(value: Any) -> int:
+    if value not in (2, 3):
+        raise ValueError(f"dimensions must be 2 or 3; got {value!r}")
+    return int(value)
+
+
+def require_one_plane(points: Tensor, name: str) -> None:
+    """Raise unless the rows of x, y, z share their z, as those of a problem in two dimensions must."""
+    low, high = points[:, :3].aminmax(dim=0)
+    if high[2] - low[2] > 1e-6 * (high - low).max():
+        raise ValueError(
+            f"with dimensions=2 the waves spread in x and y, so {name} must share one z; "
+            f"got z from {float(low[2]):g} to {float(high[2]):g}"
+        )

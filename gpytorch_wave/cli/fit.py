@@ -6,12 +6,14 @@ from pathlib import Path
 from ..data import SensorData
 from ..fitting import fit
 from . import options, outputs, reading, summary
+from .response import read_response
 
 
 def run(args: argparse.Namespace) -> None:
     speed = None if args.speed is None else options.numbers(args.speed, "--speed", separator=":")
     region = None if args.region is None else options.box(args.region, "--region", allow_flat=True)
     delay = None if args.delay.lower() in ("auto", "none") else options.numbers(args.delay, "--delay", 1)[0]
+    response = args.response if args.response in (None, "auto") else read_response(Path(args.response))
     folder = args.out or Path(f"{Path(args.file).resolve().stem}-fit")
     outputs.claim_fit(folder, [args.file, args.positions, args.checkpoint], figures=not args.no_figures)
     data = reading.open_stream(args) if args.stream else reading.read_data(args)
@@ -27,6 +29,9 @@ def run(args: argparse.Namespace) -> None:
             gains=args.gains,
             noise=args.noise,
             spacing=args.spacing,
+            nonnegative=args.nonnegative,
+            response=response,
+            dimensions=args.dimensions,
             method=args.method,
             likelihood=args.likelihood,
             device=args.device,

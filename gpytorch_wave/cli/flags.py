@@ -31,6 +31,14 @@ def fit(parser: argparse.ArgumentParser) -> None:
     add("--gains", action="store_true", help="estimate a gain for each sensor")
     add("--noise", choices=["auto", "shared", "per_sensor"], default="auto", help="one noise level, or many")
     add("--spacing", type=float, help="the lattice spacing of a volume (default: the data choose)")
+    add("--nonnegative", action="store_true", help="a volume is nowhere negative")
+    add(
+        "--response",
+        metavar="FILE|auto",
+        help="the sensors' impulse response: two columns, the lag in the fit's unit of time and the tap; "
+        "or an .npz file with lags and taps",
+    )
+    add("--dimensions", type=int, choices=[2, 3], default=3, help="2 for waves that spread in x and y (default: 3)")
     add("--method", choices=["auto", "exact", "svgp"], default="auto", help="the kind of inference")
     add("--likelihood", choices=["gaussian", "student_t"], default="gaussian", help="student_t resists spikes")
     add("--stream", action="store_true", help="FILE is an (n, 5) .npy or HDF5 table, or a folder of them, left on disk")

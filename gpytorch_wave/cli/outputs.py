@@ -24,7 +24,16 @@ from pathlib import Path
 
 import numpy as np
 
-FIGURES = ("traces.png", "location.png", "signals.png", "slices.png", "profiles.png", "projections.png", "velocity.png")
+FIGURES = (
+    "traces.png",
+    "location.png",
+    "signals.png",
+    "slices.png",
+    "profiles.png",
+    "projections.png",
+    "velocity.png",
+    "focus.png",
+)
 """Every figure that may stand beside a fit."""
 
 Recogniser = Callable[[Path], bool]

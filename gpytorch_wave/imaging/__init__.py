@@ -1,5 +1,5 @@
 """Imaging: an initial position of any shape inside a region."""
 
-from .lattices import fit_volume
+from .stages import fit_volume
 
 __all__ = ["fit_volume"]

@@ -1,49 +1,61 @@
 """What the user should know before trusting an image."""
 
-import math
-
 import torch
-from torch import Tensor
 
-from ..results.doubts import CORRELATED, Doubt, speed_on_bound
+from ..results.doubts import Doubt
 from .learning import Learner
-from .prior import Prior
 from .start import plane_normal
 
+BAND_PASSED = Doubt(
+    "band_passed",
+    "The traces lack their low frequencies, as if a probe had filtered them, so the image shows edges and not "
+    "levels, and its bands do not hold. Give the probe's response=(lags, taps), or response='auto'.",
+)
+INITIAL_VELOCITY = Doubt(
+    "initial_velocity",
+    "An initial position alone does not explain the data, so the image has an initial velocity too. "
+    "A wrong speed or delay has this effect, and so has a probe that filters the pulse: try response='auto'.",
+)
+COARSE = Doubt("coarse_lattice", "The lattice is as fine as its size allows, but the data hold finer detail.")
+GUESSED_RESPONSE = Doubt(
+    "estimated_response",
+    "The response was estimated with the image, and the bands do not allow for its error. Edges are in place, "
+    "but the levels inside wide parts are uncertain, and the image's scale is arbitrary.",
+)
 
-def doubts(learner: Learner, region: Tensor, heights: Tensor, timing_error: float, correlation: float) -> list[Doubt]:
-    """Warnings, given the blobs' mean heights and the correlation of successive residuals."""
-    warnings = speed_on_bound(learner.hypothesis.speed, learner.freedom.speeds)
-    name, tolerable = ("delay", 0.5) if learner.freedom.delay else ("speed", 0.01)
-    if timing_error > tolerable or not learner.is_timed:
-        sentence = f"The data barely determine the {name}, which trades off against the image."
-        warnings.append(Doubt("loose_timing", sentence))
-    if "velocity" in learner.prior.groups:
-        sentence = (
-            "An initial position alone does not explain the data, so the image has an initial velocity too. "
-            "A probe that filters the pulse has this effect, and so has a wrong speed or delay."
-        )
-        warnings.append(Doubt("initial_velocity", sentence))
-    if correlation > max(0.2, 5 / math.sqrt(len(learner.rows))):
-        warnings.append(CORRELATED)
-    return warnings + _about_region(learner.prior, region, heights)
+
+def correlation(learner: Learner, held_out: bool = False) -> float:
+    """That of successive residuals."""
+    rows = learner.rows
+    residual = (learner.residual * learner.per_row(~learner.used if held_out else None))[:, 0]
+    lagged = (residual[1:] * residual[:-1] * (rows.sensor.diff() == 0)).sum()
+    return float(lagged / residual.square().sum().clamp_min(1e-30))
 
 
-def _about_region(prior: Prior, region: Tensor, heights: Tensor) -> list[Doubt]:
-    image, warnings = prior.pooled(heights.float())[:, 0].abs(), []
-    strong = prior.centers[image >= 0.25 * image.max()]
+def redundancy(learner: Learner) -> float:
+    """How many residuals carry the news of one independent row, at the frequencies that the image explains."""
+    rows = learner.rows
+    residual, fitted = (
+        torch.fft.rfft(rows.filled(one[:, 0])).abs().square().mean(0) for one in (learner.residual, learner.fitted)
+    )
+    return max(float((residual @ fitted.sqrt()) / (residual.mean() * fitted.sqrt().sum()).clamp_min(1e-300)), 1.0)
+
+
+def about_region(learner: Learner) -> list[Doubt]:
+    lattice, sensors, warnings = learner.view.lattice, learner.rows.sensors, []
+    image = lattice.pooled(learner.image, 1.0).abs().amax(0)[..., 0]
     faces = ", ".join(
-        f"{name} = {float(region[side, axis]):.4g}"
-        for axis, name in enumerate("xyz")
+        f"{'xyz'[axis]} = {float(lattice.region[side, axis]):.4g}"
+        for place, axis in enumerate(lattice.wide)
         for side in (0, 1)
-        if prior.shape[axis] > 2 and ((strong[:, axis] - region[side, axis]).abs() < 0.6 * prior.spacing).any()
+        if lattice.shape[place] > 2 and image.select(place, -side).max() >= 0.25 * image.max()
     )
     if faces:
         sentence = f"The image is strong at the region's edge ({faces}): the region may cut the source off."
         warnings.append(Doubt("cut_off", sentence))
-    if (normal := plane_normal(prior.sensors)) is not None:
-        sides = (torch.cartesian_prod(*region.T) - prior.sensors[0]) @ normal
-        if min(sides.max(), -sides.min()) > prior.spacing:
+    if (normal := plane_normal(sensors, learner.view.dimensions)) is not None:
+        sides = (torch.cartesian_prod(*lattice.region.T) - sensors[0]) @ normal
+        if min(sides.max(), -sides.min()) > lattice.spacing:
             sentence = "The sensors' plane cuts the region, so each side also shows the other's mirror image."
             warnings.append(Doubt("flat_array", sentence))
     return warnings

@@ -1,168 +1,177 @@
-"""Learning the prior, the noise and the medium on one lattice.
+"""An image in the making, with all that is estimated beside it."""
 
-Each round solves for the real data and for a few recordings simulated from the present model. At the marginal
-likelihood's maximum both give solutions of the same power, so their ratio says how to change each variance.
-"""
-
+import copy
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..scene.hypothesis import Hypothesis
 from ..scene.sensors import Calibration
-from .prior import Prior
+from .equations import Equations, dot
+from .prior import Precision, Prior
 from .rows import Rows
-from .system import System
+from .system import Physics, System, View, sensitivity
 
-_PROBES = 7
-_ROUNDS = 12
-_STEPS = 10  # of conjugate gradients in a round; each round goes on from the last one's solutions
-_THRIFT = 0.8  # variance that the data do not ask for fades by this factor a round
-_IDLE = 0.02  # the share of the degrees of freedom that a pruning may drop
+_STEPS = 5  # of conjugate gradients, between updates of the prior's variances
 _NOISE_FLOOR = 3e-3  # of the values' root mean square: the accuracy of the products
-
-
-@dataclass(frozen=True)
-class Freedom:
-    """What is to be estimated besides the image."""
-
-    speeds: tuple[float, float]
-    delay: bool
-    gains: bool
-    noise: str
-
-    @property
-    def timing(self) -> bool:
-        """Whether the speed or the delay is free. Never are both."""
-        return self.delay or self.speeds[0] < self.speeds[1]
+_BEND = 0.5  # the difference, over a node's noise, at which total variation has the prior's slope
 
 
 class Learner:
-    """A prior and a hypothesis of the medium and the sensors that improve round by round.
+    """The posterior mode of an image. Its tensors are replaced and never changed, so a shallow copy is a trial.
 
     Attributes:
-        solutions: The weights' posterior means: first for the data, then for each simulated recording.
-        timing_error: The standard error of the free one of speed and delay, in the units of `System.slope`.
-        timing_response: How the weights' mean falls as that grows.
-        is_timed: Whether its last step was negligible.
+        image: The nodes' values, (kinds, *shape, 1).
+        fitted: The field that they give at every row, before gains.
+        targets: The rows' values, smoothed if the lattice is too coarse for them.
+        used: Which sensors the image is fitted to. The others judge it.
+        wall: The precision of a negative value, over what the data give a node. Zero allows any sign.
+        noise: The noise of a typical sensor, in the units of `Rows.values`.
+        sensitivity: The root mean square over the rows for one node of the finest lattice.
     """
 
-    def __init__(self, rows: Rows, prior: Prior, hypothesis: Hypothesis, freedom: Freedom, seed: int) -> None:
-        self.rows, self.prior, self.hypothesis, self.freedom = rows, prior, hypothesis, freedom
-        self.generator = torch.Generator(rows.values.device).manual_seed(seed)
-        self.errors = self.normal(len(rows), _PROBES)  # drawn first, and so the same on every lattice
-        self.draws = self.normal(sum(prior.sizes), _PROBES)
-        self.solutions = self.draws.new_zeros(len(self.draws), 1 + _PROBES)
-        self.timing_response = self.draws.new_zeros(len(self.draws), 1)
-        self.timing_error = 0.0
-        self.is_timed = True
-
-    def normal(self, *shape: int) -> Tensor:
-        return self.rows.values.new_empty(shape).normal_(generator=self.generator)
+    def __init__(self, view: View, physics: Physics, prior: Prior) -> None:
+        self.system, self.prior, self.wall = System(view, physics), prior, 0.0
+        self.used = (view.rows.folds(5) != 1) | (len(view.rows.sensors) < 5)
+        self.targets = view.rows.values[:, None]
+        self.image = self.targets.new_zeros(len(physics.kinds), *view.lattice.shape, 1)
+        self.fitted = torch.zeros_like(self.targets)
+        self.noise, self.calibration, self._passed, self._optimism = 0.3, Calibration(), 1.0, 1.0
+        self.sensitivity = sensitivity(view, physics)
 
     @property
-    def degrees_of_freedom(self) -> float:
-        """How many of the weights the data determine."""
-        return float(self.solutions[:, 1:].square().sum(0).mean())
+    def view(self) -> View:
+        return self.system.view
 
-    def system(self) -> System:
-        return System(self.rows, self.prior, self.hypothesis)
+    @property
+    def rows(self) -> Rows:
+        return self.view.rows
 
-    def learn(self) -> float:
-        """Run rounds until the speed and the delay have settled too, and return the log marginal likelihood."""
-        for number in range(3 * _ROUNDS):
-            if number >= _ROUNDS and self.is_timed:
+    @property
+    def physics(self) -> Physics:
+        return self.system.physics
+
+    def trial(self, **changes: Any) -> "Learner":
+        """A copy, with these fields of the prior or the physics changed."""
+        other = copy.copy(self)
+        other.prior = replace(self.prior, **{key: changes.pop(key) for key in vars(self.prior) if key in changes})
+        if changes:
+            other.change(**changes)
+        return other
+
+    def silent(self) -> "Learner":
+        """A copy whose image is zero."""
+        other = copy.copy(self)
+        other.image, other.fitted = torch.zeros_like(self.image), torch.zeros_like(self.fitted)
+        return other
+
+    def change(self, view: View | None = None, **physics: Any) -> None:
+        """Move to another lattice, or other physics."""
+        if view is not None:
+            self.image = view.lattice.resampled(self.image, self.view.lattice)
+        self.system = System(view or self.view, replace(self.physics, **physics))
+        if "response" in physics:
+            self.sensitivity = sensitivity(self.view, self.physics)
+        if len(self.image) < len(self.physics.kinds):
+            self.image = torch.cat([self.image, torch.zeros_like(self.image)])
+        self.fitted = self.system.forward(self.image)
+
+    def match_bandwidth(self, is_wanted: bool = True) -> None:
+        """Smooth the rows as much as the lattice's blobs are too wide, so that a step remains a step."""
+        excess = math.sqrt(self.system.width**2 - self.physics.width**2) / self.physics.speed
+        self.targets, self._passed = self.rows.smoothed(excess * is_wanted)
+
+    def per_row(self, values: Tensor | None) -> Tensor:
+        return self.targets.new_ones(1, 1) if values is None else values.float()[self.rows.sensor, None]
+
+    @property
+    def residual(self) -> Tensor:
+        """What the image leaves of the rows, in units of each sensor's level of noise."""
+        gains, levels = self.per_row(self.calibration.gains), self.per_row(self.calibration.levels)
+        return (self.targets - gains * self.fitted) / levels
+
+    @property
+    def factor(self) -> Tensor:
+        """What takes the field at each row to units of its noise; zero for held-out sensors."""
+        gains, levels = self.per_row(self.calibration.gains), self.per_row(self.calibration.levels)
+        return self.per_row(self.used) * gains / (levels * self.noise)
+
+    @property
+    def unit(self) -> float:
+        """The noise of one node of the finest lattice, were it the only unknown."""
+        return self.noise / (self.sensitivity * math.sqrt(len(self.rows)))
+
+    def misfit(self, held_out: bool = True) -> float:
+        """The mean squared residual of the sensors that are held out, or of the others."""
+        chosen = ~self.used if held_out and not self.used.all() else self.used
+        return float(self.rows.totals(self.residual[:, 0].square())[chosen].sum() / self.rows.counts[chosen].sum())
+
+    def equations(self, prior: Prior | None = None, convexity: float = 0) -> Equations:
+        """The linear problem at the present image. Another `prior` comes without the wall at zero."""
+        lattice, weights = self.view.lattice, self.factor.square()
+        scaled = (prior or self.prior).rescaled(lattice.spacing / self.view.length, len(lattice.shape), self.unit)
+        precision = Precision(lattice, scaled, self.image, convexity, _BEND * self.unit)
+        if self.wall and prior is None:
+            precision.nodes[0] += (self.image[0] < 0) * (self.wall * self.system.energies[0, 0] * weights.sum())
+        return Equations(self.system, weights, precision)
+
+    def descend(self, rounds: int, convexity: tuple[float, float] = (0, 0), tolerance: float = 0) -> None:
+        """Nonlinear conjugate gradients, until a round changes the image by less than `tolerance`."""
+        factor, last = self.factor, None
+        for number in range(rounds):
+            equations = self.equations(None, convexity[0] + (convexity[1] - convexity[0]) * (number + 1) / rounds)
+            before, pull, residual = self.image, equations.precision(self.image), self.residual / self.noise
+            for _ in range(_STEPS):
+                gradient = self.system.adjoint(factor * residual).sub_(pull)
+                direction = equations.precondition(gradient)
+                size = dot(gradient, direction).clamp_min(1e-30)
+                if last is not None:  # Polak and Ribière's rule survives the changes of the prior
+                    direction.addcmul_(last[0], ((size - dot(last[1], direction)) / last[2]).clamp_min(0))
+                last, field, bent = (
+                    (direction, gradient, size),
+                    self.system.forward(direction),
+                    equations.precision(direction),
+                )
+                seen = factor * field
+                step = dot(gradient, direction) / (dot(seen, seen) + dot(direction, bent)).clamp_min(1e-30)
+                self.image, self.fitted = self.image + step * direction, self.fitted + step * field
+                pull, residual = pull.addcmul_(bent, step), residual - step * seen
+            if (self.image - before).norm() < tolerance * before.norm():
                 break
-            self._improve()
-        return self.log_likelihood()
 
-    def _improve(self) -> None:
-        system = self.system()
-        values = torch.cat([system.targets, system.forward(self.draws) + self.errors], dim=1)
-        self.solutions = system.solve(values, _STEPS, self.solutions)
-        residuals = values - system.forward(self.solutions)
-        if self.freedom.timing:
-            self._retime(system, residuals[:, :1])
-        self._calibrate(system, residuals)
-        del system  # it holds the operator, which a pruning replaces
-        self._reshape_prior()
+    def begin(self) -> None:
+        """A first image, under a prior that is the same everywhere: an image of zero would stay zero."""
+        equations = self.equations(Prior(envelope=0.3, edges=1.0, quiet=1.0, floor=1.0, softness=0.0))
+        self.image = equations.solve(self.system.adjoint(self.factor * self.residual / self.noise), 2 * _STEPS)
+        self.fitted = self.system.forward(self.image)
+        self.estimate_noise()
 
-    def log_likelihood(self, steps: int = 50) -> float:
-        """Finish the solve for the data, and estimate the log marginal likelihood of the scaled values."""
-        system = self.system()
-        self.solutions[:, :1] = system.solve(system.targets, steps, self.solutions[:, :1])
-        return system.log_likelihood(self.solutions[:, :1], system.log_determinant(self.errors.sign(), steps))
+    def estimate_noise(self) -> None:
+        """Fitting lowers the misfit of its own sensors by the factor by which it raises that of the others."""
+        own = max(self.misfit(held_out=False), 1e-30)
+        if not self.used.all():
+            self._optimism = math.sqrt(min(max(self.misfit() / own, 1), 2))
+        self.noise = max(math.sqrt(own * self._optimism / self._passed), _NOISE_FLOOR)
 
-    def _retime(self, system: System, residual: Tensor) -> None:
-        """Take a Gauss–Newton step in the speed or the delay, letting the image follow."""
-        mean, now, width = self.solutions[:, :1], self.hypothesis, self.prior.width
-        slope = system.slope(mean, self.freedom.delay)
-        response = self.timing_response = system.solve(slope, _STEPS, self.timing_response)
-        # In this form, the errors of unfinished solves enter only at second order.
-        left = torch.cat([slope - system.forward(response), response]).double()
-        information = float(left.square().sum()) + 1
-        step = float((left * torch.cat([residual, mean])).sum()) / information
-        # The waves are linear in their arrival times for only about a blob's width.
-        distance = float((self.rows.sensors - self.prior.region.mean(0)).norm(dim=1).mean())
-        limit = 1.0 if self.freedom.delay else width / max(distance, 10 * width)
-        step = min(max(step, -limit), limit)
-        if self.freedom.delay:
-            self.hypothesis = replace(now, delay=now.delay + step * width / now.speed)
-        else:
-            low, high = self.freedom.speeds
-            self.hypothesis = replace(now, speed=min(max(now.speed * math.exp(step), low), high))
-            step = math.log(self.hypothesis.speed / now.speed)
-        self.timing_error = information**-0.5
-        self.is_timed = abs(step) < max(self.timing_error, 0.005 * limit)
-        mean -= response * step
-
-    def _calibrate(self, system: System, residuals: Tensor) -> None:
-        rows, now = self.rows, self.hypothesis
-        # A sensor's degrees of freedom are the posterior variance of its fitted trace.
-        used = rows.totals((residuals[:, 1:] - self.errors).square().mean(1))
-        used *= min(1.0, self.degrees_of_freedom / max(float(used.sum()), 1e-30))
-        spare = (rows.counts - used).clamp_min(0.2 * rows.counts)
-        misfit = rows.totals(residuals[:, 0].square()) * system.noise.square()
-        shared = (misfit.sum() / spare.sum()).clamp_min(_NOISE_FLOOR**2)
-        own = (misfit / spare).clamp_min(0.04 * (misfit / spare).median()).clamp_min(_NOISE_FLOOR**2)
-        is_worth_it = spare @ (shared / own).log() > spare.clamp_min(math.e).log().sum()
-        is_own = self.freedom.noise == "per_sensor" or (self.freedom.noise == "auto" and bool(is_worth_it))
-        gains = now.calibration.gains
-        if self.freedom.gains:
-            fitted = system.targets[:, 0] - residuals[:, 0]
-            # The hundred keeps the gain of a sensor that hears next to nothing from wandering.
-            gradient = rows.totals(fitted * residuals[:, 0]) - used
-            gains = now.sensor_gains(rows.sensors) * (
-                1 + (2 * gradient / (rows.totals(fitted.square()) + used + 100)).clamp(-1.5, 1)
+    def calibrate(self, gains: bool, noise: str) -> None:
+        """Estimate each sensor's gain and level of noise, as far as `fit` was asked to."""
+        rows, fitted, factors = self.rows, self.fitted[:, 0], self.calibration.gains
+        if gains:
+            # The first term keeps the gain of a sensor that hears next to nothing from wandering.
+            firm = 10 * (self.noise * (1 if self.calibration.levels is None else self.calibration.levels)) ** 2
+            factors = (firm + rows.totals(fitted * self.targets[:, 0])) / (firm + rows.totals(fitted.square()))
+            typical = float(factors.abs().median() * factors.median().sign()) or 1.0
+            factors, self.image, self.fitted = factors / typical, self.image * typical, self.fitted * typical
+        own = rows.totals((self.targets - self.per_row(factors) * self.fitted)[:, 0].square()) / rows.counts
+        for group in (self.used, ~self.used):  # held-out sensors fit worse through no fault of theirs
+            own = (
+                own.where(~group, own / own[group].median().clamp_min(1e-30))
+                if group.sum() > 2
+                else own.where(~group, 1)
             )
-            gains = gains / (gains.abs().median() * gains.median().sign())
-        typical = own.median() if is_own else shared
-        calibration = Calibration(gains, (own / typical).sqrt() if is_own else None)
-        self.hypothesis = replace(now, noise=float(typical.sqrt()) * rows.scale, calibration=calibration)
-
-    def _reshape_prior(self) -> None:
-        prior = self.prior
-        field = prior.field(self.solutions)
-        real, simulated = field[:, 0].square(), field[:, 1:].square().mean(1)
-        weighted, real, expected = prior.pooled(torch.stack([real * prior.variance, real, simulated], 1)).T
-        expected = expected.clamp_min(1e-30)
-        variance = _THRIFT * weighted / expected * (real / expected).clamp(0.2, 2).sqrt()  # the root hastens it
-        variance = variance.clamp(0.1 * prior.variance, 10 * prior.variance.max()).clamp_min(1e-12)
-
-        parts = [part.square().sum(0) for part in self.solutions.split(prior.sizes)]
-        ratios = [float((part[0] + 3) / (part[1:].mean() + 3)) for part in parts]
-        shares = [max(share * min(max(ratio, 0.5), 2), 1e-3) for share, ratio in zip(prior.shares, ratios, strict=True)]
-        prior.shares = [share / sum(shares) for share in shares]
-
-        # Each blob's part in the degrees of freedom.
-        usage = prior.pooled((field * self.solutions[: len(prior)])[:, 1:].mean(1, keepdim=True))[:, 0].clamp_min(0)
-        usage, order = (usage * variance / prior.variance).sort()
-        prior.variance = variance
-        idle = order[usage.cumsum(0) < _IDLE * usage.sum()]
-        if len(idle) > 0.2 * len(prior):
-            kept = torch.ones_like(self.draws[:, 0], dtype=torch.bool).index_fill_(0, idle, False)
-            prior.keep(kept[: len(prior)])
-            self.draws, self.solutions = self.draws[kept], self.solutions[kept]
-            self.timing_response = self.timing_response[kept]
+        own = own.clamp_min(0.25)
+        is_uneven = bool(own.max() > 3 + 30 / rows.counts.min())
+        is_own = noise == "per_sensor" or (noise == "auto" and is_uneven)
+        self.calibration = Calibration(factors, own.sqrt() if is_own else None)

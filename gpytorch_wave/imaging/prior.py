@@ -1,126 +1,171 @@
-"""The prior of an image: blob heights are a stationary field times an envelope that the data shape."""
+"""The prior of an image: a Gaussian whose local variances are learned from the image itself.
 
-import copy
+Its precision Q is the sum of three terms, with g the differences between neighbouring nodes:
+
+    xᵀQx = Σ a x² / (⟨x²⟩ + δ²)  +  Σ b |g|² / (|g|² + ε²)  +  Σ b gᵀ[(S + ε²)⁻¹ − (tr S + ε²)⁻¹]g,   S = ⟨ggᵀ⟩
+
+The brackets are local means. The first term is an envelope, which quiets empty places. The second lets the image
+jump at an edge, at a price that hardly depends on the jump. The third smooths along an edge, and not across it.
+Setting the denominators from the present image and solving again descends on a Student-t penalty.
+"""
+
 import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..operators.blob_basis import WIDTH, lattice_axes
-from ..operators.blob_traces import BlobTraces
+from .lattice import Lattice
 
-LENGTHS = (1.5, 4.0)
-"""The lengthscales of the field's two RBF parts, in spacings. A third part is white."""
-
-_POOL = 0.8  # the width, in spacings, over which neighbours share their evidence on the envelope
+_ENVELOPE_POOL, _EDGE_POOL = 0.8, 1.5  # the widths of the local means, in spacings
 
 
+@dataclass(frozen=True)
 class Prior:
-    """A lattice of blobs with heights √variance·(Cβ), for standard normal β. C has Kronecker blocks.
+    """The few numbers that held-out sensors choose. Sizes are in units of the noise of one node.
 
     Attributes:
-        axes: The lattice's coordinates.
-        kinds: "position", and perhaps "velocity": each has its own copy of the lattice.
-        sites: The flat indices of the blobs in use, ascending. Those that the data have no use for are dropped.
-        variance: The prior variance of their heights.
-        shares: How that divides among the white part and the RBF parts.
+        envelope: a.
+        edges: b.
+        quiet: δ, the size of what the envelope takes for empty.
+        floor: ε, the size of the differences where there is no edge.
+        softness: The width, in spacings, over which |g|² is averaged in the second term. Zero favours steps.
     """
 
-    def __init__(self, region: Tensor, spacing: float, sensors: Tensor) -> None:
-        self.region, self.spacing, self.sensors = region, spacing, sensors
-        self.width, self.axes = WIDTH * spacing, lattice_axes(region, spacing)
-        self.shape = tuple(len(axis) for axis in self.axes)
-        self.sites = torch.arange(math.prod(self.shape), device=region.device)
-        self.variance = torch.ones_like(self.sites, dtype=torch.float32)
-        self.shares = [0.4, 0.3, 0.3]
-        self._roots = [[_rbf_root(count, length, region) for count in self.shape] for length in LENGTHS]
-        self.kinds: tuple[str, ...] = ("position",)
-        self._traces: list[tuple[BlobTraces, slice]] | None = None
+    envelope: float
+    edges: float
+    quiet: float
+    floor: float
+    softness: float
 
-    def __len__(self) -> int:
-        return len(self.sites)
-
-    @property
-    def sizes(self) -> list[int]:
-        """The number of weights in each part."""
-        return [len(self), *(len(self.kinds) * math.prod(root.shape[1] for root in roots) for roots in self._roots)]
-
-    @property
-    def centers(self) -> Tensor:
-        places = torch.unravel_index(self.sites % math.prod(self.shape), self.shape)
-        return torch.stack([axis[place] for axis, place in zip(self.axes, places, strict=True)], dim=1)
-
-    @property
-    def groups(self) -> dict[str, slice]:
-        """Where the blobs of each kind are among `sites`."""
-        cut = int((self.sites < math.prod(self.shape)).sum())
-        groups = {"position": slice(0, cut), "velocity": slice(cut, len(self))}
-        return {kind: group for kind, group in groups.items() if group.stop > group.start}
-
-    @property
-    def traces(self) -> list[tuple[BlobTraces, slice]]:
-        if self._traces is None:
-            self._traces = [
-                (BlobTraces(self.centers[group], self.width, self.sensors, kind), group)
-                for kind, group in self.groups.items()
-            ]
-        return self._traces
-
-    def with_velocity(self) -> "Prior":
-        """This prior of an initial position, shared with an initial velocity in the same places."""
-        self.release()
-        both = copy.copy(self)
-        both.kinds, both.sites = ("position", "velocity"), torch.cat([self.sites, self.sites + math.prod(self.shape)])
-        both.variance = torch.cat([self.variance / 2, self.variance / 8])
-        return both
-
-    def release(self) -> None:
-        """Free the operator's memory."""
-        self._traces = None
-
-    def keep(self, chosen: Tensor) -> None:
-        self.sites, self.variance = self.sites[chosen], self.variance[chosen]
-        self.release()
-
-    def field(self, weights: Tensor) -> Tensor:
-        """Cβ at the blobs, (m, k). Its prior variance is one."""
-        white, *parts = weights.split(self.sizes)
-        field = white * self.shares[0] ** 0.5
-        for roots, part, share in zip(self._roots, parts, self.shares[1:], strict=True):
-            field.add_(_kronecker(roots, part).index_select(0, self.sites), alpha=share**0.5)
-        return field
-
-    def field_adjoint(self, values: Tensor) -> Tensor:
-        grid = self._on_lattice(values)
-        parts = [values, *(_kronecker([root.T for root in roots], grid) for roots in self._roots)]
-        return torch.cat([part * share**0.5 for part, share in zip(parts, self.shares, strict=True)])
-
-    def pooled(self, values: Tensor, onto: "Prior | None" = None) -> Tensor:
-        """Local means of `values` (m, k), at the blobs of this prior or of another. Dropped blobs count as zero."""
-        onto, windows = self if onto is None else onto, []
-        for own, other in zip(self.axes, onto.axes, strict=True):
-            window = torch.softmax(((other[:, None] - own) / (_POOL * self.spacing)).square() / -2, dim=1)
-            windows.append(torch.where(window > 1e-5, window, 0).float())
-        return _kronecker(windows, self._on_lattice(values))[onto.sites]
-
-    def _on_lattice(self, values: Tensor) -> Tensor:
-        return values.new_zeros(len(self.kinds) * math.prod(self.shape), values.shape[1]).index_copy_(
-            0, self.sites, values
+    def rescaled(self, ratio: float, dimensions: int, unit: float) -> "Prior":
+        """The same prior of a function on a lattice with `ratio` times the spacing, with sizes times `unit`."""
+        return replace(
+            self,
+            envelope=self.envelope * ratio**dimensions,
+            edges=self.edges * ratio ** (dimensions - 1),
+            quiet=self.quiet * unit,
+            floor=self.floor * unit * math.sqrt(ratio),
         )
 
 
-def _rbf_root(count: int, length: float, like: Tensor) -> Tensor:
-    """A thin square root of the RBF correlation of `count` points in a row."""
-    places = torch.arange(count, dtype=like.dtype, device=like.device) / length
-    values, vectors = torch.linalg.eigh(torch.exp((places[:, None] - places).square() / -2))
-    used = values > 3e-3 * values[-1]
-    return (vectors[:, used] * values[used].sqrt()).float()
+class Precision:
+    """Q for one image. Beyond the lattice the image counts as zero.
+
+    Args:
+        convexity: Zero for the prior's own penalty; one for total variation, which has no local minima.
+        bend: The difference at which those two have the same slope.
+
+    Attributes:
+        nodes: The weights of x².
+        links: For each axis, the weights of the squared differences along it.
+        cells: The matrix of the third term in each cell between nodes, (axes, axes, ...).
+    """
+
+    def __init__(self, lattice: Lattice, prior: Prior, image: Tensor, convexity: float = 0, bend: float = 1) -> None:
+        self.axes = range(1, image.dim() - 1)
+        power = lattice.pooled(image.square(), _ENVELOPE_POOL) + prior.quiet**2
+        self.nodes = prior.envelope / power * (power / bend**2) ** (convexity / 2)
+        differences, floor = self._differences(image), prior.floor**2
+        slopes = torch.stack([self._across(one, axis) for axis, one in zip(self.axes, differences, strict=True)])
+        squares = [self._across(one.square(), axis) for axis, one in zip(self.axes, differences, strict=True)]
+        steepness = (slopes.square().sum(0) * 4 + sum(squares)) / 5
+        steepness = (lattice.pooled(steepness, prior.softness) if prior.softness else steepness) + floor
+        weights = prior.edges / steepness * (steepness / bend**2) ** (convexity / 2)
+        # A cell's slope is blind to a chessboard, so a fifth of the second term is put on the links.
+        self.links = [self._back(weights / 5, axis) for axis in self.axes]
+
+        products = slopes[:, None] * slopes
+        structure = lattice.pooled(products.flatten(0, 2), _EDGE_POOL).view_as(products)
+        diagonal = structure.diagonal().movedim(-1, 0)
+        total = diagonal.sum(0) + floor
+        diagonal += floor + 1e-4 * total  # float32 cannot invert more
+        self.cells = _inverse(structure)
+        self.cells.diagonal().movedim(-1, 0).sub_(1 / (1.0002 * total))
+        self.cells *= prior.edges * (total / bend**2) ** (convexity / 2)
+        self.cells.diagonal().movedim(-1, 0).add_(weights, alpha=4 / 5)
+
+    def __call__(self, images: Tensor) -> Tensor:
+        differences = self._differences(images)
+        slopes = [self._across(one, axis) for axis, one in zip(self.axes, differences, strict=True)]
+        flows = [one.mul_(weights) for one, weights in zip(differences, self.links, strict=True)]
+        return self._gathered(flows, _times(self.cells, slopes)).addcmul_(self.nodes, images)
+
+    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+        """Normal vectors whose covariance is Q."""
+
+        def normal(like: Tensor) -> Tensor:
+            return like.new_empty(*like.shape[:-1], count).normal_(generator=generator)
+
+        flows = [normal(weights) * weights.sqrt() for weights in self.links]
+        cells = _times(_root(self.cells), [normal(self.cells[0, 0]) for _ in self.axes])
+        return self._gathered(flows, cells).addcmul_(self.nodes.sqrt(), normal(self.nodes))
+
+    def stiffness(self) -> tuple[Tensor, Tensor]:
+        """At each node, the weight of slopes summed over the axes: in the cells, and on the links."""
+        cells = self._across(self.cells.diagonal().sum(-1), None)
+        links = [self._inner(_neighbours(one, axis), axis) for axis, one in zip(self.axes, self.links, strict=True)]
+        return cells, sum(links[1:], links[0]) / 2
+
+    def _differences(self, images: Tensor) -> list[Tensor]:
+        padded = pad(images, (0, 0) + (1, 1) * len(self.axes))
+        return [padded.diff(dim=axis) for axis in self.axes]
+
+    def _gathered(self, links: list[Tensor], cells: list[Tensor]) -> Tensor:
+        """The transposes of the differences and of the cells' slopes."""
+        parts = [
+            self._inner(link, axis).add_(self._across(cell, axis)).diff(dim=axis)
+            for axis, link, cell in zip(self.axes, links, cells, strict=True)
+        ]
+        return sum(parts[1:], parts[0]).neg_()
+
+    def _across(self, values: Tensor, axis: int | None) -> Tensor:
+        """The mean of neighbours along every other axis."""
+        others = [other for other in self.axes if other != axis]
+        for other in others:
+            values = _neighbours(values, other)
+        return values * 0.5 ** len(others)
+
+    def _back(self, values: Tensor, axis: int) -> Tensor:
+        """The transpose of `_across`."""
+        sides = [side for other in reversed(self.axes) for side in (int(other != axis),) * 2]
+        return self._across(pad(values, (0, 0, *sides)), axis)
+
+    def _inner(self, values: Tensor, axis: int) -> Tensor:
+        """Without the links that lie wholly outside the lattice."""
+        return values[(slice(None), *(slice(None) if other == axis else slice(1, -1) for other in self.axes))]
 
 
-def _kronecker(factors: list[Tensor], columns: Tensor) -> Tensor:
-    """A Kronecker product of matrices times `columns`, which may hold several lattices one after another."""
-    done, count = len(columns) // math.prod(factor.shape[1] for factor in factors), columns.shape[1]
-    for factor in factors:
-        columns = factor @ columns.reshape(done, factor.shape[1], -1)
-        done *= len(factor)
-    return columns.reshape(done, count)
+def _neighbours(values: Tensor, axis: int) -> Tensor:
+    count = values.shape[axis] - 1
+    return values.narrow(axis, 0, count) + values.narrow(axis, 1, count)
+
+
+# LAPACK takes a hundred times longer than these over many matrices of three rows.
+def _times(matrices: Tensor, vectors: list[Tensor]) -> list[Tensor]:
+    products = [row[0] * vectors[0] for row in matrices]
+    for product, row in zip(products, matrices, strict=True):
+        for entry, vector in zip(row[1:], vectors[1:], strict=True):
+            product.addcmul_(entry, vector)
+    return products
+
+
+def _inverse(matrices: Tensor) -> Tensor:
+    """Gauss–Jordan elimination of positive definite matrices (d, d, ...)."""
+    for k in range(len(matrices)):
+        pivot = 1 / matrices[k, k]
+        row, column = matrices[k] * pivot, matrices[:, k]
+        matrices = torch.addcmul(matrices, column[:, None], row, value=-1)
+        matrices[k], matrices[:, k] = row, -column * pivot
+        matrices[k, k] = pivot
+    return matrices
+
+
+def _root(matrices: Tensor) -> Tensor:
+    """The Cholesky factors of the same."""
+    columns, smallest = [], 1e-6 * matrices.diagonal().sum(-1)
+    for k in range(len(matrices)):
+        columns.append(matrices[:, k] / matrices[k, k].maximum(smallest).sqrt())
+        matrices = matrices - columns[-1][:, None] * columns[-1]
+    return torch.stack(columns, dim=1)

@@ -1,113 +1,203 @@
-"""From a learned prior to findings: posterior samples and standard errors."""
+"""From an image to findings: the posterior as waves, standard errors and doubts."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ..models.posterior import WavePosterior, WaveSamples
-from ..operators.blob_basis import BlobBasis, blob_geometry
+from ..operators.bases.image import ImageBasis
+from ..operators.bases.response import through_response
+from ..operators.blob_basis import blob_geometry
 from ..operators.features import FeatureMap
-from ..results.doubts import NO_SOURCE, Doubt
+from ..results.doubts import CORRELATED, NO_SOURCE, Doubt, speed_on_bound
 from ..results.findings import Findings
 from ..results.sensor_report import compare
 from ..scene.hypothesis import Hypothesis
 from ..scene.kinds.volume import Volume, VolumeSource
 from ..scene.recording import Recording
-from .diagnostics import doubts
+from ..scene.request import Request
+from ..scene.response import Response, is_estimated
+from . import bands, diagnostics
+from .equations import dot
 from .learning import Learner
-from .prior import LENGTHS, Prior
-from .system import System
+from .spectrum import Spectrum
+from .system import NARROWEST, Physics
+from .timing import Focus, Slope, Timing, standard_error
+from .tuning import gain
 
-_BATCH = 16
-_STEPS = 100
-_LARGE = 2**21  # pairs of a sensor and a blob, beyond which fewer samples are drawn
+_FEW_PAIRS = 2**19  # of a sensor and a node, up to which twice as many samples are drawn
 
 
-def assess(recording: Recording, learner: Learner, region: Tensor, score: float, earlier: list[Doubt]) -> Findings:
-    rows, prior, system, now = learner.rows, learner.prior, learner.system(), learner.hypothesis
-    silence, noise_score = _noise_alone(learner)
-    # The envelope is learned, so it gains a little even on pure noise.
-    is_real = score - noise_score > 20 + learner.degrees_of_freedom / 4
-    mean = system.solve(system.targets, _STEPS, learner.solutions[:, :1]) * is_real
-    fitted = system.forward(mean)
-    residual, field = (system.targets - fitted)[:, 0], (fitted / system.factor[rows.sensor])[:, 0].double() * rows.scale
+@dataclass(frozen=True)
+class Outcome:
+    """What the stages found.
 
-    maps = _maps(learner, now.speed, now.delay)
-    posterior = WavePosterior(maps, prior.field(mean).double(), _deviations(learner, system), now.delay)
-    if is_real:
-        correlation = float((residual[1:] * residual[:-1] * (rows.sensor.diff() == 0)).sum() / residual.square().sum())
-        # Correlated residuals hold less information than their number suggests.
-        error = learner.timing_error * math.sqrt(max((1 + correlation) / max(1 - correlation, 1e-3), 1))
-        posterior = replace(posterior, alternatives=_alternatives(learner, posterior, error))
-        found = earlier + doubts(learner, region, posterior.mean * system.deviation, error, correlation)
-    else:
-        now, score, error, found = silence, noise_score, math.inf, [NO_SOURCE]
-    agreement = compare(recording, now, WaveSamples(maps, posterior.mean, now.delay), field)
+    Attributes:
+        learner: The image from all sensors.
+        held_out: The one on which the prior was chosen, from fewer sensors and mostly on a coarser lattice.
+    """
+
+    learner: Learner
+    held_out: Learner
+    spectrum: Spectrum
+    timing: Timing | None
+    focus: Focus | None
+    is_coarse: bool
+
+    @property
+    def is_real(self) -> bool:
+        """Whether something stands out from the noise: in the spectrum, or in what the image predicts."""
+        return self.spectrum.highest > 0 or gain(self.held_out, self.held_out.silent()) > 10
+
+
+def assess(recording: Recording, request: Request, outcome: Outcome) -> Findings:
+    learner, timing, is_real = outcome.learner, outcome.timing, outcome.is_real
+    if not is_real:
+        learner = learner.silent()
+        learner.noise = math.sqrt(learner.misfit())
+    rows, physics = learner.rows, learner.physics
+    random = torch.Generator(rows.values.device).manual_seed(request.seed)
+    equations, count = bands.cautious(learner), 32 if learner.image.numel() * len(rows.sensors) < _FEW_PAIRS else 16
+    width, response = _split_blur(learner)
+    samples = bands.deviations(learner, equations, count, width, random)
+    waves = _Waves(learner, width, samples)
+    posterior = WavePosterior(
+        waves.maps(physics), waves.weights(learner.image), waves.weights(samples) / math.sqrt(count), physics.delay
+    )
+    shift = 0.0 if is_real or timing is None else math.inf
+    if timing is not None and is_real:
+        slope = Slope.of(learner, timing, equations, 30)
+        shift = _timing_error(request, outcome, timing, slope)
+        # The image follows the shift linearly for only about a blob's width.
+        steps = [sign * min(shift, learner.system.width) for sign in (1, -1)]
+        moved = [(timing.shifted(physics, step), slope.image(learner, step)) for step in steps]
+        others = [WaveSamples(waves.maps(one), waves.weights(image), one.delay) for one, image in moved]
+        posterior = replace(posterior, alternatives=others)
+
+    hypothesis = Hypothesis(
+        (), physics.speed, physics.delay, learner.noise * rows.scale, calibration=learner.calibration
+    )
+    heard = [through_response(one, physics.response) for one in waves.maps(physics, learner.system.width)]
+    field = learner.fitted[:, 0].double() * rows.scale
+    agreement = compare(recording, hypothesis, WaveSamples(heard, posterior.mean, physics.delay), field)
+    is_speed_free = timing is not None and timing.speeds is not None
     return Findings(
-        now,
-        [_source(prior, region, posterior, is_real)],
-        speed_stderr=now.speed * error if learner.freedom.timing and not learner.freedom.delay else 0.0,
-        delay_stderr=error * prior.width / now.speed if learner.freedom.delay else 0.0,
-        log_likelihood=score - len(rows) * math.log(rows.scale),
+        hypothesis,
+        [_source(learner, samples, width, is_real)],
+        speed_stderr=physics.speed * shift / timing.distance if timing and is_speed_free else 0.0,
+        delay_stderr=0.0 if is_speed_free else shift / physics.speed,
+        log_likelihood=_log_likelihood(learner, random, is_real),
         posterior=posterior,
         agreement=agreement,
-        doubts=found + agreement.doubts * is_real,
+        doubts=_doubts(request, outcome, shift) + agreement.doubts if is_real else [NO_SOURCE],
+        notes=_notes(learner, response is not physics.response) * is_real,
+        response=response,
+        focus=(outcome.focus.speeds, outcome.focus.scores) if outcome.focus and is_speed_free else None,
     )
 
 
-def _maps(learner: Learner, speed: float, delay: float) -> list[FeatureMap]:
-    prior = learner.prior
-    geometry = blob_geometry(prior.centers, *prior.region.new_tensor([prior.width, speed]))
-    root, units = prior.variance.double().sqrt()[:, None] * learner.rows.scale, {"velocity": speed / prior.width}
-    return [
-        FeatureMap(BlobBasis(kind, causal=True), geometry[group], root[group] * units.get(kind, 1)).delayed(delay)
-        for kind, group in prior.groups.items()
+class _Waves:
+    """Nodes' values as blobs of this width. Each blob's root is the local size of the image and of its doubt."""
+
+    def __init__(self, learner: Learner, width: float, samples: Tensor) -> None:
+        self.view, self.width = learner.view, width
+        power = learner.image.square() + samples.square().mean(-1, keepdim=True)
+        self.sizes = self.view.lattice.pooled(power, 1.0).double().sqrt().clamp_min(1e-30)
+
+    def maps(self, physics: Physics, width: float | None = None) -> list[FeatureMap]:
+        view, width = self.view, width or self.width
+        geometry = blob_geometry(view.lattice.centers, *view.lattice.region.new_tensor([width, physics.speed]))
+        unit = {"position": 1, "velocity": physics.speed / view.length}
+        return [
+            FeatureMap(
+                ImageBasis(kind, True, view.dimensions, tuple(map(len, view.lattice.axes))),
+                geometry,
+                sizes.reshape(-1, 1) * (view.height(width) * view.rows.scale * unit[kind]),
+            ).delayed(physics.delay)
+            for kind, sizes in zip(physics.kinds, self.sizes, strict=True)
+        ]
+
+    def weights(self, images: Tensor) -> Tensor:
+        return (images / self.sizes).flatten(0, -2)
+
+
+def _split_blur(learner: Learner) -> tuple[float, Response | None]:
+    """The width of the image's blobs, and the response that makes up the rest of the traces' blur.
+
+    Traces cannot tell a blurred source from a blurred recording. A blur that lasts about one sample is put down
+    to the recorder's anti-aliasing filter, unless the response is known.
+    """
+    physics, width, step = learner.physics, learner.system.width, learner.physics.speed * learner.rows.step
+    own = max(math.sqrt(max(width**2 - (0.7 * step) ** 2, 0)), NARROWEST * learner.view.lattice.spacing)
+    if physics.response is not None or learner.prior.softness or width > 1.2 * step or own > 0.98 * width:
+        return width, physics.response
+    places = torch.arange(-8, 9, dtype=torch.float64, device=learner.image.device) / 2
+    return own, (places * math.sqrt(width**2 - own**2) / physics.speed, torch.softmax(places.square() / -2, 0))
+
+
+def _timing_error(request: Request, outcome: Outcome, timing: Timing, slope: Slope) -> float:
+    """The shift's standard error. What another lattice and fewer sensors gave stands for the error of the model."""
+    assert outcome.focus is not None
+    learner = outcome.learner
+    errors = [
+        standard_error(learner, slope),
+        timing.shift(learner.physics, outcome.held_out.physics),
+        # A pulse whose shape is a little wrong is a little early or late at all sensors alike.
+        0.03 * min(learner.system.width, learner.physics.speed * learner.rows.step),
+        outcome.focus.rival / 2,
     ]
+    is_filtered = request.response is None and outcome.spectrum.lacks_low_frequencies(request.dimensions)
+    if is_filtered or is_estimated(request.response):  # an unknown phase passes for a delay
+        errors.append(learner.physics.speed / max(outcome.spectrum.below(0.5), 1 / float(learner.rows.time.std())))
+    return math.hypot(*errors)
 
 
-def _deviations(learner: Learner, system: System) -> Tensor:
-    """Posterior samples less the mean, over the root of their number: the errors made on simulated recordings."""
-    batches, parts = 2 if len(learner.prior) * len(learner.rows.sensors) > _LARGE else 4, []
-    for _ in range(batches):
-        truth = learner.normal(len(learner.solutions), _BATCH)
-        values = system.forward(truth) + learner.normal(len(learner.rows), _BATCH)
-        parts.append(learner.prior.field(truth - system.solve(values, _STEPS)))
-    return torch.cat(parts, dim=1).double() / math.sqrt(batches * _BATCH)
+def _doubts(request: Request, outcome: Outcome, shift: float) -> list[Doubt]:
+    learner, timing, found = outcome.learner, outcome.timing, []
+    if timing is not None:
+        found += speed_on_bound(learner.physics.speed, timing.speeds) if timing.speeds else []
+        name, tolerable = ("speed", 0.01 * timing.distance) if timing.speeds else ("delay", learner.system.width)
+        if shift > tolerable:
+            sentence = f"The data barely determine the {name}, which trades off against the image."
+            found.append(Doubt("loose_timing", sentence))
+    is_filtered = request.response is None and outcome.spectrum.lacks_low_frequencies(request.dimensions)
+    cases = {
+        diagnostics.BAND_PASSED: is_filtered,
+        diagnostics.GUESSED_RESPONSE: is_estimated(request.response),
+        diagnostics.INITIAL_VELOCITY: "velocity" in learner.physics.kinds,
+        diagnostics.COARSE: outcome.is_coarse,
+        CORRELATED: diagnostics.correlation(learner) > max(0.2, 5 / math.sqrt(len(learner.rows))),
+    }
+    return found + [doubt for doubt, applies in cases.items() if applies] + diagnostics.about_region(learner)
 
 
-def _alternatives(learner: Learner, posterior: WavePosterior, error: float) -> list[WaveSamples]:
-    """The mean wave with the free speed or delay one standard error away, on each side."""
-    now, prior, waves = learner.hypothesis, learner.prior, []
-    for step in (error, -error) if error else ():
-        speed, delay = now.speed * math.exp(step), now.delay
-        if learner.freedom.delay:
-            speed, delay = now.speed, now.delay + step * prior.width / now.speed
-        weights = posterior.mean - step * prior.field(learner.timing_response)
-        waves.append(WaveSamples(_maps(learner, speed, delay), weights, delay))
-    return waves
+def _notes(learner: Learner, is_sharpened: bool) -> list[str]:
+    notes = [f"Held-out sensors chose a prior for {'smooth shapes' if learner.prior.softness else 'sharp edges'}."]
+    if is_sharpened:
+        notes.append("A blur of under one sample was put down to the recorder: `response` holds it.")
+    return notes
 
 
-def _noise_alone(learner: Learner) -> tuple[Hypothesis, float]:
-    """The noise and the log likelihood if there were no source, with one level or many as in the fit."""
-    rows, now = learner.rows, learner.hypothesis
-    counts, power = rows.counts, rows.totals(rows.values.square())
-    variance = (power.sum() / counts.sum()).expand_as(power)
-    if now.calibration.levels is not None:
-        variance = (power / counts).maximum((now.sensor_noise(rows.sensors) / rows.scale).square())
-    calibration = replace(now.calibration, levels=(variance / variance.median()).sqrt())
-    silence = replace(now, noise=float(variance.median().sqrt()) * rows.scale, calibration=calibration)
-    return silence, float(-(power / variance + counts * (2 * math.pi * variance).log()).sum() / 2)
+def _log_likelihood(learner: Learner, random: torch.Generator, is_real: bool) -> float:
+    """The log marginal likelihood under the learned variances."""
+    rows, equations = learner.rows, learner.equations(learner.prior)
+    noise = learner.noise * rows.scale * learner.per_row(learner.calibration.levels).double().expand(len(rows), 1)
+    total = float(dot(learner.residual, learner.residual)) / learner.noise**2
+    total += float((2 * math.pi * noise.square()).log().sum())
+    if is_real:
+        probe = torch.empty_like(learner.image).normal_(generator=random).sign()
+        total += float(dot(learner.image, equations.precision(learner.image))) + equations.log_determinant(probe, 20)
+    return -total / 2
 
 
-def _source(prior: Prior, region: Tensor, posterior: WavePosterior, is_real: bool) -> VolumeSource:
-    """The image as a source. Its centre is that of the squared heights, with their scatter over the samples."""
-    root = posterior.covariance_root
-    weights = posterior.mean + torch.nn.functional.pad(root, (1, 0)) * math.sqrt(root.shape[1])
-    energy = weights.square() * prior.variance[:, None] + 1e-300
-    centers = (energy / energy.sum(0)).T @ prior.centers
+def _source(learner: Learner, samples: Tensor, width: float, is_real: bool) -> VolumeSource:
+    """The image as a source. Its centre is that of the squared values, with their scatter over the samples."""
+    lattice = learner.view.lattice
+    images = learner.image + torch.nn.functional.pad(samples, (1, 0))
+    energy = images.double().square().sum(0).flatten(0, -2) + 1e-300
+    centers = (energy / energy.sum(0)).T @ lattice.centers
     stderr = (centers[1:] - centers[0]).square().mean(0).sqrt() + (0 if is_real else math.inf)
-    radius = float((prior.centers - centers[0]).norm(dim=1).max()) + 3 * prior.width
-    parts = [[share, length * prior.spacing] for share, length in zip(prior.shares, (0, *LENGTHS), strict=True)]
-    return VolumeSource(Volume.kind, centers[0], radius, stderr, region, prior.spacing, parts)
+    radius = float((lattice.centers - centers[0]).norm(dim=1).max()) + 3 * width
+    return VolumeSource(Volume.kind, centers[0], radius, stderr, lattice.region, lattice.spacing, [])

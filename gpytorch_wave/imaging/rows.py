@@ -1,9 +1,12 @@
 """The rows of a recording, placed on a table of times × sensors."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from ..data.sensor_data import SensorData
+from ..scene.traces import TraceGrid, smoothed
 
 _FINER = 4  # table times for each sampling interval, where sensors share no clock
 
@@ -19,6 +22,7 @@ class Rows:
         values: The rows' values, float32, (n,).
         scale: The root mean square that they were divided by.
         step: The typical sampling interval.
+        grid: An even grid of times at that interval, for spectra.
     """
 
     def __init__(self, data: SensorData) -> None:
@@ -36,6 +40,7 @@ class Rows:
                 f"at {len(positions)} positions and {len(time.unique())} times"
             )
         self.step = float(gaps[gaps > 0].median())
+        self.grid = TraceGrid.of(data)
 
         self.times, cell = self.time.unique(return_inverse=True)
         size = _FINER * round(float(self.times[-1] - self.times[0]) / self.step) + 4
@@ -73,3 +78,28 @@ class Rows:
     def totals(self, values: Tensor) -> Tensor:
         """The sum of `values` (n, ...) over each sensor's rows, in float64."""
         return self.sensors.new_zeros(len(self.sensors), *values.shape[1:]).index_add_(0, self.sensor, values.double())
+
+    def folds(self, count: int) -> Tensor:
+        """Each sensor's number among `count` groups. The golden ratio keeps a group from being a row of a grid."""
+        return (torch.arange(len(self.sensors), device=self.sensors.device) * (5**0.5 - 1) / 2 % 1 * count).long()
+
+    def filled(self, values: Tensor, width: float = 0) -> Tensor:
+        """Values (n,) on `grid`, (q, size), smoothed over `width` steps and zero in gaps."""
+        table, weights = (self.grid.table(one) for one in (values.double(), torch.ones_like(self.time)))
+        if width:
+            table, weights = smoothed(table, width), smoothed(weights, width)
+        return table / weights.clamp_min(0.3)
+
+    def from_grid(self, table: Tensor) -> Tensor:
+        """The rows (n,) of a table on `grid`."""
+        below = self.grid.places.floor().clamp(0, self.grid.size - 2)
+        left, right = (table[self.sensor, below.long() + side] for side in (0, 1))
+        return torch.lerp(left, right, self.grid.places - below).float()
+
+    def smoothed(self, duration: float) -> tuple[Tensor, float]:
+        """The values (n, 1) under a Gaussian window of this deviation, and the share of white noise that passes."""
+        width = duration / self.grid.step
+        if width < 0.3:
+            return self.values[:, None], 1.0
+        passed = math.erf(math.pi * width) / (2 * math.sqrt(math.pi) * width)
+        return self.from_grid(self.filled(self.values, width))[:, None], passed

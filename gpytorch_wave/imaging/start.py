@@ -1,4 +1,4 @@
-"""First guesses from when each sensor hears the source: the speed, the delay, the region and the size of detail."""
+"""First guesses from when each sensor hears the source: the speed, the delay and the region."""
 
 import math
 from dataclasses import dataclass
@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from scipy.optimize import least_squares
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..data.sensor_data import SensorData
-from ..scene.traces import TraceGrid, smoothed
+from ..scene.request import Request
+from ..scene.traces import smoothed
 from .rows import Rows
 
 _CELLS = 41  # along each axis, in the search for a region
@@ -35,9 +36,8 @@ class Arrivals:
     period: float
 
     @classmethod
-    def of(cls, rows: Rows) -> "Arrivals":
-        values = rows.values.double()
-        grid = TraceGrid.of(SensorData(torch.cat([rows.sensors[rows.sensor], rows.time[:, None]], dim=1), values))
+    def of(cls, rows: Rows, lag: float) -> "Arrivals":
+        values, grid = rows.values.double(), rows.grid
         table, period = grid.table(values), grid.shortest_period(values, 0.5)
         width = max(period / 12, 0.5)
         energy = smoothed(smoothed(table, width).square(), 3 * width)
@@ -46,18 +46,45 @@ class Arrivals:
         excess = energy * (energy > 4 * floor[:, None] + 1e-3 * energy.amax(1, keepdim=True))
         heard = excess.sum(1) > 0
         share = excess[heard] / excess[heard].sum(1, keepdim=True)
-        times = grid.start + grid.step * torch.arange(grid.size, dtype=share.dtype, device=share.device)
+        times = grid.start - lag + grid.step * torch.arange(grid.size, dtype=share.dtype, device=share.device)
         first, last = (times[(share.cumsum(1) < level).sum(1)] for level in (0.002, 0.998))
         middle, blur = share @ times, 6 * width * grid.step  # the smoothing widened each window by about this
         first, last = (first + blur).minimum(middle - blur / 2), (last - blur).maximum(middle + blur / 2)
         return cls(grid.positions[heard], first, middle, last, period * grid.step)
 
 
-def plane_normal(sensors: Tensor) -> Tensor | None:
-    """The normal of a plane that holds all the sensors, if there is one."""
-    offsets = sensors - sensors.mean(0)
+def first_guess(rows: Rows, request: Request, lag: float) -> tuple[Tensor, float, float]:
+    """The region, the speed and the delay, as far as they are not given, for sensors that answer `lag` late."""
+    speeds, delay, dimensions = request.speeds, request.delay, request.dimensions
+    if delay is not None and delay >= rows.times[-1]:
+        raise ValueError(f"the wave starts at delay={delay:g}, after the last sample at t={rows.times[-1]:g}")
+    is_given = request.region is not None
+    if not is_given and plane_normal(rows.sensors, dimensions) is not None:
+        raise ValueError(
+            f"the sensors lie {'in one plane' if dimensions == 3 else 'on one line'}, so they cannot tell its two "
+            f"sides apart: give a region on one side{', or a flat region for a 2D image' * (dimensions == 3)}"
+        )
+    box = rows.sensors.new_tensor(request.region) if is_given else torch.stack(rows.sensors.aminmax(dim=0))
+    box[:, dimensions:] = rows.sensors[0, dimensions:]
+    if (box[0] == box[1]).all():
+        raise ValueError("the region is a single point; an image needs a box")
+    arrivals = Arrivals.of(rows, lag)
+    if len(arrivals.sensors) >= max(0.3 * len(rows.sensors), 1 if is_given else 4):
+        center, speed, start = locate(arrivals, box, is_given, speeds, delay)
+        return box if is_given else carve(arrivals, center, speed, start, dimensions), speed, start
+    # Too little is heard: suppose that the recording was timed to cover the region.
+    distance = float((rows.sensors - box.mean(0)).norm(dim=1).mean() + 0.1 * (box[1] - box[0]).norm())
+    middle = float(rows.times[-1] + (rows.times[0] if delay is None else max(delay, rows.times[0]))) / 2
+    speed = math.sqrt(math.prod(speeds)) if speeds else distance / (middle - (delay or 0))
+    speed = min(max(speed, speeds[0]), speeds[1]) if speeds else speed
+    return box, speed, middle - distance / speed if delay is None else delay
+
+
+def plane_normal(sensors: Tensor, dimensions: int) -> Tensor | None:
+    """The normal of a plane that holds all the sensors, or in 2D of a line, if there is one."""
+    offsets = (sensors - sensors.mean(0))[:, :dimensions]
     spreads, directions = torch.linalg.eigh(offsets.T @ offsets)
-    return directions[:, 0] if spreads[0] <= 1e-6 * spreads[2] else None
+    return pad(directions[:, 0], (0, 3 - dimensions)) if spreads[0] <= 1e-6 * spreads[-1] else None
 
 
 def locate(
@@ -72,7 +99,7 @@ def locate(
     unit = size / math.sqrt(math.prod(speeds)) if speeds else max(times.mean(), arrivals.period) / max(distance, 0.2)
     # The unknowns are the point, the log of the speed and the delay, all of order one.
     logs = np.log(np.array(speeds) * unit / size) if speeds else (-3, 3)
-    reach, wait = half if is_bound else np.full(3, 100), 100 * (delay is None)
+    reach, wait = half if is_bound else 100.0 * (half > 0), 100 * (delay is None)
     low, high = np.array([*-reach, logs[0], -wait]), np.array([*reach, logs[1], wait])
     free = low < high
 
@@ -92,16 +119,16 @@ def locate(
     return middle + size * middle.new_tensor(best[:3]), float(speed), origin + float(best[4] * unit)
 
 
-def carve(arrivals: Arrivals, center: Tensor, speed: float, delay: float) -> Tensor:
+def carve(arrivals: Arrivals, center: Tensor, speed: float, delay: float, dimensions: int) -> Tensor:
     """A box around the points from which nearly every sensor would hear a wave only while it does hear one."""
     near, far = speed * (arrivals.first - delay), speed * (arrivals.last - delay)
     half = float((far - near).quantile(0.9)) + speed * arrivals.period / 4
     line = torch.linspace(-half, half, _CELLS, dtype=center.dtype, device=center.device)
-    points, cell = torch.cartesian_prod(line, line, line), 2 * half / (_CELLS - 1)
+    points, cell = pad(torch.cartesian_prod(*[line] * dimensions), (0, 3 - dimensions)), 2 * half / (_CELLS - 1)
     misses = torch.zeros_like(points[:, 0])
     for sensor, low, high in zip(arrivals.sensors - center, near - cell, far + cell, strict=True):
         distance = (points - sensor).norm(dim=1)
         misses += (distance < low) | (distance > high)
     low, high = points[misses <= misses.min() + 0.15 * len(near)].aminmax(dim=0)
-    margin = _MARGIN * (high - low).max() + cell
+    margin = pad((_MARGIN * (high - low).max() + cell).expand(dimensions), (0, 3 - dimensions))
     return center + torch.stack([low - margin, high + margin])

@@ -1,82 +1,104 @@
-"""The linear Gaussian model of an image, through products alone."""
+"""The linear map from an image to the rows."""
 
-import math
-import warnings
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
-from linear_operator.utils import linear_cg
-from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from ..scene.hypothesis import Hypothesis
-from .prior import Prior
+from ..operators.blob_traces import BlobTraces
+from ..scene.response import Response
+from .lattice import Lattice, along_axes
 from .rows import Rows
+
+NARROWEST = 0.6
+"""The least width of a blob, in spacings. Equal heights then ripple by 0.16%."""
+
+
+@dataclass(frozen=True)
+class Physics:
+    """What the traces depend on, besides the image.
+
+    Attributes:
+        width: The standard deviation of the Gaussian that each node stands for.
+        kinds: "position", and perhaps "velocity": each has its own image.
+    """
+
+    speed: float
+    delay: float
+    width: float
+    response: Response | None = None
+    kinds: tuple[str, ...] = ("position",)
+
+
+class View:
+    """A lattice as the sensors see it. Nearly all the memory of a fit is here.
+
+    Attributes:
+        length: The unit of length. A node's value is its blob's integral over the volume of its cell, whose
+            flat sides have this length. So values mean the same on every lattice and at every width.
+    """
+
+    def __init__(self, rows: Rows, lattice: Lattice, dimensions: int, length: float) -> None:
+        self.rows, self.lattice, self.dimensions, self.length = rows, lattice, dimensions, length
+        self.traces = BlobTraces(lattice.centers, NARROWEST * lattice.spacing, rows.sensors, dimensions)
+
+    def height(self, width: float) -> float:
+        """The height of a blob of this width whose node has the value one."""
+        return (self.lattice.spacing / self.length) ** len(self.lattice.shape) * (
+            self.length / width
+        ) ** self.dimensions
 
 
 class System:
-    """y = Mβ + ε, in units where the weights β and the noise ε are both standard normal."""
+    """A, which takes images (kinds, *shape, k) to the field at the rows (n, k), through the sensors' response."""
 
-    def __init__(self, rows: Rows, prior: Prior, hypothesis: Hypothesis) -> None:
-        self.rows, self.prior, self.hypothesis = rows, prior, hypothesis
-        gains, self.noise = hypothesis.sensor_gains(rows.sensors), hypothesis.sensor_noise(rows.sensors) / rows.scale
-        self.travel = hypothesis.speed * (rows.times - hypothesis.delay)
-        self.parts = [(operator, operator.table(self.travel), group) for operator, group in prior.traces]
-        self.deviation = prior.variance.sqrt()[:, None]
-        self.targets = (rows.values / self.noise[rows.sensor]).float()[:, None]
-        self.factor = (gains / self.noise).float()[:, None]
-
-    def forward(self, weights: Tensor, slope: bool = False) -> Tensor:
-        """Mβ, or its derivative in the distance travelled, counted in blob widths."""
-        heights = self.prior.field(weights) * self.deviation
-        traces = [
-            operator.forward(operator.table(self.travel, slope) if slope else table, heights[group])
-            for operator, table, group in self.parts
+    def __init__(self, view: View, physics: Physics) -> None:
+        self.view, self.physics = view, physics
+        own, speed = view.traces.width, physics.speed
+        self.width = max(physics.width, own)
+        travel = speed * (view.rows.times - physics.delay)
+        lags, taps = physics.response or (travel.new_zeros(1), travel.new_ones(1))
+        # A velocity's values are in units of the speed over the length.
+        scales = {"position": view.height(own), "velocity": view.height(own) * own / view.length}
+        blur = (self.width**2 - own**2) ** 0.5
+        self.tables = [
+            view.traces.table(travel, kind, (speed * lags, scales[kind] * taps), blur) for kind in physics.kinds
         ]
-        return self.rows.read(sum(traces[1:], traces[0]) * self.factor)
+
+    def forward(self, images: Tensor) -> Tensor:
+        view = self.view
+        parts = [view.traces.forward(table, one.flatten(0, -2)) for table, one in zip(self.tables, images, strict=True)]
+        return view.rows.read(sum(parts[1:], parts[0]))
 
     def adjoint(self, values: Tensor) -> Tensor:
-        traces = self.rows.spread(values) * self.factor
-        heights = torch.cat([operator.adjoint(table, traces) for operator, table, _ in self.parts])
-        return self.prior.field_adjoint(heights * self.deviation)
+        traces = self.view.rows.spread(values)
+        parts = [self.view.traces.adjoint(table, traces) for table in self.tables]
+        return torch.stack(parts).unflatten(1, self.view.lattice.shape)
 
-    def slope(self, mean: Tensor, in_delay: bool) -> Tensor:
-        """The derivative of Mβ in the log of the speed, or in the delay counted in blob widths."""
-        slope = self.forward(mean, slope=True)
-        travel = (self.rows.time - self.hypothesis.delay) * (self.hypothesis.speed / self.prior.width)
-        return -slope if in_delay else slope * travel.float()[:, None]
+    @cached_property
+    def energies(self) -> Tensor:
+        """For each kind, the mean square over the rows for one node, and for one of each coarser lattice."""
+        lattice, like = self.view.lattice, self.view.rows.values
+        own = [torch.eye(count, dtype=like.dtype, device=like.device) for count in lattice.shape]
+        images = []
+        for matrices in (own, *(matrices for _, matrices in lattice.coarser)):
+            # Three nodes along the diagonal, in case that the window of time misses one.
+            columns = [matrix[:, [matrix.shape[1] * k // 4 for k in (1, 2, 3)]] for matrix in matrices]
+            chosen = like.new_zeros(1, *(3,) * len(columns), 1)
+            for k in range(3):
+                chosen[(0, *(k,) * len(columns))] = (-1) ** k
+            images.append(along_axes(columns, chosen)[0].flatten(0, -2))
+        traces = [self.view.traces.forward(table, torch.cat(images, dim=1)) for table in self.tables]
+        return torch.stack([self.view.rows.read(one).square().mean(0) / 3 for one in traces]).clamp_min(1e-20)
 
-    def solve(self, values: Tensor, steps: int, guess: Tensor | None = None, tolerance: float = 1e-5) -> Tensor:
-        """The weights' posterior mean for each column of `values`."""
-        return self._cg(self.adjoint(values), steps, tolerance=tolerance, initial_guess=guess, max_tridiag_iter=0)
 
-    def log_determinant(self, probes: Tensor, steps: int) -> float:
-        """log det(I + MMᵀ), by Lanczos quadrature.
-
-        The probes are in the space of the data, so that two models' estimates can share most of their error.
-        """
-        start = self.adjoint(probes)
-        _, matrices = self._cg(start, steps, tolerance=0, n_tridiag=start.shape[1], max_tridiag_iter=steps)
-        nodes, vectors = torch.linalg.eigh(matrices.double())
-        excess = (nodes - 1).clamp_min(1e-9)
-        quadrature = (vectors[:, 0].square() * excess.log1p() / excess).sum(-1)
-        return float((quadrature * start.double().square().sum(0)).mean())
-
-    def log_likelihood(self, mean: Tensor, log_determinant: float) -> float:
-        """The log marginal likelihood of the scaled values."""
-        misfit = float((self.targets - self.forward(mean)).double().square().sum() + mean.double().square().sum())
-        constant = float(self.rows.counts.double() @ (2 * math.pi * self.noise.square()).log())
-        return -(misfit + log_determinant + constant) / 2
-
-    def _cg(self, right: Tensor, steps: int, **options: Any) -> Any:
-        with warnings.catch_warnings():
-            # Most solves stop early on purpose, and are continued after the next change of the prior.
-            warnings.simplefilter("ignore", NumericalWarning)
-            return linear_cg(
-                lambda v: v + self.adjoint(self.forward(v)),
-                right,
-                max_iter=steps,
-                eps=1e-20,
-                stop_updating_after=1e-7,
-                **options,
-            )
+def sensitivity(view: View, physics: Physics) -> float:
+    """The root mean square over the rows for one blob whose width and spacing are both `view.length`."""
+    region, length, rows = view.lattice.region, view.length, view.rows
+    places = torch.stack([region[0].lerp(region[1], share) for share in (0.3, 0.5, 0.7)])
+    traces = BlobTraces(places, length, rows.sensors, view.dimensions)
+    response = physics.response and (physics.speed * physics.response[0], physics.response[1])
+    table = traces.table(physics.speed * (rows.times - physics.delay), response=response)
+    each = rows.read(traces.forward(table, torch.eye(3, dtype=rows.values.dtype, device=places.device)))
+    return max(float(each.square().mean().sqrt()), 1e-12)

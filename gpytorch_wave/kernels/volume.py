@@ -9,7 +9,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from .._checks import ArrayLike, as_box, as_float_tensor, as_points
+from .._checks import ArrayLike, as_box, as_dimensions, as_float_tensor, as_points
 from ..operators.blob_basis import WIDTH, BlobBasis, blob_geometry, lattice_axes
 from ..operators.features import FeatureMap
 from ..operators.statistics import cholesky
@@ -26,6 +26,7 @@ class _VolumeKernel(FeatureKernel, WaveKernel):
     _kind: ClassVar[str]
     centers: Tensor
     widths: Tensor
+    dimensions = 3  # for kernels that were pickled without it
 
     variance = Constrained("The prior variance of each blob's height, (..., m), or of all, (..., 1).")
 
@@ -40,11 +41,13 @@ class _VolumeKernel(FeatureKernel, WaveKernel):
         base_kernel: Kernel | None = None,
         variance_prior: Prior | None = None,
         variance_constraint: Interval | None = None,
+        dimensions: int = 3,
         _blobs: tuple[Tensor, Tensor] | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(speed=speed, base_kernel=base_kernel, **kwargs)
-        centers, widths = _blobs or _lattice(as_box(region, "region", allow_flat=True), float(spacing))
+        self.dimensions = as_dimensions(dimensions)
+        centers, widths = _blobs or _lattice(as_box(region, "region", allow_flat=True), float(spacing), dimensions)
         like = self.wave_speed.raw_speed
         self.register_buffer("centers", centers.detach().to(like, copy=True))
         self.register_buffer("widths", widths.detach().to(like, copy=True))
@@ -67,7 +70,8 @@ class _VolumeKernel(FeatureKernel, WaveKernel):
         root = self.variance.double().sqrt().expand(*self.batch_shape, len(self.centers)).unsqueeze(-1)
         if hasattr(self, "base_kernel"):
             root = root * self._correlation_root()
-        return [FeatureMap(BlobBasis(self._kind), blob_geometry(self.centers, self.widths, self.speed), root)]
+        basis = BlobBasis(self._kind, dimensions=self.dimensions)
+        return [FeatureMap(basis, blob_geometry(self.centers, self.widths, self.speed), root)]
 
     def _correlation_root(self) -> Tensor:
         if len(self.centers) > _MOST_CORRELATED:
@@ -77,7 +81,8 @@ class _VolumeKernel(FeatureKernel, WaveKernel):
         return cholesky(matrix + torch.diag_embed(diagonal * torch.finfo(self.centers.dtype).eps ** 0.6))
 
 
-def _lattice(region: Tensor, spacing: float) -> tuple[Tensor, Tensor]:
+def _lattice(region: Tensor, spacing: float, dimensions: int) -> tuple[Tensor, Tensor]:
+    region = torch.cat([region[:, :dimensions], region[:1, dimensions:].expand(2, -1)], dim=1)
     if not 0 < spacing < math.inf:
         raise ValueError(f"spacing must be positive and finite; got {spacing}")
     count = float(((region[1] - region[0]) / spacing + 1).prod())
@@ -107,6 +112,7 @@ class VolumePositionKernel(_VolumeKernel):
         base_kernel: A kernel on the centres that correlates the heights. By default they are independent.
         variance_prior: A prior on γ.
         variance_constraint: The default is positivity, on a log scale.
+        dimensions: 3, or 2 for the wave equation in x and y, which ignores z.
         **kwargs: The speed's prior and constraint, `batch_shape` and `active_dims`, as for `RadialPositionKernel`.
     """
 

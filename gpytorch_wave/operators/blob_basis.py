@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .bases.descent import along_z
 from .chunking import chunk_rows
 from .features import Basis, FeatureMap
 
@@ -76,6 +77,17 @@ def _smooth_blob_wave(squared: Tensor, travel: Tensor, order: int, slope: bool =
     return cosh - tau2 * sinc if order == 1 else travel * ((squared + tau2 - 1) * sinc - 2 * cosh)
 
 
+def _in_plane(squared: Tensor, travel: Tensor, order: int, slope: bool = False) -> Tensor:
+    """`_smooth_blob_wave` in two dimensions."""
+
+    def wave(squared: Tensor) -> Tensor:
+        if slope or squared.requires_grad:
+            return _smooth_blob_wave(squared, travel, order, slope)
+        return blob_wave(squared.sqrt(), travel, order)
+
+    return along_z(wave, squared, travel, REACH, 32) / math.sqrt(2 * math.pi)
+
+
 def blob_geometry(centers: Tensor, widths: Tensor, speed: Tensor) -> Tensor:
     """One row a blob, (..., m, 6): its centre, its width, the speed and a start time of zero."""
     columns = torch.broadcast_tensors(*centers.unbind(-1), widths, speed.unsqueeze(-1), speed.new_zeros(()))
@@ -89,10 +101,12 @@ class BlobBasis(Basis):
     Attributes:
         kind: Whether a blob is an initial "position" or "velocity".
         causal: Whether the field is zero before the start, instead of the wave run backwards.
+        dimensions: 3, or 2 for blobs that do not depend on z.
     """
 
     kind: str = "position"
     causal: bool = False
+    dimensions: int = 3
 
     def rank(self, root: Tensor) -> int:
         return root.shape[-2]
@@ -103,7 +117,9 @@ class BlobBasis(Basis):
     def features(self, x: Tensor, geometry: Tensor, root: Tensor, rate: bool) -> Tensor:
         offsets, travel = self._relative(x, geometry)
         order = (self.kind == "position") + rate
-        if x.requires_grad:
+        if self.dimensions == 2:
+            wave = _in_plane(offsets.square().sum(-1), travel, order)
+        elif x.requires_grad:
             wave = _smooth_blob_wave(offsets.square().sum(-1), travel, order)
         else:
             wave = blob_wave(torch.linalg.vector_norm(offsets, dim=-1), travel, order)
@@ -111,14 +127,18 @@ class BlobBasis(Basis):
 
     def slopes(self, x: Tensor, direction: Tensor, geometry: Tensor, root: Tensor) -> Tensor:
         (offsets, travel), order = self._relative(x, geometry), int(self.kind == "position")
-        along = (offsets * direction.unsqueeze(-2)).sum(-1) / geometry[..., None, :, 3]
-        wave = along * _smooth_blob_wave(offsets.square().sum(-1), travel, order, slope=True)
+        along = (offsets * direction[..., None, : self.dimensions]).sum(-1) / geometry[..., None, :, 3]
+        wave = along * (_smooth_blob_wave if self.dimensions == 3 else _in_plane)(
+            offsets.square().sum(-1), travel, order, slope=True
+        )
         return self._weighted(wave, travel, geometry, root, order)
 
     def _relative(self, x: Tensor, geometry: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's offset from each blob, (..., n, m, 3), and how far the wave has come, both in widths."""
         width, speed, start = geometry[..., None, :, 3:].unbind(-1)
-        offsets = (x[..., None, :3] - geometry[..., None, :, :3]).div_(width.unsqueeze(-1))
+        offsets = (x[..., None, : self.dimensions] - geometry[..., None, :, : self.dimensions]).div_(
+            width.unsqueeze(-1)
+        )
         return offsets, (x[..., 3:] - start) * (speed / width)
 
     def _weighted(self, wave: Tensor, travel: Tensor, geometry: Tensor, root: Tensor, order: int) -> Tensor:
@@ -137,14 +157,20 @@ class BlobBasis(Basis):
         field = weights.new_zeros(len(x), weights.shape[-1])
         if is_start and rate == (self.kind == "position"):
             return field
+        if self.dimensions == 2:
+            in_plane = x.new_tensor([1, 1, 0, 1, 1, 1])
+            x, geometry = x * in_plane[:4], geometry * in_plane
         # A blob's wave fills a thin shell, so a compact group of rows meets few blobs.
         pending = [(torch.arange(len(x), device=x.device), torch.arange(len(geometry), device=x.device))]
-        pairs, scale = chunk_rows(16, x.device), torch.cat([x.new_ones(3), geometry[0, 4:5].detach()])
+        pairs, scale = (
+            chunk_rows(16 if is_start or self.dimensions == 3 else 256, x.device),
+            torch.cat([x.new_ones(3), geometry[0, 4:5].detach()]),
+        )
         while pending:
             rows, blobs = pending.pop()
             here = x[rows]
             low, high = here.detach().aminmax(dim=0)
-            blobs = blobs[_can_reach(geometry[blobs].detach(), low, high)]
+            blobs = blobs[_can_reach(geometry[blobs].detach(), low, high, self.dimensions == 2)]
             if len(rows) > 1 and len(rows) * len(blobs) > pairs:
                 halves = here[:, int(((high - low) * scale).argmax())].argsort(stable=True).chunk(2)
                 pending += [(rows[half], blobs) for half in halves]
@@ -161,10 +187,11 @@ def is_velocity(blobs: FeatureMap) -> bool:
     return isinstance(blobs.basis, BlobBasis) and blobs.basis.kind == "velocity"
 
 
-def _can_reach(geometry: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """Which blobs' shells meet the box of x, y, z, t between two corners."""
+def _can_reach(geometry: Tensor, low: Tensor, high: Tensor, has_tail: bool) -> Tensor:
+    """Which blobs' waves meet the box of x, y, z, t between two corners."""
     middle, half = (low + high) / 2, (high - low) / 2
     offset, (width, speed, start) = (geometry[:, :3] - middle[:3]).abs(), geometry[:, 3:].T
     nearest, farthest = (offset - half[:3]).clamp_min(0).norm(dim=1), (offset + half[:3]).norm(dim=1)
     age = (middle[3] - start).abs()
-    return (nearest - REACH * width < speed * (age + half[3])) & (farthest + REACH * width > speed * (age - half[3]))
+    has_arrived = nearest - REACH * width < speed * (age + half[3])
+    return has_arrived if has_tail else has_arrived & (farthest + REACH * width > speed * (age - half[3]))

@@ -1,8 +1,13 @@
 """The map from the heights of many blobs to sensor traces, without its matrix.
 
 A trace depends on a blob only through their distance. So a product sorts the blobs into distance bins for
-each sensor, at O(sensors × blobs), and multiplies by one table of bins × times that all sensors share.
+each sensor, at O(sensors × blobs), and multiplies by one table of times × bins that all sensors share. The
+sensors' impulse response and the number of dimensions change only that table.
 """
+
+import math
+import warnings
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -12,7 +17,9 @@ from .blob_basis import REACH, blob_wave
 from .chunking import chunk_rows, slices
 
 BINS_PER_WIDTH = 8
-_BLOCK_TIMES = 48
+BYTES_PER_PAIR = 32
+_BLOCK_TIMES = 32
+_PULSE_STEPS = 128  # in a width, at which the pulse is tabulated
 
 Table = list[tuple[slice, slice, Tensor]]
 """A banded matrix of times × bins, as dense blocks with their rows and columns."""
@@ -25,60 +32,76 @@ class BlobTraces:
         centers: The blobs' centres, (m, 3).
         width: Their standard deviation.
         sensors: The sensors' positions, (q, 3).
-        kind: "position", or "velocity", whose heights are then in units of the speed over the width.
+        dimensions: 3, or 2 if all points lie in one plane, in which the waves spread.
     """
 
-    def __init__(self, centers: Tensor, width: float, sensors: Tensor, kind: str = "position") -> None:
-        self.width, self.sensors, self.kind = width, len(sensors), kind
+    def __init__(self, centers: Tensor, width: float, sensors: Tensor, dimensions: int = 3) -> None:
+        self.width, self.sensors, self.dimensions = width, len(sensors), dimensions
         middle, count = centers.mean(0), len(centers)
         centers, sensors = ((points - middle) * (BINS_PER_WIDTH / width) for points in (centers, sensors))
-        ranges, spread = sensors.norm(dim=1), float(centers.norm(dim=1).max())
-        self.first = max(0, int(float(ranges.min()) - spread) - 1)
-        self.bins = int(float(ranges.max()) + spread) + 3 - self.first
+        low, high = centers.aminmax(dim=0)
+        self.first = max(0, int((sensors - sensors.clamp(low, high)).norm(dim=1).min()) - 1)
+        self.bins = int(torch.maximum(sensors - low, high - sensors).norm(dim=1).max()) + 3 - self.first
 
         # Both directions are stored as gathers, which need no atomic additions.
-        self._cells = centers.new_empty(count, self.sensors, 2, dtype=torch.int32)
-        self._shares = torch.empty_like(self._cells, dtype=torch.float32)
-        self._blobs = self._cells.new_empty(self.sensors, 2 * count)
-        self._blob_shares = torch.empty_like(self._blobs, dtype=torch.float32)
-        sizes = self._cells.new_zeros(self.sensors, self.bins)
+        cells = centers.new_empty(count, self.sensors, 2, dtype=torch.int32)
+        shares = torch.empty_like(cells, dtype=torch.float32)
+        blobs = cells.new_empty(self.sensors, 2 * count)
+        blob_shares = torch.empty_like(blobs, dtype=torch.float32)
+        sizes = cells.new_zeros(self.sensors, self.bins)
         for group in slices(self.sensors, chunk_rows(2 * count, centers.device)):
             place = torch.cdist(sensors[group], centers) - self.first
             below = place.int()
             fraction = (place - below).float()
-            bins, shares = torch.stack([below, below + 1], -1), torch.stack([1 - fraction, fraction], -1)
+            bins, parts = torch.stack([below, below + 1], -1), torch.stack([1 - fraction, fraction], -1)
             numbers = torch.arange(group.start, group.stop, dtype=torch.int32, device=centers.device)[:, None, None]
-            self._cells[:, group] = (bins + numbers * self.bins).transpose(0, 1)
-            self._shares[:, group] = shares.transpose(0, 1)
-            cells = (bins + (numbers - group.start) * self.bins).view(-1)
-            order = cells.argsort(stable=True)  # flat integers get a radix sort
-            self._blobs[group] = (order % (2 * count) // 2).view(-1, 2 * count)
-            self._blob_shares[group] = shares.view(-1)[order].view(-1, 2 * count)
-            sizes[group] = cells.bincount(minlength=len(numbers) * self.bins).view(-1, self.bins)
-        self._starts = (sizes.view(-1).cumsum(0) - sizes.view(-1)).int()
+            cells[:, group] = (bins + numbers * self.bins).transpose(0, 1)
+            shares[:, group] = parts.transpose(0, 1)
+            own = (bins + (numbers - group.start) * self.bins).view(-1)
+            order = own.argsort(stable=True)  # flat integers get a radix sort
+            blobs[group] = (order.int() % (2 * count) // 2).view(-1, 2 * count)
+            blob_shares[group] = parts.view(-1)[order].view(-1, 2 * count)
+            sizes[group] = own.bincount(minlength=len(numbers) * self.bins).view(-1, self.bins)
+        self._binning = _Gather(blobs, blob_shares, sizes.view(-1), count)
+        self._reading = _Gather(cells, shares, cells.new_full((count,), 2 * self.sensors), sizes.numel())
 
-    def table(self, travel: Tensor, slope: bool = False) -> Table:
-        """One blob's wave, or its derivative in `travel` = ct over the width; zero before the start."""
+    def table(
+        self, travel: Tensor, kind: str = "position", response: tuple[Tensor, Tensor] | None = None, blur: float = 0.0
+    ) -> Table:
+        """One blob's wave, which is zero before the start.
+
+        Args:
+            travel: ct at each time, ascending.
+            kind: "position", or "velocity", whose heights are then in units of the speed over the width.
+            response: The sensors' lags, as distances travelled, and their taps.
+            blur: The standard deviation of a Gaussian that also smooths the traces, as a distance.
+        """
+        # Smoothing a wave in time is the same as smoothing its source in space.
+        width = math.hypot(self.width, blur)
+        lags, taps = response or (travel.new_zeros(1), travel.new_ones(1))
+        scale = (self.width / width) ** (self.dimensions - (kind == "velocity"))
+        pulse, step = _Pulse(kind, lags / width, taps * scale), self.width / width / BINS_PER_WIDTH
+        # A wave in a plane is made of the spherical ones that have already passed.
+        most = self.bins if self.dimensions == 3 else math.inf
         blocks = []
         for times in slices(len(travel), _BLOCK_TIMES):
-            tau = travel[times, None] / self.width
-            low, high = (
-                min(max(round(float(edge) * BINS_PER_WIDTH) - self.first, 0), self.bins)
-                for edge in (tau.min() - REACH, tau.max() + REACH)
-            )
-            bins = torch.arange(self.first + low - 1, self.first + high + 1, dtype=tau.dtype, device=tau.device)
-            wave = blob_wave(bins.abs() / BINS_PER_WIDTH, tau, (self.kind == "position") + slope)
-            # Linear interpolation blurs by a known amount, which a second difference takes back.
-            wave = wave[:, 1:-1] - wave.diff(n=2) / 12
+            tau = travel[times, None] / width
+            edges = float(tau[0]) + pulse.start, float(tau[-1]) + pulse.stop
+            low, high = (int(min(max(round(edge / step) - self.first, 0), most)) for edge in edges)
+            bins = torch.arange(self.first + low - 2, self.first + high + 2, dtype=tau.dtype, device=tau.device)
+            block = _sharpened(pulse(bins.abs() * step, tau))
+            if self.dimensions == 3:
+                block = block[:, 1:-1]
+            else:  # interpolated twice
+                block = _sharpened(block).float() @ self._line_integrals(high)[low:high, :high] * step
+                low, high = 0, min(high, self.bins)
             # Denormal numbers would slow every product.
-            blocks.append((times, slice(low, high), torch.where((wave.abs() > 1e-12) & (tau > -1e-6), wave, 0).float()))
+            blocks.append((times, slice(low, high), torch.where(block.abs() > 1e-12, block, 0).float()))
         return blocks
 
     def forward(self, table: Table, heights: Tensor) -> Tensor:
         """The traces (times, q, k) of k sets of heights (m, k)."""
-        blobs, shares = self._blobs.view(-1), self._blob_shares.view(-1)
-        binned = embedding_bag(blobs, heights.contiguous(), self._starts, mode="sum", per_sample_weights=shares)
-        by_bin = binned.view(self.sensors, self.bins, -1).transpose(0, 1).reshape(self.bins, -1)
+        by_bin = self._binning(heights).view(self.sensors, self.bins, -1).transpose(0, 1).flatten(1)
         return torch.cat([block @ by_bin[bins] for _, bins, block in table]).unflatten(1, (self.sensors, -1))
 
     def adjoint(self, table: Table, traces: Tensor) -> Tensor:
@@ -86,5 +109,74 @@ class BlobTraces:
         by_bin = traces.new_zeros(self.bins, traces[0].numel())
         for times, bins, block in table:
             by_bin[bins].addmm_(block.T, traces[times].flatten(1))
-        binned = by_bin.view(self.bins, self.sensors, -1).transpose(0, 1).flatten(0, 1).contiguous()
-        return embedding_bag(self._cells.flatten(1), binned, mode="sum", per_sample_weights=self._shares.flatten(1))
+        return self._reading(by_bin.view(self.bins, self.sensors, -1).transpose(0, 1).flatten(0, 1))
+
+    def _line_integrals(self, count: int) -> Tensor:
+        """The weights, (`count` or more, bins), that integrate a radial function along z, over √2π.
+
+        The function is linear between bins, and each weight is a second difference of ∬ ρ / √(ρ² - r²).
+        """
+        if len(self._integrals) < count:
+            device, start = self._integrals.device, self.first + len(self._integrals)
+            r = torch.arange(self.first, self.first + self.bins, dtype=torch.float64, device=device).clamp_min(1e-9)
+            rho = torch.arange(start - 1, self.first + count + 1, dtype=r.dtype, device=device)[:, None].maximum(r)
+            z = ((rho - r) * (rho + r)).sqrt()
+            twice = rho * z - r.square() * ((rho + z) / r).log()
+            self._integrals = torch.cat([self._integrals, twice.diff(n=2, dim=0).float() / math.sqrt(2 * math.pi)])
+        return self._integrals
+
+    @cached_property
+    def _integrals(self) -> Tensor:
+        return self._reading.weights.new_zeros(0, self.bins)
+
+
+def _sharpened(values: Tensor) -> Tensor:
+    """Linear interpolation blurs by a known amount, which a second difference takes back."""
+    return values[:, 1:-1] - values.diff(n=2) / 12
+
+
+class _Pulse:
+    """A unit blob's spherical wave as the sensors record it. Away from the blob, that is f(r - τ) / r."""
+
+    def __init__(self, kind: str, lags: Tensor, taps: Tensor) -> None:
+        self.order, self.lags, self.taps = int(kind == "position"), lags, taps
+        self.start, self.stop = -float(lags.max()) - REACH, REACH - float(lags.min())
+        count = math.ceil((self.stop - self.start) * _PULSE_STEPS) + 1
+        grid = self.start + torch.arange(count, dtype=lags.dtype, device=lags.device) / _PULSE_STEPS
+        parts = []
+        for rows in slices(count, chunk_rows(len(lags), lags.device)):
+            s = grid[rows, None] + lags
+            parts.append((s**self.order * torch.exp(s.square().clamp_max(200) / -2)) @ taps / 2)
+        self.values = torch.cat(parts)
+
+    def __call__(self, r: Tensor, tau: Tensor) -> Tensor:
+        """(times, distances), for distances (b,) and travels (times, 1)."""
+        place = ((r - tau - self.start) * _PULSE_STEPS).clamp(0, len(self.values) - 1.001)
+        below = place.long()
+        wave = torch.lerp(self.values[below], self.values[below + 1], place - below) / r.clamp_min(1)
+        if len(near := (r < REACH).nonzero()[:, 0]):
+            since = (tau - self.lags)[:, None]
+            wave[:, near] = (blob_wave(r[near, None], since, self.order) * (since > -1e-6)) @ self.taps
+        return wave
+
+
+class _Gather:
+    """A sparse matrix, row by row."""
+
+    def __init__(self, columns: Tensor, weights: Tensor, sizes: Tensor, width: int) -> None:
+        self.columns, self.weights = columns.view(-1), weights.view(-1)
+        self.starts = torch.cat([sizes.new_zeros(1), sizes.cumsum(0).int()])
+        self.matrix = None
+        if columns.is_cpu:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", UserWarning)  # that the layout is in beta
+                shape = (len(sizes), width)
+                self.matrix = torch.sparse_csr_tensor(
+                    self.starts, self.columns, self.weights, shape, device=columns.device, check_invariants=False
+                )
+
+    def __call__(self, values: Tensor) -> Tensor:
+        values = values.contiguous()
+        if self.matrix is not None and values.shape[1] <= 4:  # up to three times faster
+            return (self.matrix @ values[:, 0])[:, None] if values.shape[1] == 1 else self.matrix @ values
+        return embedding_bag(self.columns, values, self.starts[:-1], mode="sum", per_sample_weights=self.weights)

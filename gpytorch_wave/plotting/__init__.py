@@ -6,9 +6,10 @@ from .profiles import plot_profiles
 from .report import save_figures
 from .slices import plot_slices
 from .traces import plot_traces
-from .volume import plot_volume
+from .volume import plot_focus, plot_volume
 
 __all__ = [
+    "plot_focus",
     "plot_likelihood_map",
     "plot_location",
     "plot_profiles",

@@ -15,7 +15,7 @@ from .profiles import plot_profiles
 from .signals import plot_signals
 from .slices import plot_slices
 from .traces import plot_traces
-from .volume import image_source, plot_volume
+from .volume import image_source, plot_focus, plot_volume
 
 
 def save_figures(
@@ -31,6 +31,8 @@ def save_figures(
             figures["projections"] = plot_volume(result, truth, projection=True)
         if any(map(is_velocity, result.posterior.maps)):
             figures["velocity"] = plot_volume(result, truth, quantity="velocity")
+        if result.focus is not None:
+            figures["focus"] = plot_focus(result)
     elif isinstance(result.posterior, SignalPosterior):
         figures["signals"] = plot_signals(result, result.posterior)
     elif result.sources:

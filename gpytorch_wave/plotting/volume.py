@@ -66,5 +66,20 @@ def plot_volume(
     return figure
 
 
+def plot_focus(result: FitResult) -> Figure:
+    """How well an image focuses at each speed of the scan, with the estimate and its 95% interval."""
+    if result.focus is None:
+        raise ValueError("the fit has no focus curve: that needs a 'volume' source and a speed to estimate")
+    speeds, scores = map(to_numpy, result.focus)
+    figure = Figure(figsize=(6, 3.6), layout="constrained")
+    axes, reach = figure.subplots(), 1.96 * result.speed_stderr
+    axes.plot(speeds, scores, ".-", color="0.3", label="coarse image")
+    axes.axvline(result.speed, color="C3", lw=1, label=f"estimate, {result.speed:.5g} ± {result.speed_stderr:.2g}")
+    axes.axvspan(max(result.speed - reach, speeds[0]), min(result.speed + reach, speeds[-1]), color="C3", alpha=0.2)
+    axes.set(xlabel="speed", ylabel="share of held-out traces explained")
+    axes.legend(frameon=False)
+    return figure
+
+
 def image_source(result: FitResult) -> VolumeSource | None:
     return next((source for source in result.sources if isinstance(source, VolumeSource)), None)

@@ -8,15 +8,16 @@ from pathlib import Path
 import torch
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_FOR_SIMULATIONS = "use a larger spacing, a smaller box, or fewer times and snapshots"
 
 
-def require_memory(needed: float, device: torch.device, job: str) -> None:
+def require_memory(needed: float, device: torch.device, job: str, advice: str = _FOR_SIMULATIONS) -> None:
     """Raise if `needed` bytes are more than the device has."""
     capacity = _capacity(device)
     if needed > capacity:
         raise ValueError(
             f"{job} needs about {needed / 2**30:.3g} GiB of memory, but {device} has "
-            f"{capacity / 2**30:.3g} GiB; use a larger spacing, a smaller box, or fewer times and snapshots"
+            f"{capacity / 2**30:.3g} GiB; {advice}"
         )
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from ...kernels import VolumePositionKernel, VolumeVelocityKernel, WaveSpeed
 from ...kernels._parameters import log_positive
 from ...kernels.base import WaveSum
-from ...operators.blob_basis import is_velocity
+from ...operators.blob_basis import BlobBasis, is_velocity
 from ...operators.features import FeatureMap, Maps
 from .base import Kind, Source
 from .component import scaled
@@ -29,7 +29,8 @@ class VolumeSource(Source):
     Attributes:
         region: The box that it fills, (2, 3).
         spacing: The distance between neighbouring blobs.
-        correlation: The prior's RBF parts, each as its share and its lengthscale. Zero stands for white.
+        correlation: The prior's RBF parts, each as its share and its lengthscale; zero stands for white. Only
+            fits of release 0.1 have any.
     """
 
     region: Tensor
@@ -39,7 +40,7 @@ class VolumeSource(Source):
 
 class Volume(Kind):
     kind, solver, fields, source_type = "volume", "image", ("position",), VolumeSource
-    options = ("spacing",)
+    options = ("spacing", "nonnegative", "response", "dimensions")
 
     @classmethod
     def check(cls, request: "Request") -> None:
@@ -71,6 +72,6 @@ def _kernel(source: VolumeSource, blobs: FeatureMap, speed: WaveSpeed) -> Kernel
         rbf.lengthscale = geometry.new_tensor(length or source.spacing / 10)
         parts.append(scaled(rbf, geometry.new_tensor(share)))
     cls, variance = VolumeVelocityKernel if is_velocity(blobs) else VolumePositionKernel, blobs.root[:, 0].square()
-    return cls.from_blobs(
-        geometry[:, :3], geometry[:, 3], speed, variance=variance, ard=True, base_kernel=AdditiveKernel(*parts)
-    )
+    assert isinstance(blobs.basis, BlobBasis)
+    options = {"base_kernel": AdditiveKernel(*parts) if parts else None, "dimensions": blobs.basis.dimensions}
+    return cls.from_blobs(geometry[:, :3], geometry[:, 3], speed, variance=variance, ard=True, **options)

@@ -1,0 +1,193 @@
+"""The speed or the delay, whichever is free: a scan for the best focus, then Gauss–Newton steps with the image.
+
+Both are handled as one number, the shift: how much farther the wave has come, in units of length, when it
+reaches a typical sensor.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..scene.traces import smoothed
+from .equations import Equations, dot
+from .lattice import Lattice, spacing_within
+from .learning import Learner
+from .rows import Rows
+from .spectrum import Spectrum
+from .system import NARROWEST, Physics, System, View
+
+_MOST_TRIALS = 240
+_MOST_PAIRS = 2**19  # of a sensor and a node, in the scan
+_FOLDS = 4
+
+
+@dataclass(frozen=True)
+class Timing:
+    """What is free.
+
+    Attributes:
+        speeds: The bounds on the speed, or None if it is the delay that is free.
+        distance: That from a typical sensor to the region.
+    """
+
+    speeds: tuple[float, float] | None
+    distance: float
+
+    def shifted(self, physics: Physics, shift: float, is_bound: bool = False) -> Physics:
+        if self.speeds is None:
+            return replace(physics, delay=physics.delay - shift / physics.speed)
+        speed = physics.speed * math.exp(shift / self.distance)
+        return replace(physics, speed=min(max(speed, self.speeds[0]), self.speeds[1]) if is_bound else speed)
+
+    def shift(self, start: Physics, end: Physics) -> float:
+        return (start.delay - end.delay) * start.speed + self.distance * math.log(end.speed / start.speed)
+
+
+@dataclass(frozen=True)
+class Focus:
+    """The best physics of a scan, and the share of held-out traces that each trial explains."""
+
+    best: Physics
+    speeds: Tensor
+    scores: Tensor
+    rival: float
+    """The shift to another peak that is nearly as high, or zero."""
+
+
+def scan(rows: Rows, region: Tensor, dimensions: int, physics: Physics, timing: Timing, spectrum: Spectrum) -> Focus:
+    """Try all that is allowed on a coarse lattice, then the best one's surroundings on finer ones."""
+    size = float((region[1] - region[0]).max())
+    most = _MOST_PAIRS / min(len(rows.sensors), 128)
+    wanted = min(physics.speed / max(spectrum.below(0.5), 1e-300) / NARROWEST, size / 12)
+    spacing = spacing_within(region, wanted, most)
+    if timing.speeds is None:
+        reach = physics.speed * float(rows.times[-1] - rows.times[0]) / 2 + size
+        low, high = -reach, reach
+    else:
+        low, high = (timing.shift(physics, replace(physics, speed=speed)) for speed in timing.speeds)
+    shifts = _plausible(rows, region, physics, timing, torch.linspace(low, high, 400, device=region.device).tolist())
+    count = min(max(math.ceil((shifts[-1] - shifts[0]) / (NARROWEST * spacing)), 8), _MOST_TRIALS)
+    step = (shifts[-1] - shifts[0]) / count
+    trials = [timing.shifted(physics, shifts[0] + step * k, is_bound=True) for k in range(count + 1)]
+    scores = _scores(View(rows, Lattice(region, spacing), dimensions, spacing), trials)
+    top = int(scores.argmax())
+    others = [
+        k
+        for k in range(1, count)
+        if scores[k] >= scores[k - 1 : k + 2].max()
+        and scores[k] > 0.9 * scores[top]
+        and scores[min(k, top) : max(k, top) + 1].min() < 0.9 * scores[k]
+    ]
+    focus = Focus(trials[top], region.new_tensor([one.speed for one in trials]), scores, 0.0)
+    focus = replace(focus, rival=step * (max(others, key=lambda k: abs(k - top)) - top) if others else 0.0)
+    finest = spacing_within(region, min(physics.speed / max(spectrum.below(0.9), 1e-300), size / 12), 2 * most)
+    for finer in (max(spacing / 2, finest), finest):
+        step = max(step / 2, NARROWEST * finer / 2)
+        trials = [timing.shifted(focus.best, step * k, is_bound=True) for k in range(-4, 5)]
+        scores = _scores(View(rows, Lattice(region, finer), dimensions, finer), trials)
+        focus = replace(focus, best=trials[int(scores.argmax())])
+    return focus
+
+
+def _plausible(rows: Rows, region: Tensor, physics: Physics, timing: Timing, shifts: list[float]) -> list[float]:
+    """Those with which waves from the region arrive while much of the signal does, and one more on each side."""
+    power = smoothed(rows.filled(rows.values).square(), 2)
+    energy = (power - 2 * power.quantile(0.3, dim=1, keepdim=True)).clamp_min(0).cumsum(1)
+    near = (rows.sensors - rows.sensors.clamp(region[0], region[1])).norm(dim=1)
+    ends = torch.stack([near, (rows.sensors - region[:, None]).abs().amax(0).norm(dim=1)], dim=1)
+    heard = []
+    for shift in shifts:
+        trial = timing.shifted(physics, shift)
+        places = (ends / trial.speed + trial.delay - rows.grid.start) / rows.grid.step
+        heard.append(energy.gather(1, places.clamp(0, rows.grid.size - 1).long()).diff().sum())
+    good = (torch.stack(heard) >= 0.7 * torch.stack(heard).max()).nonzero()[:, 0].tolist()
+    return shifts[max(good[0] - 1, 0) : good[-1] + 2]
+
+
+def _scores(view: View, trials: list[Physics]) -> Tensor:
+    return view.lattice.region.new_tensor([cross_predicted(System(view, replace(one, width=0.0))) for one in trials])
+
+
+def cross_predicted(system: System, steps: int = 4) -> float:
+    """The share of each fold's traces that a few steps of least squares on the other folds explain."""
+    rows = system.view.rows
+    values = rows.smoothed(system.width / system.physics.speed / 2)[0]
+    is_used = rows.folds(_FOLDS)[rows.sensor, None] != torch.arange(_FOLDS, device=values.device)
+    fitted, direction, last = torch.zeros_like(is_used, dtype=values.dtype), values.new_zeros(()), values.new_ones(())
+    for _ in range(steps):
+        gradient = system.adjoint((values - fitted) * is_used)
+        size = dot(gradient, gradient).clamp_min(1e-30)
+        direction, last = gradient + size / last * direction, size
+        field = system.forward(direction)
+        fitted += field * size / dot(field * is_used, field).clamp_min(1e-30)
+    predicted = (fitted * ~is_used).sum(1)
+    return float(torch.cosine_similarity(predicted, values[:, 0], dim=0, eps=1e-20).clamp_min(0) ** 2)
+
+
+@dataclass(frozen=True)
+class Slope:
+    """The derivative of the fit in the shift, with the image following.
+
+    Attributes:
+        motion: How the image moves as a whole as the shift grows. Seen from one side, a faster wave mostly puts
+            it farther away. That costs nothing, but the prior of a sharp image would pin its edges.
+        follow: How it falls besides.
+        left: What that leaves of the derivative of the rows, in units of their noise.
+        information: The curvature of the negative log posterior.
+    """
+
+    motion: Tensor
+    follow: Tensor
+    left: Tensor
+    information: float
+
+    @classmethod
+    def of(cls, learner: Learner, timing: Timing, equations: Equations, steps: int) -> "Slope":
+        small, factor = 0.1 * learner.system.width, learner.factor
+        ahead, behind = (System(learner.view, timing.shifted(learner.physics, one)) for one in (small, -small))
+        slope = factor * (ahead.forward(learner.image) - behind.forward(learner.image)) / (2 * small)
+        lattice, image, motions = learner.view.lattice, learner.image, learner.view.lattice.motions()
+        changes = torch.cat([lattice.moved(image, one / 2) - lattice.moved(image, -one / 2) for one in motions], dim=-1)
+        design = (factor * learner.system.forward(changes)).double()
+        gram = design.T @ design
+        gram.diagonal().add_(1e-5 * gram.trace() + 1e-20)
+        amounts = -torch.linalg.solve(gram, design.T @ slope.double())
+        slope, motion = slope + (design @ amounts).float(), motions.movedim(0, -1) @ amounts[:, 0].float()
+        follow = equations.solve(learner.system.adjoint(factor * slope), steps)
+        left = slope - factor * learner.system.forward(follow)
+        # In this form, the error of an unfinished solve enters only at second order.
+        information = float(dot(left, left) + dot(follow, equations.precision(follow)))
+        return cls(motion, follow, left, information + timing.distance**-2)
+
+    def image(self, learner: Learner, shift: float) -> Tensor:
+        """The image that goes with this shift."""
+        return learner.view.lattice.moved(learner.image - shift * self.follow, shift * self.motion)
+
+
+def retime(learner: Learner, timing: Timing, steps: int) -> None:
+    """Move the speed or the delay, and the image with it, until a step is negligible."""
+    last, boost = 0.0, 1.0
+    for _ in range(steps):
+        equations, width = learner.equations(), learner.system.width
+        slope = Slope.of(learner, timing, equations, 10)
+        pull = dot(slope.left, learner.residual) / learner.noise + dot(slope.follow, equations.precision(learner.image))
+        step = float(pull) / slope.information
+        # The prior holds the edges where they are, so steps fall short. The waves are linear for about a width.
+        boost = 2 * boost if step * last > 0 else max(boost / 4, 1)
+        step = min(max(step * boost, -2 * width), 2 * width)
+        moved = timing.shifted(learner.physics, step, is_bound=True)
+        last = timing.shift(learner.physics, moved)
+        learner.image = slope.image(learner, last)
+        learner.change(speed=moved.speed, delay=moved.delay)
+        learner.descend(2)
+        if abs(last) < max(0.3 * slope.information**-0.5, 0.01 * width):
+            break
+
+
+def standard_error(learner: Learner, slope: Slope) -> float:
+    """That of the shift: the larger of what the noise gives, and of what the sensors' disagreement does."""
+    pulls = learner.rows.totals((slope.left * learner.residual)[:, 0]) / learner.noise
+    scatter = float((pulls - pulls.mean()).norm()) / max(float(slope.left.square().sum()), slope.information / 4)
+    return max(slope.information**-0.5, scatter)

@@ -1,0 +1,62 @@
+"""Choosing the prior by how well it predicts sensors that the image was not fitted to."""
+
+from .lattice import Lattice
+from .learning import Learner
+from .prior import Prior
+
+SMOOTH = Prior(envelope=0.04, edges=0.08, quiet=0.02, floor=0.015, softness=1.0)
+
+_FACTORS = {"width": 1.2, "edges": 0.4, "floor": 2.0, "envelope": 3.0, "quiet": 0.25}
+_ROUNDS = 4
+
+
+def sharp_prior(lattice: Lattice) -> Prior:
+    """Where the search for sharp objects starts. In a volume each node holds less of the signal."""
+    if len(lattice.shape) == 3:
+        return Prior(envelope=0.01, edges=0.1, quiet=0.04, floor=0.015, softness=0.0)
+    return Prior(envelope=0.01, edges=0.3, quiet=0.1, floor=0.045, softness=0.0)
+
+
+def tune(learner: Learner, names: tuple[str, ...] = tuple(_FACTORS), moves: int = 3) -> Learner:
+    """Scale one number after another, for as long as that helps."""
+    if learner.used.all():
+        return learner
+    for name in names:
+        for factor in (_FACTORS[name], 1 / _FACTORS[name]):
+            has_moved = False
+            for _ in range(moves):
+                if (other := _scaled(learner, name, factor)) is None:
+                    break
+                other.descend(_ROUNDS)
+                if gain(other, learner) < 1:
+                    break
+                learner.descend(_ROUNDS)  # the gain may be that of the further steps alone
+                if gain(other, learner) < 1:
+                    break
+                learner, has_moved = other, True
+            if has_moved:
+                break
+    return learner
+
+
+def gain(better: Learner, worse: Learner) -> float:
+    """The difference in the log likelihood of the held-out rows.
+
+    Each sensor has its own variance, so that one which sees what no other does cannot decide alone.
+    """
+    rows, judges = better.rows, better.used if better.used.all() else ~better.used
+    own, other = (
+        rows.totals((one.targets - one.per_row(one.calibration.gains) * one.fitted)[:, 0].square()).clamp_min(1e-30)
+        for one in (better, worse)
+    )
+    return float((rows.counts * (other / own).log())[judges].sum()) / 2
+
+
+def _scaled(learner: Learner, name: str, factor: float) -> Learner | None:
+    prior = learner.prior
+    if name == "width":
+        is_narrowest = learner.system.width <= 1.02 * learner.view.traces.width
+        return None if is_narrowest and factor < 1 else learner.trial(width=learner.system.width * factor)
+    if name == "edges":  # the price of an edge changes, and the smoothing between edges does not
+        return learner.trial(edges=prior.edges * factor, floor=prior.floor * factor**0.5)
+    return learner.trial(**{name: getattr(prior, name) * factor})

@@ -1,0 +1,67 @@
+"""The blobs of an image, whose wave at many rows comes from the same fast products that formed it."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._storable import storable
+from ..blob_basis import REACH, BlobBasis
+from ..blob_traces import BlobTraces
+from ..chunking import slices
+
+_FEW_PAIRS = {3: 2**25, 2: 2**20}  # of a row and a blob, by dimensions: about a second of exact sums
+_TICKS = 2**14  # in a width
+
+
+@storable("image")
+@dataclass(frozen=True)
+class ImageBasis(BlobBasis):
+    """Causal blobs of one width on a lattice of this `shape`, with independent heights."""
+
+    shape: tuple[int, ...] = ()
+
+    def combine(self, x: Tensor, geometry: Tensor, root: Tensor, weights: Tensor, rate: bool) -> Tensor:
+        is_plain = all(one.dim() == 2 and not one.requires_grad for one in (x, geometry, root, weights))
+        if is_plain and len(x):
+            if not (x[:, 3] == geometry[0, 5]).all():
+                field = None if rate else self._traces(x, geometry, root * weights)
+            else:
+                field = self._on_grid(x, geometry, root * weights) if rate == (self.kind == "velocity") else None
+            if field is not None:
+                return field
+        return super().combine(x, geometry, root, weights, rate)
+
+    def _on_grid(self, x: Tensor, geometry: Tensor, heights: Tensor) -> Tensor | None:
+        """The initial condition, one axis at a time, if the rows are most of a grid. This is exact."""
+        lines = [column.unique(return_inverse=True) for column in x[:, :3].T]
+        if math.prod(len(line) for line, _ in lines) > 4 * len(x):
+            return None
+        values, nodes = heights.view(*self.shape, -1), geometry.view(*self.shape, -1)
+        for axis in sorted(range(3), key=lambda axis: len(lines[axis][0]) / self.shape[axis]):
+            offsets = lines[axis][0][:, None] - nodes.movedim(axis, 0)[:, 0, 0, axis]
+            offsets = offsets * (axis < self.dimensions) / geometry[0, 3]
+            window = torch.exp(offsets.square() / -2) * (offsets.abs() < 2 * REACH)
+            values = torch.tensordot(window, values, dims=([1], [axis])).movedim(0, axis)
+        return values[tuple(index for _, index in lines)]
+
+    def _traces(self, x: Tensor, geometry: Tensor, heights: Tensor) -> Tensor | None:
+        """The field, to about 0.2%, if there are so many rows that exact sums would be slow."""
+        if len(x) * len(geometry) <= _FEW_PAIRS[self.dimensions]:
+            return None
+        width, speed, start = geometry[0, 3:].tolist()
+        places, place = x[:, :3].unique(dim=0, return_inverse=True)
+        if self.dimensions == 3 and len(x) < 32 * len(places):
+            return None
+        places[:, self.dimensions :] = geometry[0, self.dimensions : 3]
+        size = heights.abs().max().clamp_min(1e-300)
+        field, heights = heights.new_zeros(len(x), heights.shape[1]), (heights / size).float()
+        for group in slices(len(places), min(64, 1 + 2**23 // len(geometry))):
+            rows = ((place >= group.start) & (place < group.stop)).nonzero()[:, 0]
+            # Times that differ only by rounding share a row of the table.
+            ticks, time = ((x[rows, 3] - start) * (speed / width * _TICKS)).round().unique(return_inverse=True)
+            traces = BlobTraces(geometry[:, :3], width, places[group], self.dimensions)
+            table = traces.forward(traces.table(ticks * (width / _TICKS), self.kind), heights)
+            field[rows] = table[time, place[rows] - group.start].double()
+        return field * size * (width / speed if self.kind == "velocity" else 1) * (x[:, 3:] >= start)
