@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import data, kernels, metrics, models, simulation
     from .data import SensorData, SensorStream, read
-    from .fitting import FitResult, fit, load, train_adam, train_lbfgs
+    from .fitting import FitResult, Wall, fit, load, train_adam, train_lbfgs
     from .operators import SeparateSpeedsWarning, SlowPathWarning
     from .simulation import simulate
 
@@ -17,6 +17,7 @@ __all__ = [
     "SensorStream",
     "SeparateSpeedsWarning",
     "SlowPathWarning",
+    "Wall",
     "data",
     "fit",
     "kernels",

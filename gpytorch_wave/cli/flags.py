@@ -60,7 +60,11 @@ def predict(parser: argparse.ArgumentParser) -> None:
     add("--box", metavar="X,Y,Z:X,Y,Z", help="the grid's corners (default: around the sources)")
     add("--quantity", metavar="NAMES", help="of position (u0), velocity (v0) and field (default: the first two)")
     add("--time", type=float, help="the time of the field; implies --quantity field")
-    add("--out", type=Path, required=True, metavar="FILE", help="a .csv, a .npz or, for ParaView, a .vti file")
+    add("--times", metavar="START:STOP", help="the span of a .wav or a .gif (default: that of a room's recording)")
+    add("--sample-rate", type=float, metavar="HZ", help="that of a .wav (default: that of a room's recording)")
+    add("--frames", type=int, metavar="N", help="their number in a .gif (default: 60)")
+    formats = "a .csv, a .npz, a .vti for ParaView, a .wav of the responses at --points, or a .gif of a flat --box"
+    add("--out", type=Path, required=True, metavar="FILE", help=formats)
     _device(parser)
     reading_flags.add_for_points(parser)
 

@@ -12,15 +12,19 @@ from torch import Tensor
 from ..data.writers import write_csv, write_npz, write_vti
 from ..fitting import FitResult, load
 from ..simulation.memory import require_memory
-from . import options, outputs, reading
+from . import options, outputs, reading, rooms
 
 _QUANTITIES = ("position", "velocity", "field")
 
 
 def run(args: argparse.Namespace) -> None:
     suffix = args.out.suffix.lower()
+    if suffix in rooms.SUFFIXES or args.times or args.sample_rate is not None or args.frames is not None:
+        return rooms.predict(args)
     if suffix not in (".csv", ".npz", ".vti") or not args.out.parent.is_dir():
-        raise ValueError(f"--out must name a .csv, .npz or .vti file in a folder that exists; got {args.out}")
+        raise ValueError(
+            f"--out must name a .csv, .npz, .vti, .wav or .gif file in a folder that exists; got {args.out}"
+        )
     outputs.claim(args.out, [args.file, args.points], _is_prediction)
     if args.points and (suffix == ".vti" or args.box):
         raise ValueError("a .vti volume and --box need a --grid, not --points")
@@ -34,6 +38,8 @@ def run(args: argparse.Namespace) -> None:
     if ("field" in quantities) != (args.time is not None or times is not None):
         raise ValueError("--quantity field and --time go together: u0 and v0 hold at the start of the wave")
     result, axes = load(args.file, args.device), None
+    if not result.sources and getattr(result.posterior, "field", None) is not None and quantities != ["field"]:
+        raise ValueError("a learned field has no initial conditions: give --time, or write a .wav or a .gif")
     if points is None:
         axes = _grid(args, result)
         points = torch.cartesian_prod(*axes)
@@ -43,7 +49,7 @@ def run(args: argparse.Namespace) -> None:
     for name in quantities:
         if name == "field":
             instants = points.new_full((len(points),), args.time) if times is None else times
-            estimate = result.predict(torch.column_stack([points, instants]))
+            estimate = rooms.in_room(result, torch.column_stack([points, instants]), blank=axes is not None)
         else:
             estimate = getattr(result, f"initial_{name}")(points)
         fields |= {f"{name}_mean": estimate.mean, f"{name}_stddev": estimate.stddev}

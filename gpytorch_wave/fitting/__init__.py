@@ -1,10 +1,12 @@
 """Fitting: `fit`, its result, and training loops for any GPyTorch model."""
 
+from ..kernels.walls import Wall
 from ..results.ambiguity import Rival
 from ..results.result import FitResult, load
 from ..results.sensor_report import SensorReport
+from ..rooms import posterior as _rooms  # noqa: F401  (`load` must know its classes)
 from ..scene.kinds import Source
 from ..training import train_adam, train_lbfgs
 from .fit import fit
 
-__all__ = ["FitResult", "Rival", "SensorReport", "Source", "fit", "load", "train_adam", "train_lbfgs"]
+__all__ = ["FitResult", "Rival", "SensorReport", "Source", "Wall", "fit", "load", "train_adam", "train_lbfgs"]

@@ -2,7 +2,9 @@
 
 from .background import BackgroundKernel, HumKernel, ReverberationKernel
 from .derivative import DerivativeKernel
+from .diffuse import DiffuseFieldKernel
 from .matrix_free import MatrixFreeKernel
+from .mirrored import MirroredKernel
 from .point_source import PointSourceKernel
 from .profile_interpolation import ProfileInterpolationKernel
 from .quadrature import QuadraturePositionKernel, QuadratureVelocityKernel
@@ -16,8 +18,10 @@ from .volume import VolumePositionKernel, VolumeVelocityKernel
 __all__ = [
     "BackgroundKernel",
     "DerivativeKernel",
+    "DiffuseFieldKernel",
     "HumKernel",
     "MatrixFreeKernel",
+    "MirroredKernel",
     "PointSourceKernel",
     "ProfileInterpolationKernel",
     "QuadraturePositionKernel",

@@ -1,5 +1,6 @@
 """Figures of a fit. Each function returns a Matplotlib `Figure`, and leaves pyplot's state alone."""
 
+from .animation import animate_slice
 from .likelihood_map import plot_likelihood_map
 from .location import plot_location
 from .profiles import plot_profiles
@@ -9,6 +10,7 @@ from .traces import plot_traces
 from .volume import plot_focus, plot_volume
 
 __all__ = [
+    "animate_slice",
     "plot_focus",
     "plot_likelihood_map",
     "plot_location",

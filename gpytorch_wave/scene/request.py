@@ -15,6 +15,7 @@ from ..data.sensor_data import SensorData
 from ..data.stream import SensorStream
 from ..operators.distributed import require_process_group
 from .kinds import KINDS, Component
+from .kinds.field import Field
 
 _CHOICES = {
     "method": ("auto", "exact", "svgp"),
@@ -86,7 +87,8 @@ class Request:
     def solver(self) -> str:
         """That of the first kind which the search for sources cannot find, if there is one."""
         solvers = (KINDS[kind].solver for kind in self.kinds)
-        return next((solver for solver in solvers if solver != Component.solver), Component.solver)
+        default = Component.solver if self.walls is None else Field.solver
+        return next((solver for solver in solvers if solver != Component.solver), default)
 
     @property
     def needs_traces(self) -> bool:

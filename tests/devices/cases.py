@@ -20,6 +20,7 @@ from tests import sounds
 from tests.kernels.catalogue import KERNELS, RECORDING_KERNELS, perturbed, sensor_rows
 from tests.models.builders import DATA, MODELS, POINTS, build, informed, moments, pair
 from tests.references import radial_kernel, random_inputs
+from tests.rooms import hall
 from tests.scenes import BUMP, SHELL, SPEED, record, scattered
 
 CASES = {}
@@ -173,6 +174,24 @@ def recording(device, variant):
     x = data.inputs[::37].to(device)
     assert result.sample(2)(x).device == result.source_signal(0, x[:, 3]).stddev.device == x.device
     return result.sources[0].center, result.predict(x).mean, result.model(x).mean
+
+
+@case("walls", "field", tolerance=0.1)
+def room(device, variant):
+    data, held = (
+        hall.record(hall.scattered(7), 60 if variant == "field" else 110),
+        hall.record(hall.scattered(2, 1), 90),
+    )
+    kinds, walls = (["field"], None) if variant == "field" else (["pulse"], gw.Wall.box(*hall.BOX))
+    result = gw.fit(data, kinds, walls=walls, speed=(330, 350), device=device)
+    return result.speed, _reloaded(result, device).predict(held.inputs.to(device)).mean
+
+
+@case(tolerance=1e-3)
+def diffuse_grid(device):
+    data = on(device, hall.record(hall.scattered(7), 120))
+    matrix = kernels.DiffuseFieldKernel([900, 2500], hall.SPEED, decay=5).double().to(device)(data.inputs)
+    return matrix.evaluate_kernel().add_jitter(0.1).solve(data.values)
 
 
 @cache

@@ -1,11 +1,14 @@
 """Every kernel, built the same way, for the tests that hold for all of them."""
 
+from functools import partial
+
 import torch
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 
-from gpytorch_wave import kernels
+from gpytorch_wave import Wall, kernels
 
 PLACE = {"center": (0.4, 0.5, 0.6), "radius": 0.6}
+WALLS = [Wall((0, 0, 0), (0, 0, 1), 0.8), Wall((0, 0, 1), (0, 0, -1), -1), Wall((0, 0, 0), (1, 0, 0))]
 
 
 def base(lengthscale, nu=2.5, **kwargs):
@@ -40,6 +43,9 @@ KERNELS = {
     "interpolated velocity": _wrapped(kernels.ProfileInterpolationKernel, "velocity", grid_size=24),
     "interpolated pulse": _wrapped(kernels.ProfileInterpolationKernel, "pulse", grid_size=24),
     "derivative": _wrapped(kernels.DerivativeKernel, "interpolated position"),
+    "diffuse": _builder(partial(kernels.DiffuseFieldKernel, (0.5, 1.2)), None),
+    "mirrored splines": _wrapped(kernels.MirroredKernel, "interpolated pulse", walls=WALLS),
+    "mirrored dense": _wrapped(kernels.MirroredKernel, "position", walls=WALLS[::2]),
     "matrix-free position": _wrapped(kernels.MatrixFreeKernel, "position"),
     "matrix-free stationary": _wrapped(kernels.MatrixFreeKernel, "stationary velocity"),
 }

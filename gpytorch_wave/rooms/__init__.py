@@ -1,0 +1,1 @@
+"""Rooms: the field of waves from everywhere, and sources between walls."""

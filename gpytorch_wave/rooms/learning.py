@@ -1,0 +1,267 @@
+"""Learning a field. Sensors are held out in turn, and decide how long the waves are learned, how much of each family
+is believed, and how wide the bands are. Where the waves do not help them, the diffuse field is all that is left.
+"""
+
+import math
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import torch
+from scipy.optimize import lsq_linear
+from torch import Tensor
+
+from ..scene.traces import spread_out
+from .diffuse import Diffuse, Modes, frequencies, interpolate, learn_envelope, learn_spectra
+from .field import PULSE_STEPS, Field
+from .packets import Comb, Packets, least_delayed, sound
+from .pursuit import Pursuit, envelope_width
+from .rays import Fan, Rays
+from .responses import Responses
+
+FEWEST_SENSORS = 6
+"""With fewer, any peaks can be lined up by some wave, and none can be spared to tell."""
+_PURSUIT_ROUNDS, _RAY_ROUNDS, _PATIENCE = 20, 7, 3
+_WORTHWHILE = 0.01  # of the held-out error
+_HELD_OUT = 6  # sensors, over all folds
+_SPANS = 3  # of time, in which each family has a factor
+_BANDS = 48
+
+Learner = TypeVar("Learner", Pursuit, Rays)
+
+
+@dataclass(frozen=True)
+class Array:
+    """Padded traces, with the diffuse field that they would be."""
+
+    traces: Responses
+    diffuse: Diffuse
+    comb: Comb
+
+    @classmethod
+    def of(cls, traces: Responses, comb: Comb | None = None) -> "Array":
+        """Without a `comb`, the traces are padded and it is made to suit them."""
+        stride = 0 if comb else _stride(traces)
+        traces = traces.padded(stride) if stride else traces
+        size = traces.values.shape[1]
+        modes = Modes.of(traces.sensors, frequencies(size, traces.sensors))
+        if comb is None:
+            coherent, incoherent, _ = learn_spectra(modes, modes.power(traces.values))
+            pulse = torch.fft.irfft(least_delayed(coherent + incoherent))[: stride * PULSE_STEPS]
+            comb = Comb(size // stride, stride, torch.fft.rfft(pulse, size))
+        return cls(traces, Diffuse.of(modes, traces.values, traces.heard, envelope_width(traces, comb)), comb)
+
+    def field(self, packets: Packets, noise: float) -> Field:
+        """The packets and the diffuse field that they leave, before its bands are calibrated."""
+        traces, whole, comb = self.traces, self.diffuse, self.comb
+        count = int(traces.heard.any(0).nonzero().max()) + 1
+        left, rest = traces.values - sound(packets, comb, traces.sensors, traces.sensors), whole
+        if len(packets):
+            rest = Diffuse.of(whole.modes, left, traces.heard, envelope_width(traces, comb))
+        # Sensors that are far apart cannot tell noise from the field, but a quiet stretch can.
+        total, variance = rest.coherent + rest.incoherent, noise**2 / rest.envelope[:count].square().mean()
+        incoherent = rest.incoherent.maximum((0.99 * total).minimum(variance))
+        rest = replace(rest, coherent=total - incoherent, incoherent=incoherent)
+        power = learn_envelope(traces.values.square(), traces.heard, 4 * comb.step)[:count].square()
+        pulse = torch.fft.irfft(comb.pulse)[: round(comb.step) * PULSE_STEPS]
+        parts = rest.envelope, rest.strengths(left), power, torch.ones_like(power)
+        return Field(traces.units, traces.sensors, packets, round(comb.step), pulse, *parts, _bands(whole), noise)
+
+
+class Fold:
+    """An array, and the sensors that it has not heard."""
+
+    def __init__(self, whole: Array, is_held: Tensor) -> None:
+        self.array, self.held = Array.of(whole.traces.select(~is_held), whole.comb), whole.traces.select(is_held)
+        energy = self.held.values.square().sum(1, keepdim=True)
+        self._weights = self.held.heard * (energy + 0.1 * whole.traces.values.square().sum(1).mean() + 1e-30).rsqrt()
+        self.errors = self._surprise(self.array.traces.values, self.held.values)
+
+    def gain(self, packets: Packets) -> Tensor:
+        """What the packets take from `errors`, which are those of the diffuse field alone."""
+        sensors = self.array.traces.sensors
+        values = sound(packets, self.array.comb, sensors, torch.cat([sensors, self.held.sensors]))
+        return self._surprise(values[: len(sensors)], values[len(sensors) :])
+
+    def best(self, learner: Learner, most: int) -> tuple[Learner, int]:
+        """The learner after the round that helps the held-out sensors most, and the number of that round."""
+        found, least = (copy(learner), 0), 1.0
+        for count in range(1, most + 1):
+            learner.advance()
+            gain = self.gain(learner.packets)
+            factor = (gain @ self.errors / (gain @ gain + 1e-30)).clamp(0, 1)
+            error = float((self.errors - factor * gain).square().sum() / (self.errors.square().sum() + 1e-30))
+            if error < least * (1 - _WORTHWHILE):
+                found, least = (copy(learner), count), error
+            if count - found[1] >= _PATIENCE:
+                break
+        return found
+
+    def _surprise(self, heard: Tensor, held: Tensor) -> Tensor:
+        diffuse = self.array.diffuse
+        expected = (
+            interpolate(diffuse.strengths(heard), self.array.traces.sensors, self.held.sensors) * diffuse.envelope
+        )
+        return ((held - expected) * self._weights).flatten()
+
+
+@dataclass(frozen=True)
+class Learned:
+    """The field, and the mean error over energy at held-out sensors with it and with the diffuse field alone."""
+
+    field: Field
+    log_likelihood: float
+    held_out: tuple[float, float] | None
+
+
+def learn_field(traces: Responses, seed: int, waves: bool, report: Callable[[str], None]) -> Learned:
+    """Without `waves`, the field is diffuse."""
+    whole, generator = Array.of(traces), torch.Generator().manual_seed(seed)
+    noise, count, packets = noise_floor(traces), len(traces.sensors), Packets.none(traces.sensors)
+    period = min(max(count // 2, 3), 7) if count < 16 else 7
+    rank = spread_out(traces.sensors, count).argsort()
+    # The outermost sensor is always kept, so that a fold interpolates.
+    masks = [((count - 1 - rank) % period == turn) & (rank > 0) for turn in range(period)] if count > 2 else []
+    masks = [mask for mask in masks[: math.ceil(_HELD_OUT * period / count - 0.35) or 1] if mask.any()]
+    folds = [Fold(whole, mask) for mask in masks]
+    blends = [packets] * len(folds)
+    if waves and count >= FEWEST_SENSORS:
+        packets, blends = _waves(whole, folds, generator, report)
+    report("calibrating the bands")
+    field, score = whole.field(packets, noise), _log_likelihood(whole)
+    if not folds:
+        return Learned(field, score, None)
+    factors, error, least = _calibration(
+        folds, [fold.array.field(blend, noise) for fold, blend in zip(folds, blends, strict=True)]
+    )
+    alone = sum(float(fold.errors.square().sum()) for fold in folds) / sum(len(fold.held.sensors) for fold in folds)
+    factors = factors * (1 + 12 / count**2)  # a few sensors say little of the places between them
+    return Learned(
+        replace(field, factors=factors[: len(field.power)], noise=min(noise, least)), score, (error, 1.1 * alone)
+    )
+
+
+def _waves(
+    whole: Array, folds: list[Fold], generator: torch.Generator, report: Callable[[str], None]
+) -> tuple[Packets, list[Packets]]:
+    """The believed packets of the whole array, and of each fold."""
+    comb = whole.comb
+    fan, families, rounds = Fan.of(whole.traces.sensors, comb.step, generator), [], [0, 0]
+    for number, fold in enumerate(folds, 1):
+        report(f"learning the field, fold {number} of {len(folds)}")
+        traces, diffuse = fold.array.traces, fold.array.diffuse
+        pursuit, first = fold.best(Pursuit(traces, diffuse, comb, generator), _PURSUIT_ROUNDS)
+        rays, second = fold.best(
+            Rays(traces, diffuse.modes, comb, fan, generator, None), _RAY_ROUNDS * (fan.spacing < 2 * comb.step)
+        )
+        families.append((pursuit.packets, rays.packets))
+        rounds = [max(rounds[0], first), max(rounds[1], second)]
+
+    energy = whole.traces.values.square().sum(0).cumsum(0)
+    knots = (energy < energy[-1] * torch.linspace(0.15, 0.9, _SPANS).to(energy)[:, None]).sum(1).double()
+
+    def spans(packets: Packets) -> Tensor:
+        rises = ((packets.times[:, None] - knots[:-1]) / knots.diff().clamp_min(1)).clamp(0, 1)
+        return -torch.cat([torch.ones_like(rises[:, :1]), rises, torch.zeros_like(rises[:, :1])], 1).diff(dim=1)
+
+    gains = [
+        torch.stack([fold.gain(packets.scaled(span)) for packets in own for span in spans(packets).T], 1)
+        for fold, own in zip(folds, families, strict=True)
+    ]
+    beliefs = _beliefs(torch.cat(gains), torch.cat([fold.errors for fold in folds])).view(2, _SPANS)
+
+    def blend(own: tuple[Packets, Packets]) -> Packets:
+        first, second = (packets.scaled(spans(packets) @ belief) for packets, belief in zip(own, beliefs, strict=True))
+        return first + second
+
+    report("learning the field from all sensors")
+    traces, diffuse = whole.traces, whole.diffuse
+    learners: tuple[Pursuit | Rays, ...] = (
+        Pursuit(traces, diffuse, comb, generator, pursuit),
+        Rays(traces, diffuse.modes, comb, fan, generator, rays),
+    )
+    for learner, count, belief in zip(learners, rounds, beliefs, strict=True):
+        for _ in range(2 + count // 3 if belief.any() else 0):
+            learner.advance()
+    return blend((learners[0].packets, learners[1].packets)), [blend(own) for own in families]
+
+
+def _beliefs(gains: Tensor, errors: Tensor) -> Tensor:
+    """The factors from zero to one for the columns of `gains` that leave the least of the errors.
+
+    Each is then lowered by a standard error, so that a chance agreement counts for nothing.
+    """
+    gains, errors = gains.double(), errors.double()
+    gram = gains.T @ gains
+    doubt = (gains * (errors - gains @ _bounded(gram, gains.T @ errors))[:, None]).norm(dim=0)
+    beliefs = _bounded(gram, gains.T @ errors - doubt)
+    return beliefs * (beliefs > 0.02)
+
+
+def _bounded(gram: Tensor, right: Tensor) -> Tensor:
+    root = torch.linalg.cholesky(gram + (1e-6 * gram.trace() + 1e-30) * torch.eye(len(gram)).to(gram))
+    target = torch.linalg.solve_triangular(root, right[:, None], upper=False)[:, 0]
+    return gram.new_tensor(lsq_linear(root.T.cpu().numpy(), target.cpu().numpy(), (0, 1), method="bvls").x)
+
+
+def _calibration(folds: list[Fold], fields: list[Field]) -> tuple[Tensor, float, float]:
+    """The factors on the variance at which 95% bands hold at the held-out sensors, the mean error over energy there,
+    and the least rms error at any time, which the noise cannot exceed.
+    """
+    ratios, misses = [], []
+    for fold, field in zip(folds, fields, strict=True):
+        held = fold.held
+        place, column = held.heard.nonzero().T
+        mean, variance = field.at(held.sensors, place, column.double())
+        squares = torch.zeros_like(held.values).index_put_(
+            (place, column), (held.values[place, column] - mean).square()
+        )
+        misses.append(squares)
+        ratios.append(squares.index_put((place, column), squares[place, column] / variance.float().clamp_min(1e-20)))
+    ratio, heard = torch.cat(ratios), torch.cat([fold.held.heard for fold in folds])
+    comb = folds[0].array.comb
+    factors = learn_envelope(ratio.sqrt(), heard, max(24 * comb.step, comb.size / 40)) ** 4
+    factors = factors + 0.05 * factors.mean()
+    scores = (ratio / factors)[heard > 0]
+    missed, energy = torch.cat(misses), torch.cat([fold.held.values for fold in folds]).square().sum(1)
+    least = float(learn_envelope(missed, heard, max(60 / len(missed), comb.size / 40)).min())
+    factors = factors * scores.kthvalue(math.ceil(0.94 * len(scores))).values / 1.96**2
+    return factors, float((missed.sum(1) / (energy + 1e-30)).mean()), least
+
+
+def noise_floor(traces: Responses) -> float:
+    """A bound on white noise: the least level in any of a few bands, at any time."""
+    values, heard = traces.values, traces.heard
+    cycles, spectra = frequencies(values.shape[1], values), torch.fft.rfft(values)
+    width, levels = max(100 / len(values), values.shape[1] / 40), []
+    for middle in (0.06, 0.2, 0.33, 0.47):
+        gain = ((cycles - middle).square() / (-2 * 0.05**2)).exp()
+        band = torch.fft.irfft(spectra * gain / gain.square().mean().sqrt(), values.shape[1])
+        levels.append(float(learn_envelope(band.square(), heard, width).min()))
+    return min(levels)
+
+
+def _stride(traces: Responses) -> int:
+    """The largest step of the comb that keeps nearly all of the power which stands above the noise."""
+    power = torch.fft.rfft(traces.values).abs().square().mean(0)
+    excess = (power - 1.5 * power[-(len(power) // 4) :].median()).clamp_min(0).cumsum(0)
+    highest = int((excess < 0.997 * excess[-1]).sum()) + 1
+    return max(min(int(0.9 * len(power) / highest), len(power) // 32), 1)
+
+
+def _bands(diffuse: Diffuse) -> Tensor:
+    """The spectra in bands of equal power."""
+    total = (diffuse.coherent + diffuse.incoherent).double()
+    levels = (torch.arange(_BANDS).to(total) + 0.5) / _BANDS
+    bins = (total.cumsum(0) < total.sum() * levels[:, None]).sum(1)
+    shares = (one[bins] / total[bins] / _BANDS for one in (diffuse.coherent, diffuse.incoherent))
+    return torch.stack([bins.double() / (2 * len(total) - 2), *shares])
+
+
+def _log_likelihood(array: Array) -> float:
+    """Whittle's, of the diffuse field alone."""
+    diffuse, heard = array.diffuse, array.traces.heard
+    level = diffuse.filled(array.traces.values / diffuse.envelope, 20)
+    volume = (heard * (2 * math.pi * (diffuse.envelope.double() * array.traces.units.scale) ** 2).log()).sum()
+    return -float((level * diffuse.pull(level)).sum() + volume + heard.sum() * diffuse.variances.log().mean()) / 2
