@@ -42,7 +42,7 @@ def fit(parser: argparse.ArgumentParser) -> None:
     add("--method", choices=["auto", "exact", "svgp"], default="auto", help="the kind of inference")
     add("--likelihood", choices=["gaussian", "student_t"], default="gaussian", help="student_t resists spikes")
     add("--stream", action="store_true", help="FILE is an (n, 5) .npy or HDF5 table, or a folder of them, left on disk")
-    add("--checkpoint", type=Path, metavar="FILE", help="save SVGP training here, and resume from it")
+    add("--checkpoint", type=Path, metavar="FILE", help="save the progress here, and resume from it")
     _device(parser)
     add("--seed", type=int, default=0, help="seeds the search (default: 0)")
     add("--json", action="store_true", help="print one JSON object instead of text")

@@ -50,7 +50,7 @@ def assess(
         doubts.append(misfit(f"{agreement.misfits:.0%} of the sensors disagree"))
     elif math.isfinite(covariance[SPEED, SPEED]):
         doubts += agreement.doubts
-    doubts += diagnostics.late_recording(domain) + _unmodelled_background(whole, start)
+    doubts += diagnostics.late_recording(domain)
 
     posterior = WavePosterior(maps, sums.mean, sums.covariance_root, hypothesis.delay, errors.alternatives)
     if trained is not None:
@@ -78,7 +78,11 @@ def assess(
 
 
 def _middle(whole: Fitted, ordered: Fitted) -> Tensor:
-    return (whole if whole.recording.is_at_hand else ordered).recording.table.positions.double().mean(0)
+    return (
+        (whole.recording.sensors or (whole if whole.recording.is_at_hand else ordered).recording.table)
+        .positions.double()
+        .mean(0)
+    )
 
 
 def _spikes(whole: Fitted) -> list[Doubt]:
@@ -88,14 +92,6 @@ def _spikes(whole: Fitted) -> list[Doubt]:
     return [
         Doubt("spikes", f"{int(spikes.sum())} lone spike(s), which the wave does not explain, were left out. {advice}")
     ]
-
-
-def _unmodelled_background(whole: Fitted, start: Start) -> list[Doubt]:
-    """The search's sample shows offsets or hum, and these rows or this method cannot hold them."""
-    if whole.hypothesis.calibration.background is not None or start.hypothesis.calibration.background is None:
-        return []
-    sentence = "The traces have offsets or hum, which only an exact fit of rows in memory takes out. Remove them first."
-    return [Doubt("offsets", sentence)]
 
 
 def exact_model(whole: Fitted, dtype: torch.dtype) -> GP | None:

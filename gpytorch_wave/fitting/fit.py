@@ -64,7 +64,7 @@ def fit(
         device: Where to compute. The default is the data's device.
         seed: Makes the search repeatable.
         distributed: Whether each rank of the default process group passes its own shard as `data`.
-        checkpoint: A file in which SVGP training saves its state, and from which it resumes.
+        checkpoint: A file in which a fit of sources with a radius saves its state, and from which it resumes.
         progress: Whether to show progress on standard error. The default is to, on a terminal.
     """
     request = Request.parse(**locals())

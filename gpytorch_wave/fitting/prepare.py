@@ -12,11 +12,13 @@ from ..scene.traces import canonical_order
 def prepare(data: Samples, request: Request, most_sorted: float) -> tuple[Recording, Tensor | None]:
     """The recording and, if its rows were sorted, where each of the given sensors went.
 
-    More than `most_sorted` rows are not copied, and so stay in their order.
+    More than `most_sorted` rows are not copied, and so stay in their order, or on disk.
     """
     device = request.device
     if isinstance(data, SensorStream):
-        return Recording(data, device, request.distributed), None
+        if request.distributed or request.is_variational or len(data) > most_sorted:
+            return Recording(data, device, request.distributed), None
+        data = SensorData(*data[:])
     if data.grid is not None and (data.grid.times.diff() > 0).all():
         return _from_traces(data, request, is_sorted=len(data) <= most_sorted and not request.distributed)
     inputs, values = data.inputs.detach().to(device), data.values.detach().to(device)

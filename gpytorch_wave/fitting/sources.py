@@ -76,7 +76,7 @@ def _with_a_free_start(findings: Findings, recording: Recording, request: Reques
     """A start at 0 is only the default. If the fit fails with it, and not without it, the start was unknown."""
     if findings.agreement.explained_variance > 0.7:
         return findings
-    free = fit_radial(recording, replace(request, delay=None), bar)
+    free = fit_radial(recording, replace(request, delay=None, checkpoint=None), bar)
     if not free.sources or _FAILURES & set(codes(free.doubts)) or free.log_likelihood < findings.log_likelihood + 20:
         return findings
     note = f"The traces do not fit a start at 0, so it was estimated: about {free.hypothesis.delay:.4g}."

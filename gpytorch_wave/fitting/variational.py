@@ -1,24 +1,28 @@
 """`fit(method="svgp")`: minibatch training from the search's hypothesis."""
 
+import os
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader
 
 from ..data.minibatches import minibatches
 from ..kernels.base import FeatureKernel
 from ..models.exact import gaussian_likelihood
-from ..models.posterior import WaveSamples
 from ..models.variational import ProfileSVGP, student_t_likelihood
+from ..operators.bases.sensors import SensedBasis
 from ..operators.features import FeatureMap
 from ..scene.domain import NOISE_FLOOR, Domain, bounds
 from ..scene.hypothesis import NOISE, Hypothesis
 from ..scene.recording import Recording
 from ..scene.request import Request
-from ..scene.sensors import SPIKE_WEIGHT, Calibration
+from ..scene.sensors import SPIKE_WEIGHT
+from ..search.calibration import with_levels
 from ..search.polish import whitening
-from ..search.refine import converge
+from ..search.refine import converge, with_sensor_errors
+from ..search.sensor_errors import SensorErrors
 from ..training import train_adam
 
 _BATCH, _EPOCHS, _FEWEST_STEPS, _MOST_STEPS = 4096, 6, 300, 3000
@@ -29,36 +33,101 @@ _EFFICIENCY = 0.85  # of a Student-t fit to Gaussian noise
 
 
 class _WhitenedKernel(FeatureKernel):
-    """The hypothesis's prior, with parameters scaled so that a step moves each by as many standard errors."""
+    """The hypothesis's prior, with parameters scaled so that a step moves each by as many standard errors.
+
+    It sees the wave through the sensors' calibration, which stays fixed, and in units of each one's noise.
+    """
 
     def __init__(self, recording: Recording, hypothesis: Hypothesis, domain: Domain) -> None:
         super().__init__()
-        self.hypothesis = hypothesis
+        self.hypothesis, self.table = hypothesis, _sensor_table(recording, hypothesis)
         low, high = bounds(hypothesis, domain)
         low[NOISE] = high[NOISE] = hypothesis.vector()[NOISE]
         whiten = _ERRORS_PER_UNIT * whitening(recording, hypothesis, np.zeros_like(low), low < high)
         for name, array in (("origin", hypothesis.vector()), ("low", low), ("high", high), ("whiten", whiten)):
             self.register_buffer(name, torch.tensor(array, device=recording.device))
+        if self.table is not None:
+            self.register_buffer("is_calibrated", self.table.new_ones(()))
         self.steps = torch.nn.Parameter(self.origin.new_zeros(whiten.shape[1]))
 
     def vector(self) -> Tensor:
         return (self.origin + self.whiten @ self.steps).clamp(self.low, self.high)
 
     def feature_maps(self, *inputs: Tensor) -> list[FeatureMap]:
-        return self.hypothesis.maps(self.steps.device, self.vector())
+        maps = self.hypothesis.maps(self.steps.device, self.vector())
+        return maps if self.table is None else [SensedBasis.wrap(one, self.table) for one in maps]
+
+
+def _sensor_table(recording: Recording, hypothesis: Hypothesis) -> Tensor | None:
+    if not (calibration := hypothesis.calibration).is_per_sensor:
+        return None
+    positions = recording.known_sensors.positions
+    gains = hypothesis.sensor_gains(positions) * hypothesis.noise / hypothesis.sensor_noise(positions)
+    return torch.column_stack(
+        [positions, gains, positions.new_zeros(len(gains), 4) if calibration.shifts is None else calibration.shifts]
+    )
+
+
+def _batches(recording: Recording, hypothesis: Hypothesis) -> DataLoader:
+    """Of the values less the background, in units of each sensor's noise."""
+    loader, lines = minibatches(recording.data, _BATCH), hypothesis.calibration.background
+    if not hypothesis.calibration.is_per_sensor:
+        return loader
+
+    def corrected(batch: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        inputs, values = (one.to(recording.device, torch.float64) for one in batch)
+        index = recording.known_sensors.of_rows(inputs)
+        values = values if lines is None else values - lines.at(inputs[:, 3], index)
+        return inputs, values * hypothesis.noise / hypothesis.sensor_noise(recording.counts)[index]
+
+    return DataLoader(loader.dataset, batch_size=None, sampler=loader.sampler, collate_fn=corrected)  # type: ignore[arg-type]
 
 
 def fit_variational(
+    recording: Recording, start: Hypothesis, domain: Domain, request: Request, may_err: bool
+) -> tuple[Hypothesis, ProfileSVGP, SensorErrors | None]:
+    """The trained hypothesis, with any spikes weighted out, and the same model built from public kernels.
+
+    Minibatches seldom meet any one sensor, so what belongs to each is estimated first, by whole passes.
+    """
+    domain, calibrated, errors = replace(domain, pulse_width=None), start, None
+    # The spikes that are still in would pass for each sensor's own noise.
+    noise = "shared" if request.is_robust and request.noise == "auto" else request.noise
+    if request.is_robust:
+        for _ in range(3):
+            calibrated = _outliers_weighed_out(recording, calibrated, domain)
+    elif noise == "auto" and recording.sensors is not None:
+        leveled = with_levels(recording, start, domain, forced=False)
+        calibrated = start if leveled.calibration.levels is None else leveled
+    # Runs of spikes survive in the search's sample, and leave it further off than minibatch steps travel.
+    if request.is_robust or request.needs_traces or calibrated.calibration.is_per_sensor or may_err:
+        calibrated = converge(recording, calibrated, domain, noise)
+        # Until a sensor is put right, its loudest samples pass for spikes.
+        for _ in range(2 * (request.is_robust and calibrated.calibration.is_per_sensor)):
+            calibrated = converge(
+                recording, _outliers_weighed_out(recording, calibrated, domain), domain, noise, rounds=2
+            )
+        calibrated, errors = with_sensor_errors(recording, calibrated, domain, noise) if may_err else (calibrated, None)
+    if request.checkpoint is not None and calibrated.calibration.is_per_sensor and _is_uncalibrated(request.checkpoint):
+        calibrated, errors = calibrated.uncalibrated(), None
+    calibrated = _outliers_weighed_out(recording, calibrated, domain) if request.is_robust else calibrated
+    return *_trained(recording, calibrated, domain, request), errors
+
+
+def _is_uncalibrated(checkpoint: str | os.PathLike[str]) -> bool:
+    """Whether a run without a calibration wrote this file, as those of release 0.1.0 all are. It ends as it began."""
+    try:
+        return not any(
+            name.endswith("is_calibrated") for name in torch.load(checkpoint, "cpu", weights_only=True)["module"]
+        )
+    except Exception:  # There is no file yet, or the training loop says what is wrong with it.
+        return False
+
+
+def _trained(
     recording: Recording, start: Hypothesis, domain: Domain, request: Request
 ) -> tuple[Hypothesis, ProfileSVGP]:
-    """The trained hypothesis, with any spikes weighted out, and the same model built from public kernels."""
     device, is_robust = recording.device, request.is_robust
-    if is_robust:
-        for _ in range(3):
-            start = _outliers_weighed_out(recording, start, domain)
-        # Runs of spikes survive in the search's sample, and leave it further off than minibatch steps travel.
-        start = converge(recording, start, replace(domain, pulse_width=None), "shared")
-        start = _outliers_weighed_out(recording, start, domain)
     noise = torch.tensor(start.noise, dtype=torch.float64, device=device)
     observation = student_t_likelihood(noise) if is_robust else gaussian_likelihood(noise)
     kernel = _WhitenedKernel(recording, start, domain)
@@ -68,7 +137,7 @@ def fit_variational(
     model.variational_strategy.set_posterior(sums.mean, sums.factor)
     train_adam(
         model,
-        data=minibatches(recording.data, _BATCH),
+        data=_batches(recording, start),
         steps=int(np.clip(_EPOCHS * recording.count / _BATCH, _FEWEST_STEPS, _MOST_STEPS)),
         lr=_LEARNING_RATE,
         natural_lr=0.3,
@@ -91,13 +160,14 @@ def fit_variational(
 @torch.no_grad()
 def _outliers_weighed_out(recording: Recording, hypothesis: Hypothesis, domain: Domain) -> Hypothesis:
     """The Gaussian stand-in for a Student-t fit, which its standard errors come from: outliers weigh nothing."""
-    maps = hypothesis.maps(recording.device)
-    mean = WaveSamples(maps, recording.statistics(hypothesis, maps).mean)
+    mean, calibration = recording.mean(hypothesis), replace(hypothesis.calibration, weights=None)
     errors = torch.empty(len(recording.data), dtype=torch.float32, device=recording.device)
     for rows in recording.chunks():
-        inputs, values, _ = recording.load(rows, Calibration())
-        errors[rows] = (values[:, 0] - mean(inputs)[0]).abs() / domain.rms
+        inputs, values, precision = recording.load(rows, calibration)
+        errors[rows] = (
+            (values[:, 0] - mean(inputs)[0]).abs() * (1 if precision is None else precision[:, 0].sqrt()) / domain.rms
+        )
     typical = recording.total(errors[:: 1 + len(errors) // 2**20].median().double() * len(errors)) / recording.count
     deviation = max(1.4826 * float(typical), NOISE_FLOOR)
     weights = torch.full_like(errors, _EFFICIENCY).masked_fill_(errors > _SPIKE * deviation, SPIKE_WEIGHT)
-    return replace(hypothesis, noise=deviation * domain.rms, calibration=Calibration(weights=weights))
+    return replace(hypothesis, noise=deviation * domain.rms, calibration=replace(calibration, weights=weights))

@@ -17,20 +17,12 @@ _ROUGH = 3e-2
 @torch.no_grad()
 def choose_cells(covariance: Covariance, extent: Tensor, squared: bool, at_least: int) -> int:
     """The fewest cells in [0, `extent`] that resolve the prior, measured on the prior itself."""
-    cells = extent.new_tensor(_CHOICES)[:, None, None]
-    stencil = extent.new_tensor([1, -4, 6, -4, 1])
-    steps = torch.arange(5, dtype=extent.dtype, device=extent.device) / cells
-    probes = extent.new_tensor([0, 0.5, 1])[:, None]
-    points = (steps + probes * (1 - 4 / cells)).reshape(-1, 1) * extent[..., None, None]
-    matrix = covariance(points.square() if squared else points)
-    groups = 3 * len(_CHOICES)
-    blocks = matrix.reshape(-1, groups, 5, groups, 5).diagonal(dim1=1, dim2=3)
-    variance = matrix.diagonal(dim1=-2, dim2=-1).amax(-1).reshape(-1, 1)
-    roughness = torch.einsum("i,bijg,j->bg", stencil, blocks, stencil) / variance
-    errors = roughness.reshape(-1, len(_CHOICES), 3).amax((0, 2)).tolist()
-    for count, error in zip(_CHOICES, errors, strict=True):
-        if count >= at_least and error <= _TOLERANCE:
-            return count
+    choices = [count for count in _CHOICES if count >= at_least] or [_CHOICES[-1]]
+    for counts in filter(None, (choices[:3], choices[3:])):  # one of the first few mostly does
+        errors = _roughness(covariance, extent, squared, counts)
+        for count, error in zip(counts, errors, strict=True):
+            if error <= _TOLERANCE:
+                return count
     if errors[-1] > _ROUGH:
         warnings.warn(
             f"{_CHOICES[-1]} spline cells do not resolve this base kernel: it is too rough, or its "
@@ -38,3 +30,13 @@ def choose_cells(covariance: Covariance, extent: Tensor, squared: bool, at_least
             stacklevel=2,
         )
     return _CHOICES[-1]
+
+
+def _roughness(covariance: Covariance, extent: Tensor, squared: bool, counts: list[int]) -> list[float]:
+    """For each number of cells, the largest relative variance of a fourth difference at the centre, halfway or the edge."""
+    places = [step / cells + probe * (1 - 4 / cells) for cells in counts for probe in (0, 0.5, 1) for step in range(5)]
+    points, stencil = extent.new_tensor(places)[:, None] * extent[..., None, None], extent.new_tensor([1, -4, 6, -4, 1])
+    matrix = covariance(points.square() if squared else points).reshape(-1, len(places), len(places))
+    variance = matrix.diagonal(dim1=1, dim2=2).amax(-1, keepdim=True)
+    blocks = (matrix.view(-1, len(places) // 5, 5, len(places) // 5, 5) @ stencil).diagonal(dim1=1, dim2=3)
+    return (stencil @ blocks / variance).view(-1, len(counts), 3).amax((0, 2)).tolist()

@@ -13,6 +13,7 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from .._checks import ArrayLike, as_float_tensor, require_finite
+from ..operators.chunking import broadcast
 from ..operators.derivative_basis import COLUMNS
 from ..operators.feature_operator import FeatureOperator
 from ..operators.features import FeatureMap, paired_products
@@ -38,7 +39,27 @@ def check_inputs(x1: Tensor, x2: Tensor, last_dim_is_batch: bool, derivatives: b
             require_finite(x.detach(), "the kernel's input")
 
 
-class ComposableKernel(StoredSettings, SharesParts, Kernel):
+class QuickBatchShape(Kernel):
+    """GPyTorch visits each inner kernel once for every kernel above it, which is a tenth of a small likelihood."""
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return broadcast(*_batch_shapes(self))
+
+    @batch_shape.setter
+    def batch_shape(self, shape: torch.Size) -> None:
+        self._batch_shape = shape
+
+
+def _batch_shapes(module: torch.nn.Module) -> list[torch.Size]:
+    inner = [child for child in module._modules.values() if isinstance(child, Kernel | torch.nn.ModuleList)]
+    return [
+        *([module._batch_shape] if isinstance(module, Kernel) else []),
+        *(s for one in inner for s in _batch_shapes(one)),
+    ]
+
+
+class ComposableKernel(StoredSettings, SharesParts, QuickBatchShape):
     """A kernel whose sums keep one speed and the exact fast solver, and whose batches can be indexed."""
 
     def __add__(self, other: Kernel) -> "WaveSum":
@@ -91,7 +112,7 @@ class ComposableKernel(StoredSettings, SharesParts, Kernel):
         return new
 
 
-class WaveSum(SharesParts, AdditiveKernel):
+class WaveSum(SharesParts, QuickBatchShape, AdditiveKernel):
     """What `+` gives for wave kernels: a sum that passes the fast prediction strategy on."""
 
     def __add__(self, other: Kernel) -> "WaveSum":
@@ -226,7 +247,7 @@ class FeatureKernel(ComposableKernel):
         check_inputs(x1, x2, last_dim_is_batch, self._takes_derivatives)
         maps = self.feature_maps(x1, x2)
         # A wrapper may have a batch shape that the kernel inside it has not.
-        batch = torch.broadcast_shapes(self.batch_shape, x1.shape[:-2], x2.shape[:-2])
+        batch = broadcast(self.batch_shape, x1.shape[:-2], x2.shape[:-2])
         if diag:
             return paired_products(maps, x1, x2).to(x1.dtype).expand(*batch, -1)
         operator = FeatureOperator.from_maps(x1, x2, maps, speed_tags(self))

@@ -21,6 +21,11 @@ def chunk_rows(width: int, device: torch.device) -> int:
     return max(16, (2**21 if device.type == "cpu" else 2**25) // max(width, 1))
 
 
+def broadcast(*shapes: Sequence[int]) -> torch.Size:
+    """`torch.broadcast_shapes`, which is slow, with a shortcut for the usual case of no batches."""
+    return torch.broadcast_shapes(*shapes) if any(shapes) else torch.Size()
+
+
 def slices(count: int, size: int) -> list[slice]:
     """Split `range(count)` into slices of at most `size`. No rows give one empty slice."""
     return [slice(start, min(start + size, count)) for start in range(0, max(count, 1), size)]

@@ -14,7 +14,7 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
-from .chunking import sum_chunks
+from .chunking import broadcast, sum_chunks
 from .features import (
     Basis,
     FeatureMap,
@@ -124,7 +124,7 @@ class FeatureOperator(RowOperator):
         if isinstance(other, DiagLinearOperator) and self.is_symmetric:
             return NoisyFeatureOperator(self, other)
         if isinstance(other, FeatureOperator) and same_rows(self.x1, other.x1) and same_rows(self.x2, other.x2):
-            batch = torch.broadcast_shapes(self.batch_shape, other.batch_shape)
+            batch = broadcast(self.batch_shape, other.batch_shape)
             return self.from_maps(self.x1.expand(*batch, -1, -1), self.x2, self.maps + other.maps, speeds)
         warn_slow_path(min(self.shape[-2:]), "a sum with a kernel of full rank needs GPyTorch's own solvers.")
         return add_exactly(self, other)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .chunking import chunk_rows, join_chunks, slices
+from .chunking import broadcast, chunk_rows, join_chunks, slices
 
 
 class Basis(ABC):
@@ -61,7 +61,7 @@ class FeatureMap:
 
     @property
     def batch_shape(self) -> torch.Size:
-        return torch.broadcast_shapes(self.geometry.shape[:-2], self.root.shape[:-2])
+        return broadcast(self.geometry.shape[:-2], self.root.shape[:-2])
 
     def detach(self) -> "FeatureMap":
         return replace(self, geometry=self.geometry.detach(), root=self.root.detach())
@@ -91,7 +91,7 @@ def bases_of(maps: Maps) -> tuple[Basis, ...]:
 def dense_features(maps: Maps, x: Tensor, rate: bool = False) -> Tensor:
     """All features at `x` as one float64 matrix, (..., n, rank)."""
     blocks = [one.basis.features(x.double(), one.geometry, one.root, rate) for one in maps]
-    batch = torch.broadcast_shapes(*(block.shape[:-2] for block in blocks))
+    batch = broadcast(*(block.shape[:-2] for block in blocks))
     return torch.cat([block.expand(*batch, -1, -1) for block in blocks], dim=-1)
 
 
@@ -109,7 +109,7 @@ def combine_chunks(maps: Maps, x: Tensor, weights: Tensor) -> list[slice]:
 
 
 def _chunks(maps: Maps, x: Tensor, width: int) -> list[slice]:
-    batch = torch.broadcast_shapes(x.shape[:-2], *(one.batch_shape for one in maps))
+    batch = broadcast(x.shape[:-2], *(one.batch_shape for one in maps))
     return slices(x.shape[-2], chunk_rows(width * batch.numel(), x.device))
 
 

@@ -14,6 +14,7 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
+from .chunking import broadcast
 from .notices import REMEDY, SMALL, warn_slow_path
 from .row_operator import without_repeats
 from .statistics import Statistics
@@ -58,7 +59,7 @@ class NoisyLowRankOperator(AddedDiagLinearOperator):
         if rhs.shape[-2] != self.shape[-1]:
             raise ValueError(f"got {rhs.shape[-2]} targets for a covariance of {self.shape[-1]} rows")
         sums = self._statistics(rhs)
-        batch = torch.broadcast_shapes(self.batch_shape, rhs.shape[:-2])
+        batch = broadcast(self.batch_shape, rhs.shape[:-2])
         inv_quad = sums.inv_quad().expand(*batch, -1)
         inv_quad = (inv_quad.sum(-1) if reduce_inv_quad else inv_quad).to(self.dtype)
         log_determinant = sums.logdet().expand(self.batch_shape).to(self.dtype) if logdet else None

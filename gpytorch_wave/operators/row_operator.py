@@ -6,7 +6,7 @@ import torch
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
-from .chunking import pull_back
+from .chunking import broadcast, pull_back
 from .notices import SpeedTags, warn_slow_path
 
 
@@ -31,7 +31,7 @@ class RowOperator(LinearOperator):
     """k(x1, x2), held as the rows and the kernel's tensors, each of shape (*batch, rows, columns)."""
 
     def __init__(self, x1: Tensor, x2: Tensor, *tensors: Tensor, speeds: SpeedTags, **constants: Any) -> None:
-        batch = torch.broadcast_shapes(*(tensor.shape[:-2] for tensor in (x1, x2, *tensors)))
+        batch = broadcast(*(tensor.shape[:-2] for tensor in (x1, x2, *tensors)))
         # linear_operator indexes, permutes and expands all tensors of an operator alike.
         args = [t if t.shape[:-2] == batch else t.expand(*batch, -1, -1) for t in (x1, x2, *tensors)]
         super().__init__(*args, speeds=speeds, **constants)
@@ -65,7 +65,7 @@ class RowOperator(LinearOperator):
 
         left, right = (one.unsqueeze(-1) if one.dim() == 1 else one for one in (left_vecs, right_vecs))
         wanted = [k for k, tensor in enumerate(self._args) if tensor.requires_grad]
-        batch = torch.broadcast_shapes(self.batch_shape, left.shape[:-2], right.shape[:-2])
+        batch = broadcast(self.batch_shape, left.shape[:-2], right.shape[:-2])
         found = iter(pull_back(product, [*self._args, right], [left.expand(*batch, -1, -1)], wanted) if wanted else ())
         return tuple(next(found) if tensor.requires_grad else None for tensor in self._args)
 

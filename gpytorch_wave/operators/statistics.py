@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +13,9 @@ from .chunking import chunk_rows, slices, sum_chunks
 from .features import Maps, bases_of, dense_chunks, dense_features, flatten, unflatten
 from .spline_basis import SplineBasis
 from .spline_gram import spline_gram
+from .trace_runs import FEWEST_ROWS, condensed, starts_with_a_trace
+
+_MOST_KEPT = 2**21  # condensed rows
 
 Rows = tuple[Tensor, Tensor, Tensor | None]
 """Inputs (..., n, 4), targets (..., n, k) and precisions (..., n, 1); None stands for precision one."""
@@ -104,12 +108,17 @@ def statistics(maps: Maps, x: Tensor, targets: Tensor, precision: Tensor | None 
     rowwise = [x, targets] if precision is None else [x, targets, precision]
     unbatched = all(tensor.dim() == 2 for tensor in rowwise)
     sparse = unbatched and targets.shape[-1] <= 32 and _all_splines(maps)
-    chunks = _sparse_chunks(maps, x.shape[-2]) if sparse else dense_chunks(maps, x, targets.shape[-1])
+    # Runs stand in for rows at fixed places and precisions.
+    is_fixed = not torch.is_grad_enabled() or not (
+        x.requires_grad or (precision is not None and precision.requires_grad)
+    )
+    traces = sparse and is_fixed and starts_with_a_trace(x)
+    chunks = _sparse_chunks(maps, x.shape[-2], traces) if sparse else dense_chunks(maps, x, targets.shape[-1])
 
     def load(_: slice, x: Tensor, targets: Tensor, precision: Tensor | None = None) -> Rows:
         return x, targets, precision
 
-    return _accumulate(maps, load, chunks, rowwise, sparse)
+    return _accumulate(maps, load, chunks, rowwise, sparse, traces)
 
 
 def streamed_statistics(maps: Maps, load: Callable[[slice], Rows], count: int) -> Statistics:
@@ -118,40 +127,53 @@ def streamed_statistics(maps: Maps, load: Callable[[slice], Rows], count: int) -
     They are differentiable in the maps. The backward pass loads each slice again.
     """
     if _all_splines(maps):
-        return _accumulate(maps, load, _sparse_chunks(maps, count), [], sparse=True)
+        traces = count >= FEWEST_ROWS and starts_with_a_trace(load(slice(0, FEWEST_ROWS))[0])
+        return _accumulate(maps, load, _sparse_chunks(maps, count, traces), [], sparse=True, traces=traces)
     size = chunk_rows(sum(one.root.shape[-2] + one.rank for one in maps), maps[0].root.device)
-    return _accumulate(maps, load, slices(count, size), [], sparse=False)
+    return _accumulate(maps, load, slices(count, size), [], sparse=False, traces=False)
 
 
 def _all_splines(maps: Maps) -> bool:
     return all(isinstance(one.basis, SplineBasis) and not one.batch_shape for one in maps)
 
 
-def _sparse_chunks(maps: Maps, count: int) -> list[slice]:
-    return slices(count, chunk_rows(12 * len(maps), maps[0].root.device))
+def _sparse_chunks(maps: Maps, count: int, traces: bool) -> list[slice]:
+    return slices(count, chunk_rows(4 if traces else 12 * len(maps), maps[0].root.device))
 
 
 def _accumulate(
-    maps: Maps, load: Callable[..., Rows], chunks: list[slice], rowwise: Sequence[Tensor], sparse: bool
+    maps: Maps, load: Callable[..., Rows], chunks: list[slice], rowwise: Sequence[Tensor], sparse: bool, traces: bool
 ) -> Statistics:
     bases, cut = bases_of(maps), len(rowwise)
     splines = [basis for basis in bases if isinstance(basis, SplineBasis)]
 
-    def chunk_sums(rows: slice, *tensors: Tensor) -> tuple[Tensor, ...]:
+    kept: dict[int, tuple[Tensor, ...]] = {}  # condensed chunks, which spare the backward pass the rows
+    room = 0 if any(tensor.requires_grad for tensor in rowwise) else _MOST_KEPT
+
+    def summands(rows: slice, *tensors: Tensor) -> tuple[Any, ...]:
+        """Inputs, precisions and weighted targets that give the chunk's sums; then its energy and log precision."""
+        nonlocal room
         x, targets, precision = load(rows, *tensors[:cut])
-        x, targets = x.double(), targets.double()
-        precision = None if precision is None else precision.double()
+        targets, precision = targets.double(), None if precision is None else precision.double()
         weighted = targets if precision is None else targets * precision
+        # A row of precision zero is a missing row: it adds nothing to the determinant either.
+        logs = targets.new_zeros(()) if precision is None else precision.where(precision > 0, 1).log().sum((-2, -1))
+        totals = torch.linalg.vecdot(weighted, targets, dim=-2), logs
+        if not traces or (runs := condensed(x, targets, precision, tensors[cut], splines)) is None:
+            return x.double(), precision, weighted, *totals
+        precision = runs.counts if precision is None else runs.counts * precision[runs.first]
+        parts = runs.x, precision, runs.targets * precision, *totals
+        if (room := room - len(runs.x)) > 0:
+            kept[rows.start] = parts
+        return parts
+
+    def chunk_sums(rows: slice, *tensors: Tensor) -> tuple[Tensor, ...]:
+        x, precision, weighted, *totals = kept.get(rows.start) or summands(rows, *tensors)
         if sparse:
             diagonal = None if precision is None else precision.squeeze(-1)
-            gram, projection = spline_gram(x, diagonal, weighted, tensors[cut], splines)
-        else:
-            features = dense_features(unflatten(bases, tensors[cut:]), x)
-            gram = features.mT @ (features if precision is None else features * precision)
-            projection = features.mT @ weighted
-        # A row of precision zero is a missing row: it adds nothing to the determinant either.
-        logs = x.new_zeros(()) if precision is None else precision.where(precision > 0, 1).log().sum((-2, -1))
-        return gram, projection, (weighted * targets).sum(-2), logs
+            return *spline_gram(x, diagonal, weighted, tensors[cut], splines), *totals
+        features = dense_features(unflatten(bases, tensors[cut:]), x)
+        return features.mT @ (features if precision is None else features * precision), features.mT @ weighted, *totals
 
     shared = [torch.stack([one.geometry for one in maps])] if sparse else flatten(maps)
     gram, projection, energy, log_precision = sum_chunks(chunk_sums, chunks, rowwise, shared)

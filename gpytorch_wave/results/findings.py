@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..data.sensor_data import SensorData
 from ..data.stream import Samples
+from ..models.exact import ExactWaveGP
 from ..models.posterior import WavePosterior
 from ..scene.hypothesis import Hypothesis
 from ..scene.kinds import Source
@@ -43,14 +44,16 @@ class Findings:
         hypothesis, sensors, order = self.hypothesis, self.agreement.report, slice(None) if places is None else places
 
         def finished(sources: list[Source]) -> list[Source]:
-            if isinstance(data, SensorData):
-                middle = data.positions.double().mean(0)
+            if self.agreement.report is not None or isinstance(data, SensorData):
+                middle = (self.agreement.report or data).positions.double().mean(0)  # type: ignore[union-attr]
                 sources = [one._seen_from(middle) if one.direction is None else one for one in sources]
             return [one._to(dtype) for one in sources]
 
-        if sensors is not None and isinstance(data, SensorData):
-            columns = (column[order].to(dtype) for column in sensors[1:])
-            sensors = SensorReport(data.names, *columns)
+        if sensors is not None:
+            names = sensors.names if places is None else [sensors.names[place] for place in places.tolist()]
+            sensors = SensorReport(names, *(column[order].to(dtype) for column in sensors[1:]))
+        # A model that holds rows would hold a whole stream.
+        model = None if isinstance(self.model, ExactWaveGP) and not isinstance(data, SensorData) else self.model
         return FitResult(
             speed=hypothesis.speed,
             speed_stderr=self.speed_stderr,
@@ -63,7 +66,7 @@ class Findings:
             explained_variance=self.agreement.explained_variance,
             sensors=sensors,
             posterior=self.posterior,
-            model=self.model or model_without_data(hypothesis, self.posterior, self.sources),
+            model=model or model_without_data(hypothesis, self.posterior, self.sources),
             _hypothesis=hypothesis.uncalibrated(),
             notes=[*getattr(data, "notes", []), *self.notes],
             rivals=[replace(rival, sources=finished(rival.sources)) for rival in self.rivals],

@@ -39,8 +39,8 @@ class FitResult:
         focus: For an image with a free speed, the speeds that were tried and how well each focuses.
         log_likelihood: The log marginal likelihood.
         explained_variance: One minus the residual's power over the data's.
-        sensors: The same for each sensor, with gains and noise levels. None for streams, shards and
-            scattered rows.
+        sensors: The same for each sensor, with gains and noise levels. Those of streams and shards are in
+            order of first appearance, rank by rank. None for scattered rows.
         sensor_delays: How much later than its position implies each sensor hears the sources. None if the data
             show no such errors.
         posterior: The posterior that the methods below evaluate.

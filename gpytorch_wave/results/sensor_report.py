@@ -10,7 +10,8 @@ from torch import Tensor
 from ..models.posterior import WaveSamples
 from ..scene.hypothesis import Hypothesis
 from ..scene.recording import Recording
-from ..scene.sensors import SPIKE_WEIGHT, Calibration
+from ..scene.sensor_sums import SensorSums
+from ..scene.sensors import Calibration
 from .doubts import Doubt
 
 _NAMED = 12
@@ -46,35 +47,21 @@ class Agreement(NamedTuple):
 @torch.no_grad()
 def compare(recording: Recording, hypothesis: Hypothesis, mean: WaveSamples, known: Tensor | None = None) -> Agreement:
     """Set the field beside the rows, in one pass. `known` is `mean` at the rows, if that is at hand."""
-    calibration, has_traces = hypothesis.calibration, recording.has_traces
-    count = len(recording.table.positions) if has_traces else 1
-    sums = torch.zeros(count, 6, dtype=torch.float64, device=recording.device)
-    gains, noise = hypothesis.sensor_gains(sums), hypothesis.sensor_noise(sums)
-    for rows in recording.chunks():
-        inputs, values = recording.corrected(calibration, rows)
-        index = recording.table.sensor_index[rows] if has_traces else torch.zeros_like(values).long()
-        field = (mean(inputs)[0] if known is None else known[rows]) * gains[index]
-        if calibration.weights is not None:  # spikes are no fault of the sensor's place
-            values = torch.where(calibration.weights[rows] <= SPIKE_WEIGHT, field, values)
-        if calibration.spikes is not None:
-            values = torch.where(calibration.spikes[rows], field, values)
-        error = values - field
-        lagged = error * error.roll(1) * (index == index.roll(1))
-        columns = [torch.ones_like(error), values**2, field**2, values * field, error**2, lagged]
-        sums.index_add_(0, index, torch.stack(columns, dim=1))
-    _, power, _, _, misfit, _ = recording.total(sums).T
-    explained = float(1 - misfit.sum() / power.sum())
-    if not has_traces:
+    sums, sensors = SensorSums.of(recording, hypothesis, mean, known), recording.sensors
+    explained = float(1 - sums.misfit.sum() / sums.power.sum())
+    if sensors is None:
         return Agreement(explained, None, [], 0.0)
-    data, each = recording.table, torch.where(power > 0, 1 - misfit / power, 0)
-    report = SensorReport(data.names, data.positions, each, gains, noise)
-    return Agreement(explained, report, *_complaints(recording, mean, sums, calibration))
+    each = torch.where(sums.power > 0, 1 - sums.misfit / sums.power, 0)
+    report = SensorReport(
+        sensors.names, sensors.positions, each, hypothesis.sensor_gains(each), hypothesis.sensor_noise(each)
+    )
+    return Agreement(explained, report, *_complaints(recording, mean, sums, hypothesis.calibration))
 
 
 def _complaints(
-    recording: Recording, mean: WaveSamples, sums: Tensor, calibration: Calibration
+    recording: Recording, mean: WaveSamples, sums: SensorSums, calibration: Calibration
 ) -> tuple[list[Doubt], float]:
-    data, (count, power, predicted, overlap, misfit, lagged) = recording.table, sums.T
+    names, misfit, (count, power, predicted, overlap, lagged, _, _) = recording.known_sensors.names, sums.misfit, sums
     predicted, variance = predicted + 1e-300, torch.maximum(misfit / count, (misfit / count).median())
     slope, slope_error = overlap / predicted, (variance / predicted).sqrt()
     scatter = 1.5 * (slope - slope.median()).abs().median()
@@ -92,26 +79,37 @@ def _complaints(
     silent = is_silent.nonzero()[:, 0].tolist()
 
     messages, share_of_misfits = [], (len(suspects) + len(silent)) / len(count)
-    for pair in combinations(suspects[:_NAMED], 2):
-        if all(k in suspects for k in pair) and all(
-            _fits_at(recording, calibration, mean, *two) for two in (pair, pair[::-1])
-        ):
-            messages.append(swapped(data.names, pair))
+    chosen = suspects[:_NAMED]
+    fits = _fit_elsewhere(recording, calibration, mean, chosen) if len(chosen) > 1 else []
+    for first, second in combinations(range(len(chosen)), 2):
+        pair = chosen[first], chosen[second]
+        if all(k in suspects for k in pair) and fits[first][second] and fits[second][first]:
+            messages.append(swapped(names, pair))
             suspects = [k for k in suspects if k not in pair]
     if gains is not None:
         is_clear = (gains < 0) & (predicted > 25 * variance) & ~(is_silent | is_off_scale | is_misshapen)
-        messages += inverted(data.names, is_clear.nonzero()[:, 0].tolist())
-    return messages + dead(data.names, silent) + misfitting(data.names, suspects), share_of_misfits
+        messages += inverted(names, is_clear.nonzero()[:, 0].tolist())
+    return messages + dead(names, silent) + misfitting(names, suspects), share_of_misfits
 
 
-def _fits_at(recording: Recording, calibration: Calibration, mean: WaveSamples, sensor: int, place: int) -> bool:
-    data = recording.table
-    rows = data.sensor_index == sensor
-    inputs, values = (one[rows] for one in recording.corrected(calibration))
-    own = mean(inputs)[0]
-    inputs[:, :3] = data.positions[place]
-    likeness = [torch.cosine_similarity(values, field, dim=0, eps=1e-300) for field in (own, mean(inputs)[0])]
-    return bool(likeness[1] > 0.5 and 1 - likeness[1] < (1 - likeness[0]) / 2)
+def _fit_elsewhere(
+    recording: Recording, calibration: Calibration, mean: WaveSamples, chosen: list[int]
+) -> list[list[bool]]:
+    """For each of these sensors' traces, whether it is clearly more like the field at each other one than at its own."""
+    places = recording.known_sensors.positions[chosen]
+    sums = places.new_zeros(3, len(chosen), len(chosen))
+    for rows in recording.chunks():
+        inputs, values, index = recording.read(calibration, rows, with_index=True)
+        for own, sensor in enumerate(chosen):
+            if len(times := inputs[index == sensor, 3]):
+                x = torch.column_stack([places.repeat_interleave(len(times), 0), times.repeat(len(places))])
+                fields, trace = mean(x).view(len(places), -1), values[index == sensor]
+                sums[:, own] += torch.stack(
+                    [fields @ trace, fields.square().sum(1), (trace @ trace).expand(len(places))]
+                )
+    overlap, predicted, power = recording.total(sums)
+    likeness = overlap / (predicted * power).sqrt().clamp_min(1e-300)
+    return ((likeness > 0.5) & (1 - likeness < (1 - likeness.diagonal()[:, None]) / 2)).tolist()
 
 
 def swapped(names: list[str], pair: Iterable[int]) -> Doubt:

@@ -48,6 +48,9 @@ class Lines:
     def at(self, times: Tensor, sensors: Tensor) -> Tensor:
         return (line_basis(times - self.origin, self.frequencies) * self.coefficients[sensors]).sum(-1)
 
+    def to(self, device: torch.device) -> "Lines":
+        return Lines(self.frequencies.to(device), self.coefficients.to(device), self.origin)
+
     def select(self, is_kept: Tensor) -> "Lines":
         columns = torch.cat([is_kept.new_ones(1), is_kept, is_kept])
         return Lines(self.frequencies[is_kept], self.coefficients[:, columns], self.origin)

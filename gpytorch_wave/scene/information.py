@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..operators.distributed import sharded_statistics
 from ..operators.features import FeatureMap, Maps, combine
-from ..operators.statistics import Rows, Statistics
+from ..operators.statistics import Statistics, statistics
 from .hypothesis import Hypothesis
 from .recording import Recording
 
@@ -59,16 +58,13 @@ def information(recording: Recording, hypothesis: Hypothesis) -> Information:
     sums = recording.statistics(hypothesis, maps)
     size = len(hypothesis.geometric())
     each_source = torch.block_diag(*sums.mean.split([one.rank for one in maps]))
-    direct = sums.gram.new_zeros(size, size)
-
-    def load(rows: slice) -> Rows:
-        x, _, precision = recording.load(rows, hypothesis.calibration)
+    direct, overlap = sums.gram.new_zeros(size, size), sums.gram.new_zeros(len(sums.mean), size)
+    for (x, _, precision), _ in recording.pieces(hypothesis.calibration, maps, 2**16):
         jacobian = field_jacobian(maps, sums.mean, x, hypothesis.delay, fixed_in_time=True)
         direct.addmm_(jacobian.T, jacobian if precision is None else jacobian * precision)
-        return x, jacobian, precision
-
+        overlap += statistics(maps, x, jacobian, precision).projection
     variance = hypothesis.noise**2
-    overlap = sharded_statistics(maps, load, len(recording.data), recording.distributed).projection / variance
+    overlap = recording.total(overlap) / variance
     drift = -torch.cholesky_solve(overlap, sums.factor)
     alone = recording.total(direct) / variance + overlap.T @ drift
     # Scaling a source moves the field along its own features, so those columns need no pass over the rows.

@@ -1,6 +1,7 @@
 """The rows that a fit works on, and what it computes from them."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,11 +10,15 @@ from torch import Tensor
 
 from ..data.sensor_data import SensorData
 from ..data.stream import Samples, load_rows
+from ..models.posterior import WaveSamples
 from ..operators.chunking import slices
 from ..operators.distributed import sharded_statistics, sum_over_ranks
 from ..operators.features import Maps, combine
+from ..operators.spline_basis import SplineBasis
 from ..operators.statistics import Rows, Statistics
+from ..operators.trace_runs import Runs, condensed
 from .hypothesis import Hypothesis
+from .sensor_index import SensorIndex
 from .sensors import SPIKE_WEIGHT, Calibration
 from .traces import SHORTEST_TRACE
 
@@ -46,6 +51,22 @@ class Recording:
         """Whether all rows are at hand and each sensor has enough of them to be judged alone."""
         return self.is_at_hand and len(self.data) >= SHORTEST_TRACE * len(self.table.positions)
 
+    @cached_property
+    def sensors(self) -> SensorIndex | None:
+        """Those of all ranks; None if the rows are scattered points. For a stream it takes one pass."""
+        return SensorIndex.of(self.data, self.device, self.distributed)
+
+    @property
+    def known_sensors(self) -> SensorIndex:
+        """`sensors`, where the rows are known to be traces."""
+        assert self.sensors is not None
+        return self.sensors
+
+    @cached_property
+    def counts(self) -> Tensor:
+        """The number of rows of each sensor."""
+        return self.table.sensor_index.bincount().double() if self.sensors is None else self.sensors.counts
+
     @property
     def table(self) -> SensorData:
         """The data, where they are known to be in memory."""
@@ -58,24 +79,57 @@ class Recording:
     def chunks(self) -> list[slice]:
         return slices(len(self.data), 2**16)
 
-    def corrected(self, calibration: Calibration, rows: slice = slice(None)) -> tuple[Tensor, Tensor]:
-        """The inputs with the sensors' shifts, and the values without the background; in float64."""
+    def long_chunks(self) -> list[slice]:
+        """For passes that condense traces."""
+        return slices(len(self.data), 2**19)
+
+    def read(self, calibration: Calibration, rows: slice, with_index: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        """The inputs with the sensors' shifts and the values without the background, in float64, and each row's sensor.
+
+        That is looked up only if it is asked for or the calibration needs it, and is otherwise zero.
+        """
         inputs, values = (one.double() for one in load_rows(self.data, rows, self.device))
+        if not (with_index or calibration.is_per_sensor) or (self.sensors is None and not calibration.is_per_sensor):
+            return inputs, values, values.new_zeros((), dtype=torch.long).expand(len(values))
+        index = self.table.sensor_index[rows] if self.is_at_hand else self.known_sensors.of_rows(inputs)
         if calibration.background is not None:
-            values = values - calibration.background.at(inputs[:, 3], self.table.sensor_index[rows])
-        if calibration.shifts is not None:
-            inputs = inputs + calibration.shifts[self.table.sensor_index[rows]]
-        return inputs, values
+            values = values - calibration.background.at(inputs[:, 3], index)
+        return inputs if calibration.shifts is None else inputs + calibration.shifts[index], values, index
+
+    def corrected(self, calibration: Calibration, rows: slice = slice(None)) -> tuple[Tensor, Tensor]:
+        return self.read(calibration, rows)[:2]
 
     def load(self, rows: slice, calibration: Calibration) -> Rows:
         """Inputs, values divided by their gains, and the relative precisions of those."""
-        inputs, values = self.corrected(calibration, rows)
+        return self._weighed(rows, calibration, *self.read(calibration, rows))
+
+    def pieces(
+        self, calibration: Calibration, maps: Maps, size: int, with_index: bool = False
+    ) -> Iterator[tuple[Rows, Tensor]]:
+        """At most `size` rows at a time, as from `load`, and their sensors. Traces are condensed for these maps."""
+        for rows in self.long_chunks():
+            *own, index = self.read(calibration, rows, with_index)
+            x, values, precision = self._weighed(rows, calibration, *own, index)
+            if (runs := self.runs(x, values, precision, maps)) is not None:
+                x, values, index = runs.x, runs.targets, index[runs.first]
+                precision = runs.counts * (1 if precision is None else precision[runs.first])
+            for part in slices(len(x), size):
+                yield (x[part], values[part], None if precision is None else precision[part]), index[part]
+
+    @staticmethod
+    def runs(x: Tensor, targets: Tensor, precision: Tensor | None, maps: Maps) -> Runs | None:
+        bases = [one.basis for one in maps if isinstance(one.basis, SplineBasis)]
+        return (
+            condensed(x, targets, precision, [one.geometry for one in maps], bases) if len(bases) == len(maps) else None
+        )
+
+    def _weighed(self, rows: slice, calibration: Calibration, inputs: Tensor, values: Tensor, index: Tensor) -> Rows:
         precision = None if calibration.weights is None else calibration.weights[rows].double()
         if calibration.gains is not None:
-            gains = calibration.gains[self.table.sensor_index[rows]]
+            gains = calibration.gains[index]
             values, precision = values / gains, gains.square() * (1 if precision is None else precision)
         if calibration.levels is not None:
-            levels = calibration.levels[self.table.sensor_index[rows]]
+            levels = calibration.levels[index]
             precision = (1 if precision is None else precision) / levels.square()
         if calibration.spikes is not None:
             precision = (torch.ones_like(values) if precision is None else precision).masked_fill(
@@ -93,7 +147,7 @@ class Recording:
     def log_likelihood(self, hypothesis: Hypothesis, sums: Statistics) -> Tensor:
         """The density of the values as recorded, so that different gains can be compared."""
         gains = hypothesis.calibration.gains
-        jacobian = 0 if gains is None else gains.abs().log() @ self.table.sensor_index.bincount().double()
+        jacobian = 0 if gains is None else gains.abs().log() @ self.counts
         return sums.log_likelihood() - jacobian
 
     @torch.no_grad()
@@ -105,10 +159,14 @@ class Recording:
         return float(self.log_likelihood(hypothesis, sums)) + sums.count * (ratio - 1 - math.log(ratio)) / 2
 
     @torch.no_grad()
+    def mean(self, hypothesis: Hypothesis) -> WaveSamples:
+        maps = hypothesis.maps(self.device)
+        return WaveSamples(maps, self.statistics(hypothesis, maps).mean, hypothesis.delay)
+
     def field(self, hypothesis: Hypothesis) -> Tensor:
         """The posterior mean at each row, before gains. For rows in memory."""
-        maps = hypothesis.maps(self.device)
-        return combine(maps, self.corrected(hypothesis.calibration)[0], self.statistics(hypothesis, maps).mean)[:, 0]
+        wave = self.mean(hypothesis)
+        return combine(wave.maps, self.corrected(hypothesis.calibration)[0], wave.weights)[:, 0]
 
     def residual(self, hypothesis: Hypothesis) -> Tensor:
         """What the hypothesis leaves of each value; nothing of a spike."""

@@ -98,10 +98,8 @@ class Request:
     def _check(self) -> None:
         if not isinstance(self.seed, Integral) or self.seed < 0:
             raise ValueError(f"seed must be a whole number, at least 0; got {self.seed}")
-        if self.checkpoint is not None and not self.is_variational:
-            raise ValueError("checkpoint saves the training of method='svgp'; an exact fit takes only a few passes")
-        if self.is_variational and self.needs_traces:
-            raise ValueError("gains and noise levels per sensor need exact inference, with the Gaussian likelihood")
+        if self.checkpoint is not None and self.solver != Component.solver:
+            raise ValueError(f"a fit of {list(self.kinds)} keeps no checkpoint; only one of sources with a radius does")
         if self.distributed:
             require_process_group()
         for kind in self.kinds:

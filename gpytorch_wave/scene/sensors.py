@@ -1,7 +1,9 @@
 """What stands between the field and the values that the sensors record."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from .background import Lines
@@ -30,6 +32,22 @@ class Calibration:
     shifts: Tensor | None = None
     background: Lines | None = None
     spikes: Tensor | None = None
+
+    @property
+    def is_per_sensor(self) -> bool:
+        return any(part is not None for part in (self.gains, self.levels, self.shifts, self.background))
+
+    def to(self, device: torch.device) -> "Calibration":
+        moved: dict[str, Any] = {name: part.to(device) for name, part in vars(self).items() if part is not None}
+        return Calibration(**moved)
+
+    def of_sensors(self, index: Tensor) -> "Calibration":
+        """That of these sensors, without what belongs to single rows."""
+        gains, levels, shifts = (
+            None if part is None else part[index] for part in (self.gains, self.levels, self.shifts)
+        )
+        lines = self.background and replace(self.background, coefficients=self.background.coefficients[index])
+        return Calibration(gains, levels, None, shifts, lines)
 
 
 def typical_timing_error(crossing: float) -> float:

@@ -11,6 +11,7 @@ from ..scene.domain import NOISE_FLOOR, Domain
 from ..scene.hypothesis import Hypothesis
 from ..scene.kinds.radial import CELLS
 from ..scene.recording import Recording
+from ..scene.sensor_sums import SensorSums
 from .polish import polish
 from .reverberation import with_reverberation
 
@@ -30,24 +31,17 @@ def first_levels(recording: Recording) -> Tensor | None:
     return levels.where(levels > 3, 1) if levels.isfinite().all() and levels.max() > 3 else None
 
 
-def _without_spikes(recording: Recording, hypothesis: Hypothesis, field: Tensor) -> Tensor:
-    values, spikes = recording.corrected(hypothesis.calibration)[1], hypothesis.calibration.spikes
-    return values if spikes is None else field.where(spikes, values)
-
-
 def with_polarity(recording: Recording, hypothesis: Hypothesis) -> Hypothesis:
     """A gain of −1 for each sensor whose trace is as like the field's negative as the others are like the field."""
-    if not (recording.has_traces and hypothesis.components):
+    if recording.sensors is None or not hypothesis.components:
         return hypothesis
-    field = recording.field(hypothesis)
-    values = _without_spikes(recording, hypothesis, field)
-    products = torch.stack([field * values, field.square(), values.square(), torch.ones_like(field)], 1)
-    overlap, power, total, count = recording.sensor_sums(products).T
+    count, total, power, overlap, *_ = SensorSums.of(recording, hypothesis)
+    overlap = overlap * hypothesis.sensor_gains(overlap)
     likeness = overlap / (power * total).sqrt().clamp_min(1e-300)
     slope = overlap / power.clamp_min(1e-300)
     is_clear = (likeness < -0.8 * likeness.abs().median()) & (likeness * count.sqrt() < -4)
     is_inverted = is_clear & (slope < -0.5 * slope.abs().median())
-    gains = 1 - 2 * is_inverted.to(field) if 0 < is_inverted.sum() <= len(count) / 2 else None
+    gains = 1 - 2 * is_inverted.to(power) if 0 < is_inverted.sum() <= len(count) / 2 else None
     return replace(hypothesis, calibration=replace(hypothesis.calibration, gains=gains))
 
 
@@ -55,35 +49,29 @@ def with_background(
     recording: Recording, hypothesis: Hypothesis, lines: Lines | None, fitted: bool = True
 ) -> Hypothesis:
     """Each sensor's offset and its lines at the frequencies of `lines`: in the residual, or else in the values."""
-    if lines is not None and recording.has_traces:
-        data, calibration = recording.table, hypothesis.calibration
-        left = (
-            recording.residual(hypothesis)
-            if fitted
-            else _without_spikes(recording, hypothesis, 0 * data.values.double())
-        )
-        size = 1 + 2 * len(lines.frequencies)
-        sums = left.new_zeros(len(data.positions), size, size + 1)
-        for rows in recording.chunks():
-            basis = line_basis(data.inputs[rows, 3].double() - lines.origin, lines.frequencies.to(left))
-            weighted = basis if calibration.weights is None else basis * calibration.weights[rows, None]
-            sums.index_add_(
-                0, data.sensor_index[rows], weighted[:, :, None] * torch.column_stack([basis, left[rows]])[:, None]
-            )
-        step = solve_normal(sums[..., :-1], sums[..., -1:])[..., 0]
-        old = calibration.background
-        lines = Lines(lines.frequencies.to(left), step if old is None else old.coefficients + step, lines.origin)
-    return replace(
-        hypothesis, calibration=replace(hypothesis.calibration, background=lines if recording.has_traces else None)
-    )
+    if lines is None or recording.sensors is None:
+        return hypothesis
+    calibration, frequencies = hypothesis.calibration, lines.frequencies.to(recording.device)
+    wave, size, old = recording.mean(hypothesis) if fitted else None, 1 + 2 * len(frequencies), calibration.background
+    sums = frequencies.new_zeros(len(recording.counts), size, size + 1)
+    for rows in recording.chunks():
+        inputs, left, index = recording.read(calibration, rows, with_index=True)
+        left = left if wave is None else left - wave(inputs)[0] * hypothesis.sensor_gains(sums)[index]
+        times = inputs[:, 3] if calibration.shifts is None else inputs[:, 3] - calibration.shifts[index, 3]
+        basis = weighted = line_basis(times - lines.origin, frequencies)
+        weighted = weighted if calibration.weights is None else weighted * calibration.weights[rows, None]
+        weighted = weighted if calibration.spikes is None else weighted * ~calibration.spikes[rows, None]
+        sums.index_add_(0, index, weighted[:, :, None] * torch.column_stack([basis, left])[:, None])
+    sums = recording.total(sums)
+    step = solve_normal(sums[..., :-1], sums[..., -1:])[..., 0]
+    lines = Lines(frequencies, step if old is None else old.coefficients + step, lines.origin)
+    return replace(hypothesis, calibration=replace(calibration, background=lines))
 
 
 def with_gains(recording: Recording, hypothesis: Hypothesis) -> Hypothesis:
     """Each sensor's gain by regression on the fitted field, scaled so that the median is one."""
-    field, weights = recording.field(hypothesis), hypothesis.calibration.weights
-    values = _without_spikes(recording, hypothesis, field)
-    weighted = field if weights is None else field * weights
-    overlap, power = recording.sensor_sums(weighted * values), recording.sensor_sums(weighted * field)
+    sums, old = SensorSums.of(recording, hypothesis), hypothesis.sensor_gains(recording.counts)
+    overlap, power = sums.weighted_overlap / old, sums.weighted_predicted / old.square()
     # A sensor that the wave hardly reaches says nothing of its gain, which then stays near one.
     prior = 1e-3 * power.median() + 1e-300
     gains = (overlap + prior) / (power + prior)
@@ -96,9 +84,7 @@ def with_gains(recording: Recording, hypothesis: Hypothesis) -> Hypothesis:
 
 def with_levels(recording: Recording, hypothesis: Hypothesis, domain: Domain, forced: bool) -> Hypothesis:
     """A noise level for each sensor, if `forced` or if the data are worth that many more parameters."""
-    squares = recording.residual(hypothesis).square()
-    counts = recording.sensor_sums(torch.ones_like(squares))
-    sums = recording.sensor_sums(squares)
+    counts, sums = recording.counts, SensorSums.of(recording, hypothesis).misfit
     typical = (sums / counts).median().clamp_min((NOISE_FLOOR * domain.rms) ** 2)
     # A few imagined samples at the typical level keep a short or silent trace from taking over.
     variance = (sums + 4 * typical) / (counts + 4)

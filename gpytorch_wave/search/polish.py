@@ -1,6 +1,7 @@
 """Local maximisation of the marginal likelihood."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,13 @@ from ..scene.recording import Recording
 _CURVATURE = {RADIUS: 150.0, LENGTH: 25.0, AMPLITUDE: 4.0}
 _LARGEST_FIRST_STEP = {RADIUS: 0.15, LENGTH: 0.4, AMPLITUDE: 0.5}
 
+Keeper = Callable[[Hypothesis], None]
+"""Is told of each hypothesis that is the best so far."""
+
+
+def ignore(hypothesis: Hypothesis) -> None:
+    pass
+
 
 def coarseness(recording: Recording, domain: Domain) -> float:
     """The log likelihood that is worth chasing. Under model error it grows with the number of rows."""
@@ -24,7 +32,12 @@ def coarseness(recording: Recording, domain: Domain) -> float:
 
 
 def polish(
-    recording: Recording, start: Hypothesis, domain: Domain, iterations: int = 60, tolerance: float = 0.005
+    recording: Recording,
+    start: Hypothesis,
+    domain: Domain,
+    iterations: int = 60,
+    tolerance: float = 0.005,
+    keep: Keeper = ignore,
 ) -> Hypothesis:
     """Climb from `start`, and return the best hypothesis met, with its score.
 
@@ -51,6 +64,7 @@ def polish(
             return -math.inf, np.zeros_like(vector)
         if score > best.score:
             best = replace(start.with_vector(vector), score=score)
+            keep(best)
         return score, slope
 
     first = evaluate(origin)

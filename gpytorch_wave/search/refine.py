@@ -7,7 +7,7 @@ from ..scene.domain import Domain
 from ..scene.hypothesis import Hypothesis
 from ..scene.recording import Recording
 from .calibration import settle, with_background, with_gains, with_levels, with_polarity, with_resolution
-from .polish import coarseness, polish
+from .polish import Keeper, coarseness, ignore, polish
 from .reverberation import with_reverberation
 from .sensor_errors import SensorErrors, sensor_errors
 from .spikes import with_spikes
@@ -45,7 +45,12 @@ def choose_priors(recording: Recording, hypothesis: Hypothesis, domain: Domain) 
 
 
 def converge(
-    recording: Recording, hypothesis: Hypothesis, domain: Domain, noise: str, rounds: int = _ROUNDS
+    recording: Recording,
+    hypothesis: Hypothesis,
+    domain: Domain,
+    noise: str,
+    keep: Keeper = ignore,
+    rounds: int = _ROUNDS,
 ) -> Hypothesis:
     """Alternate between the sensors' calibration, the resolution and polishing, until none gains."""
     # On very many rows a pass is dear. The first few steps settle the geometry; the rest only tune the priors.
@@ -55,30 +60,30 @@ def converge(
         hypothesis = with_spikes(recording, with_background(recording, hypothesis, hypothesis.calibration.background))
         if domain.gains:
             hypothesis = with_gains(recording, with_gains(recording, hypothesis))
-        elif recording.count <= _MANY_ROWS or hypothesis.calibration.gains is not None:
+        elif previous is None or hypothesis.calibration.gains is not None:
             hypothesis = with_polarity(recording, hypothesis)
         if domain.pulse_width is not None and recording.is_ordered:
             hypothesis = with_reverberation(recording, hypothesis, domain.pulse_width)
-        elif recording.has_traces and noise != "shared":
+        elif recording.sensors is not None and noise != "shared":
             hypothesis = with_levels(recording, hypothesis, domain, forced=noise == "per_sensor")
         hypothesis = _resolved(recording, hypothesis, domain)
         if not hypothesis.components:
             break
         if previous is not None and hypothesis.score < previous.score + enough * coarseness(recording, domain):
             return max(hypothesis, previous, key=lambda trial: trial.score)
-        previous = hypothesis = polish(recording, hypothesis, domain, steps, tolerance)
+        previous = hypothesis = polish(recording, hypothesis, domain, steps, tolerance, keep)
     return hypothesis
 
 
 def with_sensor_errors(
-    recording: Recording, hypothesis: Hypothesis, domain: Domain, noise: str
+    recording: Recording, hypothesis: Hypothesis, domain: Domain, noise: str, keep: Keeper = ignore
 ) -> tuple[Hypothesis, SensorErrors | None]:
     """If the sensors' clocks or positions err, shift them and converge again, until the shifts settle."""
     errors = None
     for _ in range(_ROUNDS):
         if (found := sensor_errors(recording, hypothesis, domain)) is None:
             break
-        errors, hypothesis = found, converge(recording, found.hypothesis, domain, noise, rounds=1)
+        errors, hypothesis = found, converge(recording, found.hypothesis, domain, noise, keep, rounds=1)
         if found.change < 0.5:
             break
     return hypothesis, errors

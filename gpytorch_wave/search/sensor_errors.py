@@ -10,14 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..operators.features import dense_chunks, dense_features
+from ..operators.chunking import chunk_rows
+from ..operators.features import dense_features
 from ..scene.domain import Domain, bounds
 from ..scene.hypothesis import DELAY, Hypothesis
 from ..scene.information import field_jacobian, information
 from ..scene.random_effects import Effect, learn_sizes, smooth_modes, whitener
 from ..scene.recording import Recording
 
-_MOST_SENSORS, _MOST_DISPLACED, _SMOOTH_FROM = 600, 48, 12
+_MOST_SENSORS, _MOST_DISPLACED, _SMOOTH_FROM = 1024, 48, 12
 
 
 @dataclass(frozen=True)
@@ -40,9 +41,9 @@ class SensorErrors:
 @torch.no_grad()
 def sensor_errors(recording: Recording, hypothesis: Hypothesis, domain: Domain) -> SensorErrors | None:
     """None if the data show none."""
-    if not (recording.has_traces and hypothesis.components and len(recording.table.positions) <= _MOST_SENSORS):
+    if recording.sensors is None or not hypothesis.components or len(recording.counts) > _MOST_SENSORS:
         return None
-    positions = recording.table.positions.double().cpu().numpy()
+    positions = recording.sensors.positions.cpu().numpy()
     count, size = len(positions), len(hypothesis.geometric())
     low, high = (limits[hypothesis.geometric()] for limits in bounds(hypothesis, domain))
     if count * len(hypothesis.components) <= (low < high).sum():  # the geometry can absorb any error
@@ -106,19 +107,20 @@ def sensor_errors(recording: Recording, hypothesis: Hypothesis, domain: Domain) 
 
 def _normal_equations(recording: Recording, hypothesis: Hypothesis, axes: list[int]) -> tuple[np.ndarray, np.ndarray]:
     """UᵀPU and UᵀP·residual, for U = [J, Z]. Z has a column for each sensor and each of these axes."""
-    info, count, width = information(recording, hypothesis), len(recording.table.positions), len(axes)
+    info, count, width = information(recording, hypothesis), len(recording.counts), len(axes)
     maps, sums, size = info.maps, info.statistics, len(info.matrix)
     totals = sums.gram.new_zeros(count, width, width + size + 1 + len(sums.mean))
     pull = sums.gram.new_zeros(size)
-    for rows in dense_chunks(maps, recording.table.inputs, totals[0].numel()):
-        x, values, precision = recording.load(rows, hypothesis.calibration)
+    most = chunk_rows(2 * len(sums.mean) + totals[0].numel(), recording.device)
+    for (x, values, precision), index in recording.pieces(hypothesis.calibration, maps, most, with_index=True):
         weights = (torch.ones_like(values) if precision is None else precision) / hypothesis.noise**2
         slopes, features = field_jacobian(maps, sums.mean, x, hypothesis.delay, True), dense_features(maps, x)
         by_input: Tensor = -torch.column_stack([slopes[:, 2:].unflatten(1, (-1, 3)).sum(1), slopes[:, DELAY]])[:, axes]
         jacobian, residual = slopes + features @ info.drift, values - features @ sums.mean
         terms = torch.cat([by_input, jacobian, residual, features], 1)
-        totals.index_add_(0, recording.table.sensor_index[rows], (by_input * weights)[:, :, None] * terms[:, None])
+        totals.index_add_(0, index, (by_input * weights)[:, :, None] * terms[:, None])
         pull += slopes.T @ (weights * residual)[:, 0]
+    totals, pull = recording.total(totals), recording.total(pull)
     own, cross, score, overlap = totals.transpose(0, 1).flatten(0, 1).split([width, size, 1, len(sums.mean)], 1)
     own = own.repeat_interleave(count, 1) * torch.eye(count, device=own.device).repeat(width, width)
     own = own - overlap @ torch.cholesky_solve(overlap.T, sums.factor)

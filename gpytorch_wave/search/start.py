@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
@@ -31,10 +32,10 @@ class Start:
     domain: Domain
     variants: list[Variant]
 
-    def portable(self) -> "Start":
-        """Without tensors, which belong to one rank's device."""
-        rivals = [rival.uncalibrated() for rival in self.rivals]
-        return replace(self, hypothesis=self.hypothesis.uncalibrated(), rivals=rivals)
+    def on(self, device: torch.device) -> "Start":
+        """Without the rivals' tensors, and with its own on that device, so that it can go to another rank."""
+        hypothesis = replace(self.hypothesis, calibration=self.hypothesis.calibration.to(device))
+        return replace(self, hypothesis=hypothesis, rivals=[rival.uncalibrated() for rival in self.rivals])
 
 
 def find_start(sample: Recording, domain: Domain, request: Request, rng: np.random.Generator, bar: tqdm) -> Start:

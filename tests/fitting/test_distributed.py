@@ -23,12 +23,13 @@ def results(data, distributed):
     gw.train_lbfgs(streaming, data=data, steps=3, distributed=distributed)
     svgp = gw.models.ProfileSVGP(kernel(), gaussian_likelihood(torch.tensor(0.05).double()))
     gw.train_adam(svgp, data=data, steps=5, distributed=distributed)
-    fitted = gw.fit(data, ["position"], distributed=distributed)
+    fitted = gw.fit(data, ["position"], gains=True, noise="per_sensor", distributed=distributed)
     return {
         "streaming": streaming.state_dict(),
         "posterior": list(streaming.condition(data, distributed).wave_posterior().initial_position(ball(BUMP, 20))),
         "svgp": svgp.state_dict(),
         "fit": torch.tensor([fitted.speed, fitted.speed_stderr, fitted.noise, *fitted.sources[0].center]),
+        "sensors": torch.column_stack(fitted.sensors[1:]),
     }
 
 
@@ -66,6 +67,7 @@ def test_ranks_agree_with_one_process_and_a_dead_rank_is_an_error(folder):
     first, second = (torch.load(folder / f"{rank}.pt") for rank in (0, 1))
     torch.testing.assert_close(first, second, rtol=0, atol=0)
     expected = results(record([BUMP]), False)
-    torch.testing.assert_close(first.pop("fit"), expected.pop("fit"), rtol=0, atol=1e-4)
+    for name in ("fit", "sensors"):
+        torch.testing.assert_close(first.pop(name), expected.pop(name), rtol=0, atol=3e-4)
     torch.testing.assert_close(first, expected, rtol=1e-4, atol=1e-5)
     assert (folder / "error.txt").read_text()
