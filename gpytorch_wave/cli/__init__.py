@@ -2,12 +2,14 @@
 
 import argparse
 import errno
+import gc
 import re
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from importlib.metadata import version
+from types import ModuleType
 
 from . import flags
 from .reading_flags import accept_negative_numbers
@@ -40,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            import_module(f".{args.command}", __name__).run(args)
+            _imported(args.command).run(args)
     except Exception as error:
         if _is_out_of_memory(error):
             message = "out of memory; use fewer samples (--window), a coarser grid or a machine with more memory"
@@ -54,6 +56,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"gpytorch-wave {args.command}: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def _imported(command: str) -> ModuleType:
+    """Importing torch makes millions of objects that last. Looking for garbage among them would take a second."""
+    if "torch" in sys.modules or not gc.isenabled():
+        return import_module(f".{command}", __name__)
+    gc.disable()
+    try:
+        return import_module(f".{command}", __name__)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _is_out_of_memory(error: BaseException | None) -> bool:

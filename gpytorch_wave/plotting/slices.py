@@ -4,9 +4,9 @@ import torch
 from matplotlib.figure import Figure
 
 from ..fitting import FitResult
-from ._common import SYMBOLS, Truth, initial, to_numpy, views
+from ._common import SYMBOLS, Truth, initial, panels, to_numpy, views
 
-_PIXELS = 141
+_PIXELS = 121
 
 
 def plot_slices(result: FitResult, truth: Truth | None = None) -> Figure:
@@ -17,18 +17,19 @@ def plot_slices(result: FitResult, truth: Truth | None = None) -> Figure:
         truth: Functions of points (p, 3) under the keys "position" and "velocity", to show beside it.
     """
     shown, columns = views(result), 2 if truth is None else 3
-    figure = Figure(figsize=(3.9 * columns, 3.1 * len(shown)), layout="constrained")
-    for row, (index, source, quantity) in zip(figure.subplots(len(shown), columns, squeeze=False), shown, strict=True):
+    figure, places = panels(len(shown) * columns, columns, (2.4, 2.4), (1.8, 0.85), 0.4)
+    for number, (index, source, quantity) in enumerate(shown):
+        row = places[number * columns : (number + 1) * columns]
         center, half = source.center.double(), 1.25 * source.radius
         line = torch.linspace(-half, half, _PIXELS, dtype=center.dtype, device=center.device)
         points = center + torch.cartesian_prod(line, line, line.new_zeros(1))
         mean, stddev = initial(result, quantity, points)
-        panels = {"mean": mean, "standard deviation": stddev}
+        images = {"mean": mean, "standard deviation": stddev}
         if truth is not None:
-            panels = {"true": truth[quantity](points), **panels}
-        limit = max(float(values.abs().max()) for name, values in panels.items() if values is not stddev) or 1.0
+            images = {"true": truth[quantity](points), **images}
+        limit = max(float(values.abs().max()) for name, values in images.items() if values is not stddev) or 1.0
         x, y, z = center.tolist()
-        for axes, (name, values) in zip(row, panels.items(), strict=True):
+        for axes, (name, values) in zip(row, images.items(), strict=True):
             colors = (
                 {"cmap": "viridis", "vmin": 0}
                 if values is stddev
@@ -36,7 +37,8 @@ def plot_slices(result: FitResult, truth: Truth | None = None) -> Figure:
             )
             picture = to_numpy(values.view(_PIXELS, _PIXELS).T)
             figure.colorbar(
-                axes.imshow(picture, origin="lower", extent=(x - half, x + half, y - half, y + half), **colors)
+                axes.imshow(picture, origin="lower", extent=(x - half, x + half, y - half, y + half), **colors),
+                cax=axes.inset_axes((1.04, 0, 0.05, 1)),
             )
             axes.set(title=f"{SYMBOLS[quantity]}, {name}", xlabel="x")
             axes.locator_params(nbins=4)

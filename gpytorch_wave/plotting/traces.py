@@ -9,7 +9,7 @@ from torch import Tensor
 from ..data import SensorData
 from ..fitting import FitResult
 from ..scene.traces import Traces
-from ._common import draw_band, hum_in, to_numpy
+from ._common import draw_band, hum_in, panels, to_numpy
 
 _MOST_DOTS = 4000
 _STRETCH = 200  # samples of a sound that goes on
@@ -25,13 +25,13 @@ def plot_traces(result: FitResult, data: SensorData, count: int = 12) -> Figure:
         report = None
     order = torch.arange(len(data.positions)) if report is None else report.explained_variance.argsort(descending=True)
     chosen = order[torch.linspace(0, len(order) - 1, min(count, len(order))).round().long()].tolist()
-    columns = min(3, len(chosen))
-    rows = math.ceil(len(chosen) / columns)
-    figure = Figure(figsize=(max(4 * columns, 6), 1.9 * rows + 0.8), layout="constrained")
+    figure, places = panels(
+        len(chosen), min(3, len(chosen)), (3.4 if len(chosen) > 1 else 5.4, 1.3), (0.75, 0.62), 0.65
+    )
     traces = Traces.of(data) if any(note.startswith("The background") for note in result.notes) else None
     hum = None if traces is None else hum_in(result, traces)
-    for place, sensor in enumerate(chosen):
-        axes, (times, values) = figure.add_subplot(rows, columns, place + 1), _shown(result, data, sensor)
+    for axes, sensor in zip(places, chosen, strict=True):
+        times, values = _shown(result, data, sensor)
         if hum is not None:
             values = values - hum.at(times.double(), torch.full_like(times, sensor, dtype=torch.long))
         axes.plot(to_numpy(times), to_numpy(values), ".", color="0.35", ms=2.5, label="data")
@@ -44,11 +44,11 @@ def plot_traces(result: FitResult, data: SensorData, count: int = 12) -> Figure:
         draw_band(axes, fine, gain * mean, abs(gain) * stddev)
         note = "" if report is None else f", {float(report.explained_variance[sensor]):.0%} explained"
         # A name from a user's file is text, even with dollar signs in it.
-        axes.set_title(f"sensor {data.names[sensor][:24]}{note}", fontsize=9, parse_math=False)
+        axes.set_title(f"sensor {data.names[sensor][:24]}{note}", fontsize=9, parse_math=False, y=1)
         axes.tick_params(labelsize=8)
-        axes.locator_params(nbins=5)
+        axes.locator_params(nbins=4)
     figure.supxlabel("time", fontsize=10)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(*axes.get_legend_handles_labels(), loc="upper center", ncols=3, frameon=False)
     return figure
 
 

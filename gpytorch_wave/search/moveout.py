@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.stats import qmc
 from torch import Tensor
+from torch.quasirandom import SobolEngine
 
 from ..scene.domain import Domain
 from ..scene.traces import TraceGrid, smoothed, strongest_peaks
@@ -66,7 +66,9 @@ class Moveout:
 
     def random_trials(self, count: int, rng: np.random.Generator) -> Tensor:
         """Sobol trials: half around the array, half at any distance outside it."""
-        u = self.sensors.new_tensor(qmc.Sobol(8, rng=rng).random(count))
+        with torch.device("cpu"):
+            u = SobolEngine(8, scramble=True, seed=int(rng.integers(2**31))).draw(count, dtype=torch.float64)
+        u = u.to(self.sensors)
         centers = 1.1 * (u[:, :3] - 0.5)
         far = centers / centers.norm(dim=1, keepdim=True) * (0.4 * 50 ** u[:, 6:7].square())
         centers = torch.where(u[:, 7:] < 0.6, centers, far)

@@ -94,7 +94,10 @@ class Search:
         for _ in range(2):
             current = self.empty
             while len(current.components) < MOST_SOURCES:
-                larger = self._extensions(current, choices, free_medium=not current.components)
+                # After white noise only a faint source can follow, and the scan itself must show a part of it.
+                needed = current.score + self.price / 4 if current.components and self._is_clean(current) else None
+                if not (larger := self._extensions(current, choices, not current.components, needed)):
+                    break
                 best = self._simplified(self._settled(max(larger, key=self._net_score)))
                 if self._net_score(best) <= self._net_score(current) + 1 or self._is_a_patch(current, best):
                     break
@@ -137,12 +140,19 @@ class Search:
     def _settled(self, hypothesis: Hypothesis, iterations: int = 30) -> Hypothesis:
         return settle(self.recording, hypothesis, self.domain, iterations, 0.05)
 
-    def _extensions(self, base: Hypothesis, kinds: list[str], free_medium: bool) -> list[Hypothesis]:
-        """`base` with one more source in its most promising places, briefly polished, best first."""
+    def _extensions(
+        self, base: Hypothesis, kinds: list[str], free_medium: bool, needed: float | None = None
+    ) -> list[Hypothesis]:
+        """`base` with one more source in its most promising places, briefly polished, best first.
+
+        There are none if no trial reaches the score that is `needed`.
+        """
         self.tick()
         residual = self.recording.residual(base)
         base = replace(base, noise=max(float(residual.square().mean().sqrt()) * 0.7, 1e-3 * self.domain.rms))
         trials = scan(self.grid, residual, base, self.domain, kinds, _PLACES, self.rng, free_medium)
+        if needed is not None and max(map(self._safe_score, trials)) < needed:
+            return []
         # The scan's best of each kind, and the likeliest of the rest, are worth a polish.
         leaders = list({trial.components[-1].kind: trial for trial in reversed(trials)}.values())
         rest = [trial for trial in trials if not any(trial is leader for leader in leaders)]

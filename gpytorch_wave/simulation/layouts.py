@@ -5,7 +5,6 @@ from numbers import Integral
 import numpy as np
 import torch
 from scipy.spatial import KDTree
-from scipy.stats import qmc
 from torch import Tensor
 
 from .._checks import ArrayLike, as_box
@@ -31,6 +30,8 @@ def latin_hypercube(count: int, box: ArrayLike, seed: int = 0) -> Tensor:
         raise ValueError(f"count must be a whole number of sensors, at least 1; got {count!r}")
     low, high = as_box(box, "box", allow_flat=True)
     random = np.random.default_rng(seed)
+    from scipy.stats import qmc  # which is slow to import
+
     design = qmc.LatinHypercube(3, seed=random).random(count)
     if count > 2:
         _spread(design, random)
