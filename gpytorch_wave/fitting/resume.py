@@ -52,9 +52,9 @@ class Progress:
         if (state := self.file.read()) is None:
             return None
         hypothesis, best, *rivals = (one and self._loaded(one) for one in state["hypotheses"])
-        domain = Domain(**{name: one.numpy() if torch.is_tensor(one) else one for name, one in state["domain"].items()})
+        bounds: Any = {name: one.numpy() if torch.is_tensor(one) else one for name, one in state["domain"].items()}
         variants = [(index, Component.from_stored(part)) for index, part in state["variants"]]
-        return Start(best, rivals, domain, variants), hypothesis
+        return Start(best, rivals, Domain(**bounds), variants), hypothesis
 
     def _loaded(self, stored: dict[str, Any]) -> Hypothesis:
         own = stored["calibration"]

@@ -1,5 +1,7 @@
 """Planes through the initial conditions."""
 
+from typing import Any
+
 import torch
 from matplotlib.figure import Figure
 
@@ -30,7 +32,7 @@ def plot_slices(result: FitResult, truth: Truth | None = None) -> Figure:
         limit = max(float(values.abs().max()) for name, values in images.items() if values is not stddev) or 1.0
         x, y, z = center.tolist()
         for axes, (name, values) in zip(row, images.items(), strict=True):
-            colors = (
+            colors: dict[str, Any] = (
                 {"cmap": "viridis", "vmin": 0}
                 if values is stddev
                 else {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}

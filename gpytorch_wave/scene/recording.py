@@ -108,8 +108,8 @@ class Recording:
     ) -> Iterator[tuple[Rows, Tensor]]:
         """At most `size` rows at a time, as from `load`, and their sensors. Traces are condensed for these maps."""
         for rows in self.long_chunks():
-            *own, index = self.read(calibration, rows, with_index)
-            x, values, precision = self._weighed(rows, calibration, *own, index)
+            inputs, corrected, index = self.read(calibration, rows, with_index)
+            x, values, precision = self._weighed(rows, calibration, inputs, corrected, index)
             if (runs := self.runs(x, values, precision, maps)) is not None:
                 x, values, index = runs.x, runs.targets, index[runs.first]
                 precision = runs.counts * (1 if precision is None else precision[runs.first])

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..data.sensor_data import SensorData
-from ..data.stream import Samples, load_rows
+from ..data.stream import Samples
 from ..operators.chunking import slices
 from ..operators.distributed import gather_from_ranks
 from .traces import SHORTEST_TRACE
@@ -64,21 +64,22 @@ class SensorIndex:
 
 
 def _count(data: Samples) -> tuple[Tensor, Tensor] | None:
-    """On the CPU. A stream with too many positions to hold gives None."""
+    """The positions and their rows, on the CPU. A stream with too many positions to hold gives None."""
     if isinstance(data, SensorData):
-        count = len(data.positions)
-        counts = (
-            data.sensor_index.bincount().double()
-            if data.grid is None
-            else data.positions.new_full((count,), len(data) // count, dtype=torch.float64)
-        )
-        return data.positions.detach().double().cpu(), counts.cpu()
-    found = []
+        return _in_memory(data)
+    found: list[tuple[Tensor, Tensor]] = []
     for rows in slices(len(data), 2**18):
-        found = [_merged([*found, _count(SensorData(*load_rows(data, rows, torch.device("cpu"))))])]  # type: ignore[list-item]
+        found = [_merged([*found, _in_memory(SensorData(*data[rows]))])]
         if len(found[0][0]) > _MOST:
             return None
     return found[0]
+
+
+def _in_memory(data: SensorData) -> tuple[Tensor, Tensor]:
+    positions = data.positions.detach().double().cpu()
+    if data.grid is not None:
+        return positions, torch.full_like(positions[:, 0], len(data.grid.times))
+    return positions, data.sensor_index.bincount().double().cpu()
 
 
 def _merged(parts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
