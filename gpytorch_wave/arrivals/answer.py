@@ -15,6 +15,7 @@ from .errors import Spread, angle, spread
 from .location import Location
 from .paths import SLOWNESS, START
 
+_ALIASED = 2.8  # samples in the period of the mean frequency
 _LIKELY = 3.0  # nats below the best. Two standard errors reach such a rival, and four reach any other.
 
 
@@ -93,6 +94,11 @@ class Narrator:
         doubts += diagnostics.loose_speed(math.sqrt(own.covariance[0, 0]))
         covariance = own.covariance if mirror is None else self._in_range(own)
         doubts += diagnostics.loose_place(label, own.place.center, covariance, self.domain, 0.0, mirror is not None)
+        if found.picks.period < _ALIASED and not found.picks.repeats:
+            sentence = (
+                f"The sound of {label} lies near half the sample rate. If it is aliased, its lags are unresolved."
+            )
+            doubts.append(Doubt("unresolved", sentence))
         own = self._with_rivals(own, found, pulls)
         if mirror is not None:
             own = self._with_mirror(own, mirror)

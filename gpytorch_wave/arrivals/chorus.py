@@ -73,7 +73,11 @@ class Chorus:
                 self._disentangle()
 
     def find_tones(self, lines: Lines, rest: Tensor, step: float, count: int | None) -> None:
-        """A source for each line, loudest first, but for the lines that an earlier source explains."""
+        """A source for each line, loudest first, but for the lines that an earlier source explains.
+
+        Beside a broadband source, a line that fits no place is most likely that source's, distorted by a room.
+        """
+        is_beside = bool(self.voices)
         for line in lines.amplitudes.abs().square().sum(0).argsort(descending=True).tolist():
             if len(self.voices) == (count or MOST_SOURCES) or any(owns(one, lines, line, step) for one in self.voices):
                 continue
@@ -81,8 +85,10 @@ class Chorus:
             picks = tone_picks(lines, line, rest, step)
             if picks.heard.sum() >= 3:
                 found = locate(self._paths_for(len(self.voices)), picks, self.amplitudes, self.rng)
-                self.voices.append(Voice(found, self._emission(found)))
-                self.voices[-1].emission.add_to(self.residual, -1)
+                if not (is_beside and (found.is_chance or not found.is_sound)):
+                    self.voices.append(Voice(found, self._emission(found)))
+                    self.voices[-1].emission.add_to(self.residual, -1)
+                    self._disentangle()
 
     def _next(self, insist: bool) -> Voice | None:
         """The strongest source that is left. If the quick way finds none that is sound and new, try the slower one."""
@@ -153,6 +159,8 @@ class Chorus:
     def _sweep(self) -> None:
         """Measure each source again with the others out of its way."""
         for index, old in enumerate(self.voices):
+            if old.pulls is None:  # a tone's phases were measured at its own frequency
+                continue
             self.tick(f"separating source {index}")
             old.emission.add_to(self.residual, 1)
             aligned, known = old.found.aligned, [old.found.best.trial]

@@ -124,6 +124,8 @@ def _find(chorus: Chorus, traces: Traces, lines: Lines, is_tone: Tensor, count: 
         probe = replace(chorus, residual=rest.clone(), voices=[])
         probe.find_broadband(1)
         if probe.voices:
+            chorus.find_broadband(1)
+            chorus.find_tones(tones, rest, traces.step, count)
             return chorus.find_broadband(count)
     chorus.find_tones(tones, rest, traces.step, count)
 

@@ -33,7 +33,7 @@ def choose_cells(covariance: Covariance, extent: Tensor, squared: bool, at_least
 
 
 def _roughness(covariance: Covariance, extent: Tensor, squared: bool, counts: list[int]) -> list[float]:
-    """For each number of cells, the largest relative variance of a fourth difference at the centre, halfway or the edge."""
+    """For each number of cells, the largest relative variance of a fourth difference, at three places."""
     places = [step / cells + probe * (1 - 4 / cells) for cells in counts for probe in (0, 0.5, 1) for step in range(5)]
     points, stencil = extent.new_tensor(places)[:, None] * extent[..., None, None], extent.new_tensor([1, -4, 6, -4, 1])
     matrix = covariance(points.square() if squared else points).reshape(-1, len(places), len(places))

@@ -95,7 +95,7 @@ def _complaints(
 def _fit_elsewhere(
     recording: Recording, calibration: Calibration, mean: WaveSamples, chosen: list[int]
 ) -> list[list[bool]]:
-    """For each of these sensors' traces, whether it is clearly more like the field at each other one than at its own."""
+    """Whether each of these sensors' traces is clearly more like the field at each other one than at its own."""
     places = recording.known_sensors.positions[chosen]
     sums = places.new_zeros(3, len(chosen), len(chosen))
     for rows in recording.chunks():

@@ -122,6 +122,20 @@ def test_a_tone(line):
     assert not result.warnings and scene.miss(result.sources[0]) < 5e-3 and scene.score(result.sources[0]) < 4
 
 
+@pytest.mark.parametrize("other", ["tone", "noise"])
+def test_a_tone_beside_another_source(other):
+    scene = Scene(1, samples=1500)
+    result = scene.fit(scene.record(0.3 * scene.tone(), scene.tone(777) if other == "tone" else scene.noise()), "auto")
+    assert len(result.sources) == 2 and max(map(scene.score, result.sources)) < 4 and result.explained_variance > 0.97
+    assert max(map(scene.miss, result.sources)) < 0.05
+
+
+def test_too_low_a_sample_rate_is_said():
+    scene = Scene(1, samples=1500)
+    data = gw.SensorData.from_traces(scene.positions, scene.times[::3], scene.record(scene.click())[:, ::3])
+    assert "unresolved" in codes(gw.fit(data, ["pulse"], speed=SPEED, delay=None))
+
+
 def test_a_tone_whose_phases_fit_no_place_is_called_ambiguous():
     scene = Scene(3)
     result = scene.fit(scene.record(scene.tone(), late=scene.rng.uniform(0, 0.01, 9)), ["signal"], gains=True)
