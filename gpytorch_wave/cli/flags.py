@@ -38,7 +38,7 @@ def fit(parser: argparse.ArgumentParser) -> None:
         help="the sensors' impulse response: two columns, the lag in the fit's unit of time and the tap; "
         "or an .npz file with lags and taps",
     )
-    add("--dimensions", type=int, choices=[2, 3], default=3, help="2 for waves that spread in x and y (default: 3)")
+    _dimensions(parser)
     add("--method", choices=["auto", "exact", "svgp"], default="auto", help="the kind of inference")
     add("--likelihood", choices=["gaussian", "student_t"], default="gaussian", help="student_t resists spikes")
     add("--stream", action="store_true", help="FILE is an (n, 5) .npy or HDF5 table, or a folder of them, left on disk")
@@ -98,6 +98,8 @@ def simulate(parser: argparse.ArgumentParser) -> None:
     add("--dtype", choices=["float32", "float64"], default="float32", help="precision of the grid")
     _device(parser)
     add("--compile", action=argparse.BooleanOptionalAction, help="use torch.compile (default: large jobs)")
+    _dimensions(parser)
+    reading_flags.add_for_points(parser)
 
 
 def reproduce(parser: argparse.ArgumentParser) -> None:
@@ -107,6 +109,10 @@ def reproduce(parser: argparse.ArgumentParser) -> None:
     add("--quick", action="store_true", help="a coarser grid, four layouts and two numbers of sensors")
     add("--seed", type=int, default=0, help="seeds the layouts, the noise and the search (default: 0)")
     _device(parser)
+
+
+def _dimensions(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--dimensions", type=int, choices=[2, 3], default=3, help="2 for waves in x and y (default: 3)")
 
 
 def _device(parser: argparse.ArgumentParser) -> None:

@@ -8,11 +8,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ..data.geometry import read_points
 from ..data.writers import write_csv, write_npz
 from ..simulation import RadialSource, bump, latin_hypercube, paper_case, ring, simulate
 from ..simulation.memory import require_memory
-from . import options
+from . import options, outputs, reading
 from .flags import SOURCE_FORMS
 
 # The paper's sensors keep this share of the box away from each wall.
@@ -25,8 +24,13 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"cannot write {args.out}: --out must name a file in a folder that exists")
     if args.seed < 0:
         raise ValueError(f"--seed must be at least 0; got {args.seed}")
+    snapshots = args.out.with_suffix(".snapshots.npz")
+    outputs.claim(args.out, [args.sensors], outputs.has_header("x,y,z,t,value"))
+    if args.snapshots:
+        outputs.claim(snapshots, [args.sensors], outputs.has_arrays("x,y(,z)?,t,field"))
     sources, speed, noise = _wave(args)
-    box = options.box(args.box, "--box")
+    box = options.box(args.box, "--box", allow_flat=args.dimensions == 2)
+    box[1, args.dimensions :] = box[0, args.dimensions :]
     duration = 0.75 * float((box[1] - box[0]).max()) / speed if args.duration is None else args.duration
     if not 0 < duration < math.inf or args.samples < 1:
         raise ValueError(f"--duration and --samples must be positive; got {duration} and {args.samples}")
@@ -35,7 +39,7 @@ def run(args: argparse.Namespace) -> None:
         position=[source for source in sources if source.kind == "position"],
         velocity=[source for source in sources if source.kind == "velocity"],
         speed=speed,
-        sensors=_sensors(args.sensors, box, args.seed),
+        sensors=_sensors(args, box),
         times=torch.arange(args.samples, dtype=torch.float64) / (args.samples / duration),
         box=box,
         spacing=args.spacing,
@@ -47,14 +51,15 @@ def run(args: argparse.Namespace) -> None:
         dtype=getattr(torch, args.dtype),
         device=args.device,
         compiled=args.compile,
+        dimensions=args.dimensions,
     )
+    outputs.set_aside(args.out)  # a measured table has the same header
     write_csv(args.out, dict(zip("xyzt", data.inputs.T, strict=True)) | {"value": data.values})
     print(f"wrote {len(data.traces)} sensors × {args.samples} samples to {args.out}", file=sys.stderr)
     if args.snapshots:
-        path = args.out.with_suffix(".snapshots.npz")
-        axes = dict(zip("xyz", data.axes, strict=True))
-        write_npz(path, axes | {"t": data.snapshot_times, "field": data.snapshots})
-        print(f"wrote {len(data.snapshots)} snapshot(s) to {path}", file=sys.stderr)
+        axes = dict(zip("xyz", data.axes, strict=False))
+        write_npz(snapshots, axes | {"t": data.snapshot_times, "field": data.snapshots})
+        print(f"wrote {len(data.snapshots)} snapshot(s) to {snapshots}", file=sys.stderr)
 
 
 def _wave(args: argparse.Namespace) -> tuple[list[RadialSource], float, float]:
@@ -84,8 +89,9 @@ def _source(text: str) -> RadialSource:
     return RadialSource(kind, options.numbers(center, "a source's centre", 3), profile, radius)
 
 
-def _sensors(text: str, box: Tensor, seed: int) -> Tensor:
+def _sensors(args: argparse.Namespace, box: Tensor) -> Tensor:
+    text = args.sensors
     if text.removeprefix("-").isdecimal():
         margin = _SENSOR_MARGIN * (box[1] - box[0])
-        return latin_hypercube(int(text), (box[0] + margin, box[1] - margin), seed)
-    return read_points(Path(text))
+        return latin_hypercube(int(text), (box[0] + margin, box[1] - margin), args.seed)
+    return reading.read_points(Path(text), args)[0]

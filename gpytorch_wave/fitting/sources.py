@@ -11,8 +11,8 @@ from ..scene.kinds.pulse import Pulse
 from ..scene.recording import Recording
 from ..scene.request import Request
 from ..scene.traces import Traces
+from .probes import fit_through_probes
 from .pulse import Placed, fit_pulse, place_pulse
-from .radial import fit_radial
 from .signals import SHORTEST, fit_signals
 
 MOST_SORTED = 1_000_000  # of more rows than this, only a sample's residuals are studied
@@ -30,7 +30,7 @@ def solve(recording: Recording, request: Request, bar: tqdm) -> Findings:
                 return fit_pulse(character, placed, names, request)
         elif character.is_sustained and (steady := _as_signals(recording, request, bar)) is not None:
             return steady
-    findings = fit_radial(recording, request, bar)
+    findings = fit_through_probes(recording, request, bar)
     if request.kinds or request.delay != 0 or not _FAILURES & set(codes(findings.doubts)):
         return findings
     return _with_a_free_start(findings, recording, request, bar)
@@ -76,7 +76,7 @@ def _with_a_free_start(findings: Findings, recording: Recording, request: Reques
     """A start at 0 is only the default. If the fit fails with it, and not without it, the start was unknown."""
     if findings.agreement.explained_variance > 0.7:
         return findings
-    free = fit_radial(recording, replace(request, delay=None, checkpoint=None), bar)
+    free = fit_through_probes(recording, replace(request, delay=None, checkpoint=None), bar)
     if not free.sources or _FAILURES & set(codes(free.doubts)) or free.log_likelihood < findings.log_likelihood + 20:
         return findings
     note = f"The traces do not fit a start at 0, so it was estimated: about {free.hypothesis.delay:.4g}."

@@ -9,6 +9,7 @@ from .point_source import PointSourceKernel
 from .profile_interpolation import ProfileInterpolationKernel
 from .quadrature import QuadraturePositionKernel, QuadratureVelocityKernel
 from .radial import RadialPositionKernel, RadialPulseKernel, RadialVelocityKernel
+from .response import ResponseKernel
 from .sensor_errors import SensorErrorKernel
 from .signal import SignalKernel
 from .speed import WaveSpeed
@@ -29,6 +30,7 @@ __all__ = [
     "RadialPositionKernel",
     "RadialPulseKernel",
     "RadialVelocityKernel",
+    "ResponseKernel",
     "ReverberationKernel",
     "SensorErrorKernel",
     "SignalKernel",

@@ -7,7 +7,9 @@ from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from .._checks import ArrayLike, as_float_tensor
+from .._checks import ArrayLike, as_dimensions, as_float_tensor
+from ..operators.bases.planar import in_plane
+from ..operators.features import FeatureMap
 from ..operators.spline_basis import spline_geometry
 from ._parameters import Constrained, log_positive, register
 from .base import WaveKernel
@@ -18,6 +20,7 @@ class CenteredKernel(WaveKernel):
 
     center = Constrained("The centre x0, of shape (..., 3).")
     radius = Constrained("The radius R of the initial condition's support, or None.")
+    dimensions = 3  # for kernels that were pickled without it
 
     def __init__(
         self,
@@ -28,9 +31,13 @@ class CenteredKernel(WaveKernel):
         center_constraint: Interval | None = None,
         radius_prior: Prior | None = None,
         radius_constraint: Interval | None = None,
+        dimensions: int = 3,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
+        self.dimensions = as_dimensions(dimensions)
+        if dimensions == 2 and radius is None:
+            raise ValueError("a radial kernel with dimensions=2 needs a radius")
         center = as_float_tensor(center, "center")
         if center.shape[-1:] != (3,):
             raise ValueError(f"center must have shape (..., 3); got {tuple(center.shape)}")
@@ -44,16 +51,20 @@ class CenteredKernel(WaveKernel):
             raise ValueError("a prior or a constraint on the radius needs an initial radius")
 
     def in_support(self, x: Tensor) -> Tensor:
-        """Whether each row lies in the Huygens shell, abs(r - c abs(t)) < R; shape (..., n)."""
+        """Whether each row lies in the Huygens shell, abs(r - c abs(t)) < R, or in 2D in its wake too; (..., n)."""
         if self.radius is None:
             return super().in_support(x)
         r, front = self._distances(x.double())
-        return (r - front.abs()).abs() < self.radius.unsqueeze(-1)
+        ahead = r - front.abs()
+        return (ahead.abs() if self.dimensions == 3 else ahead) < self.radius.unsqueeze(-1)
 
     def _distances(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """r and ct for each row."""
-        r = torch.linalg.vector_norm(x[..., :3] - self.center.unsqueeze(-2), dim=-1)
+        r = torch.linalg.vector_norm((x[..., :3] - self.center.unsqueeze(-2))[..., : self.dimensions], dim=-1)
         return r, x[..., 3] * self.speed.unsqueeze(-1)
+
+    def _in_medium(self, spherical: FeatureMap) -> FeatureMap:
+        return spherical if self.dimensions == 3 else in_plane(spherical)
 
     def _geometry(self, extent: Tensor) -> Tensor:
         return spline_geometry(self.center, self.speed, extent, torch.zeros_like(extent))

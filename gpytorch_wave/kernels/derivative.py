@@ -33,7 +33,7 @@ class DerivativeKernel(FeatureKernel):
     _takes_derivatives = True
 
     def __init__(self, wave_kernel: Kernel, **kwargs: Any) -> None:
-        _require_features(wave_kernel)
+        require_features(wave_kernel, "DerivativeKernel")
         super().__init__(**{"active_dims": wave_kernel.active_dims, **kwargs})
         if self.active_dims is not None and len(self.active_dims) not in (4, COLUMNS):
             raise ValueError(f"active_dims must pick {COLUMNS} columns, or four; got {len(self.active_dims)}")
@@ -90,16 +90,16 @@ def observes_derivatives(kernel: Kernel) -> bool:
     return isinstance(kernel, DerivativeKernel)
 
 
-def _require_features(kernel: Kernel, is_term: bool = False) -> None:
+def require_features(kernel: Kernel, wrapper: str, is_term: bool = False) -> None:
     if is_term and kernel.active_dims is not None:
-        raise ValueError("give active_dims to the DerivativeKernel, not to the terms of the sum inside it")
+        raise ValueError(f"give active_dims to the {wrapper}, not to the terms of the sum inside it")
     if isinstance(kernel, ScaleKernel):
-        _require_features(kernel.base_kernel)
+        require_features(kernel.base_kernel, wrapper)
     elif isinstance(kernel, AdditiveKernel):
         for term in kernel.kernels:
-            _require_features(term, is_term=True)
+            require_features(term, wrapper, is_term=True)
     elif not isinstance(kernel, FeatureKernel) or isinstance(kernel, DerivativeKernel):
         raise TypeError(
-            f"DerivativeKernel wraps sums and scalings of O(n) kernels, not a {type(kernel).__name__}. "
+            f"{wrapper} wraps sums and scalings of O(n) kernels, not a {type(kernel).__name__}. "
             "Wrap each radial kernel in a ProfileInterpolationKernel first."
         )

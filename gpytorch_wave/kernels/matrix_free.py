@@ -9,7 +9,7 @@ from torch import Tensor
 from ..operators.matrix_free import MatrixFreeOperator
 from ._binding import call_with
 from .base import ComposableKernel, FeatureKernel, WaveKernel, check_inputs
-from .radial import RadialVelocityKernel
+from .radial import RadialKernel
 from .speed import speed_tags
 
 
@@ -30,8 +30,11 @@ class MatrixFreeKernel(ComposableKernel):
                 f"MatrixFreeKernel wraps one closed-form wave kernel, not a {type(wave_kernel).__name__}. "
                 "Wrap each kernel first, then scale or add the wrappers; O(n) kernels need no wrapper."
             )
-        if isinstance(wave_kernel, RadialVelocityKernel) and wave_kernel.coordinate == "r":
-            raise ValueError("a velocity kernel with coordinate='r' has no closed form: use ProfileInterpolationKernel")
+        if isinstance(wave_kernel, RadialKernel) and not wave_kernel._has_closed_form:
+            raise ValueError(
+                "a radial kernel in 2D, or of a velocity with coordinate='r', has no closed form: "
+                "use ProfileInterpolationKernel"
+            )
         super().__init__(**{"active_dims": wave_kernel.active_dims, **kwargs})
         self.wave_kernel = wave_kernel
 

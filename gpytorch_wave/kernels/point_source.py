@@ -27,7 +27,8 @@ class PointSourceKernel(FeatureKernel, CenteredKernel):
         center: The source's position, (..., 3).
         speed: c, a number or a shared `WaveSpeed`.
         radius: R, half the length of the pulse.
-        **kwargs: Priors, constraints, `batch_shape` and `active_dims`, as for `RadialPositionKernel`.
+        **kwargs: Priors, constraints, `dimensions`, `batch_shape` and `active_dims`, as for
+            `RadialPositionKernel`. In 2D the mollifier is the same function of r, so its integral is 693 / 512R.
     """
 
     def __init__(
@@ -44,4 +45,5 @@ class PointSourceKernel(FeatureKernel, CenteredKernel):
 
     def feature_maps(self, *inputs: Tensor) -> list[FeatureMap]:
         radius = self.radius.double()
-        return [FeatureMap(SplineBasis(POINT_CELLS), self._geometry(radius), point_root(radius, self.speed.double()))]
+        root = point_root(radius, self.speed.double())
+        return [self._in_medium(FeatureMap(SplineBasis(POINT_CELLS), self._geometry(radius), root))]

@@ -52,7 +52,14 @@ class RadialKernel(CenteredKernel):
     def _taper(self, s: Tensor) -> Tensor:
         return torch.ones_like(s) if self.radius is None else taper(s / self.radius.unsqueeze(-1), self.plateau)
 
+    @property
+    def _has_closed_form(self) -> bool:
+        return self.dimensions == 3
+
     def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
+        if not self._has_closed_form:
+            maps = [self._spline_map((x1, x2), None, refinement=2)]
+            return paired_products(maps, x1, x2) if diag else dense_features(maps, x1) @ dense_features(maps, x2).mT
         terms, right = [], self._row_readings(x2)
         for point1, weight1 in self._row_readings(x1):
             row = sum(
@@ -99,7 +106,7 @@ class RadialKernel(CenteredKernel):
             at_least = 0 if plateau is None else math.ceil(12 / (1 - plateau))
             cells = refinement * choose_cells(covariance, extent, self.coordinate == "r2", at_least)
         root = waveform_root(self.kind, self.coordinate, covariance, extent, speed, cells, plateau)
-        return FeatureMap(SplineBasis(cells, reach), self._geometry(extent), root)
+        return self._in_medium(FeatureMap(SplineBasis(cells, reach), self._geometry(extent), root))
 
     @torch.no_grad()
     def _reach(self, inputs: tuple[Tensor, ...]) -> float:
@@ -126,7 +133,8 @@ class RadialPositionKernel(RadialKernel):
         coordinate: "r2" evaluates k0 on r², as above. "r" evaluates it on r, mirrored at the centre.
         plateau: The C² taper φ is one up to this fraction of R.
         **kwargs: `center_prior`, `center_constraint`, the same for `radius` and `speed`, `batch_shape`
-            and `active_dims`.
+            and `active_dims`; and `dimensions=2` for the wave equation in x and y, with the same prior on u0.
+            That needs a radius, and is taken on a fine spline.
     """
 
     kind = "position"
@@ -158,11 +166,9 @@ class RadialVelocityKernel(RadialKernel):
         squared = s * s if self.radius is None else torch.minimum(s * s, self.radius.double()[..., None] ** 2)
         return [(squared, 0.5 / self.speed.double().unsqueeze(-1))]
 
-    def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
-        if self.coordinate == "r2":
-            return super()._covariance(x1, x2, diag)
-        maps = [self._spline_map((x1, x2), None, refinement=2)]
-        return paired_products(maps, x1, x2) if diag else dense_features(maps, x1) @ dense_features(maps, x2).mT
+    @property
+    def _has_closed_form(self) -> bool:
+        return self.dimensions == 3 and self.coordinate == "r2"
 
 
 class RadialPulseKernel(RadialKernel):

@@ -5,7 +5,9 @@ a sum of B-splines on equal cells over [-R, R] and zero beyond, so a row touches
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,6 +28,16 @@ def cubics(device: torch.device) -> Tensor:
         with torch.inference_mode(False):
             _cubics_by_device[device] = torch.tensor(_CUBICS, dtype=torch.float64, device=device) / 6
     return _cubics_by_device[device]
+
+
+@lru_cache(maxsize=64)
+@torch.inference_mode(False)
+def coefficients_through(cells: int, device: torch.device) -> Tensor:
+    """The matrix from values at the 2 `cells` + 1 knots to the B-spline coefficients of their natural spline."""
+    size = 2 * cells + 3
+    conditions = (np.eye(size, k=-1) + 4 * np.eye(size) + np.eye(size, k=1)) / 6
+    conditions[0, :3] = conditions[-1, -3:] = 1, -2, 1
+    return torch.tensor(np.linalg.inv(conditions)[:, 1:-1], device=device)
 
 
 def spline_geometry(center: Tensor, speed: Tensor, extent: Tensor, delay: Tensor) -> Tensor:

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from ..data import SensorData
 from ..fitting import FitResult
+from ..results.doubts import codes
+from ..scene.response import as_recorded
 from ..scene.traces import Traces
 from ._common import draw_band, hum_in, panels, to_numpy
 
@@ -30,6 +32,8 @@ def plot_traces(result: FitResult, data: SensorData, count: int = 12) -> Figure:
     )
     traces = Traces.of(data) if any(note.startswith("The background") for note in result.notes) else None
     hum = None if traces is None else hum_in(result, traces)
+    is_apart = result.response is not None and "absorbed_response" not in codes(result.warnings)
+    recorded = as_recorded(result.posterior, result.response) if is_apart else result.posterior
     for axes, sensor in zip(places, chosen, strict=True):
         times, values = _shown(result, data, sensor)
         if hum is not None:
@@ -39,7 +43,7 @@ def plot_traces(result: FitResult, data: SensorData, count: int = 12) -> Figure:
             times.device
         )
         late = 0.0 if report is None or result.sensor_delays is None else float(result.sensor_delays[sensor])
-        mean, stddev = result.predict(torch.column_stack([data.positions[sensor].expand(len(fine), 3), fine - late]))
+        mean, stddev = recorded.predict(torch.column_stack([data.positions[sensor].expand(len(fine), 3), fine - late]))
         gain = 1.0 if report is None else float(report.gain[sensor])
         draw_band(axes, fine, gain * mean, abs(gain) * stddev)
         note = "" if report is None else f", {float(report.explained_variance[sensor]):.0%} explained"
@@ -61,7 +65,7 @@ def _shown(result: FitResult, data: SensorData, sensor: int) -> tuple[Tensor, Te
     if result.sources and not result.sources[0].radius:
         rows = (times - times[values.abs().argmax()]).abs().topk(min(_STRETCH, len(times)), largest=False).indices
         return times[rows], values[rows]
-    if len(result.sources) == 1 and not result.walls:
+    if len(result.sources) == 1 and not result.walls and result.response is None:
         (source,) = result.sources
         arrival = result.delay + math.dist(source.center.tolist(), data.positions[sensor].tolist()) / result.speed
         is_near = (times - arrival).abs() < 3 * source.radius / result.speed

@@ -15,6 +15,7 @@ from ..models.posterior import Estimate, WavePosterior, WaveSamples
 from ..models.streaming import StreamingWaveGP
 from ..scene.hypothesis import Hypothesis
 from ..scene.kinds import KINDS, Source
+from ..scene.response import as_recorded
 from . import storage
 from .ambiguity import Rival
 from .sensor_report import SensorReport
@@ -104,7 +105,11 @@ class FitResult:
 
         The earlier rows are not needed. The speed, the sources and the diagnostics stay as they are.
         """
-        posterior = self.posterior.update(data, self.noise if noise is None else noise)
+        noise = self.noise if noise is None else noise
+        if (response := self._hypothesis.response) is None:
+            posterior = self.posterior.update(data, noise)
+        else:  # the same sensors recorded them
+            posterior = as_recorded(as_recorded(self.posterior, response).update(data, noise), None)
         return replace(self, posterior=posterior, model=model_without_data(self._hypothesis, posterior, self.sources))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -126,5 +131,6 @@ def model_without_data(hypothesis: Hypothesis, posterior: WavePosterior, sources
         return None
     kernel = KINDS[sources[0].kind].prior(hypothesis, sources, posterior.maps)
     model = StreamingWaveGP(kernel, hypothesis.noise, hypothesis.delay).eval()
+    posterior = posterior if hypothesis.response is None else as_recorded(posterior, hypothesis.response)
     model.posterior = replace(posterior, alternatives=[])
     return model

@@ -59,6 +59,7 @@ def write(path: str | os.PathLike[str], result: Any) -> None:
         "warning_codes": codes(result.warnings),
         "sources": [vars(source) for source in result.sources],
         "sensors": None if result.sensors is None else result.sensors._asdict(),
+        "physics": {"dimensions": result._hypothesis.dimensions, "response": result._hypothesis.response},
         "priors": [part.stored() for part in result._hypothesis.components],
     }
     text = json.dumps(encode(header))
@@ -122,5 +123,7 @@ def _fields(header: dict[str, Any]) -> dict[str, Any]:
         "warnings": list(map(Doubt, header["warning_codes"], header["warnings"])),
         "sources": sources,
         "sensors": None if header["sensors"] is None else SensorReport(**header["sensors"]),
-        "_hypothesis": Hypothesis(parts, header["speed"], header["delay"], header["noise"]),
+        "_hypothesis": Hypothesis(
+            parts, header["speed"], header["delay"], header["noise"], **header.get("physics", {})
+        ),
     }

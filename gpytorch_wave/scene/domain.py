@@ -4,11 +4,14 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
+from .._checks import require_one_plane
 from ..data.sensor_data import SensorData
 from .hypothesis import DELAY, NOISE, SPEED, Hypothesis
 from .kinds.component import AMPLITUDE, LENGTH, RADIUS
 from .request import Request
+from .response import given_response
 from .traces import TraceGrid, Traces
 
 NOISE_FLOOR = 1e-4  # of the values' rms; below it, rounding in the statistics would show
@@ -46,6 +49,8 @@ class Domain:
     delay: float | None
     gains: bool
     pulse_width: float | None = None
+    dimensions: int = 3
+    response: tuple[tuple[float, ...], tuple[float, ...]] | None = None
 
     @classmethod
     def of(cls, sample: SensorData | Traces, request: Request) -> "Domain":
@@ -68,7 +73,13 @@ class Domain:
         # A wave must cross a fair part of the array within the recording, and take a sample or so for it.
         speeds = speeds or (0.05 * size / duration, 4 * size / step)
         region = np.stack([middle - reach, middle + reach]) if box is None else box
-        return cls(middle, size, step, float(high[3]), duration, rms, speeds, region, box is not None, delay, gains)
+        if request.dimensions == 2:
+            require_one_plane(torch.from_numpy(np.stack([low, high])), "the sensors")
+            region = np.column_stack([region[:, :2], [middle[2]] * 2])
+        given = given_response(request.response, torch.device("cpu"))
+        response = given and (tuple(given[0].tolist()), tuple(given[1].tolist()))
+        scales = middle, size, step, float(high[3]), duration, rms
+        return cls(*scales, speeds, region, box is not None, delay, gains, None, request.dimensions, response)
 
     @property
     def start(self) -> float:

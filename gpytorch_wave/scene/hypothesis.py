@@ -12,8 +12,11 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..kernels import WaveSpeed
+from ..kernels import ResponseKernel, WaveSpeed
 from ..kernels.base import WaveSum
+from ..kernels.centered import CenteredKernel
+from ..operators.bases.planar import in_plane
+from ..operators.bases.response import through_response
 from ..operators.features import FeatureMap
 from ..operators.spline_basis import SplineBasis
 from .kinds.component import PER_SOURCE, RADIUS, Component
@@ -34,6 +37,8 @@ class Hypothesis:
     causal: bool = False
     calibration: Calibration = Calibration()
     score: float = -math.inf
+    dimensions: int = 3
+    response: tuple[tuple[float, ...], tuple[float, ...]] | None = None
 
     @property
     def centers(self) -> np.ndarray:
@@ -99,14 +104,18 @@ class Hypothesis:
             radius, length, amplitude = (own[RADIUS:].exp() * speed).unbind()
             geometry = torch.cat([own[:3], torch.stack([speed, radius, vector[DELAY]])]).unsqueeze(0)
             maps.append(part.features(geometry, length, amplitude, self.causal))
-        return maps
+        return [through_response(one if self.dimensions == 3 else in_plane(one), self.response) for one in maps]
 
     def kernel(self, device: torch.device) -> Kernel:
         """The same prior from the public kernels, in float64, for times counted from the delay."""
         like = torch.zeros((), dtype=torch.float64, device=device)
         with device:  # GPyTorch's modules take no device argument
             speed = WaveSpeed(like + self.speed, dtype=like.dtype)
-            return WaveSum(*(part.kernel(speed, like) for part in self.components))
+            waves = WaveSum(*(part.kernel(speed, like) for part in self.components))
+            for module in waves.modules():
+                if isinstance(module, CenteredKernel):
+                    module.dimensions = self.dimensions
+            return waves if self.response is None else ResponseKernel(waves, *self.response, causal=True)
 
     def natural_scales(self) -> np.ndarray:
         """For each of `geometric`, a change that is large for the pulses."""

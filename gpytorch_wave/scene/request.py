@@ -106,6 +106,8 @@ class Request:
             KINDS[kind].check(self)
         if self.dimensions not in (2, 3):
             raise ValueError(f"dimensions must be 2 or 3; got {self.dimensions!r}")
+        if self.walls is not None and (self.response is not None or self.dimensions == 2):
+            raise ValueError("walls cannot be combined with a response, or with dimensions=2")
         given = {name: getattr(self, name) is not None for name in ("spacing", "walls", "response")}
         given |= {"nonnegative": self.nonnegative, "dimensions": self.dimensions != 3}
         for option in (name for name, is_given in given.items() if is_given):

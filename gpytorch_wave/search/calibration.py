@@ -104,6 +104,8 @@ def with_resolution(hypothesis: Hypothesis, most: int = CELLS[-1], shrink: bool 
 
 def with_causality(recording: Recording, hypothesis: Hypothesis) -> Hypothesis:
     """Whether rows before the start hold silence, as in a recording, or the wave run backwards."""
+    if hypothesis.response is not None:  # its lags reach back before the start
+        return replace(hypothesis, causal=True)
     if float(recording.table.inputs[:, 3].min()) >= hypothesis.delay:
         return replace(hypothesis, causal=False)
     return max((replace(hypothesis, causal=causal) for causal in (True, False)), key=recording.score)

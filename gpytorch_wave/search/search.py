@@ -58,6 +58,7 @@ class Search:
         self.finished: list[Hypothesis] = []
         speed, delay = math.sqrt(math.prod(domain.speeds)), domain.delay or 0.0
         empty = Hypothesis((), speed, delay, domain.rms, calibration=replace(known, levels=first_levels(recording)))
+        empty = replace(empty, dimensions=domain.dimensions, response=domain.response, causal=bool(domain.response))
         self.empty = replace(empty, score=recording.score(empty))
 
     def find(self, kinds: tuple[str, ...], may_reverberate: bool) -> Hypothesis:

@@ -5,7 +5,16 @@ import math
 import torch
 from torch import Tensor
 
-from .._checks import ArrayLike, as_box, as_device, as_float_tensor, as_points, require_finite
+from .._checks import (
+    ArrayLike,
+    as_box,
+    as_device,
+    as_dimensions,
+    as_float_tensor,
+    as_points,
+    require_finite,
+    require_one_plane,
+)
 from .._choices import WALLS
 from ..data import SensorData
 from .grid import Grid, time_interpolation
@@ -24,9 +33,9 @@ class SimulatedData(SensorData):
 
     Attributes:
         traces: The values as a matrix, sensors by times.
-        snapshots: The noise-free field on the nodes, shape (k, nx, ny, nz).
+        snapshots: The noise-free field on the nodes, shape (k, nx, ny, nz), or (k, nx, ny) in 2D.
         snapshot_times: Shape (k,).
-        axes: The nodes' x, y and z coordinates.
+        axes: The nodes' x, y and, in 3D, z coordinates.
     """
 
     traces: Tensor
@@ -53,8 +62,9 @@ def simulate(
     device: str | torch.device | None = None,
     compiled: bool | None = None,
     progress: bool | None = None,
+    dimensions: int = 3,
 ) -> SimulatedData:
-    """Solve the 3D wave equation by second-order finite differences, and record it at sensors.
+    """Solve the wave equation by second-order finite differences, and record it at sensors.
 
     The result is differentiable in the initial conditions, the speed and the times.
 
@@ -72,13 +82,15 @@ def simulate(
         snapshots: Times at which to keep the whole field.
         noise: The standard deviation of Gaussian noise added to the traces.
         seed: Seeds the noise.
-        courant: Sets the time step, courant·spacing/speed. The scheme is stable below 1/√3, and most
-            accurate just below it.
+        courant: Sets the time step, courant·spacing/speed. The scheme is stable below 1/√3, or 1/√2 in
+            2D, and most accurate just below it.
         dtype: The precision of the grid. By default float32, or that of `speed` if it is a tensor.
             The traces take the dtype of `sensors` and `times`.
         device: Where to run and leave the result. By default, where `sensors` is.
         compiled: Whether to use `torch.compile`. By default, only for large jobs.
         progress: Whether to show a bar. By default, on a terminal once the run has taken a second.
+        dimensions: 3, or 2 for the wave equation in x and y. Sensors and points keep three columns, and the
+            sensors must share one z. The z of the box and of a `RadialSource` is ignored.
 
     Raises:
         ValueError: If the step is unstable, a sensor is outside the box or the grid cannot fit in memory.
@@ -95,10 +107,12 @@ def simulate(
     if not 0 <= noise < math.inf:
         raise ValueError(f"noise must be a standard deviation, finite and at least zero; got {noise}")
     generator = torch.Generator().manual_seed(int(seed))
-    box = as_box(box, "box").detach().cpu()
+    if as_dimensions(dimensions) == 2:
+        require_one_plane(sensors, "the sensors")
+    box = as_box(box, "box", allow_flat=dimensions == 2).detach().cpu()[:, :dimensions]
     spacing = float((box[1] - box[0]).max()) / 230 if spacing is None else float(spacing)
     grid = Grid.covering(box, spacing, wall_margin(walls))
-    grid.require_inside(sensors)
+    grid.require_inside(sensors[:, :dimensions])
 
     # The step shrinks as the speed grows, so the speed enters only here and the time loop is free of it.
     travel = _stable_travel(grid, courant, float(speed.detach()))
@@ -120,7 +134,7 @@ def simulate(
     axes = grid.axes(sensors)
     start = {}
     for kind, condition in (("position", position), ("velocity", velocity)):
-        if (values := sample(condition, kind, grid, axes, like)) is not None:
+        if (values := sample(condition, kind, grid, (*axes, sensors[0, 2:])[:3], like)) is not None:
             start[kind] = values
     if not start:
         raise ValueError("there is no wave: give an initial position, an initial velocity or both")
@@ -131,7 +145,7 @@ def simulate(
     if compiled is None:
         compiled = nodes * level_count >= _WORTH_COMPILING
     stepper = make_stepper(grid, travel, walls, like, compiled)
-    sensor_nodes, sensor_weights = grid.interpolation(sensors)
+    sensor_nodes, sensor_weights = grid.interpolation(sensors[:, :dimensions])
     frame_levels, frame_weights = time_interpolation(frame_steps)
     # The loop takes constant weights. Ones that need gradients are applied after it, to whole levels.
     blend_later = frame_weights.requires_grad
@@ -143,7 +157,7 @@ def simulate(
     )
     recorded, frames = propagate(start.get("position", rest), kick)
     if blend_later:
-        frames = (frames.view(-1, 4, *grid.shape) * frame_weights.to(like)[..., None, None, None]).sum(dim=1)
+        frames = (frames.view(-1, 4, *grid.shape) * frame_weights.to(like).view(-1, 4, *(1,) * dimensions)).sum(dim=1)
 
     levels, weights = time_interpolation(sample_steps)
     traces = (recorded.T[:, levels.to(device)] * weights.to(like)).sum(dim=-1)

@@ -11,7 +11,7 @@ _FEWEST_CELLS = 4
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Nodes that fill a box, its faces included.
+    """Nodes that fill a box in two or three dimensions, its faces included.
 
     Fields are stored flat, with `margin` more layers around the box. The walls set the outermost, the ghosts.
     """
@@ -58,7 +58,7 @@ class Grid:
     def inside(self, field: Tensor) -> Tensor:
         """Return the view of a flat field that lies within the box."""
         within = slice(self.margin, -self.margin)
-        return field.view(self.padded_shape)[within, within, within]
+        return field.view(self.padded_shape)[(within,) * len(self.cells)]
 
     def require_inside(self, sensors: Tensor) -> None:
         """Raise if a sensor is outside the box by more than rounding."""
@@ -73,7 +73,7 @@ class Grid:
             )
 
     def interpolation(self, sensors: Tensor) -> tuple[Tensor, Tensor]:
-        """Return flat indices and weights, each (q, 64), of tricubic interpolation from nodes in the box."""
+        """Return flat indices and weights, each (q, 4 ** dimensions), of cubic interpolation from nodes in the box."""
         index = torch.zeros(len(sensors), 1, dtype=torch.long, device="cpu")
         weights = torch.ones_like(index, dtype=torch.float64)
         for axis, offset in enumerate((sensors.cpu().double() - self.box[0]).T):

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -20,7 +21,10 @@ _LARGEST_SHARE_ON_WALLS = 0.01
 
 
 def sample(condition: InitialCondition, kind: str, grid: Grid, axes: Sequence[Tensor], like: Tensor) -> Tensor | None:
-    """Return u0 or v0 on the nodes, with the dtype and device of `like`, or None if there is none."""
+    """Return u0 or v0 on the nodes, with the dtype and device of `like`, or None if there is none.
+
+    There are three `axes`. For a grid in two dimensions, the last holds the z of its plane.
+    """
     if condition is None:
         return None
     parts = [condition] if callable(condition) else condition
@@ -30,8 +34,9 @@ def sample(condition: InitialCondition, kind: str, grid: Grid, axes: Sequence[Te
         for part in parts:
             if isinstance(part, RadialSource):
                 _check_radial_source(part, kind, grid)
+        parts = parts if len(grid.shape) == 3 else [_in_plane(part, axes[2]) for part in parts]
         slabs = axes[0].split(max(1, _CHUNK_NODES // (len(axes[1]) * len(axes[2]))))
-        values = torch.cat([_evaluate(parts, kind, (slab, *axes[1:])).to(like) for slab in slabs])
+        values = torch.cat([_evaluate(parts, kind, (slab, *axes[1:])).to(like) for slab in slabs]).view(grid.shape)
     else:
         values = as_float_tensor(condition, kind).to(like)
         if values.shape != grid.shape:
@@ -61,12 +66,19 @@ def warn_if_unfit(fields: dict[str, Tensor], grid: Grid, walls: str) -> None:
                 f"at spacing {spacing:.3g} and needs {_FEWEST_NODES_PER_WAVELENGTH}, "
                 "so the traces will be distorted"
             )
-        on_walls = max(float(values.select(axis, end).abs().max()) for axis in range(3) for end in (0, -1))
+        on_walls = max(float(values.select(axis, end).abs().max()) for axis in range(values.dim()) for end in (0, -1))
         if walls != "rigid" and on_walls > _LARGEST_SHARE_ON_WALLS * peak:
             _warn(
                 f"the initial {kind} reaches {on_walls / peak:.0%} of its peak on the walls, "
                 "where it is cut off; enlarge the box"
             )
+
+
+def _in_plane(part: Callable, z: Tensor) -> Callable:
+    """A radial source's own z means nothing in two dimensions."""
+    if not isinstance(part, RadialSource):
+        return part
+    return replace(part, center=torch.cat([as_float_tensor(part.center, "center").to(z)[:2], z]))
 
 
 def _evaluate(parts: Sequence[Callable], kind: str, axes: Sequence[Tensor]) -> Tensor:
@@ -88,7 +100,7 @@ def _check_radial_source(source: RadialSource, kind: str, grid: Grid) -> None:
     # Such a source can miss every node, and then leaves nothing for the other checks to see.
     if source.radius < max(grid.spacings):
         _warn(f"a source of radius {source.radius:g} is too fine for the spacing, {max(grid.spacings):.3g}")
-    center = as_float_tensor(source.center, "center").detach().to(grid.box)
+    center = as_float_tensor(source.center, "center").detach().to(grid.box)[: len(grid.shape)]
     if (center - center.clamp(*grid.box)).norm() >= source.radius:
         _warn(f"the source at {center.tolist()} lies outside the box and has no effect")
 
@@ -99,10 +111,12 @@ def _nodes_per_wavelength(values: Tensor, peak: float) -> float:
     planes = max(1, 4 * _CHUNK_NODES // values[0].numel())
     for start in range(0, len(values) - 2, planes):
         slab = values[start : start + planes + 2] / peak
-        middle = slab[1:-1, 1:-1, 1:-1]
-        total = slab[2:, 1:-1, 1:-1] + slab[:-2, 1:-1, 1:-1]
-        total.add_(slab[1:-1, 2:, 1:-1]).add_(slab[1:-1, :-2, 1:-1])
-        total.add_(slab[1:-1, 1:-1, 2:]).add_(slab[1:-1, 1:-1, :-2]).sub_(middle, alpha=6)
+        inner = (slice(1, -1),) * slab.dim()
+        middle = slab[inner]
+        total = middle * (-2 * slab.dim())
+        for axis in range(slab.dim()):
+            for side in (slice(2, None), slice(-2)):
+                total.add_(slab[(*inner[:axis], side, *inner[axis + 1 :])])
         size += float(middle.square().sum())
         bending += float(total.square_().sum())
     if bending == 0:

@@ -1,5 +1,6 @@
 """One step of the seven-point leapfrog scheme, in place: with plain tensor operations, or compiled."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -27,16 +28,17 @@ class EagerStepper:
 
     def __init__(self, grid: Grid, travel: float, walls: str, like: Tensor) -> None:
         self.grid, self.like = grid, like
-        _, rows, self.row = grid.padded_shape
-        self.plane = rows * self.row
+        self.plane, self.row = math.prod(grid.padded_shape[1:]), math.prod(grid.padded_shape[2:])
         courants = [travel / spacing for spacing in grid.spacings]
         self.filters = [
-            wall_filter(walls, courant, cells).to(like) for courant, cells in zip(courants, grid.cells, strict=True)
+            wall_filter(walls, courant, cells, len(courants)).to(like)
+            for courant, cells in zip(courants, grid.cells, strict=True)
         ]
         self.scale = courants[0] ** 2
         # Rounded so that the stencil's weights sum to exactly zero: else a constant field would grow.
         unit = 8 * torch.finfo(like.dtype).eps
         self.ratios = [round(courant**2 / self.scale / unit) * unit for courant in courants[1:]]
+        self.ratios += [0.0] * (3 - len(courants))  # in 2D the neighbours along z weigh nothing
 
     def new_field(self) -> Tensor:
         size = self.grid.padded_shape[0] * self.plane

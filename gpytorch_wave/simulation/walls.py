@@ -27,37 +27,38 @@ def wall_margin(walls: str) -> int:
     return 3 if walls == "absorbing" else 1
 
 
-def wall_filter(walls: str, courant: float, cells: int) -> Tensor:
+def wall_filter(walls: str, courant: float, cells: int, dimensions: int = 3) -> Tensor:
     """Return the filter for the two walls across an axis with this Courant number and count of cells."""
     if walls == "rigid":
         return torch.tensor([[0.0, 1.0]], dtype=torch.float64)
-    recurrence = higdon_recurrence(walls, courant, cells)
+    recurrence = higdon_recurrence(walls, courant, cells, dimensions)
     order = len(recurrence) - 1
     rows = np.hstack([recurrence[:, 1:], np.eye(order + 1, order)])
     ghost = -rows[0]
     return torch.from_numpy(np.vstack([ghost, rows[1:] + recurrence[1:, :1] * ghost]))
 
 
-def higdon_recurrence(walls: str, courant: float, cells: int) -> np.ndarray:
+def higdon_recurrence(walls: str, courant: float, cells: int, dimensions: int = 3) -> np.ndarray:
     """Return p such that Σ p[i, j]·u(i steps ago, j nodes inside the ghost) = 0, with p[0, 0] = 1."""
     mean, difference = np.array([0.5, 0.5]), np.array([1.0, -1.0])
     product = np.ones((1, 1))
     damping = max(courant / cells, _LEAST_DAMPING)
     for cosine, multiple in _FACTORS[walls]:
-        in_time = cosine * difference + multiple * damping * mean
+        # A wave in a plane falls off half a power of the distance more slowly.
+        in_time = cosine * difference + max(multiple - (3 - dimensions) / 2, 0) * damping * mean
         factor = np.outer(in_time, mean) + courant * np.outer(mean, difference)
         product = convolve2d(product, factor / factor[0, 0])
     return product
 
 
 def layer(field: Tensor, axis: int, depth: int) -> Tensor:
-    """Return the view of a padded 3D field that lies `depth` nodes inside both walls across `axis`.
+    """Return the view of a padded field that lies `depth` nodes inside both walls across `axis`.
 
     The edges of the ghost shell are left out, because the seven-point stencil never reads them.
     """
     last = field.shape[axis] - 1
     both = slice(depth, last - depth + 1, last - 2 * depth)
-    return field[tuple(both if each == axis else slice(1, -1) for each in range(3))]
+    return field[tuple(both if each == axis else slice(1, -1) for each in range(field.dim()))]
 
 
 def layers(field: Tensor, axis: int, matrix: Tensor) -> list[Tensor]:

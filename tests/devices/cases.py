@@ -49,6 +49,10 @@ VOLUMES = {
     "volume position": lambda: kernels.VolumePositionKernel(BOX, 0.4, SPEED, base_kernel=RBFKernel()),
     "volume velocity": lambda: kernels.VolumeVelocityKernel(BOX, 0.4, SPEED, ard=True),
 }
+VOLUMES["volume in 2D"] = lambda: kernels.VolumePositionKernel(BOX, 0.4, SPEED, dimensions=2)
+VOLUMES["point in 2D, through a response"] = lambda: kernels.ResponseKernel(
+    kernels.PointSourceKernel(speed=SPEED, radius=0.6, dimensions=2), np.arange(9) / 50, np.cos(np.arange(9))
+)
 
 
 @case(*KERNELS, *VOLUMES)
@@ -130,6 +134,25 @@ def simulator(device):
     times = torch.linspace(0, 0.2, 8)
     data = gw.simulate(BUMP, speed=SPEED, sensors=scattered(6), times=times, spacing=1 / 24, device=device)
     return data.values, gw.simulation.exact_solution(BUMP, data.inputs, SPEED)
+
+
+@case(tolerance=1e-4)
+def simulator_in_2d(device):
+    sensors, times = scattered(6) * torch.tensor([1, 1, 0]), torch.linspace(0, 0.2, 8)
+    return gw.simulate(
+        BUMP, speed=SPEED, sensors=sensors, times=times, spacing=1 / 24, device=device, dimensions=2
+    ).values
+
+
+@case(tolerance=0.2)
+def image_with_all_options(device):
+    whole = record([BUMP], 7, samples=24)
+    data = gw.SensorData(whole.inputs * torch.tensor([1, 1, 0, 1]), whole.values)
+    options = {"response": "auto", "dimensions": 2, "nonnegative": True, "gains": True, "device": device}
+    with mock.patch("gpytorch_wave.imaging.learning._STEPS", 1):
+        result = gw.fit(data, ["volume"], speed=(0.99 * SPEED, SPEED), region=BOX, spacing=0.2, **options)
+    assert all(one.device == POINTS.to(device).device for one in (*result.response, *result.focus))
+    return result.speed, result.predict(POINTS.to(device)).stddev.isfinite().double()
 
 
 FITS = {

@@ -43,6 +43,7 @@ KERNELS = {
     "interpolated velocity": _wrapped(kernels.ProfileInterpolationKernel, "velocity", grid_size=24),
     "interpolated pulse": _wrapped(kernels.ProfileInterpolationKernel, "pulse", grid_size=24),
     "derivative": _wrapped(kernels.DerivativeKernel, "interpolated position"),
+    "response": _wrapped(kernels.ResponseKernel, "interpolated pulse", lags=(0, 0.1), taps=(1, -0.5)),
     "diffuse": _builder(partial(kernels.DiffuseFieldKernel, (0.5, 1.2)), None),
     "mirrored splines": _wrapped(kernels.MirroredKernel, "interpolated pulse", walls=WALLS),
     "mirrored dense": _wrapped(kernels.MirroredKernel, "position", walls=WALLS[::2]),

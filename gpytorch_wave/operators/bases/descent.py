@@ -15,13 +15,13 @@ def along_z(
 
     The rule covers only the shell. The wave vanishes at its ends, so they need no derivatives.
     """
-    low, high = shell(squared, travel, reach)
+    low, high = _shell(squared, travel, reach)
     parts = (weight * wave(squared + low.lerp(high, place).square()) for place, weight in gauss_legendre(nodes))
     return 2 * (high - low) * sum(parts)
 
 
 @torch.no_grad()
-def shell(squared: Tensor, travel: Tensor, reach: float | Tensor) -> tuple[Tensor, Tensor]:
+def _shell(squared: Tensor, travel: Tensor, reach: float | Tensor) -> tuple[Tensor, Tensor]:
     """The heights z ≥ 0 at which a line enters and leaves the shell."""
     inner, outer = (travel.abs() - reach).clamp_min(0), travel.abs() + reach
     return (inner.square() - squared).clamp_min(0).sqrt(), (outer.square() - squared).clamp_min(0).sqrt()

@@ -1,6 +1,7 @@
 """Waves as sensors with an impulse response record them."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -8,6 +9,14 @@ from torch import Tensor
 
 from ..._storable import storable
 from ..features import Basis, FeatureMap
+from ..spline_basis import SplineBasis, coefficients_through, cubics
+from .planar import PlanarBasis
+
+Pair = tuple[Tensor | Sequence[float], Tensor | Sequence[float]]
+"""Lags and taps."""
+
+_FEW_TAPS = 8  # up to so many are summed one by one
+_MOST_CELLS = 384
 
 
 @storable("response")
@@ -23,34 +32,83 @@ class ResponseBasis(Basis):
         return self.inner.rank(root)
 
     def combine_width(self, root: Tensor) -> int:
-        return len(self.lags) * (self.inner.combine_width(root) + 4)
+        return (8 if self._spline(root) else len(self.lags)) * (self.inner.combine_width(root) + 4)
 
     def features(self, x: Tensor, geometry: Tensor, root: Tensor, rate: bool) -> Tensor:
-        return self._summed(x, lambda early: self.inner.features(early, geometry, root, rate))
+        spline = self._spline(x, geometry, root)
+        if spline is None:
+            return self._summed(x, lambda early: self.inner.features(early, geometry, root, rate))
+        waves = self._filtered(spline, geometry, root)
+        features = waves.basis.features(x, waves.geometry, waves.root, rate)
+        if not spline.causal:
+            return features
+        # The filtered wave also runs backwards. Rows that read both sides of the start need the sum itself.
+        since = x[:, 3] - geometry[0, 5]
+        is_near = (x[:, :2] - geometry[0, :2]).norm(dim=1) < geometry[0, 4] + geometry[0, 3] * (since - min(self.lags))
+        rows = ((since < max(self.lags)) & (since >= min(self.lags)) & is_near).nonzero()[:, 0]
+        features = features * (since >= max(self.lags))[:, None]
+        if not len(rows):
+            return features
+        each = spline.features(torch.cat([earlier(x[rows], lag) for lag in self.lags]), geometry, root, rate)
+        return features.index_copy(
+            0, rows, torch.tensordot(x.new_tensor(self.taps), each.unflatten(0, (-1, len(rows))), 1)
+        )
 
     def slopes(self, x: Tensor, direction: Tensor, geometry: Tensor, root: Tensor) -> Tensor:
         return self._summed(x, lambda early: self.inner.slopes(early, direction, geometry, root))
 
     def combine(self, x: Tensor, geometry: Tensor, root: Tensor, weights: Tensor, rate: bool) -> Tensor:
+        if self._spline(x, geometry, root, weights):
+            return self.features(x, geometry, root @ weights, rate)
         # One call for all lags lets the inner basis share its work among them.
-        early = torch.cat([_earlier(x, lag) for lag in self.lags], dim=-2)
+        early = torch.cat([earlier(x, lag) for lag in self.lags], dim=-2)
         waves = self.inner.combine(early, geometry, root, weights, rate).unflatten(-2, (len(self.lags), x.shape[-2]))
         return waves.movedim(-3, -1) @ x.new_tensor(self.taps)
 
+    def _spline(self, *tensors: Tensor) -> SplineBasis | PlanarBasis | None:
+        """The inner basis, if filtering its waveform once is the faster way."""
+        inner, is_worth_it = self.inner, len(self.lags) > _FEW_TAPS and all(one.dim() == 2 for one in tensors)
+        if isinstance(inner, PlanarBasis) or (isinstance(inner, SplineBasis) and inner.reach is None):
+            return inner if is_worth_it else None
+        return None
+
+    def _filtered(self, spline: SplineBasis | PlanarBasis, geometry: Tensor, root: Tensor) -> FeatureMap:
+        """The waves whose waveform is the filtered one, interpolated on cells that are no larger."""
+        speed, extent, delay = geometry[0, 3:]
+        middle, half = (max(self.lags) + min(self.lags)) / 2, (max(self.lags) - min(self.lags)) / 2
+        wider = extent + speed * half
+        cells = min(16 * math.ceil(spline.cells * float((wider / extent).detach()) / 16), _MOST_CELLS)
+        knots = torch.linspace(-1, 1, 2 * cells + 1, dtype=root.dtype, device=root.device)[:, None] * wider
+        places = (knots - speed * (root.new_tensor(self.lags) - middle)) * (spline.cells / extent) + spline.cells
+        cell = places.detach().floor().clamp(0, 2 * spline.cells - 1)
+        u, taps = places - cell, root.new_tensor(self.taps) * ((places >= 0) & (places <= 2 * spline.cells))
+        values = torch.stack([taps, taps * u, taps * u * u, taps * u * u * u], dim=-1) @ cubics(root.device).T
+        index = cell.long()[..., None] + torch.arange(4, device=root.device)
+        at_knots = root.new_zeros(len(knots), len(root)).scatter_add(1, index.flatten(1), values.flatten(1)) @ root
+        moved = torch.cat([geometry[0, :4], torch.stack([wider, delay + middle])])[None]
+        return FeatureMap(
+            replace(spline, cells=cells, causal=False), moved, coefficients_through(cells, root.device) @ at_knots
+        )
+
     def _summed(self, x: Tensor, wave: Callable[[Tensor], Tensor]) -> Tensor:
-        total = self.taps[0] * wave(_earlier(x, self.lags[0]))
+        total = self.taps[0] * wave(earlier(x, self.lags[0]))
         for lag, tap in zip(self.lags[1:], self.taps[1:], strict=True):
-            total = total + tap * wave(_earlier(x, lag))
+            total = total + tap * wave(earlier(x, lag))
         return total
 
 
-def through_response(waves: FeatureMap, response: tuple[Tensor, Tensor] | None) -> FeatureMap:
+def through_response(waves: FeatureMap, response: Pair | None) -> FeatureMap:
     """The same weights' waves as they are recorded."""
     if response is None:
         return waves
-    lags, taps = (tuple(part[response[1] != 0].tolist()) for part in response)
+    pairs = zip(*(part.tolist() if isinstance(part, Tensor) else part for part in response), strict=True)
+    lags, taps = zip(*(pair for pair in pairs if pair[1]), strict=True)
     return replace(waves, basis=ResponseBasis(waves.basis, lags, taps))
 
 
-def _earlier(x: Tensor, lag: float) -> Tensor:
+def without_response(waves: FeatureMap) -> FeatureMap:
+    return replace(waves, basis=waves.basis.inner) if isinstance(waves.basis, ResponseBasis) else waves
+
+
+def earlier(x: Tensor, lag: float) -> Tensor:
     return torch.cat([x[..., :3], x[..., 3:4] - lag, x[..., 4:]], dim=-1)

@@ -36,7 +36,7 @@ class Component(Kind):
     amplitude: float
     longest: float | None = None
 
-    solver, options = "sources", ("walls",)
+    solver, options = "sources", ("walls", "response", "dimensions")
     symmetry: ClassVar[int] = ANY
     surcharge: ClassVar[float | None] = None
     substitutes: ClassVar[tuple[str, ...]] = ()

@@ -1,0 +1,62 @@
+"""Radial sources through sensors that have an impulse response, or may have one."""
+
+from dataclasses import replace
+
+import torch
+from tqdm.auto import tqdm
+
+from ..imaging.rows import Rows
+from ..imaging.spectrum import Spectrum
+from ..results.doubts import Doubt
+from ..results.findings import Findings
+from ..scene.kinds.point import Point
+from ..scene.kinds.pulse import Pulse
+from ..scene.recording import Recording
+from ..scene.request import Request
+from ..scene.response import Response, as_recorded, given_response, is_estimated
+from .radial import fit_radial
+
+_ABSORBED = Doubt(
+    "absorbed_response",
+    "Traces cannot tell a radial source's profile from the sensors' response, so each source was fitted as a pulse "
+    "that holds both. The centres and the speed stand, but u0, v0 and predictions are as the sensors filter them, "
+    "and `response` is theirs only if the strongest source is a point.",
+)
+_BAND_PASSED = Doubt(
+    "band_passed",
+    "The traces lack their low frequencies. Unless the source's profile changes sign, a probe has filtered them, and "
+    "the profile and its bands do not hold. Give the probe's response=(lags, taps), or response='auto'.",
+)
+
+
+def fit_through_probes(recording: Recording, request: Request, bar: tqdm) -> Findings:
+    """`fit_radial`, with a posterior of the field itself and not of what is recorded."""
+    if is_estimated(request.response):
+        pulses = replace(request, kinds=(Pulse.kind,) * len(request.kinds), response=None)
+        found = fit_radial(recording, pulses, bar)
+        if not found.sources:
+            return found
+        return replace(found, response=_waveform(found, request), doubts=[_ABSORBED, *found.doubts])
+    response, found = given_response(request.response, recording.device), fit_radial(recording, request, bar)
+    if response is not None:
+        return replace(found, posterior=as_recorded(found.posterior, None), response=response)
+    has_profile = all(part.marks_start for part in found.hypothesis.components)
+    if found.sources and has_profile and recording.is_ordered and recording.has_traces:
+        is_filtered = Spectrum.of(Rows(recording.table)).lacks_low_frequencies(request.dimensions)
+        return replace(found, doubts=[_BAND_PASSED] * is_filtered + found.doubts)
+    return found
+
+
+def _waveform(found: Findings, request: Request) -> Response:
+    """The response that would turn a point source into the strongest pulse, with a largest tap of one.
+
+    A point velocity sends out the response itself, and a point position its derivative.
+    """
+    posterior, hypothesis = found.posterior, found.hypothesis
+    blocks = posterior.mean.split([one.rank for one in posterior.maps])
+    waves, weights = max(zip(posterior.maps, blocks, strict=True), key=lambda pair: (pair[0].root @ pair[1]).norm())
+    coefficients = (waves.root @ weights)[:, 0]
+    taps = -(coefficients[:-2] + 4 * coefficients[1:-1] + coefficients[2:])
+    taps = taps if Point.kind in request.kinds or "velocity" in request.kinds else taps.cumsum(0)
+    half = float(waves.geometry[0, 4]) / hypothesis.speed
+    return torch.linspace(-half, half, len(taps), dtype=taps.dtype, device=taps.device), taps / taps.abs().max()
