@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..scene.traces import smoothed
+from ..scene.traces import smoothed, strongest_peaks
 from .equations import Equations, dot
-from .lattice import Lattice, spacing_within
+from .lattice import Lattice, spacing_within, wide_axes
 from .learning import Learner
 from .rows import Rows
 from .spectrum import Spectrum
@@ -60,7 +60,9 @@ def scan(rows: Rows, region: Tensor, dimensions: int, physics: Physics, timing: 
     """Try all that is allowed on a coarse lattice, then the best one's surroundings on finer ones."""
     size = float((region[1] - region[0]).max())
     most = _MOST_PAIRS / min(len(rows.sensors), 128)
-    wanted = min(physics.speed / max(spectrum.below(0.5), 1e-300) / NARROWEST, size / 12)
+    wanted = min(
+        physics.speed / max(spectrum.below(0.5), 1e-300) / NARROWEST, size / (32 if len(wide_axes(region)) < 3 else 16)
+    )
     spacing = spacing_within(region, wanted, most)
     if timing.speeds is None:
         reach = physics.speed * float(rows.times[-1] - rows.times[0]) / 2 + size
@@ -72,23 +74,24 @@ def scan(rows: Rows, region: Tensor, dimensions: int, physics: Physics, timing: 
     step = (shifts[-1] - shifts[0]) / count
     trials = [timing.shifted(physics, shifts[0] + step * k, is_bound=True) for k in range(count + 1)]
     scores = _scores(View(rows, Lattice(region, spacing), dimensions, spacing), trials)
-    top = int(scores.argmax())
-    others = [
-        k
-        for k in range(1, count)
-        if scores[k] >= scores[k - 1 : k + 2].max()
-        and scores[k] > 0.9 * scores[top]
-        and scores[min(k, top) : max(k, top) + 1].min() < 0.9 * scores[k]
-    ]
-    focus = Focus(trials[top], region.new_tensor([one.speed for one in trials]), scores, 0.0)
-    focus = replace(focus, rival=step * (max(others, key=lambda k: abs(k - top)) - top) if others else 0.0)
-    finest = spacing_within(region, min(physics.speed / max(spectrum.below(0.9), 1e-300), size / 12), 2 * most)
-    for finer in (max(spacing / 2, finest), finest):
-        step = max(step / 2, NARROWEST * finer / 2)
-        trials = [timing.shifted(focus.best, step * k, is_bound=True) for k in range(-4, 5)]
-        scores = _scores(View(rows, Lattice(region, finer), dimensions, finer), trials)
-        focus = replace(focus, best=trials[int(scores.argmax())])
-    return focus
+    # A coarse lattice can rank the peaks wrongly, so the highest few meet again on a finer one.
+    heights, places = strongest_peaks(scores, 3)
+    peaks = [trials[int(place)] for place in places[heights >= 0.5 * heights[0]]]
+    finest = spacing_within(region, min(physics.speed / max(spectrum.below(0.9), 1e-300), size / 24), 2 * most)
+    finer = min(max(spacing / 2, finest), spacing)
+    view = View(rows, Lattice(region, finer), dimensions, finer)
+    (score, best), *others = sorted((_climb(view, one, timing, step / 3) for one in peaks), key=lambda pair: -pair[0])
+    gaps = [abs(timing.shift(best, one)) for other, one in others if other > 0.9 * score]
+    if finest < 0.8 * finer:
+        best = _climb(View(rows, Lattice(region, finest), dimensions, finest), best, timing, step / 6)[1]
+    rival = max(gaps, default=0.0)
+    return Focus(best, region.new_tensor([one.speed for one in trials]), scores, rival * (rival > 2 * step))
+
+
+def _climb(view: View, start: Physics, timing: Timing, step: float) -> tuple[float, Physics]:
+    trials = [timing.shifted(start, step * k, is_bound=True) for k in range(-2, 3)]
+    score, place = _scores(view, trials).max(0)
+    return float(score), trials[int(place)]
 
 
 def _plausible(rows: Rows, region: Tensor, physics: Physics, timing: Timing, shifts: list[float]) -> list[float]:
@@ -110,18 +113,28 @@ def _scores(view: View, trials: list[Physics]) -> Tensor:
     return view.lattice.region.new_tensor([cross_predicted(System(view, replace(one, width=0.0))) for one in trials])
 
 
-def cross_predicted(system: System, steps: int = 4) -> float:
-    """The share of each fold's traces that a few steps of least squares on the other folds explain."""
-    rows = system.view.rows
+def cross_predicted(system: System) -> float:
+    """The share of each fold's traces that a quick image from the other folds explains.
+
+    Each round of least squares is weighted by the last one's envelope. Without that, a few sensors around a volume
+    predict one another so poorly that chance can beat the true speed.
+    """
+    rows, lattice = system.view.rows, system.view.lattice
     values = rows.smoothed(system.width / system.physics.speed / 2)[0]
     is_used = rows.folds(_FOLDS)[rows.sensor, None] != torch.arange(_FOLDS, device=values.device)
-    fitted, direction, last = torch.zeros_like(is_used, dtype=values.dtype), values.new_zeros(()), values.new_ones(())
-    for _ in range(steps):
-        gradient = system.adjoint((values - fitted) * is_used)
-        size = dot(gradient, gradient).clamp_min(1e-30)
-        direction, last = gradient + size / last * direction, size
-        field = system.forward(direction)
-        fitted += field * size / dot(field * is_used, field).clamp_min(1e-30)
+    envelope = values.new_ones(())
+    for steps in (2, 3, 4):
+        fitted, last = torch.zeros_like(is_used, dtype=values.dtype), values.new_ones(())
+        image = direction = values.new_zeros(())
+        for _ in range(steps):
+            gradient = system.adjoint((values - fitted) * is_used)
+            size = dot(gradient, envelope * gradient).clamp_min(1e-30)
+            direction, last = envelope * gradient + size / last * direction, size
+            field = system.forward(direction)
+            step = size / dot(field * is_used, field).clamp_min(1e-30)
+            image, fitted = image + step * direction, fitted + step * field
+        envelope = lattice.pooled(image.square(), 0.8)
+        envelope = (envelope / envelope.max().clamp_min(1e-30) + 1e-3) ** 0.75
     predicted = (fitted * ~is_used).sum(1)
     return float(torch.cosine_similarity(predicted, values[:, 0], dim=0, eps=1e-20).clamp_min(0) ** 2)
 

@@ -75,7 +75,7 @@ def test_snapshots_are_written_beside_the_traces(command):
         ("--case ring --samples 0", "--samples"),
         ("--case ring --seed -1", "--seed"),
         ("--case ring --sensors 0", "at least 1"),
-        ("--case ring --sensors traces.csv", "no rows of numbers"),
+        ("--case ring --sensors traces.csv", "overwrite the input"),
         ("--case ring --sensors absent.csv", "absent.csv"),
         ("--case ring --courant 0.7", "unstable"),
         ("--case ring --device abacus", "not available"),
@@ -83,7 +83,7 @@ def test_snapshots_are_written_beside_the_traces(command):
     ],
 )
 def test_bad_input_is_named_and_overwrites_nothing(command, tmp_path, line, message):
-    (tmp_path / "traces.csv").write_text("earlier work")
+    (tmp_path / "traces.csv").write_text("x,y,z,t,value\nearlier work")
     with pytest.raises((ValueError, OSError), match=message):
         command(line)
-    assert (tmp_path / "traces.csv").read_text() == "earlier work"
+    assert (tmp_path / "traces.csv").read_text() == "x,y,z,t,value\nearlier work"

@@ -149,7 +149,8 @@ def image_with_all_options(device):
     whole = record([BUMP], 7, samples=24)
     data = gw.SensorData(whole.inputs * torch.tensor([1, 1, 0, 1]), whole.values)
     options = {"response": "auto", "dimensions": 2, "nonnegative": True, "gains": True, "device": device}
-    with mock.patch("gpytorch_wave.imaging.learning._STEPS", 1):
+    quick = mock.patch("gpytorch_wave.imaging.stages.tune", lambda learner, *_, **__: learner)
+    with quick, mock.patch("gpytorch_wave.imaging.learning._STEPS", 1):
         result = gw.fit(data, ["volume"], speed=(0.99 * SPEED, SPEED), region=BOX, spacing=0.2, **options)
     assert all(one.device == POINTS.to(device).device for one in (*result.response, *result.focus))
     return result.speed, result.predict(POINTS.to(device)).stddev.isfinite().double()

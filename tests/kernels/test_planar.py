@@ -170,8 +170,8 @@ def test_a_radial_fit_in_2d(tmp_path):
 
 def test_a_radial_fit_through_a_probe_that_is_given_estimated_or_forgotten(tmp_path):
     source = RadialSource("position", CENTER, bump(RADIUS), RADIUS)
-    sensors, times = latin_hypercube(12, ((0, 0, -0.5), (1, 1, 0.5))), torch.linspace(0, 1.2, 80).double()
-    x = gw.SensorData.from_traces(sensors, times, torch.zeros(12, 80)).inputs
+    sensors, times = latin_hypercube(12, ((0, 0, -0.5), (1, 1, 0.5))), torch.linspace(0, 2.4, 160).double()
+    x = gw.SensorData.from_traces(sensors, times, torch.zeros(12, 160)).inputs
     early = [x - lag * torch.tensor([0, 0, 0, 1]) for lag in LAGS]
     data = noisy(x, TAPS @ torch.stack([exact_solution(source, one, SPEED) * (one[:, 3] >= 0) for one in early]))
     result = gw.fit(data, ["position"], response=(LAGS, TAPS))
