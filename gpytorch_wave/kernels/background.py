@@ -12,9 +12,9 @@ from .._checks import ArrayLike, as_float_tensor, as_points
 from ..operators.bases.sensors import HumBasis
 from ..operators.features import FeatureMap
 from ._base_values import evaluate_base
+from ._centered import CenteredKernel
 from ._parameters import Constrained, log_positive, register
 from .base import ComposableKernel, FeatureKernel, check_inputs
-from .centered import CenteredKernel
 from .speed import WaveSpeed
 
 

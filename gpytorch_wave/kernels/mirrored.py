@@ -16,9 +16,9 @@ from ..operators.features import FeatureMap
 from ..operators.notices import WaveMatrix
 from ..operators.rooms.images import Images
 from ..operators.rooms.mirrored_basis import mirrored
+from ._centered import CenteredKernel
 from ._parameters import Constrained, register
 from .base import FeatureKernel, WaveKernel, check_inputs
-from .centered import CenteredKernel
 from .speed import speed_tags
 from .walls import Wall, as_walls, facing, heights, wall_table
 

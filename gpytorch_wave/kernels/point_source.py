@@ -7,9 +7,9 @@ from torch import Tensor
 from .._checks import ArrayLike
 from ..operators.features import FeatureMap
 from ..operators.spline_basis import SplineBasis
+from ._centered import CenteredKernel
 from ._waveforms import POINT_CELLS, point_root
 from .base import FeatureKernel
-from .centered import CenteredKernel
 from .speed import WaveSpeed
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._checks import ArrayLike
 from ._base_values import evaluate_base
-from .centered import CenteredKernel
+from ._centered import CenteredKernel
 from .speed import WaveSpeed
 
 
