@@ -170,17 +170,19 @@ def test_a_radial_fit_in_2d(tmp_path):
 
 def test_a_radial_fit_through_a_probe_that_is_given_estimated_or_forgotten(tmp_path):
     source = RadialSource("position", CENTER, bump(RADIUS), RADIUS)
-    sensors, times = latin_hypercube(12, ((0, 0, -0.5), (1, 1, 0.5))), torch.linspace(0, 2.4, 160).double()
-    x = gw.SensorData.from_traces(sensors, times, torch.zeros(12, 160)).inputs
+    sensors, times = latin_hypercube(12, ((0, 0, -0.5), (1, 1, 0.5))), torch.linspace(0, 1.5, 100).double()
+    x = gw.SensorData.from_traces(sensors, times, torch.zeros(12, 100)).inputs
     early = [x - lag * torch.tensor([0, 0, 0, 1]) for lag in LAGS]
-    data = noisy(x, TAPS @ torch.stack([exact_solution(source, one, SPEED) * (one[:, 3] >= 0) for one in early]))
+    waves = torch.stack([exact_solution(source, one, SPEED) * (one[:, 3] >= 0) for one in early])
+    data = noisy(x, TAPS @ waves)
     result = gw.fit(data, ["position"], response=(LAGS, TAPS))
     check(result, source, 3, 0.1)
     result.save(tmp_path / "fit.npz")
     updated = gw.load(tmp_path / "fit.npz").update(data)
     check(updated, source, 3, 0.1)
     assert (updated.model(x).mean - data.values).std() < 1.1 * result.noise
-    assert "band_passed" in codes(gw.fit(data, ["position"], speed=SPEED).warnings)
+    narrow = noisy(x, waves[::3].diff(n=4, dim=0)[0])
+    assert "band_passed" in codes(gw.fit(narrow, ["position"], speed=SPEED, delay=0.12).warnings)
     guessed = gw.fit(data, ["position"], response="auto", speed=SPEED)
     assert codes(guessed.warnings) == ["absorbed_response"]
     assert (guessed.sources[0].center - torch.tensor(CENTER)).norm() < 5e-3
