@@ -19,7 +19,7 @@ from .radial import fit_radial
 _ABSORBED = Doubt(
     "absorbed_response",
     "Traces cannot tell a radial source's profile from the sensors' response, so each source was fitted as a pulse "
-    "that holds both. The centres and the speed stand, but u0, v0 and predictions are as the sensors filter them, "
+    "that holds both. The centres and the speed stand, but the delay, u0, v0 and predictions are as the sensors filter them, "
     "and `response` is theirs only if the strongest source is a point.",
 )
 _BAND_PASSED = Doubt(
@@ -32,11 +32,13 @@ _BAND_PASSED = Doubt(
 def fit_through_probes(recording: Recording, request: Request, bar: tqdm) -> Findings:
     """`fit_radial`, with a posterior of the field itself and not of what is recorded."""
     if is_estimated(request.response):
-        pulses = replace(request, kinds=(Pulse.kind,) * len(request.kinds), response=None)
+        # The response has a delay of its own.
+        pulses = replace(request, kinds=(Pulse.kind,) * len(request.kinds), response=None, delay=None)
         found = fit_radial(recording, pulses, bar)
         if not found.sources:
             return found
-        return replace(found, response=_waveform(found, request), doubts=[_ABSORBED, *found.doubts])
+        doubts = [_ABSORBED, *_too_near(found, recording), *found.doubts]
+        return replace(found, response=_waveform(found, request), doubts=doubts)
     response, found = given_response(request.response, recording.device), fit_radial(recording, request, bar)
     if response is not None:
         return replace(found, posterior=as_recorded(found.posterior, None), response=response)
@@ -45,6 +47,19 @@ def fit_through_probes(recording: Recording, request: Request, bar: tqdm) -> Fin
         is_filtered = Spectrum.of(Rows(recording.table)).lacks_low_frequencies(request.dimensions)
         return replace(found, doubts=[_BAND_PASSED] * is_filtered + found.doubts)
     return found
+
+
+def _too_near(found: Findings, recording: Recording) -> list[Doubt]:
+    """A pulse stands for a filtered source only outside the ball that it fills."""
+    if recording.sensors is None:
+        return []
+    places = recording.sensors.positions
+    sentence = (
+        "Some sensors are nearer to a source than the response is long, where a pulse cannot stand for it, so the "
+        "standard errors do not hold. Give the response, or leave those sensors out."
+    )
+    is_near = any((places - one.center).norm(dim=1).min() < one.radius for one in found.sources)
+    return [Doubt("long_response", sentence)] * is_near
 
 
 def _waveform(found: Findings, request: Request) -> Response:
@@ -59,4 +74,5 @@ def _waveform(found: Findings, request: Request) -> Response:
     taps = -(coefficients[:-2] + 4 * coefficients[1:-1] + coefficients[2:])
     taps = taps if Point.kind in request.kinds or "velocity" in request.kinds else taps.cumsum(0)
     half = float(waves.geometry[0, 4]) / hypothesis.speed
-    return torch.linspace(-half, half, len(taps), dtype=taps.dtype, device=taps.device), taps / taps.abs().max()
+    late = 0.0 if request.delay is None else hypothesis.delay - request.delay
+    return late + torch.linspace(-half, half, len(taps), dtype=taps.dtype, device=taps.device), taps / taps.abs().max()

@@ -183,6 +183,7 @@ def test_a_radial_fit_through_a_probe_that_is_given_estimated_or_forgotten(tmp_p
     assert (updated.model(x).mean - data.values).std() < 1.1 * result.noise
     narrow = noisy(x, waves[::3].diff(n=4, dim=0)[0])
     assert "band_passed" in codes(gw.fit(narrow, ["position"], speed=SPEED, delay=0.12).warnings)
-    guessed = gw.fit(data, ["position"], response="auto", speed=SPEED)
+    is_far = (sensors - torch.tensor(CENTER)).norm(dim=1) > 0.48
+    guessed = gw.fit(data.select(is_far.nonzero()[:, 0].tolist()), ["position"], response="auto", speed=SPEED)
     assert codes(guessed.warnings) == ["absorbed_response"]
     assert (guessed.sources[0].center - torch.tensor(CENTER)).norm() < 5e-3
