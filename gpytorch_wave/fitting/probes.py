@@ -19,8 +19,8 @@ from .radial import fit_radial
 _ABSORBED = Doubt(
     "absorbed_response",
     "Traces cannot tell a radial source's profile from the sensors' response, so each source was fitted as a pulse "
-    "that holds both. The centres and the speed stand, but the delay, u0, v0 and predictions are as the sensors filter them, "
-    "and `response` is theirs only if the strongest source is a point.",
+    "that holds both. The centres and the speed stand, but the delay, u0, v0 and predictions are as the sensors "
+    "filter them, and `response` is theirs only if the strongest source is a point.",
 )
 _BAND_PASSED = Doubt(
     "band_passed",

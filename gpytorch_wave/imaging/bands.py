@@ -47,16 +47,22 @@ def deviations(learner: Learner, equations: Equations, count: int, width: float,
         right = learner.system.adjoint(factor * noise) + equations.precision.draw(_BATCH, random) + pull
         parts.append(equations.solve(right, _STEPS) + _unresolved(learner, width, random))
         if (unseen := _unseen(lattice, learner.rows.sensors, image, random)) is not None:
-            parts[-1] += unseen
+            # A smooth envelope says much about what is not seen; edges that face no sensor can be anywhere.
+            parts[-1] += unseen * (0.3 if _is_smooth(learner) else 1)
     return torch.cat(parts, dim=-1)
+
+
+def _is_smooth(learner: Learner) -> bool:
+    """Whether the image is smooth, although the recording would have shown a sharp edge."""
+    return learner.prior.softness > 0 and learner.system.width > 1.5 * learner.physics.speed * learner.rows.step
 
 
 def _unresolved(learner: Learner, width: float, random: torch.Generator) -> Tensor:
     """A smooth random field with the size of what the blobs' blur changes, and of what faint parts may have lost."""
     lattice, image, blur = learner.view.lattice, learner.image, learner.system.width
     detail = lattice.pooled((image - lattice.pooled(image, blur / lattice.spacing / 2 + 0.3)).square(), 0.7)
-    if learner.prior.softness and blur > 1.5 * learner.physics.speed * learner.rows.step:
-        variance = 0.1 * detail  # the recording would have shown a sharper edge
+    if _is_smooth(learner):
+        variance = 0.1 * detail
     else:
         faint = (lattice.pooled(image.abs(), 1.5) / 2).clamp_max(0.12 * learner.unit)
         variance = (1.05 * width / blur) ** 2 * detail + faint.square()
@@ -87,7 +93,7 @@ def _unseen(lattice: Lattice, sensors: Tensor, image: Tensor, random: torch.Gene
             continue
         if white is None:
             white = torch.fft.fftn(image.new_empty(*image.shape[:-1], _BATCH).normal_(generator=random), dim=axes)
-        root = (hidden * (min(1, share / 0.1) / hidden.mean())).sqrt().view(*lattice.shape, 1)
+        root = (hidden * (min(1, share / 0.12) ** 2 / hidden.mean())).sqrt().view(*lattice.shape, 1)
         part = torch.fft.ifftn(white * root, dim=axes).real * blend[..., None]
         field = part if field is None else field + part
     if field is None:

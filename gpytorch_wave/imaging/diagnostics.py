@@ -14,7 +14,8 @@ BAND_PASSED = Doubt(
 INITIAL_VELOCITY = Doubt(
     "initial_velocity",
     "An initial position alone does not explain the data, so the image has an initial velocity too. "
-    "A wrong speed or delay has this effect, and so has a probe that filters the pulse: try response='auto'.",
+    "A wrong speed or delay has this effect. So has a probe that filters the pulse, for which there is "
+    "response='auto', and a wave that spreads in a plane, for which there is dimensions=2.",
 )
 COARSE = Doubt("coarse_lattice", "The lattice is as fine as its size allows, but the data hold finer detail.")
 GUESSED_RESPONSE = Doubt(

@@ -79,6 +79,11 @@ class Rows:
         """The sum of `values` (n, ...) over each sensor's rows, in float64."""
         return self.sensors.new_zeros(len(self.sensors), *values.shape[1:]).index_add_(0, self.sensor, values.double())
 
+    @property
+    def has_offsets(self) -> bool:
+        """Whether steady levels hold a quarter of the power. A wave has both signs, or at least passes."""
+        return bool(self.filled(self.values).median(1).values.square().mean() > 0.25)
+
     def folds(self, count: int) -> Tensor:
         """Each sensor's number among `count` groups. The golden ratio keeps a group from being a row of a grid."""
         return (torch.arange(len(self.sensors), device=self.sensors.device) * (5**0.5 - 1) / 2 % 1 * count).long()

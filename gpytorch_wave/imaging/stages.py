@@ -8,6 +8,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._checks import require_one_plane
+from ..data.sensor_data import SensorData
 from ..operators.blob_traces import BINS_PER_WIDTH, BYTES_PER_PAIR
 from ..results.findings import Findings
 from ..scene.recording import Recording
@@ -29,6 +30,7 @@ from .tuning import SMOOTH, gain, sharp_prior, tune
 _MOST_NODES = {1: 2**12, 2: 2**16, 3: 2**18}  # by default, for each number of wide axes
 _MOST_PAIRS = 2**26  # of a sensor and a node, by default
 _FEW_PAIRS = 2**18  # so few that a coarser lattice saves nothing
+_MOST_SCANNED = 128  # sensors
 _FIRM = 30  # the wall at zero in the end
 _COARSE, _MIDDLE = 2.4, 1.5  # spacings, over the finest
 
@@ -36,14 +38,19 @@ _COARSE, _MIDDLE = 2.4, 1.5  # spacings, over the finest
 @torch.no_grad()
 def fit_volume(recording: Recording, request: Request, bar: tqdm) -> Findings:
     """Reconstruct an initial position of any shape."""
-    job = _Job.of(Rows(recording.table), request, bar)
-    focus = job.find_focus()
+    rows, notes = Rows(recording.table), []
+    if rows.has_offsets:
+        recording = replace(recording, data=recording.table.without_offsets())
+        rows, notes = Rows(recording.table), ["Each trace had a steady offset, which was taken out."]
+    job = _Job.of(rows, request, bar)
+    focus = job.find_focus(recording.table)
     learner = job.choose_prior()
     held_out = learner.trial()
     learner = job.finish(learner)
     bar.set_description_str("drawing samples for the bands")
     outcome = Outcome(learner, held_out, job.spectrum, job.timing, focus, job.is_coarse)
-    return assess(recording, request, outcome)
+    findings = assess(recording, request, outcome)
+    return replace(findings, notes=notes + findings.notes)
 
 
 @dataclass
@@ -116,19 +123,23 @@ class _Job:
         job = f"an image of {nodes:.3g} blobs, at a spacing of {self.spacing:g}, from {sensors} sensors"
         require_memory(needed, self.region.device, job, "use a larger spacing, a smaller region or fewer sensors")
 
+    def tell(self, news: str) -> None:
+        self.bar.set_description_str(news)
+
     def view(self, ratio: float) -> View:
         """The lattice with this many times the final spacing, unless that is too small to be worth having."""
         spacing = self.spacing * ratio
         spacing = max(self.spacing, min(spacing, float(self.region.diff(dim=0).max()) / 10))
         lattice = Lattice(self.region, spacing)
-        self.bar.set_description_str(f"imaging on {' × '.join(map(str, lattice.shape))} blobs")
+        self.tell(f"imaging on {' × '.join(map(str, lattice.shape))} blobs")
         return View(self.rows, lattice, self.request.dimensions, max(self.spacing, self.detail))
 
-    def find_focus(self) -> Focus | None:
+    def find_focus(self, data: SensorData) -> Focus | None:
         if self.timing is None:
             return None
-        self.bar.set_description_str("scanning for the best focus")
-        focus = scan(self.rows, self.region, self.request.dimensions, self.physics, self.timing, self.spectrum)
+        stride = math.ceil(len(self.rows.sensors) / _MOST_SCANNED)
+        rows = self.rows if stride == 1 else Rows(data.select(slice(None, None, stride)))
+        focus = scan(rows, self.region, self.request.dimensions, self.physics, self.timing, self.spectrum, self.tell)
         self.physics = focus.best
         return focus
 
@@ -161,10 +172,9 @@ class _Job:
                 self.settle(learner, 6)
             learner.used = used
             self.settle(learner, 4 if has_probe else 10)
-        self.bar.set_description_str("choosing the prior on held-out sensors")
         # Only edges can restore the levels that a probe removes, and no sensor gives credit for that.
         margin = 0.05 * float(self.rows.counts[~used].sum()) * has_probe
-        learner = tune(smooth if gain(smooth, sharp) > margin else sharp)
+        learner = tune(smooth if gain(smooth, sharp) > margin else sharp, self.tell)
         for _ in range(6 * self.is_blind):
             self.settle(learner, 8)
         return self.with_velocity(learner)
@@ -195,7 +205,7 @@ class _Job:
         both = learner.trial(kinds=("position", "velocity"))
         for convexity in ((1, 1), (1, 0), (0, 0)):
             self.settle(both, 10, convexity)
-        both = tune(both, moves=2) if gain(both, learner) > 0 else both
+        both = tune(both, self.tell, moves=2) if gain(both, learner) > 0 else both
         # A second image gains a little on any misfit. It must halve that, or double what is explained.
         needed = min(gain(learner, silent), math.log(2) / 2 * float(self.rows.counts[~learner.used].sum()))
         return both if gain(both, learner) > max(needed, 20) else learner
@@ -207,7 +217,7 @@ class _Job:
         if learner.view.lattice.spacing > self.spacing and (self.request.spacing or not is_resolved):
             learner.change(self.view(1))
             learner.descend(8)
-            learner = tune(learner, ("width",), moves=2)
+            learner = tune(learner, self.tell, ("width",), moves=2)
         learner.estimate_noise()
         learner.used = torch.ones_like(learner.used)
         self.settle(learner, 8)

@@ -5,6 +5,7 @@ reaches a typical sensor.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -56,10 +57,18 @@ class Focus:
     """The shift to another peak that is nearly as high, or zero."""
 
 
-def scan(rows: Rows, region: Tensor, dimensions: int, physics: Physics, timing: Timing, spectrum: Spectrum) -> Focus:
+def scan(
+    rows: Rows,
+    region: Tensor,
+    dimensions: int,
+    physics: Physics,
+    timing: Timing,
+    spectrum: Spectrum,
+    tell: Callable[[str], None],
+) -> Focus:
     """Try all that is allowed on a coarse lattice, then the best one's surroundings on finer ones."""
     size = float((region[1] - region[0]).max())
-    most = _MOST_PAIRS / min(len(rows.sensors), 128)
+    most = _MOST_PAIRS / len(rows.sensors)
     wanted = min(
         physics.speed / max(spectrum.below(0.5), 1e-300) / NARROWEST, size / (32 if len(wide_axes(region)) < 3 else 16)
     )
@@ -73,7 +82,10 @@ def scan(rows: Rows, region: Tensor, dimensions: int, physics: Physics, timing: 
     count = min(max(math.ceil((shifts[-1] - shifts[0]) / (NARROWEST * spacing)), 8), _MOST_TRIALS)
     step = (shifts[-1] - shifts[0]) / count
     trials = [timing.shifted(physics, shifts[0] + step * k, is_bound=True) for k in range(count + 1)]
-    scores = _scores(View(rows, Lattice(region, spacing), dimensions, spacing), trials)
+    view, scores = View(rows, Lattice(region, spacing), dimensions, spacing), region.new_zeros(len(trials))
+    for number, trial in enumerate(trials):
+        tell(f"scanning for the best focus, {number + 1} of {len(trials)}")
+        scores[number] = cross_predicted(System(view, trial))
     # A coarse lattice can rank the peaks wrongly, so the highest few meet again on a finer one.
     heights, places = strongest_peaks(scores, 3)
     peaks = [trials[int(place)] for place in places[heights >= 0.5 * heights[0]]]
@@ -90,8 +102,7 @@ def scan(rows: Rows, region: Tensor, dimensions: int, physics: Physics, timing: 
 
 def _climb(view: View, start: Physics, timing: Timing, step: float) -> tuple[float, Physics]:
     trials = [timing.shifted(start, step * k, is_bound=True) for k in range(-2, 3)]
-    score, place = _scores(view, trials).max(0)
-    return float(score), trials[int(place)]
+    return max(((cross_predicted(System(view, one)), one) for one in trials), key=lambda pair: pair[0])
 
 
 def _plausible(rows: Rows, region: Tensor, physics: Physics, timing: Timing, shifts: list[float]) -> list[float]:
@@ -107,10 +118,6 @@ def _plausible(rows: Rows, region: Tensor, physics: Physics, timing: Timing, shi
         heard.append(energy.gather(1, places.clamp(0, rows.grid.size - 1).long()).diff().sum())
     good = (torch.stack(heard) >= 0.7 * torch.stack(heard).max()).nonzero()[:, 0].tolist()
     return shifts[max(good[0] - 1, 0) : good[-1] + 2]
-
-
-def _scores(view: View, trials: list[Physics]) -> Tensor:
-    return view.lattice.region.new_tensor([cross_predicted(System(view, replace(one, width=0.0))) for one in trials])
 
 
 def cross_predicted(system: System) -> float:

@@ -1,10 +1,12 @@
 """Choosing the prior by how well it predicts sensors that the image was not fitted to."""
 
+from collections.abc import Callable
+
 from .lattice import Lattice
 from .learning import Learner
 from .prior import Prior
 
-SMOOTH = Prior(envelope=0.04, edges=0.08, quiet=0.02, floor=0.015, softness=1.0)
+SMOOTH = Prior(envelope=0.08, edges=0.02, quiet=0.02, floor=0.006, softness=1.0)
 
 _FACTORS = {"width": 1.2, "edges": 0.4, "floor": 2.0, "envelope": 3.0, "quiet": 0.25}
 _ROUNDS = 4
@@ -17,11 +19,14 @@ def sharp_prior(lattice: Lattice) -> Prior:
     return Prior(envelope=0.01, edges=0.3, quiet=0.1, floor=0.045, softness=0.0)
 
 
-def tune(learner: Learner, names: tuple[str, ...] = tuple(_FACTORS), moves: int = 3) -> Learner:
+def tune(
+    learner: Learner, tell: Callable[[str], None], names: tuple[str, ...] = tuple(_FACTORS), moves: int = 3
+) -> Learner:
     """Scale one number after another, for as long as that helps."""
     if learner.used.all():
         return learner
     for name in names:
+        tell(f"choosing the prior on held-out sensors: {name}")
         for factor in (_FACTORS[name], 1 / _FACTORS[name]):
             has_moved = False
             for _ in range(moves):

@@ -151,3 +151,8 @@ def test_warnings():
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         image(**options)
+
+
+def test_offsets_are_taken_out():
+    result = image(gw.SensorData(DATA.inputs, DATA.values + normal(20)[DATA.sensor_index]))
+    assert "offset" in result.notes[0] and error(result) < 0.15
