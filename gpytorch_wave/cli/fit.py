@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..data import SensorData
 from ..fitting import fit
-from . import options, outputs, reading, summary
+from . import options, outputs, reading, rooms, summary
 from .response import read_response
 
 
@@ -14,6 +14,7 @@ def run(args: argparse.Namespace) -> None:
     region = None if args.region is None else options.box(args.region, "--region", allow_flat=True)
     delay = None if args.delay.lower() in ("auto", "none") else options.numbers(args.delay, "--delay", 1)[0]
     response = args.response if args.response in (None, "auto") else read_response(Path(args.response))
+    walls = rooms.walls(args)
     folder = args.out or Path(f"{Path(args.file).resolve().stem}-fit")
     outputs.claim_fit(folder, [args.file, args.positions, args.checkpoint], figures=not args.no_figures)
     data = reading.open_stream(args) if args.stream else reading.read_data(args)
@@ -32,6 +33,7 @@ def run(args: argparse.Namespace) -> None:
             nonnegative=args.nonnegative,
             response=response,
             dimensions=args.dimensions,
+            walls=walls,
             method=args.method,
             likelihood=args.likelihood,
             device=args.device,

@@ -23,7 +23,7 @@ def fit(parser: argparse.ArgumentParser) -> None:
         "--sources",
         default="auto",
         metavar="KINDS",
-        help="a list, with commas, of position, velocity, pulse and point; or of signal; or volume (default: auto)",
+        help="with commas: position, velocity, pulse, point and field; or signal; or volume (default: auto)",
     )
     add("--speed", metavar="C|LOW:HIGH", help="the known speed, or bounds on it (default: estimate it)")
     add("--region", metavar="X,Y,Z:X,Y,Z", help="the low and high corners of the box to search")
@@ -39,6 +39,10 @@ def fit(parser: argparse.ArgumentParser) -> None:
         "or an .npz file with lags and taps",
     )
     _dimensions(parser)
+    box = "the corners of a box of walls, and one or six reflection factors (default: auto, to estimate them)"
+    add("--walls", metavar="X,Y,Z:X,Y,Z[:R]", help=box)
+    plane = "one wall: a point, the normal into the room, and the reflection factor; repeat it for several"
+    add("--wall", action="append", metavar="X,Y,Z:NX,NY,NZ[:R]", help=plane)
     add("--method", choices=["auto", "exact", "svgp"], default="auto", help="the kind of inference")
     add("--likelihood", choices=["gaussian", "student_t"], default="gaussian", help="student_t resists spikes")
     add("--stream", action="store_true", help="FILE is an (n, 5) .npy or HDF5 table, or a folder of them, left on disk")

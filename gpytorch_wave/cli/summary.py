@@ -4,11 +4,12 @@ import json
 import math
 import sys
 from collections.abc import Sequence
+from operator import mul
 from pathlib import Path
 from typing import Any
 
 from ..data import SensorData
-from ..fitting import FitResult, Source
+from ..fitting import FitResult, Source, Wall
 from ..results.doubts import codes
 from ..results.storage import PLAIN_FIELDS
 from ..scene.kinds import KINDS
@@ -38,6 +39,7 @@ def as_text(result: FitResult, said: Sequence[str] = ()) -> str:
     if not result.sources or any(KINDS[source.kind].fields for source in result.sources):
         lines.append(f"delay      {with_error(result.delay, result.delay_stderr)}")
     lines += [f"noise      {result.noise:.3g}", f"explained  {result.explained_variance:.1%} of the variance"]
+    lines += [_about_wall(index, wall) for index, wall in enumerate(result.walls)]
     for rival in result.rivals[:_RIVALS]:
         places = "; ".join(f"({', '.join(coordinates(source))})" for source in rival.sources)
         drop = max(result.log_likelihood - rival.log_likelihood, 0)
@@ -57,12 +59,19 @@ def _about(index: int, source: Source, result: FitResult) -> list[str]:
     return lines
 
 
+def _about_wall(index: int, wall: Wall) -> str:
+    normal, offset = ", ".join(f"{x:z.3g}" for x in wall.normal), sum(map(mul, wall.point, wall.normal))
+    place, factor = with_error(offset, wall.offset_stderr), with_error(wall.reflection or 0.0, wall.reflection_stderr)
+    return f"wall {index}     ({normal}) · x = {place}, reflection {factor}"
+
+
 def as_json(result: FitResult) -> str:
     """One object. JSON has no infinity, so an undetermined standard error is null."""
     summary = {name: getattr(result, name) for name in (*PLAIN_FIELDS, "warnings", "notes")}
     summary["warning_codes"] = codes(result.warnings)
     summary["sources"] = [vars(source) for source in result.sources]
     summary["rivals"] = [vars(rival) | {"sources": list(map(vars, rival.sources))} for rival in result.rivals]
+    summary["walls"] = [vars(wall) for wall in result.walls]
     summary["sensor_delays"] = result.sensor_delays
     columns = {} if result.sensors is None else _plain(result.sensors._asdict())
     keys = ("name", "position", "explained_variance", "gain", "noise")

@@ -44,7 +44,8 @@ def fit(
         data: A `SensorData`, or a `SensorStream` for rows on disk. Any consistent units serve.
         sources: A list of "position", "velocity", "pulse" and "point"; a list of "signal", for sources that sound
             throughout; or ["volume"] for an image. "auto" chooses among all but points and volumes, and how many
-            there are, none included.
+            there are, none included. "field", alone or beside the first four, adds waves from everywhere for
+            `predict`; it has no entry in the result's sources.
         speed: None to estimate it, unless the file states it; (low, high) to estimate it within bounds; or the
             known number.
         region: (low corner, high corner) of the box that holds the centres. It may be flat.

@@ -11,7 +11,7 @@ from ..data.sensor_data import SensorData
 from ..models.posterior import WavePosterior, WaveSamples
 from ..results.doubts import Doubt, speed_on_bound
 from ..results.findings import Findings
-from ..results.sensor_report import Agreement, SensorReport, compare
+from ..results.sensor_report import Agreement, SensorReport, compare, misfitting
 from ..rooms.echo_errors import Assessment
 from ..rooms.enclosure import Enclosure
 from ..rooms.learning import FEWEST_SENSORS, Learned, learn_field
@@ -37,6 +37,8 @@ def solve(recording: Recording, request: Request, bar: tqdm) -> Findings:
         raise ValueError(
             "walls and fields are fitted exactly, with Gaussian noise, to rows in the memory of one process"
         )
+    if request.response is not None or request.dimensions != 3:
+        raise ValueError("walls and fields are fitted in three dimensions, and without a response of the sensors")
     data, has_field = recording.table, Field.kind in request.kinds
     kinds = [kind for kind in request.kinds if kind != Field.kind]
     obstacle = off_grid(data)
@@ -69,10 +71,9 @@ def _between_walls(recording: Recording, kinds: list[str], request: Request, bar
     posterior, hypothesis = found.posterior(order), room.hypothesis
     mean = WaveSamples(posterior.maps, posterior.mean, posterior.delay)
     field = mean(data.inputs)[0]
-    if request.gains:
-        sums = field.new_zeros(len(data.positions), 2)
-        overlap, power = sums.index_add_(0, data.sensor_index, torch.stack([field * data.values, field**2], 1)).T
-        hypothesis = replace(hypothesis, calibration=Calibration((overlap / power).where(power > 0, 1)))
+    sums = field.new_zeros(len(data.positions), 2)
+    gains = enclosure.gains(*sums.index_add_(0, data.sensor_index, torch.stack([field * data.values, field**2], 1)).T)
+    hypothesis = replace(hypothesis, calibration=Calibration(gains))
     agreement, notes = compare(recording, hypothesis, mean, field), found.notes()
     if order is not None:
         notes.append(f"Mirror images carry the first {order} reflections, and a learned field the later sound.")
@@ -88,7 +89,8 @@ def _between_walls(recording: Recording, kinds: list[str], request: Request, bar
         log_likelihood=float(found.best.sums.log_likelihood()),
         posterior=posterior,
         agreement=agreement,
-        doubts=found.doubts() + agreement.doubts * (agreement.explained_variance > 0.7),
+        doubts=found.doubts()
+        + [doubt for doubt in agreement.doubts if agreement.explained_variance > 0.7 or doubt.code == "inverted"],
         notes=notes,
         rivals=found.other_answers(),
         walls=found.walls(),
@@ -138,7 +140,11 @@ def _with_the_rest(findings: Findings, data: SensorData, has_field: bool, reques
         hypothesis=replace(hypothesis, noise=noise),
         log_likelihood=findings.log_likelihood if findings.sources else learned.log_likelihood,
         posterior=replace(posterior, field=field),
-        agreement=Agreement(1 - float(misfit.sum() / power.sum()), report, [], 0.0),
+        # A diffuse field fits any traces, so one that was not asked for must not hide how well the sources do.
+        agreement=Agreement(1 - float(misfit.sum() / power.sum()), report, [], 0.0)
+        if has_field
+        else findings.agreement,
+        doubts=findings.doubts + misfitting(data.names, learned.misfits) * (not findings.sources),
         notes=findings.notes + _field_notes(learned, has_field, len(data.positions)),
     )
 

@@ -8,6 +8,7 @@ are unknowns, so the wrap of the transform does no harm.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ from ..operators.chunking import slices
 from ..scene.traces import smoothed
 from .conjugate_gradients import conjugate_gradients
 
-_RATIOS = (-4.0, 2.0, 25)  # the values of N / S that are tried, as for `logspace`
+_RATIOS = (-6.0, 2.0, 25)  # the values of N / S that are tried, as for `logspace`
 _BANDS, _FEWEST_VALUES = 40, 96
 _QUIETEST = 1e-5  # of the largest power
 
@@ -65,6 +66,16 @@ class Modes:
         return torch.fft.irfft(torch.view_as_complex(parts.contiguous()))
 
 
+class Foretold(NamedTuple):
+    """For each sensor: its trace over the foretold one, that factor's standard error, and the squared error over
+    its expectation.
+    """
+
+    factors: Tensor
+    errors: Tensor
+    surprises: Tensor
+
+
 @dataclass(frozen=True)
 class Diffuse:
     """D (size,), S (F,) and N (F,), at the sensors whose `modes` these are and which `heard` these samples."""
@@ -76,9 +87,11 @@ class Diffuse:
     incoherent: Tensor
 
     @classmethod
-    def of(cls, modes: Modes, values: Tensor, heard: Tensor, width: float) -> "Diffuse":
-        """Learn from traces (q, size), with an envelope that is smooth over `width` samples."""
-        envelope = learn_envelope(values.square(), heard, width)
+    def of(cls, modes: Modes, values: Tensor, heard: Tensor, width: float | None = None) -> "Diffuse":
+        """Learn from traces (q, size), with an envelope that is smooth over `width` samples, or else level."""
+        envelope = learn_envelope(values.square(), heard, width or 1.0)
+        if width is None:
+            envelope = envelope[heard.any(0)].square().mean().sqrt().expand_as(envelope)
         level = values * heard / envelope
         # The cut ends of the traces pass for sound that no two places share, until the gaps are filled.
         for _ in range(3):
@@ -110,14 +123,28 @@ class Diffuse:
             lambda x: self.pull(x) * gaps, right, lambda x: self.modes.filtered(x, variances) * gaps, steps
         )
 
+    def foretold(self, values: Tensor) -> "Foretold":
+        """Each trace set against what all the others say of it."""
+        level, modes = self.filled(values * self.heard / self.envelope, 20), self.modes
+        precisions = (modes.vectors.square() @ self.variances.reciprocal()[..., None])[..., 0].T
+        spectra, pulls = (torch.fft.rfft(one, norm="ortho") for one in (level, self.pull(level)))
+        expected = spectra - pulls / precisions
+        # A sensor that is wrong has a large error, which must not weigh the bands.
+        weights = 1 / (self.coherent + self.incoherent)
+        power = expected.abs().square() @ weights + 1e-30
+        factors = (spectra * expected.conj()).real @ weights / power
+        scatter = ((spectra - factors[:, None] * expected) * expected).abs().square() @ weights.square()
+        surprises = (spectra - expected).abs().square().sum(1) / precisions.reciprocal().sum(1)
+        return Foretold(factors, (scatter / self.heard.mean()).sqrt() / power, surprises)
+
     def strengths(self, values: Tensor) -> Tensor:
-        """The traces that give the conditional mean of e anywhere, when filtered by Γ and summed."""
+        """The traces that give the conditional mean anywhere, under a level envelope, when filtered by Γ and summed."""
         level = self.filled(values * self.heard / self.envelope, 40)
-        return self.modes.filtered(level, self.coherent[:, None] / self.variances)
+        return self.modes.filtered(level * self.envelope, self.coherent[:, None] / self.variances)
 
 
 def interpolate(strengths: Tensor, sensors: Tensor, places: Tensor) -> Tensor:
-    """The conditional mean of e at the places, (..., p, size), from `Diffuse.strengths`."""
+    """The conditional mean at the places, (..., p, size), from `Diffuse.strengths`."""
     spectra, cycles = torch.fft.rfft(strengths), frequencies(strengths.shape[-1], strengths)
     parts = torch.view_as_real(spectra).movedim((-2, -3), (0, 1)).flatten(2)
     chunks = places.split(1 + 2**21 // (len(cycles) * len(sensors)))

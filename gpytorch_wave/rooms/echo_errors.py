@@ -63,7 +63,9 @@ class Assessment:
             own = slice(0, -2 * len(best.room.walls))
             direct = Trial(best.room, best.rows, best.beliefs, 0).refined(5)
             shift = (direct.room.vector() - best.room.vector())[own]
-            matrix[own, own] += covariance(direct, block)[0][own, own] + torch.outer(shift, shift)
+            timing = direct.solve(direct.timing_curvature(), torch.eye(len(matrix)).to(matrix), best.beliefs.free)
+            timing[1], timing[:, 1] = 0, 0
+            matrix[own, own] += (covariance(direct, block)[0] + timing)[own, own] + torch.outer(shift, shift)
         errors = matrix.diagonal().sqrt()
         values, vectors = torch.linalg.eigh(matrix / torch.outer(errors, errors).clamp_min(1e-300))
         root, rivals = errors[:, None] * vectors * values.clamp_min(0).sqrt(), []

@@ -190,6 +190,21 @@ class Trial:
         slopes = slopes + self._splines @ (self._root @ response)
         return slopes, response, slopes.T @ (slopes * self.precisions[:, None]) + response.T @ response
 
+    def timing_curvature(self) -> Tensor:
+        """That of the direct arrival times alone, if each sensor's is as wrong as their scatter suggests."""
+        rows, hypothesis, count = self.rows, self.room.hypothesis, len(self.rows.positions)
+        parts = zip(self.echoes, self.sums.mean.split(self._ranks), strict=True)
+        rate = torch.stack([one.slopes(own)[0][:, 1] for one, own in parts]).sum(0)
+        late = rows.totals(self.precisions * rate * self.residual) / (rows.totals(self.precisions * rate**2) + 1e-300)
+        blocks = []
+        for index, one in enumerate(self.echoes):
+            block, ranges = late.new_zeros(count, len(self.beliefs.mean)), one.ranges[:, :1]
+            block[:, :1] = -ranges
+            block[:, CENTERS + 3 * index : CENTERS + 3 * index + 3] = (one.places[0] - rows.positions) / ranges
+            blocks.append((block - block.mean(0)) / hypothesis.speed)
+        slopes = torch.cat(blocks)
+        return slopes.T @ slopes * (max(count - 4, 0) / ((late - late.mean()).square().sum() + 1e-300))
+
     def solve(self, curvature: Tensor, right: Tensor, free: Tensor, damping: float = 0.0) -> Tensor:
         """(curvature + the prior's)⁻¹ right, among the `free` parameters."""
         scale = self.beliefs.deviation * free

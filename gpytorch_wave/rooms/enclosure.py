@@ -197,15 +197,20 @@ class Enclosure:
         return trial
 
     def _gained(self, trial: Trial) -> Trial:
-        if not self.request.gains:
-            return trial
         for _ in range(3):
             rows, fitted = trial.rows, trial.rows.values - trial.residual
-            power = rows.totals(rows.weights * fitted.square())
-            ridge = 1e-6 * power.mean() + 1e-300
-            gains = rows.gains * (rows.totals(rows.weights * fitted * rows.values) + ridge) / (power + ridge)
+            sums = rows.totals(rows.weights[:, None] * torch.stack([fitted * rows.values, fitted.square()], 1))
+            gains = rows.gains * self.gains(*sums.T)
+            if torch.equal(gains, rows.gains):
+                break
             trial = trial.at(trial.room, replace(rows, gains=gains / gains.abs().median() * gains.median().sign()))
         return trial
+
+    def gains(self, overlap: Tensor, power: Tensor) -> Tensor:
+        """From each trace's product with the fit, and the fit's with itself. Unless asked for, they are polarities."""
+        ridge = 1e-6 * power.mean() + 1e-300
+        gains = (overlap + ridge) / (power + ridge)
+        return gains if self.request.gains else 1 - 2 * (gains < -0.5).to(gains) * (len(gains) >= _ENOUGH_SENSORS)
 
     def _sized(self, trial: Trial) -> Trial:
         """With each source's radius and correlation length on a ladder, where the likelihood is largest."""

@@ -33,8 +33,7 @@ class Field:
     Attributes:
         stride: Δ, in samples.
         pulse: h, from time zero.
-        envelope: D of the diffuse part, on the circular grid.
-        strengths: Its `Diffuse.strengths`, (q, size).
+        strengths: The diffuse part's `Diffuse.strengths` on the circular grid, (q, size).
         power: That of the whole sound over the recording.
         factors: The factor at each time.
         bands: Frequencies, with S and N of the whole sound at each, (3, bands). S + N sums to one.
@@ -46,7 +45,6 @@ class Field:
     packets: Packets
     stride: int
     pulse: Tensor
-    envelope: Tensor
     strengths: Tensor
     power: Tensor
     factors: Tensor
@@ -104,11 +102,10 @@ class Field:
         """The diffuse part's traces from `start`. They fade beyond the recording."""
         steps, count = torch.arange(size, device=points.device), len(self.power)
         samples = start + steps
-        turned = samples % len(self.envelope)
         # The strengths nearly cancel, so they must not be cut off sharply.
-        strengths = self.strengths[:, turned] * _ramp(steps.minimum(size - steps) / (LENGTH * self.stride))
-        envelope = self.envelope[turned] * _ramp(1 + samples.minimum(count - 1 - samples) / (24 * self.stride))
-        return interpolate(strengths, self.sensors, points) * envelope
+        taper = _ramp(steps.minimum(size - steps) / (LENGTH * self.stride))
+        traces = interpolate(self.strengths[:, samples % self.strengths.shape[1]] * taper, self.sensors, points)
+        return traces * _ramp(1 + samples.minimum(count - 1 - samples) / (24 * self.stride))
 
     def _waves(self, points: Tensor, comb: Comb, start: int, times: Tensor) -> tuple[Tensor, Tensor]:
         """The packets' traces from `start`, and the share of their energy that has faded at each point."""
@@ -132,7 +129,8 @@ class Field:
     def _unknown(self, points: Tensor) -> Tensor:
         cycles, coherent, incoherent = self.bands
         known = (coherence(points, self.sensors, cycles) @ self._whitening).square().sum(2)
-        return coherent @ (1 - known).clamp_min(0) + incoherent.sum()
+        # Close to the sensors, errors are larger than an ideal diffuse field would leave.
+        return (coherent @ (1 - known).clamp_min(0) + incoherent.sum()) ** 0.8
 
     @cached_property
     def _whitening(self) -> Tensor:

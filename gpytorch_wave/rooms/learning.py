@@ -13,7 +13,8 @@ from scipy.optimize import lsq_linear
 from torch import Tensor
 
 from ..scene.traces import spread_out
-from .diffuse import Diffuse, Modes, frequencies, interpolate, learn_envelope, learn_spectra
+from ..simulation.memory import require_memory
+from .diffuse import Diffuse, Foretold, Modes, frequencies, interpolate, learn_envelope, learn_spectra
 from .field import PULSE_STEPS, Field
 from .packets import Comb, Packets, least_delayed, sound
 from .pursuit import Pursuit, envelope_width
@@ -33,7 +34,7 @@ Learner = TypeVar("Learner", Pursuit, Rays)
 
 @dataclass(frozen=True)
 class Array:
-    """Padded traces, with the diffuse field that they would be."""
+    """Padded traces, with the diffuse field that they would be. Its envelope is level, which interpolates best."""
 
     traces: Responses
     diffuse: Diffuse
@@ -45,12 +46,23 @@ class Array:
         stride = 0 if comb else _stride(traces)
         traces = traces.padded(stride) if stride else traces
         size = traces.values.shape[1]
+        if stride:  # the modes of the array and of its folds, and the rays' signals
+            needed, advice = (
+                size * (5 * len(traces.sensors) ** 2 + 1e5 / stride),
+                "fit a shorter window or fewer sensors",
+            )
+            require_memory(needed, traces.values.device, "this field", advice)
         modes = Modes.of(traces.sensors, frequencies(size, traces.sensors))
         if comb is None:
             coherent, incoherent, _ = learn_spectra(modes, modes.power(traces.values))
             pulse = torch.fft.irfft(least_delayed(coherent + incoherent))[: stride * PULSE_STEPS]
             comb = Comb(size // stride, stride, torch.fft.rfft(pulse, size))
-        return cls(traces, Diffuse.of(modes, traces.values, traces.heard, envelope_width(traces, comb)), comb)
+        return cls(traces, Diffuse.of(modes, traces.values, traces.heard), comb)
+
+    def enveloped(self) -> Diffuse:
+        """The diffuse field with its rise and decay."""
+        traces = self.traces
+        return Diffuse.of(self.diffuse.modes, traces.values, traces.heard, envelope_width(traces, self.comb))
 
     def field(self, packets: Packets, noise: float) -> Field:
         """The packets and the diffuse field that they leave, before its bands are calibrated."""
@@ -58,28 +70,34 @@ class Array:
         count = int(traces.heard.any(0).nonzero().max()) + 1
         left, rest = traces.values - sound(packets, comb, traces.sensors, traces.sensors), whole
         if len(packets):
-            rest = Diffuse.of(whole.modes, left, traces.heard, envelope_width(traces, comb))
+            rest = Diffuse.of(whole.modes, left, traces.heard)
         # Sensors that are far apart cannot tell noise from the field, but a quiet stretch can.
-        total, variance = rest.coherent + rest.incoherent, noise**2 / rest.envelope[:count].square().mean()
-        incoherent = rest.incoherent.maximum((0.99 * total).minimum(variance))
+        total, variance = rest.coherent + rest.incoherent, noise**2 / rest.envelope[0] ** 2
+        incoherent = rest.incoherent.maximum((0.99 * total).minimum(variance) * (rest.modes.values[:, 0] > 0.1))
         rest = replace(rest, coherent=total - incoherent, incoherent=incoherent)
         power = learn_envelope(traces.values.square(), traces.heard, 4 * comb.step)[:count].square()
         pulse = torch.fft.irfft(comb.pulse)[: round(comb.step) * PULSE_STEPS]
-        parts = rest.envelope, rest.strengths(left), power, torch.ones_like(power)
+        parts = rest.strengths(left), power, torch.ones_like(power)
         return Field(traces.units, traces.sensors, packets, round(comb.step), pulse, *parts, _bands(whole), noise)
 
 
 class Fold:
-    """An array, and the sensors that it has not heard."""
+    """An array, and the sensors that it has not heard.
+
+    `errors` are the diffuse field's weighted errors at those, and `shares` its squared error over energy at each.
+    """
 
     def __init__(self, whole: Array, is_held: Tensor) -> None:
         self.array, self.held = Array.of(whole.traces.select(~is_held), whole.comb), whole.traces.select(is_held)
         energy = self.held.values.square().sum(1, keepdim=True)
         self._weights = self.held.heard * (energy + 0.1 * whole.traces.values.square().sum(1).mean() + 1e-30).rsqrt()
         self.errors = self._surprise(self.array.traces.values, self.held.values)
+        self.shares = (self.errors.view_as(self._weights) / (self._weights + 1e-30)).square().sum(1) / (
+            energy[:, 0] + 1e-30
+        )
 
     def gain(self, packets: Packets) -> Tensor:
-        """What the packets take from `errors`, which are those of the diffuse field alone."""
+        """What the packets take from `errors`."""
         sensors = self.array.traces.sensors
         values = sound(packets, self.array.comb, sensors, torch.cat([sensors, self.held.sensors]))
         return self._surprise(values[: len(sensors)], values[len(sensors) :])
@@ -94,25 +112,29 @@ class Fold:
             error = float((self.errors - factor * gain).square().sum() / (self.errors.square().sum() + 1e-30))
             if error < least * (1 - _WORTHWHILE):
                 found, least = (copy(learner), count), error
+            elif error > least * (1 + _WORTHWHILE) and isinstance(found[0], Pursuit):
+                found[0].be_warier()  # chance arrivals got in; a fresh scan may still find true ones
+                learner = copy(found[0])
             if count - found[1] >= _PATIENCE:
                 break
         return found
 
     def _surprise(self, heard: Tensor, held: Tensor) -> Tensor:
-        diffuse = self.array.diffuse
-        expected = (
-            interpolate(diffuse.strengths(heard), self.array.traces.sensors, self.held.sensors) * diffuse.envelope
-        )
+        expected = interpolate(self.array.diffuse.strengths(heard), self.array.traces.sensors, self.held.sensors)
         return ((held - expected) * self._weights).flatten()
 
 
 @dataclass(frozen=True)
 class Learned:
-    """The field, and the mean error over energy at held-out sensors with it and with the diffuse field alone."""
+    """The field, and the mean error over energy at held-out sensors with it and with the diffuse field alone.
+
+    `misfits` are the sensors that miss, or invert, what their neighbours foretell.
+    """
 
     field: Field
     log_likelihood: float
     held_out: tuple[float, float] | None
+    misfits: list[int]
 
 
 def learn_field(traces: Responses, seed: int, waves: bool, report: Callable[[str], None]) -> Learned:
@@ -131,15 +153,19 @@ def learn_field(traces: Responses, seed: int, waves: bool, report: Callable[[str
     report("calibrating the bands")
     field, score = whole.field(packets, noise), _log_likelihood(whole)
     if not folds:
-        return Learned(field, score, None)
+        return Learned(field, score, None, [])
     factors, error, least = _calibration(
         folds, [fold.array.field(blend, noise) for fold, blend in zip(folds, blends, strict=True)]
     )
-    alone = sum(float(fold.errors.square().sum()) for fold in folds) / sum(len(fold.held.sensors) for fold in folds)
-    factors = factors * (1 + 12 / count**2)  # a few sensors say little of the places between them
-    return Learned(
-        replace(field, factors=factors[: len(field.power)], noise=min(noise, least)), score, (error, 1.1 * alone)
-    )
+    alone = float(torch.cat([fold.shares for fold in folds]).mean())
+    # The held-out sensors may be lucky ones, and a few sensors say little of the places between them.
+    foretold = whole.diffuse.foretold(whole.traces.values)
+    luck = foretold.surprises.mean() / (foretold.surprises[torch.stack(masks).any(0)].mean() + 1e-30)
+    factors = factors * luck.clamp(0.8, 3) * (1 + 6 / count**2)
+    # In decibels, the waves' gain grows about as the number of sensors, of which a fold lacks some.
+    factors = factors * min(max(error / (alone + 1e-30), 0.03), 1) ** (count / len(folds[0].array.traces.sensors) - 1)
+    field = replace(field, factors=factors[: len(field.power)], noise=min(noise, least))
+    return Learned(field, score, (error, alone), _misfits(traces, foretold))
 
 
 def _waves(
@@ -150,7 +176,7 @@ def _waves(
     fan, families, rounds = Fan.of(whole.traces.sensors, comb.step, generator), [], [0, 0]
     for number, fold in enumerate(folds, 1):
         report(f"learning the field, fold {number} of {len(folds)}")
-        traces, diffuse = fold.array.traces, fold.array.diffuse
+        traces, diffuse = fold.array.traces, fold.array.enveloped()
         pursuit, first = fold.best(Pursuit(traces, diffuse, comb, generator), _PURSUIT_ROUNDS)
         rays, second = fold.best(
             Rays(traces, diffuse.modes, comb, fan, generator, None), _RAY_ROUNDS * (fan.spacing < 2 * comb.step)
@@ -169,14 +195,14 @@ def _waves(
         torch.stack([fold.gain(packets.scaled(span)) for packets in own for span in spans(packets).T], 1)
         for fold, own in zip(folds, families, strict=True)
     ]
-    beliefs = _beliefs(torch.cat(gains), torch.cat([fold.errors for fold in folds])).view(2, _SPANS)
+    beliefs = _beliefs(torch.cat(gains), torch.cat([fold.errors for fold in folds]), comb.size).view(2, _SPANS)
 
     def blend(own: tuple[Packets, Packets]) -> Packets:
         first, second = (packets.scaled(spans(packets) @ belief) for packets, belief in zip(own, beliefs, strict=True))
         return first + second
 
     report("learning the field from all sensors")
-    traces, diffuse = whole.traces, whole.diffuse
+    traces, diffuse = whole.traces, whole.enveloped()
     learners: tuple[Pursuit | Rays, ...] = (
         Pursuit(traces, diffuse, comb, generator, pursuit),
         Rays(traces, diffuse.modes, comb, fan, generator, rays),
@@ -187,14 +213,16 @@ def _waves(
     return blend((learners[0].packets, learners[1].packets)), [blend(own) for own in families]
 
 
-def _beliefs(gains: Tensor, errors: Tensor) -> Tensor:
+def _beliefs(gains: Tensor, errors: Tensor, size: int) -> Tensor:
     """The factors from zero to one for the columns of `gains` that leave the least of the errors.
 
-    Each is then lowered by a standard error, so that a chance agreement counts for nothing.
+    Each is then lowered by a standard error, so that a chance agreement counts for nothing. The rows go
+    sensor by sensor, `size` each.
     """
     gains, errors = gains.double(), errors.double()
     gram = gains.T @ gains
-    doubt = (gains * (errors - gains @ _bounded(gram, gains.T @ errors))[:, None]).norm(dim=0)
+    pulls = gains * (errors - gains @ _bounded(gram, gains.T @ errors))[:, None]
+    doubt = pulls.norm(dim=0).maximum(pulls.unflatten(0, (-1, size)).sum(1).norm(dim=0))
     beliefs = _bounded(gram, gains.T @ errors - doubt)
     return beliefs * (beliefs > 0.02)
 
@@ -226,8 +254,16 @@ def _calibration(folds: list[Fold], fields: list[Field]) -> tuple[Tensor, float,
     scores = (ratio / factors)[heard > 0]
     missed, energy = torch.cat(misses), torch.cat([fold.held.values for fold in folds]).square().sum(1)
     least = float(learn_envelope(missed, heard, max(60 / len(missed), comb.size / 40)).min())
-    factors = factors * scores.kthvalue(math.ceil(0.94 * len(scores))).values / 1.96**2
+    factors = factors * scores.kthvalue(math.ceil(0.95 * len(scores))).values / 1.96**2
     return factors, float((missed.sum(1) / (energy + 1e-30)).mean()), least
+
+
+def _misfits(traces: Responses, foretold: Foretold) -> list[int]:
+    """Those that are silent, and the worst of the rest: one wrong sensor makes its neighbours seem so too."""
+    factors, energy = foretold.factors, traces.values.square().sum(1) / traces.heard.sum(1)
+    is_wrong = (factors + 4 * foretold.errors < 0.3 * factors.median()) & (factors.median() > 0.5)
+    is_worst = factors == factors.where(is_wrong, math.inf).min()
+    return (is_worst | (energy < 1e-4 * energy.median())).nonzero()[:, 0].tolist()
 
 
 def noise_floor(traces: Responses) -> float:
@@ -251,17 +287,17 @@ def _stride(traces: Responses) -> int:
 
 
 def _bands(diffuse: Diffuse) -> Tensor:
-    """The spectra in bands of equal power."""
+    """The spectra in a few bands, which are narrower where the sound is louder."""
     total = (diffuse.coherent + diffuse.incoherent).double()
-    levels = (torch.arange(_BANDS).to(total) + 0.5) / _BANDS
-    bins = (total.cumsum(0) < total.sum() * levels[:, None]).sum(1)
-    shares = (one[bins] / total[bins] / _BANDS for one in (diffuse.coherent, diffuse.incoherent))
-    return torch.stack([bins.double() / (2 * len(total) - 2), *shares])
+    density, levels = total**0.25, (torch.arange(_BANDS).to(total) + 0.5) / _BANDS
+    bins = (density.cumsum(0) < density.sum() * levels[:, None]).sum(1)
+    shares = torch.stack([diffuse.coherent[bins], diffuse.incoherent[bins]]) / density[bins]
+    return torch.cat([bins[None].double() / (2 * len(total) - 2), shares / shares.sum()])
 
 
 def _log_likelihood(array: Array) -> float:
     """Whittle's, of the diffuse field alone."""
-    diffuse, heard = array.diffuse, array.traces.heard
+    diffuse, heard = array.enveloped(), array.traces.heard
     level = diffuse.filled(array.traces.values / diffuse.envelope, 20)
     volume = (heard * (2 * math.pi * (diffuse.envelope.double() * array.traces.units.scale) ** 2).log()).sum()
     return -float((level * diffuse.pull(level)).sum() + volume + heard.sum() * diffuse.variances.log().mean()) / 2

@@ -42,22 +42,32 @@ class Pursuit:
         earlier: "Pursuit | None" = None,
     ) -> None:
         self.traces, self.comb, self._generator = traces, comb, generator
-        self.packets, self._threshold = Packets.none(traces.sensors), 0.0
+        self.packets, self._threshold, self._lowering = Packets.none(traces.sensors), 0.0, _LOWER
         self._variances: Tensor = traces.values.new_zeros(2, 0, LENGTH)
         if earlier is not None:
             self.packets = earlier.packets.heard_by(traces.sensors, earlier.traces.sensors)
             self._variances = earlier._variances
-            self._threshold = earlier._threshold
+            self._threshold, self._lowering = earlier._threshold, earlier._lowering
         self._level = torch.zeros_like(traces.values)
         self._use(diffuse)
         self._aim()
         self._solve(8)
 
     def advance(self) -> None:
+        before, left = dict(vars(self)), self._left()
         self._grow()
         self._solve(8)
         self._settle()
         self._settle()
+        if not self._left() < 1.2 * left:  # the solves are cut short, so a round can do harm
+            vars(self).update(before)
+
+    def be_warier(self) -> None:
+        """Raise the bar for new arrivals, and keep it there."""
+        self._threshold, self._lowering = self._threshold / _LOWER, 1.0
+
+    def _left(self) -> float:
+        return float((self._level * self._diffuse.envelope * self.traces.heard).square().sum())
 
     def _settle(self) -> None:
         """Update all but the number of packets."""
@@ -125,7 +135,8 @@ class Pursuit:
             return spreading.gather(diffuse.pull(level) / diffuse.envelope) * deviation
 
         level = (self.traces.values - spreading.spread(weights)) / diffuse.envelope
-        level = diffuse.filled(level.where(heard > 0, self._level), 4)
+        # Unheard samples that are left far too large would be fitted as if they were data.
+        level = diffuse.filled(level.where(heard > 0, self._level.clamp(-3, 3)), 4)
         right = back(level) - weights / deviation
         change = conjugate_gradients(lambda x: x + back(forth(x)), right, lambda x: x / diagonal, steps)
         self.packets = replace(self.packets, weights=weights + change * deviation)
@@ -155,7 +166,7 @@ class Pursuit:
         chosen = (votes > self._threshold) & (traces.heard.T.gather(0, moments).mean(1) > 0.25)
         places, times = places[chosen], times[chosen]
         if len(times) < _FEW * len(votes):  # the held-out sensors will say when the bar is too low
-            self._threshold *= _LOWER
+            self._threshold *= self._lowering
         self.packets = old + Packets(places, times, old.weights.new_zeros(len(times), LENGTH), times * 0 + comb.step)
         self._aim()
         beams = self._spreading.gather(pull / self._diffuse.envelope)[len(old) :]

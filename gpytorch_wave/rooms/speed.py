@@ -28,23 +28,27 @@ def estimate_speed(traces: Responses, bounds: tuple[float, float], seed: int) ->
     early = slice(start, start + max(_SAMPLES, 3 * int(traces.at_speed(speed).radius)))
     traces = replace(traces, values=traces.values[:, early], heard=traces.heard[:, early])
     generator, array = torch.Generator().manual_seed(seed), Array.of(traces.at_speed(speed))
-    diffuse, comb, prior = array.diffuse, array.comb, math.log(speed)
+    diffuse, comb, prior = array.enveloped(), array.comb, math.log(speed)
     gains = (diffuse.coherent + diffuse.incoherent).reciprocal()[:, None]
     white = diffuse.modes.filtered(array.traces.values / diffuse.envelope, gains)
 
-    def clearest(speed: float) -> tuple[Tensor, Tensor, Tensor]:
+    def clearest(speed: float, known: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         sensors = traces.at_speed(speed).sensors
-        places, times, votes = propose(white, white, comb, sensors, sensors[:0], generator)
+        places, times, votes = propose(white, white, comb, sensors, known, generator)
         order = votes.argsort(descending=True)[:_ARRIVALS]
         order = order[votes[order] >= 0.7 * votes.max()]
         return places[order], times[order], votes[order]
 
-    if error * array.traces.radius > 2 * comb.step:  # too wide for the arrivals to lock on
-        trials = np.unique(np.clip(speed * np.exp(min(error, 0.15) * np.linspace(-2.5, 2.5, 11)), *bounds)).tolist()
-        speed = max(trials, key=lambda trial: float(clearest(trial)[2][0]))
+    # The arrivals lock on only near the right speed.
+    trials = np.unique(np.clip(speed * np.exp(min(error, 0.15) * np.linspace(-2.5, 2.5, 11)), *bounds)).tolist()
+    found = {trial: clearest(trial, traces.sensors[:0]) for trial in trials}
+    most_votes = max(float(votes[0]) for _, _, votes in found.values())
+    trials = [trial for trial in trials if found[trial][2][0] >= 0.97 * most_votes]
+    speed = min(trials, key=lambda trial: abs(math.log(trial) - prior))
+    places = found[speed][0]
     table, most = levelled(comb, white, white)[..., : comb.count + LENGTH].contiguous(), comb.step / array.traces.radius
-    for _ in range(2):
-        places, times, _ = clearest(speed)
+    for leeway in (5 * error, error):  # fronts that do not fit yet have too little weight to leave the prior
+        places, times, _ = clearest(speed, places)
         for _ in range(_STEPS):
             sensors = traces.at_speed(speed).sensors
             lateness, times, _ = timings(table, comb, sensors, places, times)
@@ -52,7 +56,7 @@ def estimate_speed(traces: Responses, bounds: tuple[float, float], seed: int) ->
             normals = Normals.of(places, sensors, lateness / scatter, (1 / scatter).expand_as(lateness))
             # Arrivals that overlap, and sensors that are misplaced, disturb all the fronts alike.
             slope, precision = (float(one.mean()) / 4 for one in normals.slowness())
-            step = 0.6 * (slope + (math.log(speed) - prior) / error**2) / (precision + error**-2)
+            step = 0.6 * (slope + (math.log(speed) - prior) / leeway**2) / (precision + leeway**-2)
             stretch = speed / min(max(speed * math.exp(-min(max(step, -most), most)), bounds[0]), bounds[1])
             places = stretch * moved(places, 0.6 * normals.steps(math.log(stretch) / 0.6), sensors, 3 * comb.step)
             speed = speed / stretch

@@ -201,6 +201,7 @@ def recording(device, variant):
 
 
 @case("walls", "field", tolerance=0.1)
+@hall.small_search()
 def room(device, variant):
     data, held = (
         hall.record(hall.scattered(7), 60 if variant == "field" else 110),

@@ -1,6 +1,8 @@
 """A small box, simulated by Allen and Berkley's sum over a lattice of images."""
 
+from contextlib import contextmanager
 from itertools import product
+from unittest import mock
 
 import numpy as np
 
@@ -10,6 +12,16 @@ SPEED, RATE = 343.0, 8000
 BOX = np.array([[0, 0, 0], [3.1, 2.6, 2.2]])
 SOURCE = np.array([0.9, 1.7, 0.8])
 FACTORS = (0.9, 0.7, 0.8, 0.6, 0.85, 0.75)
+
+
+@contextmanager
+def small_search():
+    """Fewer rays and trial places, which suffice for these small arrays."""
+    with (
+        mock.patch("gpytorch_wave.rooms.rays._MOST_RAYS", 150),
+        mock.patch("gpytorch_wave.rooms.beams._MOST_PLACES", 800),
+    ):
+        yield
 
 
 def scattered(count, seed=0, low=(1.5, 0.3, 0.3), high=(2.8, 2.3, 1.9)):

@@ -1,5 +1,6 @@
 """Walls as flags, and responses and animations from `predict`."""
 
+import json
 from argparse import Namespace
 from functools import cache
 
@@ -9,7 +10,7 @@ from PIL import Image
 from scipy.io import wavfile
 
 import gpytorch_wave as gw
-from gpytorch_wave.cli import main, rooms
+from gpytorch_wave.cli import main, rooms, summary
 from tests.rooms.hall import BOX, FACTORS, RATE, SPEED, record, scattered
 
 
@@ -32,6 +33,18 @@ def test_flags_describe_walls():
     assert walls[6:] == [gw.Wall((0, 0, -2), (0, 0, 1), -1), gw.Wall((1, 0, 0), (1, 0, 0))]
     with pytest.raises(ValueError, match="--walls must be X,Y,Z:X,Y,Z"):
         rooms.walls(Namespace(walls="3,2,1", wall=None))
+
+
+def test_the_command_fits_between_walls(tmp_path, capsys):
+    data = record(scattered(7), 90, 0.005)
+    np.savetxt(
+        tmp_path / "rows.csv", np.c_[data.inputs, data.values], delimiter=",", header="x,y,z,t,value", comments=""
+    )
+    flags = ["--walls", "0,0,0:3.1,2.6,2.2", "--speed", "343", "--out", str(tmp_path / "out"), "--no-figures", "--json"]
+    assert main(["fit", str(tmp_path / "rows.csv"), *flags]) == 0
+    walls = json.loads(capsys.readouterr().out)["walls"]
+    np.testing.assert_allclose([wall["reflection"] for wall in walls], FACTORS, atol=0.05)
+    assert "wall 5     (0, 0, -1) · x = -2.2" in summary.as_text(fitted())
 
 
 def test_responses_are_written_as_sound_and_an_earlier_file_is_kept(folder):

@@ -64,6 +64,13 @@ def test_gains_in_millimetres_and_microseconds_far_from_the_origin():
     assert [wall.reflection for wall in result.walls] == list(FACTORS)
 
 
+def test_an_inverted_sensor_is_allowed_for():
+    data = record(scattered(7, 4), 100, 0.005)
+    data = gw.SensorData(data.inputs, data.values.where(data.sensor_index != 3, -data.values))
+    result = gw.fit(data, ["pulse"], walls=WALLS, speed=SPEED)
+    assert codes(result.warnings) == ["inverted"] and z_score(result) < 4 and result.explained_variance > 0.99
+
+
 def test_two_sources():
     sensors, other = scattered(8, 5), np.array([0.5, 0.6, 1.6])
     first, second = record(sensors, 110, 0.005), record(sensors, 110, source=other)

@@ -20,13 +20,18 @@ _AT_ONCE = 2**21  # numbers
 def mirrored(one: FeatureMap, walls: Tensor, order: int | None) -> FeatureMap:
     """The features between the walls (..., W, 5), with up to `order` reflections; None for all that are heard."""
     basis, geometry = one.basis, one.geometry
-    is_compact = isinstance(basis, BlobBasis) or (isinstance(basis, SplineBasis) and basis.reach is None)
-    if order is None and not is_compact:
-        raise ValueError("a source without a radius is heard through every mirror image: give it a radius, or an order")
+    if order is None and not _is_compact(basis):
+        raise ValueError("only a source in three dimensions that has a radius bounds its mirror images: give an order")
     batch = torch.broadcast_shapes(walls.shape[:-2], geometry.shape[:-2])
     rows = functional.pad(walls, (0, geometry.shape[-1] - walls.shape[-1]))
     joined = torch.cat([rows.expand(*batch, -1, -1), geometry.expand(*batch, -1, -1)], -2)
     return FeatureMap(MirroredBasis(basis, walls.shape[-2], order), joined, one.root)
+
+
+def _is_compact(basis: Basis) -> bool:
+    """Whether its waves keep to a Huygens shell that the geometry describes."""
+    is_bounded = getattr(basis, "reach", None) is None and getattr(basis, "dimensions", 3) == 3
+    return is_bounded and isinstance(basis, BlobBasis | SplineBasis)
 
 
 def shell_pairs(ranges: Tensor, fronts: Tensor, radius: float) -> tuple[Tensor, Tensor]:
@@ -64,7 +69,7 @@ class MirroredBasis(Basis):
 
     @property
     def reach(self) -> float | None:
-        """As for `SplineBasis`."""
+        """As for `SplineBasis`, for wrappers that look one level down."""
         return getattr(self.inner, "reach", None)
 
     def rank(self, root: Tensor) -> int:
@@ -93,13 +98,13 @@ class MirroredBasis(Basis):
 
     def _is_sparse(self, x: Tensor, geometry: Tensor, root: Tensor, rate: bool) -> bool:
         is_plain = x.dim() == geometry.dim() == root.dim() == 2 and not (rate or x.requires_grad)
-        return is_plain and type(self.inner) is SplineBasis and self.inner.reach is None
+        return is_plain and type(self.inner) is SplineBasis and _is_compact(self.inner)
 
     def _heard(self, x: Tensor, geometry: Tensor, width: int) -> Iterator[tuple[Images, Tensor, Tensor]]:
         """The images that can reach the rows, a few at a time, with their factors and the walls' offsets."""
         walls, own = geometry[..., : self.walls, :], geometry[..., self.walls :, :].detach().flatten(0, -2)
         shape, rows = walls.reshape(-1, *walls.shape[-2:])[0], x.detach().flatten(0, -2)
-        if self.reach is not None or not isinstance(self.inner, BlobBasis | SplineBasis):
+        if not _is_compact(self.inner):
             images = Images.of(shape, self.order)
         elif len(rows):
             is_blob, center = isinstance(self.inner, BlobBasis), own[:, :3].mean(0)

@@ -23,5 +23,5 @@ class Field(Kind):
         if not all(issubclass(KINDS[kind], Component) for kind in others):
             partners = [name for name, kind in KINDS.items() if issubclass(kind, Component)]
             raise ValueError(f"'field' goes alone or with sources of these kinds: {', '.join(partners)}; got {others}")
-        if not others and request.walls is None and (request.gains or request.region is not None):
-            raise ValueError("gains and a region need a source with a centre beside the field, such as 'pulse'")
+        if not others and request.walls is None and (request.needs_traces or request.region is not None):
+            raise ValueError("gains, noise per sensor and a region need a source with a centre, such as 'pulse'")
