@@ -19,6 +19,7 @@ from .steering import steered_times
 MOST_SOURCES = 5
 _SIGNIFICANT = 6.5  # standard deviations, at the typical sensor; aligning pure noise reaches five
 _ECHO = 0.35  # the correlation with an earlier source from which a signal counts as its echo
+_COMPACT = 8  # periods across the array, below which its sensors share much of a diffuse field
 _SWEEPS = 2
 _LONGEST_LAG = 2**14
 
@@ -45,6 +46,7 @@ class Chorus:
         residual: The traces less the voices and echoes found so far, (q, N).
         amplitudes: Whether the sensors' gains are nominally equal.
         echoes: How many strong echoes were taken out too.
+        places: If the array is compact for the sound, its sensors' positions in samples of travel.
     """
 
     residual: Tensor
@@ -54,6 +56,7 @@ class Chorus:
     tick: Callable[[str], object]
     voices: list[Voice] = field(default_factory=list)
     echoes: int = 0
+    places: np.ndarray | None = None
 
     def find_broadband(self, count: int | None) -> None:
         """Add sources until there are `count`, or by default for as long as they stand out."""
@@ -95,15 +98,14 @@ class Chorus:
         index, taken = len(self.voices), [voice.found for voice in self.voices]
         times, gains = first_alignment(self.residual, self._reach)
         voice = self._heard(index, times, gains, self._reach, [], rounds=2)
-        if (
-            voice is None
-            and not insist
-            or voice
-            and voice.found.is_sound
-            and not (insist and any(map(voice.repeats, self.voices)))
-        ):
+        if voice is None:
+            if not insist:
+                return None
+        elif self.places is None and voice.found.crossing < _COMPACT * voice.found.picks.period:
+            self.places = voice.found.crossing * voice.found.paths.sensors
+        elif voice.found.is_sound and not (insist and any(map(voice.repeats, self.voices))):
             return voice
-        times = steered_times(self.residual, self._paths_for(index), self._reach, taken, self.rng)
+        times = steered_times(self.residual, self._paths_for(index), self._reach, taken, self.rng, self.places)
         gains = np.abs(gains) * (taken[0].signs if taken else 1)
         return self._heard(index, times, gains, self._reach, [], rounds=2) or voice
 
@@ -126,7 +128,7 @@ class Chorus:
     ) -> Voice | None:
         """Measure the arrivals against the stack that `times` give, locate, and stack again."""
         for _ in range(rounds):
-            hearing = listen(self.residual, times, gains, reach)
+            hearing = listen(self.residual, times, gains, reach, self.places)
             if hearing is None or hearing.picks.heard.sum() < 3 or np.median(hearing.scores[:, 0]) < _SIGNIFICANT - 1.5:
                 return None
             picks, pulls = hearing.picks, hearing.pulls

@@ -1,9 +1,10 @@
 """A steady source, a frequency at a time. With the traces aligned on it, their spectra have the covariance
 
-    Cov Y(ω) = S(ω) g gᵀ + diag N_i(ω)
+    Cov Y(ω) = S(ω) g gᵀ + diag N_i(ω) + D(ω) Γ(ω)
 
 S is the source's spectrum, g the gains, and N_i all else that sensor i hears: noise, reverberation, other sources.
-S and N_i are constant over bands. Frequencies are taken as independent, which is Whittle's approximation.
+Γ = sinc(ω|x_i − x_j|/c) is what neighbouring sensors share of a diffuse field, which matters in a compact array.
+D, S and N_i are constant over bands. Frequencies are taken as independent, which is Whittle's approximation.
 """
 
 import math
@@ -12,7 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from scipy.fft import next_fast_len
+from scipy.spatial.distance import cdist
 from torch import Tensor
+
+from ..scene.traces import smoothed
 
 _BLOCK = 2**14
 _BINS, _MOST_BANDS = 24, 192  # independent bins in a band
@@ -68,24 +72,39 @@ class Spectra:
         return values.new_zeros(*values.shape[:-1], int(self.band[-1]) + 1).index_add_(-1, self.band, values)
 
     def covariances(self) -> Tensor:
-        """The real part of the mean of Y Yᴴ in each band, (bands, q, q)."""
-        parts = (torch.view_as_real(part).flatten(1) for part in self.values.split(self.band.bincount().tolist(), -1))
-        return torch.stack([(part @ part.T).double() / (part.shape[1] / 2) for part in parts])
+        """The mean of Y Yᴴ in each band, (bands, q, q)."""
+        parts = (part.flatten(1) for part in self.values.split(self.band.bincount().tolist(), -1))
+        return torch.stack([(part @ part.mH).cdouble() / part.shape[1] for part in parts])
+
+    def coherence(self, places: np.ndarray, times: np.ndarray) -> Tensor:
+        """Γ without its diagonal, (bands, q, q), once the traces are moved by `times`. `places` are in samples."""
+        turning = self.band_turning[:, None, None]
+        apart, lags = turning.new_tensor(cdist(places, places)), turning.new_tensor(times[:, None] - times)
+        return torch.sinc(turning * apart / math.pi) * (apart > 0) * torch.exp(1j * turning * lags)
+
+    @property
+    def band_turning(self) -> Tensor:
+        return self.band_sums(self.turning) / self.band.bincount()
 
 
 @dataclass(frozen=True)
 class Levels:
-    """S (bands, 1), g (q,), N (bands, q), and the standard error of S, by which it is an underestimate."""
+    """S (bands, 1), g (q,), N (bands, q), the standard error by which S is too low, and D Γ if it was fitted."""
 
     source: Tensor
     gains: Tensor
     noise: Tensor
     doubt: Tensor
+    shared: Tensor | None = None
 
     @classmethod
-    def fit(cls, spectra: Spectra, gains: Tensor, fixed_gains: bool = False) -> "Levels":
+    def fit(
+        cls, spectra: Spectra, gains: Tensor, fixed_gains: bool = False, coherence: Tensor | None = None
+    ) -> "Levels":
         """Factor analysis, from these gains. Each sensor is judged against the stack of the others."""
-        covariances = spectra.covariances()
+        whole = spectra.covariances()
+        shared = None if coherence is None else _diffuse_part(whole, gains, coherence)
+        covariances = (whole if shared is None else whole - shared).real
         powers = covariances.diagonal(dim1=1, dim2=2)
         powers = powers + 1e-10 * powers.amax(0) + 1e-30 * powers.max()
         noise, counts = powers, spectra.band.bincount()[:, None] * (spectra.values.shape[1] / spectra.crowding)
@@ -107,7 +126,7 @@ class Levels:
             trust = cls(source, gains, noise, doubt).trust + 1e-300
             heard = (trust * source).sum(0)
             gains = torch.where(heard > 0, (gains + (trust * crossed / others).sum(0) / heard) / 2, gains)
-        return cls(source, gains, noise, doubt)
+        return cls(source, gains, noise, doubt, shared)
 
     @property
     def weights(self) -> Tensor:
@@ -124,3 +143,18 @@ class Levels:
         """The likelihood's weight on the product of a trace with the stack of the others, (bands, q)."""
         error = self.source / (1 + self.source * self.others)
         return error * self.others / (self.noise + self.gains.square() * error)
+
+
+def _diffuse_part(covariances: Tensor, gains: Tensor, coherence: Tensor) -> Tensor:
+    """D Γ, by regression on the products between sensors.
+
+    At low frequencies a source looks just like it, so its share of the power is pooled over many bands.
+    """
+    sizes = covariances.diagonal(dim1=1, dim2=2).real.sqrt().clamp_min(1e-150)
+    scale, is_pair = sizes[:, :, None] * sizes[:, None], 1 - torch.eye(len(gains), device=gains.device)
+    coherence, direct = coherence * gains.sign() * gains.sign()[:, None], gains * gains[:, None] * is_pair / scale
+    direct = direct / direct.norm(dim=(1, 2), keepdim=True).clamp_min(1e-300)
+    distinct = coherence - direct * (direct * coherence.real).sum((1, 2), keepdim=True)
+    sums = torch.stack([(distinct.conj() * one).real.sum((1, 2)) for one in (covariances / scale, distinct)])
+    overlap, size = smoothed(sums, len(scale) / 8)
+    return (overlap / size.clamp_min(1e-12)).clamp(0, 1)[:, None, None] * scale * coherence

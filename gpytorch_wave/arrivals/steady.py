@@ -16,6 +16,7 @@ _FINER = 4
 _PEAKS = 8
 _REFERENCES = 3
 _INVERTED = 3.0  # the cost, in nats, of taking a channel for inverted
+_RAYS, _ECHOES = 48, 6  # directions that are tried; a room is about as uneven as the first echoes from its six walls
 _GROUPS = 32  # of bands, whose errors count as independent
 
 
@@ -64,10 +65,16 @@ def first_alignment(traces: Tensor, reach: int) -> tuple[np.ndarray, np.ndarray]
     return times.cpu().numpy(), gains.cpu().numpy()
 
 
-def listen(traces: Tensor, times: np.ndarray, gains: np.ndarray, reach: int) -> Hearing | None:
-    """Measure each sensor's arrivals against the stack that `times` and `gains` give. None if that is noise."""
+def listen(
+    traces: Tensor, times: np.ndarray, gains: np.ndarray, reach: int, places: np.ndarray | None = None
+) -> Hearing | None:
+    """Measure each sensor's arrivals against the stack that `times` and `gains` give. None if that is noise.
+
+    With the `places` of the sensors (q, 3), in samples, what they share of a diffuse field is taken out first.
+    """
     spectra = Spectra.of(traces, times, 2 * reach)
-    levels = Levels.fit(spectra, spectra.turning.new_tensor(gains * (1 if np.sign(gains).sum() >= 0 else -1)))
+    upright = spectra.turning.new_tensor(gains * (1 if np.sign(gains).sum() >= 0 else -1))
+    levels = Levels.fit(spectra, upright, coherence=None if places is None else spectra.coherence(places, times))
     if not levels.source.any():
         return None
     band, turning, blocks = spectra.band, spectra.turning, spectra.values.shape[1]
@@ -77,7 +84,8 @@ def listen(traces: Tensor, times: np.ndarray, gains: np.ndarray, reach: int) -> 
         (own * (stack - own * weight.to(own.real)).conj()).sum(0)
         for own, weight in zip(spectra.values, weights, strict=True)
     ]
-    crossed = torch.stack(products) * trust / levels.others[band].T
+    diffuse = 0 if levels.shared is None else blocks * (levels.shared * levels.weights[:, None]).sum(-1)[band].T
+    crossed = (torch.stack(products) - diffuse) * trust / levels.others[band].T
     expected = blocks * trust * levels.source[band, 0] + 1e-300
     energy, sharpness = expected.sum(1, keepdim=True), (expected * turning.square()).sum(1, keepdim=True)
     mean_turning = float((expected * turning).sum() / energy.sum())
@@ -98,6 +106,8 @@ def listen(traces: Tensor, times: np.ndarray, gains: np.ndarray, reach: int) -> 
     slopes = (crossed * torch.exp(1j * nearest * turning)).imag * turning / (sharpness * levels.gains[:, None] + 1e-300)
     groups = (expected * turning.square() / sharpness).mean(0).cumsum(0).mul(_GROUPS).long().clamp_max(_GROUPS - 1)
     pulls = slopes.new_zeros(len(slopes), _GROUPS).index_add_(1, groups, slopes) * is_heard[:, None]
+    if places is not None:
+        pulls = torch.cat([pulls, _echo_pulls(spectra, levels, places, times) / sharpness * is_heard[:, None]], 1)
     lag_array, cost_array, gain_array, time_array, error_array = (
         one.cpu().numpy()
         for one in (
@@ -114,6 +124,20 @@ def listen(traces: Tensor, times: np.ndarray, gains: np.ndarray, reach: int) -> 
     if width > 2 * picks.period and np.median(cost_array.max(1)) < 2 * _INVERTED:
         picks = replace(picks, costs=np.where(cost_array > 0, np.inf, 0), repeats=True)
     return Hearing(picks, scores.cpu().numpy(), pulls.cpu().numpy())
+
+
+def _echo_pulls(spectra: Spectra, levels: Levels, places: np.ndarray, times: np.ndarray) -> Tensor:
+    """A room is not quite diffuse: much of its power comes from a few directions, and pulls all bands the same way."""
+    assert levels.shared is not None
+    turning, rays = spectra.band_turning[:, None, None], np.random.default_rng(0).standard_normal((3, _RAYS))
+    lags = turning.new_tensor(times[:, None] - places @ (rays / np.linalg.norm(rays, axis=0)))
+    waves = torch.exp(1j * turning * lags) * levels.gains.sign()[:, None]
+    pattern = spectra.coherence(places, times).abs().square().sum((1, 2))
+    power = (levels.shared.abs().square().sum((1, 2)) / pattern.clamp_min(1e-300)).sqrt()
+    products = (waves * (waves * levels.weights[..., None]).sum(1, keepdim=True).conj()).imag
+    factors = levels.trust / levels.others * (power * spectra.band.bincount() * spectra.values.shape[1])[:, None]
+    pulls = (products * turning * factors[..., None]).sum(0) / (levels.gains[:, None] + 1e-300)
+    return (pulls - pulls.mean(1, keepdim=True)) / math.sqrt(_RAYS * _ECHOES)
 
 
 def tone_picks(lines: Lines, index: int, residual: Tensor, step: float) -> Picks:

@@ -17,7 +17,12 @@ _PROBES, _KEPT, _CHILDREN = 30_000, 150, 24
 
 
 def steered_times(
-    traces: Tensor, paths: Paths, reach: int, taken: list[Location], rng: np.random.Generator
+    traces: Tensor,
+    paths: Paths,
+    reach: int,
+    taken: list[Location],
+    rng: np.random.Generator,
+    places: np.ndarray | None = None,
 ) -> np.ndarray:
     """Each sensor's time at the best place not yet taken. Peaks are widened, and narrow as the probes close in."""
     chosen = rng.permutation(len(traces))[:_SENSORS]
@@ -26,6 +31,15 @@ def steered_times(
     half, few = _FINER * min(reach, spectra.size // 2 - 1), paths.select(chosen)
     crossed = torch.stack([(flat[a] * flat[b].conj()).sum(0) for a, b in zip(first, second, strict=True)])
     signs = taken[0].signs[chosen] if taken else np.ones(len(chosen))
+    if places is not None:  # a diffuse field would pass for a source in the middle of the array
+        apart = spectra.turning.new_tensor(np.linalg.norm(places[chosen[first]] - places[chosen[second]], axis=1))[
+            :, None
+        ]
+        diffuse = (
+            torch.sinc(apart * spectra.turning / np.pi)
+            * spectra.turning.new_tensor(signs[first] * signs[second])[:, None]
+        )
+        crossed = crossed - diffuse * (diffuse * crossed.real).sum(0) / (diffuse.square().sum(0) + 0.02 * len(first))
     curves = (
         torch.fft.irfft(crossed, _FINER * spectra.size) * crossed.real.new_tensor(signs[first] * signs[second])[:, None]
     )

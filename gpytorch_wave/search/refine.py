@@ -83,6 +83,8 @@ def with_sensor_errors(
     for _ in range(_ROUNDS):
         if (found := sensor_errors(recording, hypothesis, domain)) is None:
             break
+        if not found.change:
+            return hypothesis, found
         errors, hypothesis = found, converge(recording, found.hypothesis, domain, noise, keep, rounds=1)
         if found.change < 0.5:
             break

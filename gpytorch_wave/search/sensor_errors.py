@@ -18,6 +18,7 @@ from ..scene.information import field_jacobian, information
 from ..scene.random_effects import Effect, learn_sizes, smooth_modes, whitener
 from ..scene.recording import Recording
 
+_CLEAR = 10.0  # nats
 _MOST_SENSORS, _MOST_DISPLACED, _SMOOTH_FROM = 1024, 48, 12
 
 
@@ -96,9 +97,11 @@ def sensor_errors(recording: Recording, hypothesis: Hypothesis, domain: Domain) 
         calibration = replace(hypothesis.calibration, shifts=torch.tensor(table, device=recording.device))
         return replace(hypothesis.with_vector(vector), calibration=calibration)
 
+    # Errors that barely show widen the standard errors. Estimating each would add more noise than it removes.
+    is_clear = bool(shifts is not None or sizes.log_evidence > learn_sizes(y, jacobian, []).log_evidence + _CLEAR)
     # Shifts that shrink cost a little likelihood. A step beyond where the traces are linear costs much more.
     floor = recording.score(hypothesis) - count
-    trial = next((one for one in map(moved, (1, 0.3, 0.1)) if recording.score(one) > floor), None)
+    trial = next((one for one in map(moved, (1, 0.3, 0.1) * is_clear) if recording.score(one) > floor), None)
     typical = float(
         np.linalg.norm(errors.reshape(-1, count).std(1) / np.append(1, [3**0.5 * hypothesis.speed] * (len(axes) - 1)))
     )

@@ -192,3 +192,11 @@ def test_what_cannot_be_fitted_names_its_cause():
 def test_scenes_by_another_simulator(kind):
     outcome = judge(acoustic_scenes.KINDS[kind](3))
     assert outcome.error < 0.02 and np.abs(outcome.scores).max() < 4 and not outcome.codes
+
+
+def test_a_rooms_diffuse_field_does_not_draw_a_source_into_a_compact_array():
+    scene = acoustic_scenes.noise_on_compact(7015)
+    (source,) = gw.fit(scene.data, ["signal"], speed=SPEED, delay=None).sources
+    ray = scene.centers[0] - scene.positions.mean(0)
+    assert np.arccos(source.direction.numpy() @ ray / np.linalg.norm(ray)) < 3 * source.direction_stderr < 1
+    assert (np.abs(source.center.numpy() - scene.centers[0]) < 4 * source.center_stderr.numpy()).all()
