@@ -26,7 +26,7 @@ RATIOS = [
     ("compiled stepping", "Devito, same walls"),
     ("compiled stepping", "Devito, bare stencil"),
     ("compiled stepping", "Devito, bare, two buffers"),
-    ("whole default call", "Devito, bare stencil"),
+    ("whole compiled call", "Devito, bare stencil"),
     ("eager stepping", "Deepwave"),
 ]
 
@@ -121,15 +121,16 @@ def main():
     times = torch.linspace(0, (args.steps - 1.5) * COURANT / args.cells / CASE.speed, 75)
     job = (grid, start, sensors, args.steps)
 
-    def whole_call():
+    def whole_call(compiled=True):
         options = {"speed": CASE.speed, "sensors": sensors, "times": times, "spacing": 1 / args.cells}
-        return timed(lambda: simulate(CASE.sources[0], **options))
+        return timed(lambda: simulate(CASE.sources[0], compiled=compiled, **options))
 
-    print(f"first default call, with any compilation: {whole_call()[0]:.1f} s")
+    first, eager, compiling = (whole_call(compiled)[0] for compiled in (None, False, True))
+    print(f"first default call: {first:.1f} s; eager: {eager:.1f} s; first compiled call: {compiling:.1f} s")
     contenders = {
         "compiled stepping": our_stepping(CompiledStepper, *job),
         "Devito, same walls": devito_stepping(*job, walls=True),
-        "whole default call": whole_call,
+        "whole compiled call": whole_call,
         "Devito, bare stencil": devito_stepping(*job, walls=False),
         "Devito, bare, two buffers": devito_stepping(*job, walls=False, buffers=2),
         "eager stepping": our_stepping(EagerStepper, *job),

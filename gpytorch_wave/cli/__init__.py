@@ -27,6 +27,13 @@ _COMMANDS = {
     "simulate": (flags.simulate, "make sensor traces with the finite-difference solver"),
     "reproduce": (flags.reproduce, "run the study of Henderson, Noble and Roustant (2023)"),
 }
+_EXAMPLES = {
+    "demo": ["--out demo-fit"],
+    "fit": ["demo-fit/traces.csv --sources position,velocity", "mics.wav --positions mics.csv --speed 343"],
+    "predict": ["demo-fit/fit.npz --grid 48 --out volume.vti"],
+    "simulate": ["--source position:bump:0.5,0.5,0.5:0.2 --speed 1.5 --spacing 0.02 --out traces.csv"],
+    "reproduce": ["--quick --out study"],
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -35,7 +42,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=version("gpytorch_wave"))
     commands = parser.add_subparsers(dest="command", required=True)
     for name, (add_flags, summary) in _COMMANDS.items():
-        command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False)
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog="example:" + "".join(f"\n  gpytorch-wave {name} {example}" for example in _EXAMPLES[name]),
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
         accept_negative_numbers(command)
         add_flags(command)
     args = parser.parse_args(arguments)

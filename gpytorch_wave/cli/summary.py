@@ -24,6 +24,9 @@ def with_error(value: float, error: float) -> str:
         return f"{value:.6g}"
     if not math.isfinite(error):
         return "undetermined"
+    if 1e-7 <= error < 100 and abs(value) < 1e10:
+        decimals = 1 - math.floor(math.log10(error))
+        return f"{value:z.{decimals}f} ± {error:.{decimals}f}"
     digits = 2 + math.floor(math.log10(max(abs(value), error))) - math.floor(math.log10(error))
     return f"{value:.{min(digits, 15)}g} ± {error:.2g}"
 

@@ -24,8 +24,8 @@ from .propagation import Propagator
 from .stepping import make_stepper
 from .walls import wall_margin
 
-# From this many node updates, a run or two repay loading the compiled kernels from the disk cache.
-_WORTH_COMPILING = 3e9
+# From this many node updates, one run repays compiling, even if the compiler's cache is empty.
+_WORTH_COMPILING = 2.5e10
 
 
 class SimulatedData(SensorData):
@@ -87,7 +87,7 @@ def simulate(
         dtype: The precision of the grid. By default float32, or that of `speed` if it is a tensor.
             The traces take the dtype of `sensors` and `times`.
         device: Where to run and leave the result. By default, where `sensors` is.
-        compiled: Whether to use `torch.compile`. By default, only for large jobs.
+        compiled: Whether to use `torch.compile`. By default, only for a job that repays it alone.
         progress: Whether to show a bar. By default, on a terminal once the run has taken a second.
         dimensions: 3, or 2 for the wave equation in x and y. Sensors and points keep three columns, and the
             sensors must share one z. The z of the box and of a `RadialSource` is ignored.
