@@ -42,9 +42,12 @@ class Character:
             )
             traces, notes = replace(traces, values=values), [*notes, lines.describe()]
         period, shortest = shortest_periods(traces.values[:: 1 + len(traces.values) // 16], 0.5, 0.9)
-        excerpt = traces.averaged(int(shortest / _FINEST))
+        excerpt = whole = traces.averaged(int(shortest / _FINEST))
         loudest = int(torch.stack([row.abs().argmax() for row in excerpt.values]).median())
         excerpt = excerpt.span(max(0, min(loudest - _EXCERPT // 2, excerpt.values.shape[1] - _EXCERPT)), _EXCERPT)
+        if excerpt.values.shape != whole.values.shape:
+            span = f"{excerpt.start:.6g} to {float(excerpt.times[-1]):.6g}"
+            notes.append(f"Only the span from {span}, about the loudest sound, was used.")
         onsets = find_onsets(excerpt.values)
         impulse = measure_impulse(onsets) if onsets.is_impulse else None
         has_tones = bool((~lines.is_mains() & (lines.frequencies * traces.step * traces.values.shape[1] > 12)).any())

@@ -14,7 +14,7 @@ from .spectra import Levels, Spectra
 
 _FINER = 4
 _PEAKS = 8
-_REFERENCES = 3
+_REFERENCES, _BLOCKS = 3, 8
 _INVERTED = 3.0  # the cost, in nats, of taking a channel for inverted
 _RAYS, _ECHOES = 48, 6  # directions that are tried; a room is about as uneven as the first echoes from its six walls
 _GROUPS = 32  # of bands, whose errors count as independent
@@ -35,14 +35,17 @@ class Hearing:
 
 
 def whitened_spectra(traces: Tensor, reach: int) -> tuple[Tensor, Tensor, Spectra]:
-    """Some blocks of each trace, flat in the bands that stand out; how loud each is there; and the plain spectra."""
+    """The loudest blocks, flat in the bands that stand out; how loud each trace is there; and the plain spectra."""
     spectra = Spectra.of(traces, np.zeros(len(traces)), 2 * reach)
     powers = torch.stack([spectra.band_sums(own.abs().square().mean(0).double()) for own in spectra.values])
     powers = powers / spectra.band.bincount() + 1e-30 * powers.max()
     typical = powers.median(0).values
     # Bands at the floor count a little, since the source may fill them all.
     share = (1 - typical.quantile(0.1) / typical).clamp_min(0.1)
-    flat = spectra.values[:, :: 1 + spectra.values.shape[1] // 8]
+    # The source may sound for only a part of a long recording.
+    weights = ((share / powers)[:, spectra.band]).to(spectra.values.real)
+    loudness = torch.stack([own.abs().square() @ weight for own, weight in zip(spectra.values, weights, strict=True)])
+    flat = spectra.values[:, loudness.median(0).values.argsort(descending=True)[:_BLOCKS]]
     flat = (flat * (share / powers).sqrt()[:, None, spectra.band]).to(torch.cfloat)
     return flat, (powers / typical * share).sum(1).sqrt(), spectra
 

@@ -27,7 +27,7 @@ from ..scene.kinds import Source
 from ..scene.kinds.signal import Signal
 from ..scene.recording import Recording
 from ..scene.request import Request
-from ..scene.traces import Traces
+from ..scene.traces import BLOCK, Traces
 
 MOST_SORTED = 1_000_000
 SHORTEST = 128  # samples: two bands of frequencies, once the traces are aligned
@@ -111,6 +111,8 @@ def _listen(
         _find(chorus, traces, lines, ~is_hum, count)
     notes = [lines.select(is_hum).describe()] * bool(is_hum.any())
     notes += [f"{chorus.echoes} strong echo(es) were taken out, and are not listed as sources."] * bool(chorus.echoes)
+    if traces.values.shape[1] > BLOCK and any(voice.pulls is None for voice in chorus.voices):
+        notes.append(f"Tones drift, so each was placed by its phases in the first {BLOCK} samples.")
     return chorus, power, notes + traces.notes()
 
 

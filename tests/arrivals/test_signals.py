@@ -130,6 +130,15 @@ def test_a_tone_beside_another_source(other):
     assert max(map(scene.miss, result.sources)) < 0.05
 
 
+def test_a_short_sound_in_a_long_recording():
+    scene = Scene(2, sensors=6, samples=3000)
+    traces = 0.02 * scene.rng.standard_normal((6, 400_000))
+    traces[:, 250_000:253_000] += scene.field(scene.noise()) * np.hanning(3000)
+    result = gw.fit(gw.SensorData.from_traces(scene.positions, np.arange(400_000) / RATE, traces), speed=SPEED)
+    assert [one.kind for one in result.sources] == ["signal"] and scene.miss(result.sources[0]) < 0.02
+    assert scene.score(result.sources[0]) < 4
+
+
 def test_too_low_a_sample_rate_is_said():
     scene = Scene(1, samples=1500)
     data = gw.SensorData.from_traces(scene.positions, scene.times[::3], scene.record(scene.click())[:, ::3])
