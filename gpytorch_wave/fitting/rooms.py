@@ -79,18 +79,18 @@ def _between_walls(recording: Recording, kinds: list[str], request: Request, bar
         notes.append(f"Mirror images carry the first {order} reflections, and a learned field the later sound.")
     if not request.kinds or request.kinds == (Field.kind,):
         notes.append("Between walls one pulse is fitted, unless the sources are listed.")
+    # Where the room is poorly explained, all sensors would seem to misfit.
+    doubts = [doubt for doubt in agreement.doubts if agreement.explained_variance > 0.7 or doubt.code == "inverted"]
+    duration = enclosure.period * enclosure.domain.step  # a pulse marks its start no better
     return Findings(
         hypothesis,
         found.sources(room, errors),
         speed_stderr=hypothesis.speed * float(errors[0]),
-        delay_stderr=float(errors[1])
-        if request.delay is not None or errors[1]
-        else enclosure.period * enclosure.domain.step,
+        delay_stderr=float(errors[1]) or duration * (request.delay is None),
         log_likelihood=float(found.best.sums.log_likelihood()),
         posterior=posterior,
         agreement=agreement,
-        doubts=found.doubts()
-        + [doubt for doubt in agreement.doubts if agreement.explained_variance > 0.7 or doubt.code == "inverted"],
+        doubts=found.doubts() + doubts,
         notes=notes,
         rivals=found.other_answers(),
         walls=found.walls(),
@@ -134,18 +134,18 @@ def _with_the_rest(findings: Findings, data: SensorData, has_field: bool, reques
     sums = left.new_zeros(len(data.positions), 2)
     misfit, power = sums.index_add_(0, data.sensor_index, torch.stack([error, data.values], 1).square()).T
     noise = field.noise * field.units.scale
+    notes = [note for note in findings.notes if "direct sound alone" not in note]
     report = report._replace(explained_variance=(1 - misfit / power).where(power > 0, 0), noise=0 * power + noise)
+    # A diffuse field fits any traces, so one that was not asked for must not hide how well the sources do.
+    agreement = Agreement(1 - float(misfit.sum() / power.sum()), report, [], 0.0)
     return replace(
         findings,
         hypothesis=replace(hypothesis, noise=noise),
         log_likelihood=findings.log_likelihood if findings.sources else learned.log_likelihood,
         posterior=replace(posterior, field=field),
-        # A diffuse field fits any traces, so one that was not asked for must not hide how well the sources do.
-        agreement=Agreement(1 - float(misfit.sum() / power.sum()), report, [], 0.0)
-        if has_field
-        else findings.agreement,
+        agreement=agreement if has_field else findings.agreement,
         doubts=findings.doubts + misfitting(data.names, learned.misfits) * (not findings.sources),
-        notes=findings.notes + _field_notes(learned, has_field, len(data.positions)),
+        notes=notes + _field_notes(learned, has_field, len(data.positions)),
     )
 
 

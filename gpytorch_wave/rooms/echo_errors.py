@@ -68,10 +68,12 @@ class Assessment:
             matrix[own, own] += (covariance(direct, block)[0] + timing)[own, own] + torch.outer(shift, shift)
         errors = matrix.diagonal().sqrt()
         values, vectors = torch.linalg.eigh(matrix / torch.outer(errors, errors).clamp_min(1e-300))
-        root, rivals = errors[:, None] * vectors * values.clamp_min(0).sqrt(), []
+        root = errors[:, None] * vectors * values.clamp_min(0).sqrt()
+        rivals: list[Trial] = []
         for trial in trials[1:]:
-            gap = (trial.room.vector() - best.room.vector())[CENTERS : -2 * len(best.room.walls)]
-            is_apart = (gap.abs() > 3 * errors[CENTERS : -2 * len(best.room.walls)]).any()
+            centers = slice(CENTERS, -2 * len(best.room.walls))
+            gaps = ((trial.room.vector() - one.room.vector()).abs() for one in (best, *rivals))
+            is_apart = all((gap > 3 * errors)[centers].any() for gap in gaps)
             rivals += [trial] * bool(is_apart and trial.score > best.score - _PLAUSIBLE * widening)
         return cls(enclosure, best, root, rivals)
 

@@ -53,10 +53,8 @@ class Enclosure:
         others = [trial for trial in others if trial.score > best.score - 0.1 * len(rows.values)]
         for _ in range(2):
             best = self._gained(self._reweighted(self._sized(best))).refined(8)
-        rivals = []
-        for other in others:
-            room = best.room.with_vector(other.room.vector())
-            rivals.append(Trial(room, best.rows, other.beliefs, None).refined(6))
+        rooms = [best.room.with_vector(other.room.vector()) for other in others] + self._mirror_images(best.room)
+        rivals = [Trial(room, best.rows, self._beliefs(room), None).refined(6) for room in rooms]
         return sorted([best, *rivals], key=lambda trial: -trial.score)
 
     def rows(self, sensors: int, room: Room, images: int) -> Rows:
@@ -84,6 +82,18 @@ class Enclosure:
         ranges, counts = self._ranges(room, order + 1), Images.of(room.walls, order + 1).counts.sum(1)
         reach = room.hypothesis.speed * (self.domain.end - room.hypothesis.delay)
         return order if (ranges[:, counts > order] < reach).any() else None
+
+    def _mirror_images(self, room: Room) -> list[Room]:
+        """The room with each source on the other side of a flat array, which only some walls tell apart."""
+        positions, rooms = self.data.positions, []
+        middle = positions.mean(0)
+        variances, axes = torch.linalg.eigh((positions - middle).T @ (positions - middle))
+        for index, part in enumerate(room.hypothesis.components if variances[0] <= 0.01 * variances[2] else ()):
+            center = middle.new_tensor(part.center)
+            image = center - 2 * ((center - middle) @ axes[:, 0]) * axes[:, 0]
+            if self.domain.holds(image.cpu().numpy()) and heights(room.walls, image).min() >= 0:
+                rooms.append(room.with_part(index, center=tuple(image.tolist())))
+        return rooms
 
     def _order(self, room: Room, images: int) -> int:
         order = 1

@@ -47,11 +47,8 @@ class Array:
         traces = traces.padded(stride) if stride else traces
         size = traces.values.shape[1]
         if stride:  # the modes of the array and of its folds, and the rays' signals
-            needed, advice = (
-                size * (5 * len(traces.sensors) ** 2 + 1e5 / stride),
-                "fit a shorter window or fewer sensors",
-            )
-            require_memory(needed, traces.values.device, "this field", advice)
+            needed = size * (5 * len(traces.sensors) ** 2 + 1e5 / stride)
+            require_memory(needed, traces.values.device, "this field", "fit a shorter window or fewer sensors")
         modes = Modes.of(traces.sensors, frequencies(size, traces.sensors))
         if comb is None:
             coherent, incoherent, _ = learn_spectra(modes, modes.power(traces.values))
@@ -92,9 +89,8 @@ class Fold:
         energy = self.held.values.square().sum(1, keepdim=True)
         self._weights = self.held.heard * (energy + 0.1 * whole.traces.values.square().sum(1).mean() + 1e-30).rsqrt()
         self.errors = self._surprise(self.array.traces.values, self.held.values)
-        self.shares = (self.errors.view_as(self._weights) / (self._weights + 1e-30)).square().sum(1) / (
-            energy[:, 0] + 1e-30
-        )
+        misses = self.errors.view_as(self._weights) / (self._weights + 1e-30)
+        self.shares = misses.square().sum(1) / (energy[:, 0] + 1e-30)
 
     def gain(self, packets: Packets) -> Tensor:
         """What the packets take from `errors`."""
@@ -141,11 +137,7 @@ def learn_field(traces: Responses, seed: int, waves: bool, report: Callable[[str
     """Without `waves`, the field is diffuse."""
     whole, generator = Array.of(traces), torch.Generator().manual_seed(seed)
     noise, count, packets = noise_floor(traces), len(traces.sensors), Packets.none(traces.sensors)
-    period = min(max(count // 2, 3), 7) if count < 16 else 7
-    rank = spread_out(traces.sensors, count).argsort()
-    # The outermost sensor is always kept, so that a fold interpolates.
-    masks = [((count - 1 - rank) % period == turn) & (rank > 0) for turn in range(period)] if count > 2 else []
-    masks = [mask for mask in masks[: math.ceil(_HELD_OUT * period / count - 0.35) or 1] if mask.any()]
+    masks = _held_out(traces.sensors)
     folds = [Fold(whole, mask) for mask in masks]
     blends = [packets] * len(folds)
     if waves and count >= FEWEST_SENSORS:
@@ -166,6 +158,15 @@ def learn_field(traces: Responses, seed: int, waves: bool, report: Callable[[str
     factors = factors * min(max(error / (alone + 1e-30), 0.03), 1) ** (count / len(folds[0].array.traces.sensors) - 1)
     field = replace(field, factors=factors[: len(field.power)], noise=min(noise, least))
     return Learned(field, score, (error, alone), _misfits(traces, foretold))
+
+
+def _held_out(sensors: Tensor) -> list[Tensor]:
+    """Each fold's sensors, spread over the array. The outermost is always heard."""
+    count = len(sensors)
+    period, rank = min(max(count // 2, 3), 7), spread_out(sensors, count).argsort()
+    turns = range(min(max(math.ceil(_HELD_OUT * period / count - 0.35), 1), period)) if count > 2 else ()
+    masks = [((count - 1 - rank) % period == turn) & (rank > 0) for turn in turns]
+    return [mask for mask in masks if mask.any()]
 
 
 def _waves(
@@ -281,7 +282,9 @@ def noise_floor(traces: Responses) -> float:
 def _stride(traces: Responses) -> int:
     """The largest step of the comb that keeps nearly all of the power which stands above the noise."""
     power = torch.fft.rfft(traces.values).abs().square().mean(0)
-    excess = (power - 1.5 * power[-(len(power) // 4) :].median()).clamp_min(0).cumsum(0)
+    # An impulse is as level as noise in frequency, but not in time.
+    floor = min(float(power[-(len(power) // 4) :].median()), 2 * noise_floor(traces) ** 2 * traces.values.shape[1])
+    excess = (power - 1.5 * floor).clamp_min(0).cumsum(0)
     highest = int((excess < 0.997 * excess[-1]).sum()) + 1
     return max(min(int(0.9 * len(power) / highest), len(power) // 32), 1)
 

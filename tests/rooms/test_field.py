@@ -9,7 +9,9 @@ import torch
 import gpytorch_wave as gw
 from benchmarks.room_cases import Case, measured_line
 from gpytorch_wave.rooms.diffuse import Diffuse, Modes, coherence, frequencies, interpolate
+from gpytorch_wave.rooms.learning import Array
 from gpytorch_wave.rooms.packets import LENGTH, Comb, Spreading
+from gpytorch_wave.rooms.responses import Responses
 from tests.rooms.hall import BOX, RATE, SPEED, coverage, error, pulse, record, scattered, small_search
 
 LINE = (1.4, 0.6, 1.2), (2.9, 0.6, 1.2)
@@ -100,6 +102,12 @@ def test_beside_a_source_it_takes_the_echoes_of_walls_that_were_not_given():
     result = gw.fit(heard, ["pulse", "field"], speed=SPEED, walls=gw.Wall.box(*BOX)[4:])
     assert len(result.sources) == 1 and len(result.posterior.field.packets)
     assert error(result, held) < diffuse_error(heard, held) - 4
+
+
+def test_a_white_impulse_over_a_swell_keeps_its_whole_band():
+    traces = 0.05 + torch.eye(200)[50:58].double()
+    data = gw.SensorData.from_traces(scattered(8), np.arange(200) / RATE, traces)
+    assert Array.of(Responses.of(data, data.values, SPEED)).comb.step == 1
 
 
 def test_the_diffuse_solve_is_exact_despite_its_circular_grid():

@@ -53,6 +53,15 @@ def test_echoes_locate_what_direct_waves_cannot(sensors):
     assert result.warnings == [] and z_score(result) < 4 and result.sources[0].center_stderr.max() < 3e-3
 
 
+def test_a_wall_across_a_flat_array_leaves_its_mirror_image():
+    data = record(scattered(7, 0, (1.5, 0.3, 1), (2.8, 2.3, 1)), 110, 0.005, factors=(0.8, 0, 0, 0, 0, 0))
+    result = gw.fit(data, ["pulse"], walls=WALLS[:1], speed=SPEED, delay=None)
+    heights = sorted(one.sources[0].center[2].item() for one in (result, *result.rivals))
+    assert (
+        codes(result.warnings) == ["rival"] and z_score(result) < 3 and heights == pytest.approx([0.8, 1.2], abs=0.02)
+    )
+
+
 def test_gains_in_millimetres_and_microseconds_far_from_the_origin():
     data, gains = record(scattered(7, 4), 110, 0.005), torch.tensor([1, 1.5, 0.7, 1, -1, 1.2, 0.9])
     shift = np.array([4e8, 5e9, 0])
