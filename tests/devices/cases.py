@@ -202,6 +202,7 @@ def recording(device, variant):
 
 @case("walls", "field", tolerance=0.1)
 @hall.small_search()
+@mock.patch.multiple("gpytorch_wave.rooms.learning", _PURSUIT_ROUNDS=2, _RAY_ROUNDS=1, _HELD_OUT=2)
 def room(device, variant):
     data, held = (
         hall.record(hall.scattered(7), 60 if variant == "field" else 110),

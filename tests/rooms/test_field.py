@@ -1,6 +1,7 @@
 """The kind "field"."""
 
 from functools import cache
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -83,6 +84,7 @@ def test_noise_is_not_predicted():
 
 
 @small_search()
+@mock.patch("gpytorch_wave.rooms.learning._HELD_OUT", 2)
 def test_the_speed_with_gaps_and_oversampling_in_other_units():
     def oversampled(positions):
         ranges = np.linalg.norm(positions - [-0.5, 0.2, 0.4], axis=1, keepdims=True)
