@@ -1,4 +1,4 @@
-"""Imaging against non-negative total variation: python -m benchmarks.volume edges | speed | smooth | scale | scans
+"""Imaging against non-negative total variation: python -m benchmarks.volume PART
 
 Times are CPU seconds, so run it on one thread. `scans` takes the folder of the outside data; docs/imaging.md names
 their sources.
@@ -168,22 +168,39 @@ def scans(args):
     response = np.arange(-40, 41) / arrays["sample_rate"], arrays["impulse_response"][975:1056].astype(float)
     mouse = mouse.window(1.5e-5, 3.9e-5).without_offsets()
     pictures |= held_out("mouse", mouse, 4, 1520, (-0.0125, -0.0125), (0.0125, 0.0125), response)
-    figure = Figure(figsize=(18, 9.5), layout="constrained")
-    for axes, (title, picture) in zip(figure.subplots(2, 4).flat, pictures.items(), strict=True):
+    sheet = Figure(figsize=(18, 9.5), layout="constrained")
+    for axes, (title, picture) in zip(sheet.subplots(2, 4).flat, pictures.items(), strict=True):
         axes.imshow(picture.T, origin="lower", cmap="gray", vmax=np.quantile(picture, 0.999))
         axes.set(title=title, xticks=[], yticks=[])
-    figure.savefig(args.figure)
+    sheet.savefig(args.figure)
+
+
+def figure(args):
+    """The picture in the manual."""
+    kinds, sheet = ("vessels", "band_pass", "linear_array"), Figure(figsize=(10.5, 7.4), layout="constrained")
+    for kind, line in zip(kinds, sheet.subplots(3, 4), strict=True):
+        case = edge_phantoms.phantom(kind, args.seeds[0])
+        mean, stddev = image(case).initial_position(case.points)
+        truth, rival = case.truth.flatten(), total_variation(case).image.flatten().double()
+        own = best_scale(mean, truth)
+        pictures = {"truth": truth, "NN-TV": rival * best_scale(rival, truth), "mean": own * mean}
+        for axes, (name, values) in zip(line, (pictures | {"standard deviation": own * stddev}).items(), strict=True):
+            shown = axes.imshow(values.view(case.truth.shape).T, origin="lower", vmin=0, vmax=1, cmap="magma")
+            axes.set(title=name if kind == kinds[0] else "", xticks=[], yticks=[])
+        line[0].set_ylabel(kind.replace("_", " "))
+    sheet.colorbar(shown, ax=sheet.axes, shrink=0.5)
+    sheet.savefig(args.figure, dpi=90)
 
 
 def main():
-    parts = {part.__name__: part for part in (edges, speed, smooth, scale, scans)}
+    parts = {part.__name__: part for part in (edges, speed, smooth, scale, scans, figure)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("folder", nargs="?", help="the outside data, for scans")
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3], help="shape the phantoms and the noise")
     parser.add_argument("--kinds", nargs="+", choices=edge_phantoms.KINDS, default=edge_phantoms.KINDS)
     parser.add_argument("--signed", action="store_true", help="for edges: fit without nonnegative=True")
-    parser.add_argument("--figure", default="scans.png", help="where scans draws its images")
+    parser.add_argument("--figure", default="images.png", help="where scans and figure draw")
     args = parser.parse_args()
     if args.part == "scans" and args.folder is None:
         parser.error("scans needs the folder of the outside data")

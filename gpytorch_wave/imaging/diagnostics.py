@@ -18,6 +18,11 @@ INITIAL_VELOCITY = Doubt(
     "response='auto', and a wave that spreads in a plane, for which there is dimensions=2.",
 )
 COARSE = Doubt("coarse_lattice", "The lattice is as fine as its size allows, but the data hold finer detail.")
+UNCONFIRMED = Doubt(
+    "unconfirmed",
+    "An image from four fifths of the sensors does not predict the others at all, so it may be made of artefacts. "
+    "Check the speed, the delay and the region, or add sensors.",
+)
 GUESSED_RESPONSE = Doubt(
     "estimated_response",
     "The response was estimated with the image, and the bands do not allow for its error. Edges are in place, "

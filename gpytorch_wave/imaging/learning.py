@@ -129,11 +129,8 @@ class Learner:
                 size = dot(gradient, direction).clamp_min(1e-30)
                 if last is not None:  # Polak and Ribière's rule survives the changes of the prior
                     direction.addcmul_(last[0], ((size - dot(last[1], direction)) / last[2]).clamp_min(0))
-                last, field, bent = (
-                    (direction, gradient, size),
-                    self.system.forward(direction),
-                    equations.precision(direction),
-                )
+                last = direction, gradient, size
+                field, bent = self.system.forward(direction), equations.precision(direction)
                 seen = factor * field
                 step = dot(gradient, direction) / (dot(seen, seen) + dot(direction, bent)).clamp_min(1e-30)
                 self.image, self.fitted = self.image + step * direction, self.fitted + step * field
@@ -166,11 +163,8 @@ class Learner:
             factors, self.image, self.fitted = factors / typical, self.image * typical, self.fitted * typical
         own = rows.totals((self.targets - self.per_row(factors) * self.fitted)[:, 0].square()) / rows.counts
         for group in (self.used, ~self.used):  # held-out sensors fit worse through no fault of theirs
-            own = (
-                own.where(~group, own / own[group].median().clamp_min(1e-30))
-                if group.sum() > 2
-                else own.where(~group, 1)
-            )
+            usual = own[group].median() if group.sum() > 2 else own
+            own = own.where(~group, own / usual.clamp_min(1e-30))
         own = own.clamp_min(0.25)
         is_uneven = bool(own.max() > 3 + 30 / rows.counts.min())
         is_own = noise == "per_sensor" or (noise == "auto" and is_uneven)

@@ -167,6 +167,7 @@ def _doubts(request: Request, outcome: Outcome, shift: float) -> list[Doubt]:
         diagnostics.BAND_PASSED: is_filtered,
         diagnostics.GUESSED_RESPONSE: is_estimated(request.response),
         diagnostics.INITIAL_VELOCITY: "velocity" in learner.physics.kinds,
+        diagnostics.UNCONFIRMED: gain(outcome.held_out, outcome.held_out.silent()) <= 0,
         diagnostics.COARSE: outcome.is_coarse,
         CORRELATED: diagnostics.correlation(learner) > max(0.2, 5 / math.sqrt(len(learner.rows))),
     }

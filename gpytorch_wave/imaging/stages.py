@@ -9,7 +9,7 @@ from tqdm.auto import tqdm
 
 from .._checks import require_one_plane
 from ..data.sensor_data import SensorData
-from ..operators.blob_traces import BINS_PER_WIDTH, BYTES_PER_PAIR
+from ..operators.blob_traces import BINS_PER_WIDTH, BYTES_PER_PAIR, MOST_PAIRS
 from ..results.findings import Findings
 from ..scene.recording import Recording
 from ..scene.request import Request
@@ -24,11 +24,11 @@ from .rows import Rows
 from .spectrum import Spectrum
 from .start import first_guess
 from .system import NARROWEST, Physics, View
-from .timing import Focus, Timing, retime, scan
+from .timing import Focus, Timing, arrival_windows, retime, scan
 from .tuning import SMOOTH, gain, sharp_prior, tune
 
-_MOST_NODES = {1: 2**12, 2: 2**16, 3: 2**18}  # by default, for each number of wide axes
-_MOST_PAIRS = 2**26  # of a sensor and a node, by default
+_DEFAULT_NODES = {1: 2**12, 2: 2**16, 3: 2**18}  # at most, for each number of wide axes
+_DEFAULT_PAIRS = 2**26  # of a sensor and a node, at most
 _FEW_PAIRS = 2**18  # so few that a coarser lattice saves nothing
 _MOST_SCANNED = 128  # sensors
 _FIRM = 30  # the wall at zero in the end
@@ -78,6 +78,8 @@ class _Job:
         physics = Physics(speed, delay, 0.0, response)
         job = cls(rows, request, bar, Spectrum.of(rows), region, physics, timing if is_free else None)
         job.require_memory()
+        if not is_free:
+            job.require_overlap(lag)
         if job.is_blind:
             job.physics = replace(physics, response=probe.first_response(rows, job.spectrum, job.exponent))
         return job
@@ -100,7 +102,7 @@ class _Job:
 
     @property
     def default_spacing(self) -> float:
-        most = min(_MOST_NODES[len(wide_axes(self.region))], _MOST_PAIRS / len(self.rows.sensors))
+        most = min(_DEFAULT_NODES[len(wide_axes(self.region))], _DEFAULT_PAIRS / len(self.rows.sensors))
         finest = min(0.65 * self.physics.speed * self.rows.step, 2 * self.detail)
         return spacing_within(self.region, max(self.detail, finest), most)
 
@@ -122,6 +124,18 @@ class _Job:
         needed += 30 * bins * (bins + times) * (self.request.dimensions == 2)
         job = f"an image of {nodes:.3g} blobs, at a spacing of {self.spacing:g}, from {sensors} sensors"
         require_memory(needed, self.region.device, job, "use a larger spacing, a smaller region or fewer sensors")
+        if nodes * sensors >= MOST_PAIRS:
+            raise ValueError(f"{job} has over {MOST_PAIRS:.3g} pairs of a blob and a sensor; use a larger spacing")
+
+    def require_overlap(self, lag: float) -> None:
+        """Raise unless a wave from the region can reach a sensor while it records."""
+        times, (first, last) = self.rows.times, arrival_windows(self.rows, self.region, self.physics)
+        first, last = float(first.min()) + lag, float(last.max()) + lag
+        if first > times[-1] or (last < times[0] and self.request.dimensions == 3):
+            raise ValueError(
+                f"waves from the region reach the sensors between t={first:.4g} and {last:.4g}, but the recording runs "
+                f"from {times[0]:.4g} to {times[-1]:.4g}: check the units of the speed, the delay and the region"
+            )
 
     def tell(self, news: str) -> None:
         self.bar.set_description_str(news)

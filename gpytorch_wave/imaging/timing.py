@@ -105,16 +105,19 @@ def _climb(view: View, start: Physics, timing: Timing, step: float) -> tuple[flo
     return max(((cross_predicted(System(view, one)), one) for one in trials), key=lambda pair: pair[0])
 
 
+def arrival_windows(rows: Rows, region: Tensor, physics: Physics) -> Tensor:
+    """The first and the last time at which a front from the region can pass each sensor, (2, q)."""
+    near, far = rows.sensors - rows.sensors.clamp(region[0], region[1]), (rows.sensors - region[:, None]).abs().amax(0)
+    return torch.stack([near, far]).norm(dim=-1) / physics.speed + physics.delay
+
+
 def _plausible(rows: Rows, region: Tensor, physics: Physics, timing: Timing, shifts: list[float]) -> list[float]:
     """Those with which waves from the region arrive while much of the signal does, and one more on each side."""
     power = smoothed(rows.filled(rows.values).square(), 2)
     energy = (power - 2 * power.quantile(0.3, dim=1, keepdim=True)).clamp_min(0).cumsum(1)
-    near = (rows.sensors - rows.sensors.clamp(region[0], region[1])).norm(dim=1)
-    ends = torch.stack([near, (rows.sensors - region[:, None]).abs().amax(0).norm(dim=1)], dim=1)
     heard = []
     for shift in shifts:
-        trial = timing.shifted(physics, shift)
-        places = (ends / trial.speed + trial.delay - rows.grid.start) / rows.grid.step
+        places = (arrival_windows(rows, region, timing.shifted(physics, shift)).T - rows.grid.start) / rows.grid.step
         heard.append(energy.gather(1, places.clamp(0, rows.grid.size - 1).long()).diff().sum())
     good = (torch.stack(heard) >= 0.7 * torch.stack(heard).max()).nonzero()[:, 0].tolist()
     return shifts[max(good[0] - 1, 0) : good[-1] + 2]

@@ -18,6 +18,7 @@ from .chunking import chunk_rows, slices
 
 BINS_PER_WIDTH = 8
 BYTES_PER_PAIR = 32
+MOST_PAIRS = 2**30 - 2**26  # of a sensor and a blob, for indices of 32 bits
 _BLOCK_TIMES = 32
 _PULSE_STEPS = 128  # in a width, at which the pulse is tabulated
 

@@ -141,6 +141,7 @@ def test_warnings():
         ({"response": ([], [])}, "empty"),
         ({"response": ([0.0], [1.0, 2.0])}, "one lag for each tap"),
         ({"response": "guess"}, "pair"),
+        ({"speed": 1e-3}, "check the units"),
         ({"dimensions": 2}, "share one z"),
         ({"spacing": -1.0}, "positive"),
         ({"delay": 9.0}, "after the last sample"),
