@@ -87,9 +87,9 @@ def speed(args):
 
 
 def smooth(args):
-    """Phantoms with exact traces, in absolute units."""
+    """The draws on which release 0.1 was measured. Their traces are exact solutions, and errors are not rescaled."""
     header("phantom", "array", "error", "covered", "band norm")
-    points, seed = volume_phantoms.voxels(40), args.seeds[0]
+    points, seed = volume_phantoms.voxels(40), 1
     for name, phantom in volume_phantoms.PHANTOMS.items():
         truth = volume_phantoms.truth(sources := phantom(seed), points)
         for array, count in {"sphere": 32, "hemisphere": 32, "plane": 36}.items():
@@ -197,7 +197,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("folder", nargs="?", help="the outside data, for scans")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3], help="shape the phantoms and the noise")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[4, 5, 6], help="shape the phantoms and the noise")
     parser.add_argument("--kinds", nargs="+", choices=edge_phantoms.KINDS, default=edge_phantoms.KINDS)
     parser.add_argument("--signed", action="store_true", help="for edges: fit without nonnegative=True")
     parser.add_argument("--figure", default="images.png", help="where scans and figure draw")

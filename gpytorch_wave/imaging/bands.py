@@ -33,7 +33,8 @@ def cautious(learner: Learner) -> Equations:
     start = SMOOTH if prior.softness and learner.physics.response is None else sharp_prior(learner.view.lattice)
     floor = max(1.6 * prior.floor, start.floor * math.sqrt(prior.edges / start.edges))
     quiet = 3 * max(prior.quiet, start.quiet)
-    return learner.equations(replace(prior, floor=floor, quiet=quiet, softness=max(prior.softness, 0.7)))
+    softness = max(prior.softness, 0.55 if len(learner.view.lattice.shape) == 3 else 0.7)
+    return learner.equations(replace(prior, floor=floor, quiet=quiet, softness=softness))
 
 
 def deviations(learner: Learner, equations: Equations, count: int, width: float, random: torch.Generator) -> Tensor:
@@ -53,8 +54,9 @@ def deviations(learner: Learner, equations: Equations, count: int, width: float,
 
 
 def _is_smooth(learner: Learner) -> bool:
-    """Whether the image is smooth, although the recording would have shown a sharp edge."""
-    return learner.prior.softness > 0 and learner.system.width > 1.5 * learner.physics.speed * learner.rows.step
+    """Whether the image is smooth, although the recording and the lattice would have shown a sharp edge."""
+    finest = max(1.5 * learner.physics.speed * learner.rows.step, 0.65 * learner.view.lattice.spacing)
+    return learner.prior.softness > 0 and learner.system.width > finest
 
 
 def _unresolved(learner: Learner, width: float, random: torch.Generator) -> Tensor:
@@ -65,7 +67,8 @@ def _unresolved(learner: Learner, width: float, random: torch.Generator) -> Tens
         variance = 0.1 * detail
     else:
         faint = (lattice.pooled(image.abs(), 1.5) / 2).clamp_max(0.12 * learner.unit)
-        variance = (1.05 * width / blur) ** 2 * detail + faint.square()
+        # In a volume the same blur changes more, and each node's noise is larger beside the image.
+        variance = ((1.05 * width / blur) ** 2 * detail + faint.square()) * (0.3 if len(lattice.shape) == 3 else 1)
     field = lattice.pooled(image.new_empty(*image.shape[:-1], _BATCH).normal_(generator=random), 1.5)
     return field * (variance / field.square().mean(-1, keepdim=True)).sqrt()
 

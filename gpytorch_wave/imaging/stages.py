@@ -186,8 +186,11 @@ class _Job:
                 self.settle(learner, 6)
             learner.used = used
             self.settle(learner, 4 if has_probe else 10)
-        # Only edges can restore the levels that a probe removes, and no sensor gives credit for that.
-        margin = 0.05 * float(self.rows.counts[~used].sum()) * has_probe
+        # No sensor gives edges credit for the levels that a probe removes, or for detail finer than this lattice.
+        is_blurred = smooth.physics.width > max(1.5 * self.physics.speed * self.rows.step, 0.7 * self.spacing)
+        margin = float(self.rows.counts[~used].sum()) * (0.05 * has_probe if is_blurred else 0.1)
+        if not is_blurred and gain(smooth, sharp) > margin:  # the price of an edge may only have been too high
+            sharp = tune(sharp, self.tell, ("edges",), moves=2)
         learner = tune(smooth if gain(smooth, sharp) > margin else sharp, self.tell)
         for _ in range(6 * self.is_blind):
             self.settle(learner, 8)

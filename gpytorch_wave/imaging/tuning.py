@@ -15,7 +15,7 @@ _ROUNDS = 4
 def sharp_prior(lattice: Lattice) -> Prior:
     """Where the search for sharp objects starts. In a volume each node holds less of the signal."""
     if len(lattice.shape) == 3:
-        return Prior(envelope=0.01, edges=0.1, quiet=0.04, floor=0.015, softness=0.0)
+        return Prior(envelope=0.01, edges=0.035, quiet=0.03, floor=0.007, softness=0.0)
     return Prior(envelope=0.01, edges=0.3, quiet=0.1, floor=0.045, softness=0.0)
 
 
