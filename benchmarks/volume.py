@@ -197,7 +197,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("folder", nargs="?", help="the outside data, for scans")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[4, 5, 6], help="shape the phantoms and the noise")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[7, 8, 9], help="shape the phantoms and the noise")
     parser.add_argument("--kinds", nargs="+", choices=edge_phantoms.KINDS, default=edge_phantoms.KINDS)
     parser.add_argument("--signed", action="store_true", help="for edges: fit without nonnegative=True")
     parser.add_argument("--figure", default="images.png", help="where scans and figure draw")

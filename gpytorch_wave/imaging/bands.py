@@ -46,7 +46,8 @@ def deviations(learner: Learner, equations: Equations, count: int, width: float,
     for _ in range(count // _BATCH):
         noise = factor.new_empty(len(learner.rows), _BATCH).normal_(generator=random) * inflation
         right = learner.system.adjoint(factor * noise) + equations.precision.draw(_BATCH, random) + pull
-        parts.append(equations.solve(right, _STEPS) + _unresolved(learner, width, random))
+        samples = equations.solve(right, _STEPS)
+        parts.append(samples + _unresolved(learner, image + samples.mean(-1, keepdim=True), width, random))
         if (unseen := _unseen(lattice, learner.rows.sensors, image, random)) is not None:
             # A smooth envelope says much about what is not seen; edges that face no sensor can be anywhere.
             parts[-1] += unseen * (0.3 if _is_smooth(learner) else 1)
@@ -59,16 +60,19 @@ def _is_smooth(learner: Learner) -> bool:
     return learner.prior.softness > 0 and learner.system.width > finest
 
 
-def _unresolved(learner: Learner, width: float, random: torch.Generator) -> Tensor:
-    """A smooth random field with the size of what the blobs' blur changes, and of what faint parts may have lost."""
+def _unresolved(learner: Learner, cautious: Tensor, width: float, random: torch.Generator) -> Tensor:
+    """A smooth random field with the size of what the blobs' blur changes, and of what faint parts may have lost.
+
+    The `cautious` image still holds some of a part that the estimate has lost altogether.
+    """
     lattice, image, blur = learner.view.lattice, learner.image, learner.system.width
     detail = lattice.pooled((image - lattice.pooled(image, blur / lattice.spacing / 2 + 0.3)).square(), 0.7)
     if _is_smooth(learner):
         variance = 0.1 * detail
     else:
-        faint = (lattice.pooled(image.abs(), 1.5) / 2).clamp_max(0.12 * learner.unit)
+        faint = (1.4 * lattice.pooled(cautious, 3.0).abs()).clamp_max(0.12 * learner.unit)
         # In a volume the same blur changes more, and each node's noise is larger beside the image.
-        variance = ((1.05 * width / blur) ** 2 * detail + faint.square()) * (0.3 if len(lattice.shape) == 3 else 1)
+        variance = (1.15 * (width / blur) ** 3.5 * detail + faint.square()) * (0.3 if len(lattice.shape) == 3 else 1)
     field = lattice.pooled(image.new_empty(*image.shape[:-1], _BATCH).normal_(generator=random), 1.5)
     return field * (variance / field.square().mean(-1, keepdim=True)).sqrt()
 

@@ -126,12 +126,12 @@ class _Waves:
 def _split_blur(learner: Learner) -> tuple[float, Response | None]:
     """The width of the image's blobs, and the response that makes up the rest of the traces' blur.
 
-    Traces cannot tell a blurred source from a blurred recording. A blur that lasts about one sample is put down
+    Traces cannot tell a blurred source from a blurred recording. Up to a sample of the blur is put down
     to the recorder's anti-aliasing filter, unless the response is known.
     """
     physics, width, step = learner.physics, learner.system.width, learner.physics.speed * learner.rows.step
-    own = max(math.sqrt(max(width**2 - (0.7 * step) ** 2, 0)), NARROWEST * learner.view.lattice.spacing)
-    if physics.response is not None or learner.prior.softness or width > 1.2 * step or own > 0.98 * width:
+    own = max(math.sqrt(max(width**2 - (0.9 * step) ** 2, 0)), NARROWEST * learner.view.lattice.spacing)
+    if physics.response is not None or learner.prior.softness or own > 0.98 * width:
         return width, physics.response
     places = torch.arange(-8, 9, dtype=torch.float64, device=learner.image.device) / 2
     return own, (places * math.sqrt(width**2 - own**2) / physics.speed, torch.softmax(places.square() / -2, 0))
