@@ -18,6 +18,12 @@ INITIAL_VELOCITY = Doubt(
     "response='auto', and a wave that spreads in a plane, for which there is dimensions=2.",
 )
 COARSE = Doubt("coarse_lattice", "The lattice is as fine as its size allows, but the data hold finer detail.")
+CORRELATED = Doubt(
+    "correlated_residuals",
+    "The residuals are correlated in time: the noise is coloured, or the data hold waves that the image does not "
+    "explain. The bands are widened, but hold only if the model suits. Check the speed, the delay, the region and "
+    "the dimensions. If a probe filters the traces, give its response=(lags, taps), or response='auto'.",
+)
 UNCONFIRMED = Doubt(
     "unconfirmed",
     "An image from four fifths of the sensors does not predict the others at all, so it may be made of artefacts. "

@@ -11,7 +11,7 @@ from ..operators.bases.image import ImageBasis
 from ..operators.bases.response import through_response
 from ..operators.blob_basis import blob_geometry
 from ..operators.features import FeatureMap
-from ..results.doubts import CORRELATED, NO_SOURCE, Doubt, speed_on_bound
+from ..results.doubts import NO_SOURCE, Doubt, speed_on_bound
 from ..results.findings import Findings
 from ..results.sensor_report import compare
 from ..scene.hypothesis import Hypothesis
@@ -169,7 +169,7 @@ def _doubts(request: Request, outcome: Outcome, shift: float) -> list[Doubt]:
         diagnostics.INITIAL_VELOCITY: "velocity" in learner.physics.kinds,
         diagnostics.UNCONFIRMED: gain(outcome.held_out, outcome.held_out.silent()) <= 0,
         diagnostics.COARSE: outcome.is_coarse,
-        CORRELATED: diagnostics.correlation(learner) > max(0.2, 5 / math.sqrt(len(learner.rows))),
+        diagnostics.CORRELATED: diagnostics.correlation(learner) > max(0.2, 5 / math.sqrt(len(learner.rows))),
     }
     return found + [doubt for doubt, applies in cases.items() if applies] + diagnostics.about_region(learner)
 

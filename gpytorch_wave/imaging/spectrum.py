@@ -66,5 +66,5 @@ class Spectrum:
         least = self.signal[peak] * (self.frequencies / self.frequencies[max(peak, 1)]) ** (dimensions - 1)
         most = self.power * (1 + 3 * self.scatter) - self.floor * (1 - 3 * self.scatter)
         # Whole octaves, since the spectrum of a simple shape has zeros.
-        octaves = [slice(stop // 2, stop) for stop in (peak * 2 // 3, peak // 2, peak // 3, peak // 4) if stop >= 4]
+        octaves = [slice(stop // 2, stop) for stop in range(2, peak * 2 // 3 + 1)]
         return any(most[octave].sum() < 0.5 * least[octave].sum() for octave in octaves)

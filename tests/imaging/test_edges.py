@@ -10,9 +10,11 @@ import torch
 import gpytorch_wave as gw
 from benchmarks import volume
 from benchmarks.edge_phantoms import SPEED, phantom
-from benchmarks.volume_baselines import best_scale, relative_error
+from benchmarks.volume_baselines import best_scale, relative_error, traces_of
 from gpytorch_wave.cli import main
 from gpytorch_wave.cli.response import read_response
+from gpytorch_wave.imaging.rows import Rows
+from gpytorch_wave.imaging.spectrum import Spectrum
 from gpytorch_wave.results.doubts import codes
 
 
@@ -104,3 +106,14 @@ def test_the_command_takes_a_response_and_two_dimensions(tmp_path):
     assert mean.min() >= 0 and float(mean.sum()) == pytest.approx(float(case.truth.sum()), rel=0.2)
     with pytest.raises(ValueError, match="two columns"):
         read_response(tmp_path / "rows.npy")
+
+
+@pytest.mark.parametrize("kind", ["vessels", "faint", "filled", "linear_array", "two_dimensional"])
+def test_a_probe_is_suspected_only_where_there_is_one(kind):
+    case = phantom(kind, 2, cells=40)
+    lags, (times, traces) = np.arange(-7, 8), traces_of(case.data)
+    taps = np.exp(-((lags / 3.7) ** 2)) * np.cos(0.57 * lags)
+    filtered = np.array([np.convolve(trace, taps - taps.mean(), "same") for trace in traces.numpy()])
+    versions = [case.data, case.data.without_offsets(), gw.SensorData.from_traces(case.data.positions, times, filtered)]
+    found = [Spectrum.of(Rows(one)).lacks_low_frequencies(case.options.get("dimensions", 3)) for one in versions]
+    assert found[:2] == [False, False] and (found[2] or kind != "two_dimensional")
