@@ -133,8 +133,8 @@ def held_out(name, full, stride, speed, low, high, response=None):
     pictures = {"delay-and-sum": delay_and_sum(few, speed, points), "NN-TV": rival.image}
     for label, choice in {"response given" if response else "no response": response, "auto": "auto"}.items():
         result = gw.fit(few, ["volume"], speed=speed, region=[(*low, 0), (*high, 0)], response=choice)
-        (blobs,) = (through_response(one, result.response) for one in result.posterior.maps)
-        predicted = gw.models.WaveSamples([blobs], result.posterior.mean)(others.inputs)[0]
+        maps = [through_response(one, result.response) for one in result.posterior.maps]
+        predicted = gw.models.WaveSamples(maps, result.posterior.mean)(others.inputs)[0]
         codes = ", ".join(warning.code for warning in result.warnings)
         report(f"{name}: held-out error, {label}", f"{relative_error(predicted, others.values):.3f}", codes)
         pictures[label] = result.initial_position(points).mean
