@@ -114,6 +114,7 @@ def test_fit_and_prediction_follow_the_data():
     assert all(tensor.is_cpu and tensor.isfinite().all() for tensor in tensors)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="its Adam makes the step counter on the default device")
 def test_training_follows_the_model():
     data = record([BUMP], 5, samples=30)
     for model, rows in models(data):
