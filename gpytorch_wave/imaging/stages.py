@@ -187,8 +187,9 @@ class _Job:
             learner.used = used
             self.settle(learner, 4 if has_probe else 10)
         # No sensor gives edges credit for the levels that a probe removes, or for detail finer than this lattice.
+        # Where the blur is plainly the object's, the smooth start gains more from tuning, and wins a near tie.
         is_blurred = smooth.physics.width > max(1.5 * self.physics.speed * self.rows.step, 0.7 * self.spacing)
-        margin = float(self.rows.counts[~used].sum()) * (0.05 * has_probe if is_blurred else 0.1)
+        margin = float(self.rows.counts[~used].sum()) * ((0.05 if has_probe else -0.08) if is_blurred else 0.1)
         if not is_blurred and gain(smooth, sharp) > margin:  # the price of an edge may only have been too high
             sharp = tune(sharp, self.tell, ("edges",), moves=2)
         learner = tune(smooth if gain(smooth, sharp) > margin else sharp, self.tell)

@@ -88,7 +88,8 @@ def scan(
         scores[number] = cross_predicted(System(view, trial))
     # A coarse lattice can rank the peaks wrongly, so the highest few meet again on a finer one.
     heights, places = strongest_peaks(scores, 3)
-    peaks = [trials[int(place)] for place in places[heights >= 0.5 * heights[0]]]
+    tops = [int(place) for place in places[heights >= 0.5 * heights[0]]] or [0]
+    peaks = [trials[place] for place in tops]
     finest = spacing_within(region, min(physics.speed / max(spectrum.below(0.9), 1e-300), size / 24), 2 * most)
     finer = min(max(spacing / 2, finest), spacing)
     view = View(rows, Lattice(region, finer), dimensions, finer)
@@ -96,7 +97,9 @@ def scan(
     gaps = [abs(timing.shift(best, one)) for other, one in others if other > 0.9 * score]
     if finest < 0.8 * finer:
         best = _climb(View(rows, Lattice(region, finest), dimensions, finest), best, timing, step / 6)[1]
-    rival = max(gaps, default=0.0)
+    # Ripples on one broad peak, as a linear array gives, are no rivals.
+    has_valley = bool(scores[min(tops) : max(tops) + 1].min() < 0.9 * scores[tops].min())
+    rival = max(gaps, default=0.0) * has_valley
     return Focus(best, region.new_tensor([one.speed for one in trials]), scores, rival * (rival > 2 * step))
 
 
