@@ -56,7 +56,7 @@ def fit(
             allows for reverberation.
         spacing: For a "volume", the distance between the nodes of its lattice. By default the data choose.
         nonnegative: Whether an image is known to be nowhere negative.
-        walls: A list of `Wall`s that reflect the waves.
+        walls: A list of `Wall` objects that reflect the waves.
         response: The sensors' impulse response as (lags, taps), so that a trace is the sum over k of
             taps[k] × field(t − lags[k]); or "auto" to estimate it.
         dimensions: 3, or 2 for the wave equation in x and y. Rows keep their four columns.

@@ -38,7 +38,7 @@ class MirroredKernel(FeatureKernel):
 
     Args:
         wave_kernel: The covariance of w₀: any wave kernel, or a sum or scaling of them, with its sources in the room.
-        walls: `Wall`s that face each other or meet at 90°, 60°, 45° and so on. Factors that are None are learned.
+        walls: Walls that face each other or meet at 90°, 60°, 45° and so on. Factors that are None are learned.
         order: The most reflections. By default every image that reaches the rows counts, which between opposite
             walls needs sources that have a radius.
         **kwargs: `active_dims`; the default is that of `wave_kernel`.
