@@ -69,18 +69,16 @@ class Answer:
 
 @dataclass(frozen=True)
 class Narrator:
-    """Turns locations into answers.
+    """Turns locations into answers. Their sources are points, of radius zero.
 
     Attributes:
         positions: The sensors as the user gave them, (q, 3).
-        duration: Half that of the source's waveform, which gives its radius.
     """
 
     domain: Domain
     positions: Tensor
     names: list[str]
     kind: str
-    duration: float
 
     def answer(self, found: Location, index: int = 0, pulls: np.ndarray | None = None) -> Answer:
         label, errors = diagnostics.source_label(index, self.kind), spread(found, found.best, pulls)
@@ -128,7 +126,7 @@ class Narrator:
         return Source(
             self.kind,
             tensor(place.center),
-            place.speed * self.duration,
+            0.0,
             tensor(np.sqrt(covariance.diagonal()[2:])),
             direction=tensor(ray / (np.linalg.norm(ray) or 1)),
             direction_stderr=min(turn, math.pi),

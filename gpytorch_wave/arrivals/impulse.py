@@ -17,13 +17,12 @@ from torch.nn import functional
 from ..scene.background import filtered, whitening_filter
 from ..scene.reverberation import change_points
 from ..scene.traces import smoothed
-from .picks import Picks
+from .picks import INVERTED, Picks
 
 _ONSET = 0.04  # of a trace's peak power
 _CONTRAST = 12.0  # the power over the noise's at which an onset counts
 _MARGIN = 16  # samples at each end of a segment, which absorb the error of shifting it
 _LONGEST = 16  # periods
-_INVERTED = 3.0  # the cost, in nats, of taking a channel for inverted
 
 
 @dataclass(frozen=True)
@@ -241,7 +240,7 @@ def _coarse(
         likeness *= 1 if signs.sum() >= 0 else -1
         misfits = 1 - np.square(likeness.clip(-1, 1)) + 1e-6
         # Half a period's shift can pass for an inversion, so that must fit clearly better.
-        columns = (np.log(misfits) * 4 + _INVERTED * (likeness < 0)).argmin(1)
+        columns = (np.log(misfits) * 4 + INVERTED * (likeness < 0)).argmin(1)
         signs = np.sign(likeness[rows, columns]) + (likeness[rows, columns] == 0)
         template = signs @ units[rows, columns]
         template /= np.linalg.norm(template)

@@ -70,6 +70,11 @@ class Location:
         return math.exp(self.best.trial[SLOWNESS])
 
     @property
+    def clearance(self) -> float:
+        """The samples that it takes to reach the nearest sensor."""
+        return float(self.paths.distances(self.best.trial).min() * self.crossing)
+
+    @property
     def signs(self) -> np.ndarray:
         return np.where(self.gains < 0, -1.0, 1.0)
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+INVERTED = 3.0  # the cost, in nats, of taking a channel for inverted
+
 
 @dataclass(frozen=True)
 class Picks:

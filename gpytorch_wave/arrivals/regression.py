@@ -6,14 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..scene.random_effects import Effect, Sizes, learn_sizes, smooth_modes, whitener
+from ..scene.random_effects import SMOOTH_FROM, Effect, Sizes, learn_sizes, smooth_modes, whitener
 from ..scene.sensors import TYPICAL_GAIN_ERROR, typical_timing_error
 from .paths import LEVEL, SLOWNESS, Paths
 from .picks import Picks
 
 TIMING, GAIN = 0, 1  # places among the effects
 _STRAY = 0.03  # the share of sensors whose pick is something else, such as an echo
-_SMOOTH_FROM = 12  # sensors
 
 
 @dataclass(frozen=True)
@@ -110,7 +109,7 @@ def _effects(paths: Paths, trial: np.ndarray, errors: np.ndarray, shared: float 
     designs = [(np.eye(rows, count), typical_timing_error(math.exp(trial[SLOWNESS])))]
     if rows > count:  # a source's directivity is shared by neighbouring sensors
         designs.append((block_diag(np.zeros((count, 0)), np.hstack([own, smooth])), TYPICAL_GAIN_ERROR))
-    if count >= _SMOOTH_FROM:  # and so is a bent wavefront
+    if count >= SMOOTH_FROM:  # and so is a bent wavefront
         designs.append((np.eye(rows, count) @ smooth, shared))
     return [Effect(design / errors[:, None], typical) for design, typical in designs]
 

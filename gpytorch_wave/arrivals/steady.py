@@ -9,13 +9,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..scene.background import Lines
-from .picks import Picks
+from .picks import INVERTED, Picks
 from .spectra import Levels, Spectra
 
 _FINER = 4
 _PEAKS = 8
 _REFERENCES, _BLOCKS = 3, 8
-_INVERTED = 3.0  # the cost, in nats, of taking a channel for inverted
 _RAYS, _ECHOES = 48, 6  # directions that are tried; a room is about as uneven as the first echoes from its six walls
 _GROUPS = 32  # of bands, whose errors count as independent
 
@@ -99,7 +98,7 @@ def listen(
     costs = (scores[:, :1].square() - scores.square()) / 4
     # A peak beyond the main one's envelope may be the direct sound beside a louder echo or another source.
     apart = costs.minimum(2 + 10 * (scores[:, :1] / scores).log())
-    costs = torch.where((lags - lags[:, :1]).abs() > 3 * width, apart, costs) + _INVERTED * (heights < 0)
+    costs = torch.where((lags - lags[:, :1]).abs() > 3 * width, apart, costs) + INVERTED * (heights < 0)
     costs = (costs - costs.amin(1, keepdim=True)).nan_to_num(torch.inf, torch.inf)
     gain_errors = 1 / scores[:, 0].clamp_min(1e-9)
     time_errors = gain_errors * (energy / sharpness).sqrt()[:, 0]
@@ -124,7 +123,7 @@ def listen(
         times[:, None] + lag_array, cost_array, gain_array, time_array, error_array, 2 * math.pi / mean_turning
     )
     # In a band so narrow that even the last peak in the list is plausible, so are all the others.
-    if width > 2 * picks.period and np.median(cost_array.max(1)) < 2 * _INVERTED:
+    if width > 2 * picks.period and np.median(cost_array.max(1)) < 2 * INVERTED:
         picks = replace(picks, costs=np.where(cost_array > 0, np.inf, 0), repeats=True)
     return Hearing(picks, scores.cpu().numpy(), pulls.cpu().numpy())
 

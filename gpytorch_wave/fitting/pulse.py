@@ -29,7 +29,6 @@ from ..scene.traces import Traces
 from .assess import exact_model
 
 _PLATEAU = 0.85
-_REVERBERATES = "Later arrivals count as reverberation, so the field holds the direct sound alone."
 
 
 @dataclass(frozen=True)
@@ -48,10 +47,9 @@ def place_pulse(character: Character, names: list[str], request: Request) -> Pla
         return None
     domain, rng = Domain.of(traces, replace(request, delay=None)), np.random.default_rng(request.seed)
     paths = Paths.of(traces.positions.cpu().numpy(), domain)
-    narrator = Narrator(domain, traces.positions, names, Pulse.kind, 0.0)
+    narrator = Narrator(domain, traces.positions, names, Pulse.kind)
     found = locate(paths, impulse.picks, not request.gains, rng)
-    clearance = found.paths.distances(found.best.trial).min() * found.crossing
-    if not found.is_sound or clearance < 1.5 * impulse.picks.period:
+    if not found.is_sound or found.clearance < 1.5 * impulse.picks.period:
         return None
     placed = Placed(found, narrator.answer(found), None)
     if request.delay is None:
@@ -114,7 +112,7 @@ def fit_pulse(character: Character, placed: Placed, names: list[str], request: R
         notes=character.notes
         + answer.notes
         + [diagnostics.LOOSE_DELAY] * (placed.delay is None)
-        + [_REVERBERATES] * reverberates,
+        + [diagnostics.DIRECT_ONLY] * reverberates,
         rivals=rivals_of([answer], log_likelihood),
         sensor_delays=traces.positions.new_tensor(lateness) if lateness.any() else None,
     )
@@ -125,7 +123,7 @@ def _with_waveform(traces: Traces, impulse: Impulse, placed: Placed) -> Fitted:
     found, place, step, tensor = placed.found, placed.answer.place, traces.step, traces.positions.new_tensor
     period, length = impulse.picks.period, len(impulse.waveform)
     # A sensor inside the source's ball would hear an incoming wave too.
-    largest = float(found.paths.distances(found.best.trial).min() * found.crossing)
+    largest = found.clearance
     first, last = max(impulse.onset - 2 * period, 0), length
     middle = min((first + last) / 2, first + _PLATEAU * largest)
     middle = middle if placed.delay is None else (placed.delay - place.emission) / step

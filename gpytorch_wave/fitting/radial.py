@@ -18,7 +18,7 @@ from ..scene.request import Request
 from ..scene.traces import SHORTEST_TRACE
 from ..search.calibration import with_background, with_causality, with_polarity
 from ..search.polish import ignore
-from ..search.refine import converge, with_sensor_errors
+from ..search.refine import MANY_ROWS, converge, with_sensor_errors
 from ..search.sample import search_sample
 from ..search.sensor_errors import sensor_errors
 from ..search.spikes import with_suspects
@@ -27,7 +27,7 @@ from .assess import assess
 from .resume import Progress
 from .variational import fit_variational
 
-_FEWEST_ROWS, _MANY_ROWS = 12, 1_000_000
+_FEWEST_ROWS = 12
 
 
 def fit_radial(recording: Recording, request: Request, bar: tqdm) -> Findings:
@@ -54,7 +54,7 @@ def fit_radial(recording: Recording, request: Request, bar: tqdm) -> Findings:
         else with_suspects(recording, hypothesis)
     )
     # A test of all rows for errors of timing takes several passes, so among many the sample decides whether to.
-    may_err = recording.count <= _MANY_ROWS and not request.is_variational
+    may_err = recording.count <= MANY_ROWS and not request.is_variational
     may_err = may_err or sensor_errors(sample, start.hypothesis, start.domain) is not None
     model, errors = None, None
     if request.is_variational and hypothesis.components:

@@ -9,6 +9,7 @@ from tqdm.auto import tqdm
 
 from ..data.sensor_data import SensorData
 from ..models.posterior import WavePosterior, WaveSamples
+from ..results.diagnostics import DIRECT_ONLY
 from ..results.doubts import Doubt, speed_on_bound
 from ..results.findings import Findings
 from ..results.sensor_report import Agreement, SensorReport, compare, misfitting
@@ -134,7 +135,7 @@ def _with_the_rest(findings: Findings, data: SensorData, has_field: bool, reques
     sums = left.new_zeros(len(data.positions), 2)
     misfit, power = sums.index_add_(0, data.sensor_index, torch.stack([error, data.values], 1).square()).T
     noise = field.noise * field.units.scale
-    notes = [note for note in findings.notes if "direct sound alone" not in note]
+    notes = [note for note in findings.notes if note != DIRECT_ONLY]
     report = report._replace(explained_variance=(1 - misfit / power).where(power > 0, 0), noise=0 * power + noise)
     # A diffuse field fits any traces, so one that was not asked for must not hide how well the sources do.
     agreement = Agreement(1 - float(misfit.sum() / power.sum()), report, [], 0.0)

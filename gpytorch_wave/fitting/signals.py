@@ -54,7 +54,7 @@ def fit_signals(traces: Traces, names: list[str], request: Request, count: int |
     domain = Domain.of(traces, replace(request, delay=None))
     chorus, power, notes = _listen(traces, domain, request, count, bar)
     chorus.voices.sort(key=lambda voice: -float(voice.emission.mean.norm()) * np.linalg.norm(voice.emission.gains))
-    narrator = Narrator(domain, traces.positions, names, Signal.kind, 0.0)
+    narrator = Narrator(domain, traces.positions, names, Signal.kind)
     answers = [narrator.answer(voice.found, index, voice.pulls) for index, voice in enumerate(chorus.voices)]
     sources, doubts = [answer.source for answer in answers], [doubt for answer in answers for doubt in answer.doubts]
     for index in range(len(answers), count or 0):

@@ -21,14 +21,14 @@ _FAILURES = {"no_source", "misfit", "correlated_residuals", "late_recording", "f
 
 
 def solve(recording: Recording, request: Request, bar: tqdm) -> Findings:
-    character = _character(recording, request, bar)
-    if character is not None:
-        names = recording.table.names
+    if (traces := _for_arrivals(recording, request)) is not None:
+        bar.set_description_str("measuring arrivals")
+        character, names = Character.of(traces), recording.table.names
         if (placed := place_pulse(character, names, request)) is not None:
             if request.kinds or not _needs_the_search(character, placed, request):
                 bar.set_description_str("recovering the waveform")
                 return fit_pulse(character, placed, names, request)
-        elif character.is_sustained and (steady := _as_signals(recording, request, bar)) is not None:
+        elif character.is_sustained and (steady := _as_signals(traces, names, request, bar)) is not None:
             return steady
     findings = fit_through_probes(recording, request, bar)
     if request.kinds or request.delay != 0 or not _FAILURES & set(codes(findings.doubts)):
@@ -36,7 +36,7 @@ def solve(recording: Recording, request: Request, bar: tqdm) -> Findings:
     return _with_a_free_start(findings, recording, request, bar)
 
 
-def _character(recording: Recording, request: Request, bar: tqdm) -> Character | None:
+def _for_arrivals(recording: Recording, request: Request) -> Traces | None:
     """None if the kinds that were asked for, or the rows, are not such that arrival times could serve."""
     is_plain = request.walls is None and request.response is None and request.dimensions == 3
     if request.kinds not in ((), (Pulse.kind,)) or request.is_variational or not (is_plain and recording.has_traces):
@@ -44,8 +44,7 @@ def _character(recording: Recording, request: Request, bar: tqdm) -> Character |
     traces = Traces.of(recording.table)
     if traces is None or len(traces.positions) < 3 or traces.values.shape[1] < 48 or not traces.values.any():
         return None
-    bar.set_description_str("measuring arrivals")
-    return Character.of(traces)
+    return traces
 
 
 def _needs_the_search(character: Character, placed: Placed, request: Request) -> bool:
@@ -58,14 +57,11 @@ def _needs_the_search(character: Character, placed: Placed, request: Request) ->
     return later < _ROOM if later else character.impulse.is_symmetric
 
 
-def _as_signals(recording: Recording, request: Request, bar: tqdm) -> Findings | None:
-    traces = Traces.of(recording.table)
-    if traces is None or traces.values.shape[1] < SHORTEST:
+def _as_signals(traces: Traces, names: list[str], request: Request, bar: tqdm) -> Findings | None:
+    if traces.values.shape[1] < SHORTEST:
         return None
     delay = None if request.delay == 0 else request.delay
-    findings = fit_signals(
-        traces, recording.table.names, replace(request, delay=delay), len(request.kinds) or None, bar
-    )
+    findings = fit_signals(traces, names, replace(request, delay=delay), len(request.kinds) or None, bar)
     if not findings.sources or "faint_source" in codes(findings.doubts):
         return None
     doubt = Doubt("not_a_pulse", "The sound goes on for many periods, so it was fitted as a signal and not as a pulse.")

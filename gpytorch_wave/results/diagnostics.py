@@ -6,6 +6,7 @@ from ..scene.domain import Domain
 from .doubts import Doubt
 
 _LOOSE = 0.05  # a relative standard error beyond this is worth a warning
+DIRECT_ONLY = "Later arrivals count as reverberation, so the field holds the direct sound alone."
 LOOSE_DELAY = (
     "A pulse may have any waveform, so the delay only marks its middle: it is determined to about the pulse's "
     "duration, and u0 and v0 depend on that choice."

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.special import erfc, logsumexp
 
+SMOOTH_FROM = 12  # sensors, from which neighbours may share their errors
 _SIZES = 48
 _DECADES = 4.0  # the width of the log-uniform prior
 _SMOOTH_MODES = 24

@@ -12,7 +12,7 @@ from .reverberation import with_reverberation
 from .sensor_errors import SensorErrors, sensor_errors
 from .spikes import with_spikes
 
-_ROUNDS, _MANY_ROWS = 8, 1_000_000
+_ROUNDS, MANY_ROWS = 8, 1_000_000
 # The best of many priors gains a little by chance alone, and is then too sure of itself.
 _MARGIN = 3.0
 
@@ -54,7 +54,7 @@ def converge(
 ) -> Hypothesis:
     """Alternate between the sensors' calibration, the resolution and polishing, until none gains."""
     # On very many rows a pass is dear. The first few steps settle the geometry; the rest only tune the priors.
-    steps, tolerance, enough = (80, 0.002, 0.5) if recording.count <= _MANY_ROWS else (6, 0.05, 50.0)
+    steps, tolerance, enough = (80, 0.002, 0.5) if recording.count <= MANY_ROWS else (6, 0.05, 50.0)
     previous = None
     for _ in range(rounds):
         hypothesis = with_spikes(recording, with_background(recording, hypothesis, hypothesis.calibration.background))

@@ -15,11 +15,11 @@ from ..operators.features import dense_features
 from ..scene.domain import Domain, bounds
 from ..scene.hypothesis import DELAY, Hypothesis
 from ..scene.information import field_jacobian, information
-from ..scene.random_effects import Effect, learn_sizes, smooth_modes, whitener
+from ..scene.random_effects import SMOOTH_FROM, Effect, learn_sizes, smooth_modes, whitener
 from ..scene.recording import Recording
 
 _CLEAR = 10.0  # nats
-_MOST_SENSORS, _MOST_DISPLACED, _SMOOTH_FROM = 1024, 48, 12
+_MOST_SENSORS, _MOST_DISPLACED = 1024, 48
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ def sensor_errors(recording: Recording, hypothesis: Hypothesis, domain: Domain) 
     )
     columns = np.diag(np.tile(is_drawn, len(axes)).astype(float))
     loadings = [columns[:, :count]] + [columns[:, count:] * hypothesis.speed] * (len(axes) > 1)
-    loadings += [columns[:, :count] @ smooth_modes(positions)] if count >= _SMOOTH_FROM else []
+    loadings += [columns[:, :count] @ smooth_modes(positions)] if count >= SMOOTH_FROM else []
     effects = [Effect(root[:, size:] @ loading, 0.0) for loading in loadings]
     jacobian = root[:, :size] * scales
     sizes = learn_sizes(y, jacobian, effects)
