@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch.nn.functional import pad
 
-from gpytorch_wave.operators.blob_traces import BlobTraces
+from gpytorch_wave.operators.blobs.traces import BlobTraces
 
 
 def relative_error(image, truth):

@@ -13,8 +13,9 @@ from torch.utils._pytree import tree_leaves
 import gpytorch_wave as gw
 from gpytorch_wave.kernels import ProfileInterpolationKernel
 from gpytorch_wave.models.exact import gaussian_likelihood
-from gpytorch_wave.operators import spline_basis, spline_gram
 from gpytorch_wave.operators.features import FeatureMap
+from gpytorch_wave.operators.splines import basis as spline_basis
+from gpytorch_wave.operators.splines import gram as spline_gram
 from gpytorch_wave.operators.statistics import statistics
 from tests.devices import emulator, running
 from tests.devices.cases import CASES

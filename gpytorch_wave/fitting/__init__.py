@@ -1,6 +1,6 @@
 """Fitting: `fit`, its result, and training loops for any GPyTorch model."""
 
-from ..kernels.walls import Wall
+from ..kernels.rooms.walls import Wall
 from ..results.ambiguity import Rival
 from ..results.result import FitResult, load
 from ..results.sensor_report import SensorReport

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample, pad
 
-from ..operators.blob_basis import lattice_axes
+from ..operators.blobs.basis import lattice_axes
 
 
 class Lattice:

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..models.posterior import WavePosterior, WaveSamples
 from ..operators.bases.image import ImageBasis
 from ..operators.bases.response import through_response
-from ..operators.blob_basis import blob_geometry
+from ..operators.blobs.basis import blob_geometry
 from ..operators.features import FeatureMap
 from ..results.doubts import NO_SOURCE, Doubt, speed_on_bound
 from ..results.findings import Findings

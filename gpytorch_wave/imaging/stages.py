@@ -9,7 +9,7 @@ from tqdm.auto import tqdm
 
 from .._checks import require_one_plane
 from ..data.sensor_data import SensorData
-from ..operators.blob_traces import BINS_PER_WIDTH, BYTES_PER_PAIR, MOST_PAIRS
+from ..operators.blobs.traces import BINS_PER_WIDTH, BYTES_PER_PAIR, MOST_PAIRS
 from ..results.findings import Findings
 from ..scene.recording import Recording
 from ..scene.request import Request

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..operators.blob_traces import BlobTraces
+from ..operators.blobs.traces import BlobTraces
 from ..scene.response import Response
 from .lattice import Lattice, along_axes
 from .rows import Rows

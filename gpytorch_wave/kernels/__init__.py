@@ -1,16 +1,16 @@
 """GPyTorch kernels on rows of x, y, z, t whose sample paths solve the 3D wave equation."""
 
-from .background import BackgroundKernel, HumKernel, ReverberationKernel
-from .derivative import DerivativeKernel
-from .diffuse import DiffuseFieldKernel
 from .matrix_free import MatrixFreeKernel
-from .mirrored import MirroredKernel
 from .point_source import PointSourceKernel
 from .profile_interpolation import ProfileInterpolationKernel
 from .quadrature import QuadraturePositionKernel, QuadratureVelocityKernel
 from .radial import RadialPositionKernel, RadialPulseKernel, RadialVelocityKernel
-from .response import ResponseKernel
-from .sensor_errors import SensorErrorKernel
+from .rooms.diffuse import DiffuseFieldKernel
+from .rooms.mirrored import MirroredKernel
+from .sensors.background import BackgroundKernel, HumKernel, ReverberationKernel
+from .sensors.derivative import DerivativeKernel
+from .sensors.errors import SensorErrorKernel
+from .sensors.response import ResponseKernel
 from .signal import SignalKernel
 from .speed import WaveSpeed
 from .stationary import StationaryPositionKernel, StationaryVelocityKernel

@@ -13,8 +13,8 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from .._checks import ArrayLike, as_float_tensor, require_finite
+from ..operators.bases.derivative import COLUMNS
 from ..operators.chunking import broadcast
-from ..operators.derivative_basis import COLUMNS
 from ..operators.feature_operator import FeatureOperator
 from ..operators.features import FeatureMap, paired_products
 from ..operators.hooks.module_state import StoredSettings

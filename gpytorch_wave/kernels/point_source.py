@@ -6,10 +6,10 @@ from torch import Tensor
 
 from .._checks import ArrayLike
 from ..operators.features import FeatureMap
-from ..operators.spline_basis import SplineBasis
-from ._centered import CenteredKernel
-from ._waveforms import POINT_CELLS, point_root
+from ..operators.splines.basis import SplineBasis
 from .base import FeatureKernel
+from .centered import CenteredKernel
+from .profiles.waveforms import POINT_CELLS, point_root
 from .speed import WaveSpeed
 
 

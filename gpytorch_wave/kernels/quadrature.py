@@ -14,10 +14,10 @@ from torch import Tensor
 
 from .._checks import ArrayLike
 from ..operators.chunking import chunk_rows, slices, sum_chunks
-from ._base_values import evaluate_base
 from ._binding import call_with
 from ._isotropic import require_differentiable
 from .base import WaveKernel
+from .profiles.base_values import evaluate_base
 from .speed import WaveSpeed
 
 # The relative step in t of the position kernel's derivative. Autograd cannot replace it: GPyTorch's

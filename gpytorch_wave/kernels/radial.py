@@ -9,11 +9,11 @@ from torch import Tensor
 
 from .._checks import ArrayLike
 from ..operators.features import FeatureMap, dense_features, paired_products
-from ..operators.spline_basis import SplineBasis
-from ._base_values import evaluate_base
-from ._centered import CenteredKernel
-from ._resolution import choose_cells
-from ._waveforms import taper, waveform_root
+from ..operators.splines.basis import SplineBasis
+from .centered import CenteredKernel
+from .profiles.base_values import evaluate_base
+from .profiles.resolution import choose_cells
+from .profiles.waveforms import taper, waveform_root
 from .speed import WaveSpeed
 
 # Nearer to the centre than this fraction of the profile's scale, r is held constant. The wave is even

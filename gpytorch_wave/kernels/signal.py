@@ -7,8 +7,8 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .._checks import ArrayLike
-from ._base_values import evaluate_base
-from ._centered import CenteredKernel
+from .centered import CenteredKernel
+from .profiles.base_values import evaluate_base
 from .speed import WaveSpeed
 
 

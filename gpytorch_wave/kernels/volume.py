@@ -10,12 +10,12 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from .._checks import ArrayLike, as_box, as_dimensions, as_float_tensor, as_points
-from ..operators.blob_basis import WIDTH, BlobBasis, blob_geometry, lattice_axes
+from ..operators.blobs.basis import WIDTH, BlobBasis, blob_geometry, lattice_axes
 from ..operators.features import FeatureMap
 from ..operators.statistics import cholesky
-from ._base_values import evaluate_base
 from ._parameters import Constrained, log_positive, register
 from .base import FeatureKernel, WaveKernel
+from .profiles.base_values import evaluate_base
 from .speed import WaveSpeed
 
 _MOST_BLOBS = 2**24

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._checks import ArrayLike, as_points
 from ..data.sensor_data import SensorData
-from ..kernels._waveforms import point_waveform
+from ..kernels.profiles.waveforms import point_waveform
 from ..operators.chunking import chunk_rows, slices
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..data.stream import Samples
 from ..kernels.base import check_inputs
-from ..kernels.derivative import observes_derivatives
+from ..kernels.sensors.derivative import observes_derivatives
 from ..operators.distributed import data_statistics
 from ..operators.distribution import WaveNormal
 from ..operators.feature_operator import FeatureOperator

@@ -13,8 +13,8 @@ from torch import Tensor
 from .._checks import ArrayLike, as_points
 from ..kernels._parameters import log_positive
 from ..kernels.base import check_inputs
-from ..kernels.derivative import observes_derivatives
 from ..kernels.profile_interpolation import ProfileInterpolationKernel
+from ..kernels.sensors.derivative import observes_derivatives
 from ..operators.distributed import gather_from_ranks
 from ..operators.distribution import WaveNormal
 from ..operators.features import FeatureMap

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from .chunking import chunk_rows, slices, sum_chunks
 from .features import Maps, bases_of, dense_chunks, dense_features, flatten, unflatten
-from .spline_basis import SplineBasis
-from .spline_gram import spline_gram
-from .trace_runs import FEWEST_ROWS, condensed, starts_with_a_trace
+from .splines.basis import SplineBasis
+from .splines.gram import spline_gram
+from .splines.trace_runs import FEWEST_ROWS, condensed, starts_with_a_trace
 
 _MOST_KEPT = 2**21  # condensed rows
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from ..data import SensorData
 from ..fitting import FitResult
 from ..models.signal import SignalPosterior
-from ..operators.blob_basis import is_velocity
+from ..operators.blobs.basis import is_velocity
 from ..scene.kinds import KINDS
 from ..scene.traces import Traces
 from ._common import Truth, save

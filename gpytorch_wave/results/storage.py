@@ -17,9 +17,9 @@ from .._storable import STORABLE
 from ..data.writers import atomic_path
 from ..models import signal  # noqa: F401  (it registers its posterior)
 from ..models.posterior import WavePosterior, WaveSamples
-from ..operators.blob_basis import BlobBasis
+from ..operators.blobs.basis import BlobBasis
 from ..operators.features import FeatureMap
-from ..operators.spline_basis import SplineBasis
+from ..operators.splines.basis import SplineBasis
 from ..scene.hypothesis import Hypothesis
 from ..scene.kinds import KINDS, Component
 from .doubts import Doubt, codes

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..kernels.walls import Wall
+from ..kernels.rooms.walls import Wall
 from ..models.posterior import WavePosterior, WaveSamples
 from ..results.ambiguity import Rival, describe
 from ..results.doubts import NO_SOURCE, SUSPECTS, Doubt, speed_on_bound

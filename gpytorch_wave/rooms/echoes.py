@@ -13,7 +13,7 @@ from torch import Tensor
 from ..operators.features import FeatureMap
 from ..operators.rooms.images import Images
 from ..operators.rooms.mirrored_basis import mirrored, radial_rows, shell_pairs, summed_splines
-from ..operators.spline_basis import SplineBasis
+from ..operators.splines.basis import SplineBasis
 from ..operators.statistics import Statistics
 from ..scene.domain import NOISE_FLOOR
 from ..scene.hypothesis import Hypothesis

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..data.sensor_data import SensorData
-from ..kernels.walls import Wall, heights, wall_table
+from ..kernels.rooms.walls import Wall, heights, wall_table
 from ..operators.rooms.images import Images
 from ..scene.domain import Domain
 from ..scene.hypothesis import Hypothesis

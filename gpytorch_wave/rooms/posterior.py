@@ -11,8 +11,8 @@ from torch import Tensor
 from .._checks import ArrayLike
 from .._storable import storable
 from ..data.stream import Samples
-from ..kernels.mirrored import MirroredKernel
-from ..kernels.walls import Wall, heights, wall_table
+from ..kernels.rooms.mirrored import MirroredKernel
+from ..kernels.rooms.walls import Wall, heights, wall_table
 from ..models.posterior import Estimate, WaveSamples, _as_rows
 from ..models.streaming import StreamingWaveGP
 from ..results.result import model_without_data

@@ -13,12 +13,12 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..kernels import ResponseKernel, WaveSpeed
-from ..kernels._centered import CenteredKernel
 from ..kernels.base import WaveSum
+from ..kernels.centered import CenteredKernel
 from ..operators.bases.planar import in_plane
 from ..operators.bases.response import through_response
 from ..operators.features import FeatureMap
-from ..operators.spline_basis import SplineBasis
+from ..operators.splines.basis import SplineBasis
 from .kinds.component import PER_SOURCE, RADIUS, Component
 from .sensors import Calibration
 

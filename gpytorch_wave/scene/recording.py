@@ -14,9 +14,9 @@ from ..models.posterior import WaveSamples
 from ..operators.chunking import slices
 from ..operators.distributed import sharded_statistics, sum_over_ranks
 from ..operators.features import Maps, combine
-from ..operators.spline_basis import SplineBasis
+from ..operators.splines.basis import SplineBasis
+from ..operators.splines.trace_runs import Runs, condensed
 from ..operators.statistics import Rows, Statistics
-from ..operators.trace_runs import Runs, condensed
 from .hypothesis import Hypothesis
 from .sensor_index import SensorIndex
 from .sensors import SPIKE_WEIGHT, Calibration

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from ..data.sensor_data import SensorData
-from ..kernels.walls import Wall, as_walls, facing, heights, wall_table
+from ..kernels.rooms.walls import Wall, as_walls, facing, heights, wall_table
 
 SLACK = 0.005
 """The share of the room's size by which a wall is taken to be misplaced: 3 cm in 6 m."""

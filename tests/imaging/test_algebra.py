@@ -12,7 +12,7 @@ from gpytorch_wave.imaging.rows import Rows
 from gpytorch_wave.imaging.system import Physics, System, View
 from gpytorch_wave.operators.bases.image import ImageBasis
 from gpytorch_wave.operators.bases.response import through_response
-from gpytorch_wave.operators.blob_basis import BlobBasis, blob_geometry
+from gpytorch_wave.operators.blobs.basis import BlobBasis, blob_geometry
 from gpytorch_wave.operators.features import FeatureMap, combine
 
 PRIOR = Prior(envelope=0.1, edges=0.3, quiet=0.2, floor=0.1, softness=0.0)

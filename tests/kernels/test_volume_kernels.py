@@ -5,8 +5,8 @@ import torch
 import gpytorch_wave as gw
 from gpytorch_wave.kernels import PointSourceKernel, VolumePositionKernel, VolumeVelocityKernel, WaveSpeed
 from gpytorch_wave.models import ExactWaveGP
-from gpytorch_wave.operators.blob_basis import BlobBasis, blob_geometry
-from gpytorch_wave.operators.blob_traces import BlobTraces
+from gpytorch_wave.operators.blobs.basis import BlobBasis, blob_geometry
+from gpytorch_wave.operators.blobs.traces import BlobTraces
 from gpytorch_wave.operators.feature_operator import FeatureOperator
 from gpytorch_wave.simulation import RadialSource, exact_solution
 

@@ -8,8 +8,9 @@ from gpytorch.kernels import ScaleKernel
 
 from gpytorch_wave import kernels
 from gpytorch_wave.models import ExactWaveGP
-from gpytorch_wave.operators import SlowPathWarning, feature_operator, spline_gram, statistics
+from gpytorch_wave.operators import SlowPathWarning, feature_operator, statistics
 from gpytorch_wave.operators.features import dense_features
+from gpytorch_wave.operators.splines import gram as spline_gram
 from gpytorch_wave.operators.strategy import WeightSpaceStrategy
 from tests.references import StockGP, dense_log_likelihood, radial_kernel, random_inputs
 

@@ -6,7 +6,7 @@ import torch
 
 import gpytorch_wave as gw
 from gpytorch_wave.operators import statistics as module
-from gpytorch_wave.operators import trace_runs
+from gpytorch_wave.operators.splines import trace_runs
 from gpytorch_wave.scene.hypothesis import Hypothesis
 from gpytorch_wave.scene.kinds import KINDS
 from tests.kernels.catalogue import KERNELS, assert_near

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import gpytorch_wave as gw
-from gpytorch_wave.operators.blob_basis import BlobBasis
+from gpytorch_wave.operators.blobs.basis import BlobBasis
 from gpytorch_wave.operators.features import FeatureMap
 from gpytorch_wave.plotting import save_figures
 from gpytorch_wave.scene.kinds import KINDS, Component

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..._storable import storable
-from ..blob_basis import REACH, BlobBasis
-from ..blob_traces import BlobTraces
+from ..blobs.basis import REACH, BlobBasis
+from ..blobs.traces import BlobTraces
 from ..chunking import slices
 
 _FEW_PAIRS = {3: 2**25, 2: 2**20}  # of a row and a blob, by dimensions: about a second of exact sums

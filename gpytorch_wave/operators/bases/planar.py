@@ -19,7 +19,7 @@ from torch.nn.functional import pad
 
 from ..._storable import storable
 from ..features import Basis, FeatureMap
-from ..spline_basis import SplineBasis, coefficients_through, cubics
+from ..splines.basis import SplineBasis, coefficients_through, cubics
 from .descent import gauss_legendre
 
 _SMALLEST_RADIUS = 0.02  # of a cell. The wave is even in r, and is held constant within that.

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._storable import storable
 from ..features import Basis, FeatureMap
-from ..spline_basis import SplineBasis, coefficients_through, cubics
+from ..splines.basis import SplineBasis, coefficients_through, cubics
 from .planar import PlanarBasis
 
 Pair = tuple[Tensor | Sequence[float], Tensor | Sequence[float]]

@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..._storable import storable
-from ..blob_basis import REACH, BlobBasis
+from ..blobs.basis import REACH, BlobBasis
 from ..chunking import slices
 from ..features import Basis, FeatureMap
-from ..spline_basis import SplineBasis, cubics
+from ..splines.basis import SplineBasis, cubics
 from .images import Images
 
 _AT_ONCE = 2**21  # numbers

@@ -4,9 +4,9 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ...kernels import PointSourceKernel, WaveSpeed
-from ...kernels._waveforms import POINT_CELLS, point_root
+from ...kernels.profiles.waveforms import POINT_CELLS, point_root
 from ...operators.features import FeatureMap
-from ...operators.spline_basis import SplineBasis
+from ...operators.splines.basis import SplineBasis
 from .component import EVEN, Component, scaled
 
 

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from ...kernels import ProfileInterpolationKernel, WaveSpeed
 from ...kernels._parameters import log_positive
-from ...kernels._waveforms import waveform_root
+from ...kernels.profiles.waveforms import waveform_root
 from ...kernels.radial import RadialKernel
 from ...operators.features import FeatureMap
-from ...operators.spline_basis import SplineBasis
+from ...operators.splines.basis import SplineBasis
 from .component import AMPLITUDE, LENGTH, RADIUS, Component, scaled
 
 CELLS = (24, 32, 48, 64, 96, 128, 192, 256)

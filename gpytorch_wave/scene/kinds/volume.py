@@ -12,7 +12,7 @@ from torch import Tensor
 from ...kernels import VolumePositionKernel, VolumeVelocityKernel, WaveSpeed
 from ...kernels._parameters import log_positive
 from ...kernels.base import WaveSum
-from ...operators.blob_basis import BlobBasis, is_velocity
+from ...operators.blobs.basis import BlobBasis, is_velocity
 from ...operators.features import FeatureMap, Maps
 from .base import Kind, Source
 from .component import scaled

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .features import Basis
+from ..features import Basis
 
 # Row k holds the coefficients of 1, u, u², u³ in the k-th B-spline that is alive in a cell.
 _CUBICS = [[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]

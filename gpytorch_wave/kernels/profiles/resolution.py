@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from ._waveforms import Covariance
+from .waveforms import Covariance
 
 _CHOICES = (32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
 # The variance of the profile's fourth difference over one cell, relative to its own variance.

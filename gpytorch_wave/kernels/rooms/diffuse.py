@@ -9,12 +9,12 @@ from gpytorch.priors import Prior
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from .._checks import ArrayLike, as_float_tensor
-from ..operators.notices import SMALL
-from ..operators.rooms.diffuse_grid import DiffuseGridOperator
-from ._parameters import Constrained, log_positive, register
-from .base import WaveKernel, check_inputs
-from .speed import WaveSpeed, speed_tags
+from ..._checks import ArrayLike, as_float_tensor
+from ...operators.notices import SMALL
+from ...operators.rooms.diffuse_grid import DiffuseGridOperator
+from .._parameters import Constrained, log_positive, register
+from ..base import WaveKernel, check_inputs
+from ..speed import WaveSpeed, speed_tags
 
 
 class DiffuseFieldKernel(WaveKernel):

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .spline_basis import SplineBasis, locate
+from .basis import SplineBasis, locate
 
 SHORTEST = 256  # samples in a trace
 FEWEST_ROWS = 2**14

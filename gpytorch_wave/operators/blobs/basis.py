@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .bases.descent import along_z
-from .chunking import chunk_rows
-from .features import Basis, FeatureMap
+from ..bases.descent import along_z
+from ..chunking import chunk_rows
+from ..features import Basis, FeatureMap
 
 WIDTH = 0.7
 """A blob's standard deviation over the lattice's spacing. Equal weights then ripple by 0.04%."""

@@ -8,11 +8,11 @@ from gpytorch import settings
 from gpytorch.kernels import AdditiveKernel, Kernel, ScaleKernel
 from torch import Tensor
 
-from .._checks import ArrayLike, as_float_tensor, require_finite
-from ..operators.derivative_basis import COLUMNS, DerivativeBasis
-from ..operators.feature_operator import FeatureOperator
-from ..operators.features import FeatureMap
-from .base import FeatureKernel
+from ..._checks import ArrayLike, as_float_tensor, require_finite
+from ...operators.bases.derivative import COLUMNS, DerivativeBasis
+from ...operators.feature_operator import FeatureOperator
+from ...operators.features import FeatureMap
+from ..base import FeatureKernel
 
 
 class DerivativeKernel(FeatureKernel):

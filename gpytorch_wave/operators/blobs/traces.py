@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from .blob_basis import REACH, blob_wave
-from .chunking import chunk_rows, slices
+from ..chunking import chunk_rows, slices
+from .basis import REACH, blob_wave
 
 BINS_PER_WIDTH = 8
 BYTES_PER_PAIR = 32

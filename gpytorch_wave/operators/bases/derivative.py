@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from .features import Basis
+from ..features import Basis
 
 COLUMNS = 9
 """x, y, z, t, then the weights of w, ∂w/∂x, ∂w/∂y, ∂w/∂z and ∂w/∂t."""

@@ -8,11 +8,11 @@ from gpytorch import settings
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from .._checks import ArrayLike, as_response
-from ..operators.bases.response import earlier, through_response
-from ..operators.feature_operator import FeatureOperator
-from ..operators.features import Basis, FeatureMap
-from .base import FeatureKernel
+from ..._checks import ArrayLike, as_response
+from ...operators.bases.response import earlier, through_response
+from ...operators.feature_operator import FeatureOperator
+from ...operators.features import Basis, FeatureMap
+from ..base import FeatureKernel
 from .derivative import require_features
 
 

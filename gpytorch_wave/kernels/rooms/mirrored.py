@@ -11,15 +11,15 @@ from linear_operator import to_dense
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from ..operators.feature_operator import FeatureOperator
-from ..operators.features import FeatureMap
-from ..operators.notices import WaveMatrix
-from ..operators.rooms.images import Images
-from ..operators.rooms.mirrored_basis import mirrored
-from ._centered import CenteredKernel
-from ._parameters import Constrained, register
-from .base import FeatureKernel, WaveKernel, check_inputs
-from .speed import speed_tags
+from ...operators.feature_operator import FeatureOperator
+from ...operators.features import FeatureMap
+from ...operators.notices import WaveMatrix
+from ...operators.rooms.images import Images
+from ...operators.rooms.mirrored_basis import mirrored
+from .._parameters import Constrained, register
+from ..base import FeatureKernel, WaveKernel, check_inputs
+from ..centered import CenteredKernel
+from ..speed import speed_tags
 from .walls import Wall, as_walls, facing, heights, wall_table
 
 _FIRST_GUESS = 0.7  # of a factor that is learned

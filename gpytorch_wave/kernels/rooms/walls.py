@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import ArrayLike, as_box, as_float_tensor, require_finite
-from .._storable import storable
-from ..operators.rooms.images import cosines
+from ..._checks import ArrayLike, as_box, as_float_tensor, require_finite
+from ..._storable import storable
+from ...operators.rooms.images import cosines
 
 
 @storable("wall")

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .spline_basis import SplineBasis, cubics, locate
+from .basis import SplineBasis, cubics, locate
 
 
 def spline_gram(

@@ -9,12 +9,12 @@ from gpytorch.priors import LogNormalPrior, NormalPrior, Prior
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from .._checks import ArrayLike, as_points
-from ..operators.bases.sensors import SensedBasis, as_recorded
-from ..operators.feature_operator import FeatureOperator
-from ._parameters import Constrained, log_positive, register
-from .base import ComposableKernel, check_inputs
-from .speed import speed_tags
+from ..._checks import ArrayLike, as_points
+from ...operators.bases.sensors import SensedBasis, as_recorded
+from ...operators.feature_operator import FeatureOperator
+from .._parameters import Constrained, log_positive, register
+from ..base import ComposableKernel, check_inputs
+from ..speed import speed_tags
 
 
 class SensorErrorKernel(ComposableKernel):

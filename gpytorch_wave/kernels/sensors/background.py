@@ -8,14 +8,14 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from .._checks import ArrayLike, as_float_tensor, as_points
-from ..operators.bases.sensors import HumBasis
-from ..operators.features import FeatureMap
-from ._base_values import evaluate_base
-from ._centered import CenteredKernel
-from ._parameters import Constrained, log_positive, register
-from .base import ComposableKernel, FeatureKernel, check_inputs
-from .speed import WaveSpeed
+from ..._checks import ArrayLike, as_float_tensor, as_points
+from ...operators.bases.sensors import HumBasis
+from ...operators.features import FeatureMap
+from .._parameters import Constrained, log_positive, register
+from ..base import ComposableKernel, FeatureKernel, check_inputs
+from ..centered import CenteredKernel
+from ..profiles.base_values import evaluate_base
+from ..speed import WaveSpeed
 
 
 class HumKernel(FeatureKernel):

@@ -13,7 +13,7 @@ import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
-from ..operators.statistics import cholesky
+from ...operators.statistics import cholesky
 
 Covariance = Callable[[Tensor], Tensor]
 """Takes points (..., m, 1) to their covariance matrix (..., m, m)."""

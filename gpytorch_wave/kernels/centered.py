@@ -10,7 +10,7 @@ from torch import Tensor
 from .._checks import ArrayLike, as_dimensions, as_float_tensor
 from ..operators.bases.planar import in_plane
 from ..operators.features import FeatureMap
-from ..operators.spline_basis import spline_geometry
+from ..operators.splines.basis import spline_geometry
 from ._parameters import Constrained, log_positive, register
 from .base import WaveKernel
 

@@ -1,0 +1,1 @@
+"""Kernels for rooms: walls, mirror images and the diffuse field."""

@@ -1,0 +1,1 @@
+"""Kernels for what sensors make of a wave, and for what they record beside it."""

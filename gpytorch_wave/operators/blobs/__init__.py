@@ -1,0 +1,1 @@
+"""Gaussian blobs: the waves from which images are formed."""

@@ -1,0 +1,1 @@
+"""Radial waves as cubic splines, and their sums over rows."""
