@@ -46,4 +46,4 @@ class PointSourceKernel(FeatureKernel, CenteredKernel):
     def feature_maps(self, *inputs: Tensor) -> list[FeatureMap]:
         radius = self.radius.double()
         root = point_root(radius, self.speed.double())
-        return [self._in_medium(FeatureMap(SplineBasis(POINT_CELLS), self._geometry(radius), root))]
+        return [self._in_medium(FeatureMap(SplineBasis(POINT_CELLS, parity=1), self._geometry(radius), root))]

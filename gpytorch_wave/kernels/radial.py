@@ -13,7 +13,7 @@ from ..operators.splines.basis import SplineBasis
 from .centered import CenteredKernel
 from .profiles.base_values import evaluate_base
 from .profiles.resolution import choose_cells
-from .profiles.waveforms import taper, waveform_root
+from .profiles.waveforms import PARITY, taper, waveform_root
 from .speed import WaveSpeed
 
 # Nearer to the centre than this fraction of the profile's scale, r is held constant. The wave is even
@@ -106,7 +106,8 @@ class RadialKernel(CenteredKernel):
             at_least = 0 if plateau is None else math.ceil(12 / (1 - plateau))
             cells = refinement * choose_cells(covariance, extent, self.coordinate == "r2", at_least)
         root = waveform_root(self.kind, self.coordinate, covariance, extent, speed, cells, plateau)
-        return self._in_medium(FeatureMap(SplineBasis(cells, reach), self._geometry(extent), root))
+        basis = SplineBasis(cells, reach, parity=PARITY[self.kind])
+        return self._in_medium(FeatureMap(basis, self._geometry(extent), root))
 
     @torch.no_grad()
     def _reach(self, inputs: tuple[Tensor, ...]) -> float:

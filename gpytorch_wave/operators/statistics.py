@@ -58,14 +58,11 @@ class Statistics:
 
     def with_noise(self, variance: Tensor) -> "Statistics":
         """The statistics if every row's noise variance is multiplied by `variance`, of shape (...)."""
-        variance = variance.double()
-        return Statistics(
-            self.gram / variance[..., None, None],
-            self.projection / variance[..., None, None],
-            self.energy / variance[..., None],
-            self.log_precision - self.count * variance.log(),
-            self.count,
-        )
+        precision = variance.double().reciprocal()
+        factor = precision.view(*precision.shape, 1, 1)
+        log_precision = torch.add(self.log_precision, precision.log(), alpha=self.count)
+        energy = self.energy * precision.unsqueeze(-1)
+        return Statistics(self.gram * factor, self.projection * factor, energy, log_precision, self.count)
 
     def detach(self) -> "Statistics":
         tensors = self.gram, self.projection, self.energy, self.log_precision
@@ -89,18 +86,50 @@ class Statistics:
         identity = torch.eye(self.gram.shape[-1], dtype=self.gram.dtype, device=self.gram.device)
         return torch.linalg.solve_triangular(self.factor.mT, identity, upper=True)
 
+    @cached_property
+    def _evidence(self) -> tuple[Tensor, Tensor]:
+        return _Evidence.apply(self.gram, self.projection, self.factor)
+
     def inv_quad(self) -> Tensor:
         """yᵀ(ΦΦᵀ + P⁻¹)⁻¹y for each column."""
-        whitened = torch.linalg.solve_triangular(self.factor, self.projection, upper=False)
-        return self.energy - whitened.square().sum(-2)
+        return self.energy - self._evidence[0]
 
     def logdet(self) -> Tensor:
         """log det(ΦΦᵀ + P⁻¹)."""
-        return 2 * self.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1) - self.log_precision
+        return self._evidence[1] - self.log_precision
 
     def log_likelihood(self) -> Tensor:
         """The log marginal likelihood of the first column of targets."""
         return -(self.inv_quad()[..., 0] + self.logdet() + self.count * math.log(2 * math.pi)) / 2
+
+
+class _Evidence(torch.autograd.Function):
+    """bᵀA⁻¹b for each column b, and log det A, for A = I + gram = LLᵀ.
+
+    The gradient goes straight to the Gram matrix, at a third of the cost of going through L.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(gram: Tensor, projection: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
+        whitened = torch.linalg.solve_triangular(factor, projection, upper=False)
+        return whitened.square().sum(-2), 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Any) -> None:
+        ctx.save_for_backward(*inputs[1:])
+
+    @staticmethod
+    def backward(ctx: Any, to_explained: Tensor, to_logdet: Tensor) -> tuple[Tensor | None, ...]:
+        projection, factor = ctx.saved_tensors
+        identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+        inverse_root = torch.linalg.solve_triangular(factor, identity, upper=False)
+        mean = inverse_root.mT @ (inverse_root @ projection)
+        pull = mean * to_explained.unsqueeze(-2)
+        by_gram = inverse_root.mT @ inverse_root * to_logdet[..., None, None]
+        by_gram = by_gram - (pull @ mean.mT).sum_to_size(factor.shape)
+        return by_gram, 2 * pull.sum_to_size(projection.shape), None
 
 
 def statistics(maps: Maps, x: Tensor, targets: Tensor, precision: Tensor | None = None) -> Statistics:
@@ -109,10 +138,8 @@ def statistics(maps: Maps, x: Tensor, targets: Tensor, precision: Tensor | None 
     unbatched = all(tensor.dim() == 2 for tensor in rowwise)
     sparse = unbatched and targets.shape[-1] <= 32 and _all_splines(maps)
     # Runs stand in for rows at fixed places and precisions.
-    is_fixed = not torch.is_grad_enabled() or not (
-        x.requires_grad or (precision is not None and precision.requires_grad)
-    )
-    traces = sparse and is_fixed and starts_with_a_trace(x)
+    is_learned = x.requires_grad or (precision is not None and precision.requires_grad)
+    traces = sparse and not (is_learned and torch.is_grad_enabled()) and starts_with_a_trace(x)
     chunks = _sparse_chunks(maps, x.shape[-2], traces) if sparse else dense_chunks(maps, x, targets.shape[-1])
 
     def load(_: slice, x: Tensor, targets: Tensor, precision: Tensor | None = None) -> Rows:
@@ -178,6 +205,7 @@ def _accumulate(
     shared = [torch.stack([one.geometry for one in maps])] if sparse else flatten(maps)
     gram, projection, energy, log_precision = sum_chunks(chunk_sums, chunks, rowwise, shared)
     if sparse:
-        root = torch.block_diag(*(one.root for one in maps))
+        roots = [one.root[basis.unread :] for one, basis in zip(maps, splines, strict=True)]
+        root = torch.block_diag(*roots) if len(roots) > 1 else roots[0]
         gram, projection = root.T @ gram @ root, root.T @ projection
     return Statistics(gram, projection, energy, log_precision, chunks[-1].stop)

@@ -11,6 +11,7 @@ from gpytorch_wave.models import ExactWaveGP
 from gpytorch_wave.operators import SlowPathWarning, feature_operator, statistics
 from gpytorch_wave.operators.features import dense_features
 from gpytorch_wave.operators.splines import gram as spline_gram
+from gpytorch_wave.operators.splines.basis import SplineBasis
 from gpytorch_wave.operators.strategy import WeightSpaceStrategy
 from tests.references import StockGP, dense_log_likelihood, radial_kernel, random_inputs
 
@@ -138,6 +139,39 @@ def test_chunked_sparse_sums_equal_dense_features(skips, monkeypatch):
     leaves = [x, y, precision, *pair[0].parameters()]
     gradients = [torch.autograd.grad(value, leaves, retain_graph=True) for value in (sums.log_likelihood(), dense)]
     torch.testing.assert_close(*gradients, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("skips", [True, False], ids=["cpu", "accelerator"])
+@pytest.mark.parametrize("parities", [(-1,), (1, 0), (-1, 1, 0)])
+def test_the_sums_own_derivatives_match_differences(parities, skips, monkeypatch):
+    monkeypatch.setattr(spline_gram, "_skips_dead_terms", lambda _: skips)
+    generator = torch.Generator().manual_seed(0)
+    x, y, precision, shifts = (
+        torch.rand(shape, generator=generator).double() for shape in ((9, 4), (9, 2), (9,), (len(parities), 1, 6))
+    )
+    geometry = x.new_tensor([0.4, 0.4, 0.4, 0.5, 1.0, 0.2]) + 0.2 * shifts
+    bases = [SplineBasis(2 + k, parity=parity) for k, parity in enumerate(parities)]
+    leaves = [one.requires_grad_() for one in (x, precision, y, geometry)]
+
+    def sums(*tensors):
+        return spline_gram.spline_gram(*tensors, bases)
+
+    assert torch.autograd.gradcheck(sums, leaves, fast_mode=True)
+    assert torch.autograd.gradgradcheck(sums, leaves, fast_mode=True)
+
+
+def test_the_evidence_has_the_gradient_of_the_dense_formula_in_broadcast_batches():
+    generator = torch.Generator().manual_seed(0)
+    features, y = (torch.randn(shape, generator=generator).double() for shape in ((2, 1, 7, 3), (3, 7, 2)))
+
+    def both(features, y):
+        sums = statistics.Statistics(features.mT @ features, features.mT @ y, y.square().sum(-2), y.new_zeros(()), 7)
+        return sums.inv_quad(), sums.logdet()
+
+    dense = features @ features.mT + torch.eye(7)
+    torch.testing.assert_close(both(features, y), ((y * (dense.inverse() @ y)).sum(-2), dense.logdet()))
+    leaves = features.requires_grad_(), y.requires_grad_()
+    assert torch.autograd.gradcheck(both, leaves) and torch.autograd.gradgradcheck(both, leaves, fast_mode=True)
 
 
 @pytest.mark.parametrize("model_class", [StockGP, ExactWaveGP])

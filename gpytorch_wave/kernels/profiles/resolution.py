@@ -1,6 +1,7 @@
 """How many spline cells a base kernel needs."""
 
 import warnings
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -17,7 +18,7 @@ _ROUGH = 3e-2
 @torch.no_grad()
 def choose_cells(covariance: Covariance, extent: Tensor, squared: bool, at_least: int) -> int:
     """The fewest cells in [0, `extent`] that resolve the prior, measured on the prior itself."""
-    choices = [count for count in _CHOICES if count >= at_least] or [_CHOICES[-1]]
+    choices = tuple(count for count in _CHOICES if count >= at_least) or _CHOICES[-1:]
     for counts in filter(None, (choices[:3], choices[3:])):  # one of the first few mostly does
         errors = _roughness(covariance, extent, squared, counts)
         for count, error in zip(counts, errors, strict=True):
@@ -32,11 +33,19 @@ def choose_cells(covariance: Covariance, extent: Tensor, squared: bool, at_least
     return _CHOICES[-1]
 
 
-def _roughness(covariance: Covariance, extent: Tensor, squared: bool, counts: list[int]) -> list[float]:
+def _roughness(covariance: Covariance, extent: Tensor, squared: bool, counts: tuple[int, ...]) -> list[float]:
     """For each number of cells, the largest relative variance of a fourth difference, at three places."""
+    places, differences = _probes(counts, extent.device)
+    points = places * extent[..., None, None]
+    matrix = covariance(points.square() if squared else points)
+    errors = torch.linalg.vecdot(differences @ matrix, differences) / matrix.diagonal(0, -2, -1).amax(-1, keepdim=True)
+    return errors.view(-1, len(counts), 3).amax((0, 2)).tolist()
+
+
+@lru_cache(maxsize=64)
+@torch.inference_mode(False)
+def _probes(counts: tuple[int, ...], device: torch.device) -> tuple[Tensor, Tensor]:
+    """Runs of five knots in [0, 1], and the matrix that takes each run's fourth difference."""
     places = [step / cells + probe * (1 - 4 / cells) for cells in counts for probe in (0, 0.5, 1) for step in range(5)]
-    points, stencil = extent.new_tensor(places)[:, None] * extent[..., None, None], extent.new_tensor([1, -4, 6, -4, 1])
-    matrix = covariance(points.square() if squared else points).reshape(-1, len(places), len(places))
-    variance = matrix.diagonal(dim1=1, dim2=2).amax(-1, keepdim=True)
-    blocks = (matrix.view(-1, len(places) // 5, 5, len(places) // 5, 5) @ stencil).diagonal(dim1=1, dim2=3)
-    return (stencil @ blocks / variance).view(-1, len(counts), 3).amax((0, 2)).tolist()
+    stencil = torch.tensor([1, -4, 6, -4, 1], dtype=torch.float64, device=device)
+    return stencil.new_tensor(places)[:, None], torch.block_diag(*[stencil] * (3 * len(counts)))

@@ -20,9 +20,10 @@ Covariance = Callable[[Tensor], Tensor]
 
 _JITTER = 1e-10  # relative to the mean variance
 POINT_CELLS = 48
+PARITY = {"position": -1, "velocity": 1, "pulse": 0}  # that of F
 
 
-def taper(fraction: Tensor, plateau: float | Tensor) -> Tensor:
+def taper(fraction: Tensor, plateau: float) -> Tensor:
     """A C² step: one for |fraction| up to `plateau`, zero from one on."""
     rest = ((1 - fraction.abs()) / (1 - plateau)).clamp(0, 1)
     return rest**3 * (10 + rest * (6 * rest - 15))
@@ -35,7 +36,7 @@ def waveform_root(
     extent: Tensor,
     speed: Tensor,
     cells: int,
-    plateau: float | Tensor | None,
+    plateau: float | None,
 ) -> Tensor:
     """A square root of the covariance of F's B-spline coefficients, (..., 2 cells + 3, rank).
 
@@ -48,30 +49,35 @@ def waveform_root(
         cells: The number of cells in [0, R].
         plateau: Where the taper starts, as a fraction of R. None for no taper.
     """
-    extent, speed = extent[..., None, None], speed[..., None, None]
-    knots = torch.linspace(-1, 1, 2 * cells + 1, dtype=torch.float64, device=extent.device).unsqueeze(-1)
-    if kind == "pulse":
-        matrix = covariance(knots * extent)
-    elif coordinate == "r2":
-        knots = knots[cells:]
-        matrix = covariance((knots * extent).square())
-    else:  # the profile is [f(r) + f(-r)] / √2, which is smooth through the centre
-        matrix = covariance(knots * extent)
-        matrix = matrix[..., cells:, :] + matrix[..., : cells + 1, :].flip(-2)
-        matrix = (matrix[..., cells:] + matrix[..., : cells + 1].flip(-1)) / 2
-        knots = knots[cells:]
-    level = matrix.detach().diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
-    values = cholesky(matrix + _JITTER * level * torch.eye(len(knots), dtype=knots.dtype, device=knots.device))
+    knots, coefficients = _profile_rule(kind, coordinate, cells, plateau, extent.device)
+    extent, speed = (one.view(*one.shape, 1, 1) for one in (extent, speed))
+    matrix = covariance((knots * extent).square() if coordinate == "r2" and kind != "pulse" else knots * extent)
+    size = coefficients.shape[1]
+    if size < len(knots):  # the profile is [f(r) + f(-r)] / √2, which is smooth through the centre
+        matrix = matrix.reshape(*matrix.shape[:-2], 2, size, 2, size).sum((-4, -2)) / 2
+    level = matrix.detach().diagonal(dim1=-2, dim2=-1).mean(-1, keepdim=True)
+    root = coefficients @ cholesky(matrix + torch.diag_embed((_JITTER * level).expand(*level.shape[:-1], size)))
+    if kind == "velocity":
+        return root * (0.5 / speed if coordinate == "r2" else extent.square() / speed)
+    return root * extent if kind == "position" else root
 
+
+@lru_cache(maxsize=64)
+@torch.inference_mode(False)
+def _profile_rule(
+    kind: str, coordinate: str, cells: int, plateau: float | None, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """For R = 1: the points at which the base kernel is read, and the matrix from the profile to F's coefficients."""
+    knots = torch.linspace(-1, 1, 2 * cells + 1, dtype=torch.float64, device=device)[0 if kind == "pulse" else cells :]
     if kind == "velocity" and coordinate == "r2":
-        return _interpolation("even", cells, False, knots.device) @ values / (2 * speed)
-    if plateau is not None:
-        values = values * taper(knots, plateau)
+        return knots[:, None], _interpolation("even", cells, False, device)
     rule = {"position": "odd", "velocity": "integral", "pulse": "whole"}[kind]
-    coefficients = _interpolation(rule, cells, plateau is not None, knots.device)
+    coefficients = _interpolation(rule, cells, plateau is not None, device)
+    if plateau is not None:
+        coefficients = coefficients * taper(knots, plateau)
     if kind == "pulse":
-        return coefficients @ values
-    return coefficients @ (knots * values) * (extent if kind == "position" else extent.square() / speed)
+        return knots[:, None], coefficients
+    return (knots if coordinate == "r2" else torch.cat([knots, -knots]))[:, None], coefficients * knots
 
 
 def point_waveform(s: Tensor, radius: Tensor, speed: Tensor) -> Tensor:

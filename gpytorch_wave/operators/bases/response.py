@@ -86,9 +86,7 @@ class ResponseBasis(Basis):
         index = cell.long()[..., None] + torch.arange(4, device=root.device)
         at_knots = root.new_zeros(len(knots), len(root)).scatter_add(1, index.flatten(1), values.flatten(1)) @ root
         moved = torch.cat([geometry[0, :4], torch.stack([wider, delay + middle])])[None]
-        return FeatureMap(
-            replace(spline, cells=cells, causal=False), moved, coefficients_through(cells, root.device) @ at_knots
-        )
+        return FeatureMap(type(spline)(cells), moved, coefficients_through(cells, root.device) @ at_knots)
 
     def _summed(self, x: Tensor, wave: Callable[[Tensor], Tensor]) -> Tensor:
         total = self.taps[0] * wave(earlier(x, self.lags[0]))

@@ -4,13 +4,14 @@ Every radial solution is w = [F(ct + r) - F(ct - r)] / 2r for a function F of on
 a sum of B-splines on equal cells over [-R, R] and zero beyond, so a row touches at most eight of them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..chunking import broadcast
 from ..features import Basis
 
 # Row k holds the coefficients of 1, u, u², u³ in the k-th B-spline that is alive in a cell.
@@ -42,23 +43,25 @@ def coefficients_through(cells: int, device: torch.device) -> Tensor:
 
 def spline_geometry(center: Tensor, speed: Tensor, extent: Tensor, delay: Tensor) -> Tensor:
     """Pack a centre (..., 3) and c, R and the start time (each (...)) into shape (..., 1, 6)."""
-    columns = torch.broadcast_tensors(*center.unbind(-1), speed, extent, delay)
-    return torch.stack([column.double() for column in columns], dim=-1).unsqueeze(-2)
+    batch = broadcast(center.shape[:-1], speed.shape, extent.shape, delay.shape)
+    sizes = torch.stack(torch.broadcast_tensors(speed.double(), extent.double(), delay.double()), dim=-1)
+    parts = [one if one.shape[:-1] == batch else one.expand(*batch, -1) for one in (center.double(), sizes)]
+    return torch.cat(parts, dim=-1).unsqueeze(-2)
 
 
 def locate(x: Tensor, geometry: Tensor, cells: int | Tensor, causal: bool) -> tuple[Tensor, Tensor]:
     """Where each row reads F, in cells from -R, and with what weight. Both have shape (..., 2, n)."""
-    columns, parameters = x.mT.contiguous(), geometry.mT
-    speed, extent, delay = parameters[..., 3:, :].split(1, dim=-2)
-    step = extent / cells
-    offsets = columns[..., :3, :] - parameters[..., :3, :]
+    columns = x.mT.contiguous()
+    center, speed, extent, delay = geometry.mT.split([3, 1, 1, 1], dim=-2)
+    places, times = columns.split([3, 1], dim=-2)
+    density, offsets = cells / extent, places - center
     squared = (offsets * offsets).sum(-2, keepdim=True)
-    r = squared.clamp_min((_SMALLEST_RADIUS * step.detach()).square()).sqrt()
+    r = squared.clamp_min((_SMALLEST_RADIUS / density.detach()).square()).sqrt()
     sign = 1 - 2 * torch.arange(2, dtype=x.dtype, device=x.device).unsqueeze(-1)
-    front = (columns[..., 3:, :] - delay) * (speed / step) + cells
+    front = (times - delay) * (speed * density) + cells
     if causal:
-        front = front.masked_fill(columns[..., 3:, :] < delay, _NOWHERE)
-    return torch.addcmul(front, r, sign / step), (sign / 2) / r
+        front = front.masked_fill(times < delay, _NOWHERE)
+    return torch.addcmul(front, r, sign * density), (sign / 2) / r
 
 
 @dataclass(frozen=True)
@@ -69,11 +72,18 @@ class SplineBasis(Basis):
         cells: The number of cells in [0, R].
         reach: R, if it was chosen to cover the inputs and is not a parameter of the kernel.
         causal: Whether the field is zero before the start, instead of running backwards in time.
+        parity: −1 if F is known to be odd and 1 if even. Sums over rows then need only half of the root.
     """
 
     cells: int
     reach: float | None = None
     causal: bool = False
+    parity: int = field(default=0, compare=False)
+
+    @property
+    def unread(self) -> int:
+        """How many of the root's first rows mirror later ones."""
+        return self.cells if self.parity else 0
 
     def features(self, x: Tensor, geometry: Tensor, root: Tensor, rate: bool) -> Tensor:
         cell, u, weight = self._read(x, geometry)
@@ -93,10 +103,8 @@ class SplineBasis(Basis):
         # The weight is ±1 / 2r, and each term of ∂w/∂r is F′ / 2r - weight · F / r.
         half = weight.abs()
         cosine = 2 * half * ((x[..., :3] - geometry[..., :3]) * direction).sum(-1).unsqueeze(-2)
-        outward, spreading = (
-            _slope_powers(u, cosine * half / self._step(geometry)),
-            _powers(u, 2 * cosine * half * weight),
-        )
+        outward = _slope_powers(u, cosine * half / self._step(geometry))
+        spreading = _powers(u, 2 * cosine * half * weight)
         return _weighted_splines(cell, [a - b for a, b in zip(outward, spreading, strict=True)], root)
 
     def combine(self, x: Tensor, geometry: Tensor, root: Tensor, weights: Tensor, rate: bool) -> Tensor:

@@ -7,9 +7,9 @@ between terms are scattered one by one, but only few rows have two terms alive.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
-from itertools import accumulate
-from typing import Any
+from functools import lru_cache, reduce
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,7 +20,7 @@ from .basis import SplineBasis, cubics, locate
 def spline_gram(
     x: Tensor, precision: Tensor | None, weighted: Tensor, geometry: Tensor, bases: Sequence[SplineBasis]
 ) -> tuple[Tensor, Tensor]:
-    """Return BᵀPB and Bᵀz.
+    """Return BᵀPB and Bᵀz. An odd or even F is read at abs(s), so B lacks each basis's `unread` columns.
 
     Args:
         x: Inputs, (n, 4).
@@ -29,43 +29,87 @@ def spline_gram(
         geometry: The sources' geometries, stacked: (sources, 1, 6).
         bases: Each source's basis. They are all causal, or none is.
     """
-    layout, count = _layout(tuple(basis.cells for basis in bases), x.device), len(x)
-    position, weight = locate(x, geometry, layout.cells, bases[0].causal)
-    alive = ((position > 0) & (position < 2 * layout.cells)).flatten(0, 1)
-    if not _skips_dead_terms(x.device):
-        weight = weight * alive.view_as(weight)
-        position = torch.minimum(position.clamp_min(0), 2 * layout.cells - 0.5 * ~alive.view_as(weight))
-    position, weight = position.flatten(), weight.flatten()
+    layout = _layout(tuple((basis.cells, basis.parity) for basis in bases), x.device)
+    return _Sums.apply(*locate(x, geometry, layout.cells, bases[0].causal), precision, weighted, layout)
 
-    def read(term: Tensor, row: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        entry = torch.add(row, term, alpha=count)
-        place = position.index_select(0, entry)
-        cell = place.detach().floor()
-        return cell.long() + layout.starts.index_select(0, term), place - cell, weight.index_select(0, entry)
 
-    def weigh(values: Tensor, row: Tensor) -> Tensor:
-        return values if precision is None else values * precision.index_select(0, row)
+@dataclass(frozen=True)
+class _Layout:
+    size: int  # B-splines in all
+    cells: Tensor  # (sources, 1, 1)
+    mirrors: Tensor  # (4, terms): the place of the mirror, the parity, and the term's first and last cell
+    pairs: Tensor  # (2, pairs of terms)
+    products: Tensor  # (16, 7): from moments to half of a cell's 4×4 block
+    block: Tensor  # (16, 1): a block's places in the flat matrix, from its corner
+    band: Tensor  # (16, cells): the same for all blocks on the diagonal
+    strip: Tensor  # (4, cells): each cell's B-splines
 
-    term, row = _entries(alive)
-    cell, u, w = read(term, row)
-    size = layout.size
-    blocks = layout.products @ _Moments.apply(u, weigh(w * w, row), cell, 7, size - 3)
-    # Half of the symmetric matrix is built, and its transpose added at the end.
-    half = x.new_zeros(size * size).scatter_add(0, layout.band, blocks.flatten() / 2)
 
-    projections = []
-    for column in weighted.unbind(-1):
-        parts = cubics(x.device) @ _Moments.apply(u, w * column.index_select(0, row), cell, 4, size - 3)
-        projections.append(x.new_zeros(size).scatter_add(0, layout.strip, parts.flatten()))
+@lru_cache(maxsize=64)
+@torch.inference_mode(False)
+def _layout(shapes: tuple[tuple[int, int], ...], device: torch.device) -> _Layout:
+    *starts, size = accumulate(((cells if parity else 2 * cells) + 3 for cells, parity in shapes), initial=0)
+    mirrors = [
+        [cells if parity else 0, parity or 1, start, end - 4]
+        for (cells, parity), start, end in zip(shapes, starts, [*starts[1:], size], strict=True)
+    ]
+    four, corners, pieces = torch.arange(4, device=device), torch.arange(size - 3, device=device), cubics(device)
+    degrees, block = (four[:, None] + four).flatten(), (four[:, None] * size + four).view(16, 1)
+    return _Layout(
+        size=size,
+        cells=pieces.new_tensor([cells for cells, _ in shapes]).view(-1, 1, 1),
+        mirrors=pieces.new_tensor(mirrors).repeat_interleave(2, dim=0).T.contiguous(),
+        pairs=torch.triu_indices(2 * len(shapes), 2 * len(shapes), 1, device=device),
+        products=pieces.new_zeros(16, 7).index_add(1, degrees, torch.kron(pieces, pieces)) / 2,
+        block=block,
+        band=block + corners * (size + 1),
+        strip=four[:, None] + corners,
+    )
 
-    pair, row = _entries(alive[layout.pairs[0]] & alive[layout.pairs[1]])
-    if len(row):
-        (cell, u, w), (other_cell, other_u, other_w) = (read(terms[pair], row) for terms in layout.pairs)
-        products = _splines(u, weigh(w, row)).unsqueeze(1) * _splines(other_u, other_w)
-        index = torch.add(other_cell, cell, alpha=size) + layout.block
-        half = half.scatter_add(0, index.flatten(), products.flatten())
-    half = half.view(size, size)
-    return half + half.T, torch.stack(projections, dim=-1)
+
+class _Terms(NamedTuple):
+    """The live terms, one entry each.
+
+    Attributes:
+        place: Its index in the flat result of `locate`.
+        u: Its offset in its cell.
+        direction: −1 where it is read in the mirror, else 1.
+        factor: What the mirror does to its weight.
+        pairs: The entries that share a row, (2, pairs).
+    """
+
+    place: Tensor
+    row: Tensor
+    cell: Tensor
+    u: Tensor
+    weight: Tensor
+    direction: Tensor
+    factor: Tensor
+    pairs: Tensor
+
+    @classmethod
+    def of(cls, position: Tensor, weight: Tensor, layout: _Layout) -> "_Terms":
+        count, alive = position.shape[-1], ((position > 0) & (position < 2 * layout.cells)).flatten(0, 1)
+        term, row = _entries(alive)
+        place = torch.add(row, term, alpha=count)
+        mirror, parity, first, last = layout.mirrors.gather(1, term.expand(4, -1))
+        s = position.take(place) - mirror
+        direction = torch.copysign(s.new_ones(()), s.detach())
+        factor = torch.maximum(direction, parity)
+        if not _skips_dead_terms(s.device):
+            s, factor = s.where(alive.flatten(), 0), factor.where(alive.flatten(), 0)
+        folded = torch.addcmul(first, s, direction)
+        cell = torch.minimum(folded.detach().floor(), last)
+
+        pair, shared = _entries(alive.index_select(0, layout.pairs[0]) & alive.index_select(0, layout.pairs[1]))
+        number = place.new_empty(alive.numel()).scatter_(0, place, torch.arange(len(place), device=s.device))
+        pairs = number.take(torch.add(shared, layout.pairs.gather(1, pair.expand(2, -1)), alpha=count))
+        return cls(place, row, cell.long(), folded - cell, weight.take(place) * factor, direction, factor, pairs)
+
+    def blocks(self, layout: _Layout) -> Tensor:
+        """Where the 16 products of each pair go in the flat matrix."""
+        cell, other = self.cell.take(self.pairs)
+        return torch.add(other, cell, alpha=layout.size) + layout.block
 
 
 def _skips_dead_terms(device: torch.device) -> bool:
@@ -80,65 +124,90 @@ def _entries(mask: Tensor) -> tuple[Tensor, ...]:
     return rows[:, None].expand_as(mask).flatten(), columns.repeat(len(rows))
 
 
+class _Sums(torch.autograd.Function):
+    """The sums from where and how strongly the rows read F. Autograd's own gradient takes twice the operations."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, position: Tensor, weight: Tensor, precision: Tensor | None, weighted: Tensor, layout: _Layout
+    ) -> tuple[Tensor, Tensor]:
+        ctx.save_for_backward(position, weight, precision, weighted)
+        ctx.layout, ctx.terms = layout, (terms := _Terms.of(position, weight, layout))
+        size, u, w, pieces = layout.size, terms.u, terms.weight, cubics(position.device)
+        heavy = w if precision is None else w * precision.take(terms.row)
+
+        def moments(weight: Tensor, count: int) -> Tensor:
+            """Σ weight·uᵏ over each cell, for k < count."""
+            powers = u.new_empty(count, len(u))
+            rows = powers.unbind()
+            rows[0].copy_(weight)
+            for lower, higher in pairwise(rows):
+                torch.mul(lower, u, out=higher)
+            return u.new_zeros(count, size - 3).scatter_add_(1, terms.cell.expand(count, -1), powers)
+
+        # Half of the symmetric matrix is built, and its transpose added at the end.
+        half = u.new_zeros(size * size)
+        half.scatter_add_(0, layout.band.flatten(), (layout.products @ moments(w * heavy, 7)).flatten())
+        if terms.pairs.shape[1]:
+            one, other = terms.pairs
+            products = _splines(u.take(one), heavy.take(one))[:, None] * _splines(u.take(other), w.take(other))
+            half.scatter_add_(0, terms.blocks(layout).flatten(), products.flatten())
+        parts = torch.stack([pieces @ moments(w * column.take(terms.row), 4) for column in weighted.unbind(1)], -1)
+        projection = u.new_zeros(size, weighted.shape[1]).index_add_(0, layout.strip.flatten(), parts.flatten(0, 1))
+        half = half.view(size, size)
+        return half + half.T, projection
+
+    @staticmethod
+    def backward(ctx: Any, to_gram: Tensor, to_projection: Tensor) -> tuple[Tensor | None, ...]:
+        position, weight, precision, weighted = ctx.saved_tensors
+        layout, (*_, needs_precision, needs_weighted, _) = ctx.layout, ctx.needs_input_grad
+        # For higher derivatives, the terms must be functions of the inputs again.
+        terms = _Terms.of(position, weight, layout) if torch.is_grad_enabled() else ctx.terms
+        u, w, row, pieces = terms.u, terms.weight, terms.row, cubics(position.device)
+        own = None if precision is None else precision.take(row)
+        heavy, symmetric = w if own is None else w * own, to_gram + to_gram.T
+
+        def in_cells(coefficients: Tensor) -> Tensor:
+            return coefficients.gather(1, terms.cell.expand(len(coefficients), -1))
+
+        # An entry's share of the result is w·cubic(u) + p w²·sextic(u).
+        columns = [in_cells(pieces.T @ column.take(layout.strip)) for column in to_projection.unbind(1)]
+        cubic = reduce(torch.add, (one * z.take(row) for one, z in zip(columns, weighted.unbind(1), strict=True)))
+        sextic, sextic_slope = _horner(in_cells(layout.products.T @ symmetric.take(layout.band)), u)
+        by_precision = w * w * sextic if needs_precision else None
+        if terms.pairs.shape[1]:
+            both = terms.pairs.flatten()
+            one, other = _splines(u.take(both), w.take(both)).chunk(2, dim=1)
+            blocks = symmetric.take(terms.blocks(layout)).view(4, 4, -1)
+            to_one, to_other = (blocks * other).sum(1), (blocks * one[:, None]).sum(0)
+            pulls = pieces.T @ torch.cat([to_one, to_other], dim=1)
+            cubic = cubic.scatter_add(1, both.expand(4, -1), pulls if own is None else pulls * own.take(both))
+            if by_precision is not None:
+                by_precision = by_precision.scatter_add(0, terms.pairs[0], (to_one * one).sum(0))
+        value, slope = _horner(cubic, u)
+        by_position = torch.addcmul(slope, heavy, sextic_slope) * w * terms.direction
+        by_weight = torch.addcmul(value, heavy, sextic, value=2) * terms.factor
+        by_weighted = None
+        if needs_weighted:
+            shares = torch.stack([w * _horner(one, u)[0] for one in columns], dim=1)
+            by_weighted = torch.zeros_like(weighted).index_add(0, row, shares)
+        if by_precision is not None:
+            by_precision = u.new_zeros(len(weighted)).scatter_add(0, row, by_precision)
+        spread = (u.new_zeros(position.numel()).scatter(0, terms.place, one) for one in (by_position, by_weight))
+        return *(one.view_as(position) for one in spread), by_precision, by_weighted, None
+
+
 def _splines(u: Tensor, weight: Tensor) -> Tensor:
     linear = weight * u
     square = linear * u
     return cubics(u.device) @ torch.stack([weight, linear, square, square * u])
 
 
-class _Moments(torch.autograd.Function):
-    """Σ weight·uᵏ over the entries of each cell, for k < count: shape (count, size)."""
-
-    @staticmethod
-    def forward(ctx: Any, u: Tensor, weight: Tensor, cell: Tensor, count: int, size: int) -> Tensor:
-        ctx.save_for_backward(u, weight, cell)
-        powers = u.new_empty(count, len(u))
-        powers[0] = weight
-        for k in range(1, count):
-            torch.mul(powers[k - 1], u, out=powers[k])
-        return u.new_zeros(count, size).scatter_add_(1, cell.expand(count, -1), powers)
-
-    @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        u, weight, cell = ctx.saved_tensors
-        *lower, second, slope = upstream.gather(1, cell.expand(len(upstream), -1)).unbind()
-        value = torch.addcmul(second, slope, u)
-        for coefficient in reversed(lower):  # Horner's rule, for the polynomial and its derivative
-            slope = torch.addcmul(value, slope, u)
-            value = torch.addcmul(coefficient, value, u)
-        return slope * weight, value, None, None, None
-
-
-@dataclass(frozen=True)
-class _Layout:
-    size: int  # B-splines in all
-    cells: Tensor  # (sources, 1, 1)
-    starts: Tensor  # each term's first B-spline
-    pairs: Tensor  # (2, pairs of terms)
-    products: Tensor  # (16, 7): from moments to a cell's 4×4 block
-    block: Tensor  # (16, 1): a block's places in the flat matrix, from its corner
-    band: Tensor  # the same for all blocks on the diagonal
-    strip: Tensor  # each cell's four B-splines
-
-
-@lru_cache(maxsize=64)
-@torch.inference_mode(False)
-def _layout(cells: tuple[int, ...], device: torch.device) -> _Layout:
-    *starts, size = accumulate((2 * count + 3 for count in cells), initial=0)
-    four, corners, pieces = (
-        torch.arange(4, device=device),
-        torch.arange(size - 3, device=device),
-        cubics(device),
-    )
-    degrees = (four[:, None] + four).flatten()
-    block = (four[:, None] * size + four).view(16, 1)
-    return _Layout(
-        size=size,
-        cells=torch.tensor(cells, dtype=torch.float64, device=device).view(-1, 1, 1),
-        starts=torch.tensor(starts, device=device).repeat_interleave(2),
-        pairs=torch.triu_indices(2 * len(cells), 2 * len(cells), 1, device=device),
-        products=pieces.new_zeros(16, 7).index_add(1, degrees, torch.kron(pieces, pieces)),
-        block=block,
-        band=(block + corners * (size + 1)).flatten(),
-        strip=(four[:, None] + corners).flatten(),
-    )
+def _horner(coefficients: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+    """A polynomial and its derivative, from its coefficients in rising order."""
+    *lower, second, slope = coefficients.unbind()
+    value = torch.addcmul(second, slope, u)
+    for coefficient in reversed(lower):
+        slope = torch.addcmul(value, slope, u)
+        value = torch.addcmul(coefficient, value, u)
+    return value, slope

@@ -16,7 +16,7 @@ class Point(Component):
     def features(self, geometry: Tensor, length: Tensor, amplitude: Tensor, causal: bool) -> FeatureMap:
         speed, radius = geometry[0, 3], geometry[0, 4]
         root = point_root(radius, speed) * (amplitude * (4 * radius * speed))
-        return FeatureMap(SplineBasis(POINT_CELLS, causal=causal), geometry, root)
+        return FeatureMap(SplineBasis(POINT_CELLS, causal=causal, parity=1), geometry, root)
 
     def kernel(self, speed: WaveSpeed, like: Tensor) -> Kernel:
         kernel = PointSourceKernel(like.new_tensor(self.center), speed, radius=like + self.radius)

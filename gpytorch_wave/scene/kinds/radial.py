@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...kernels import ProfileInterpolationKernel, WaveSpeed
 from ...kernels._parameters import log_positive
-from ...kernels.profiles.waveforms import waveform_root
+from ...kernels.profiles.waveforms import PARITY, waveform_root
 from ...kernels.radial import RadialKernel
 from ...operators.features import FeatureMap
 from ...operators.splines.basis import SplineBasis
@@ -41,11 +41,11 @@ class Radial(Component):
         raise NotImplementedError
 
     def features(self, geometry: Tensor, length: Tensor, amplitude: Tensor, causal: bool) -> FeatureMap:
-        speed, radius = geometry[0, 3], geometry[0, 4]
+        speed, radius = geometry[0, 3:5]
         base = partial(_correlation, length * radius if self.coordinate == "r2" else length, self.smooth)
         root = waveform_root(self.kind, self.coordinate, base, radius, speed, self.cells, self.plateau)
         deviation = amplitude * self.profile_per_amplitude(radius, speed)
-        return FeatureMap(SplineBasis(self.cells, causal=causal), geometry, root * deviation)
+        return FeatureMap(SplineBasis(self.cells, causal=causal, parity=PARITY[self.kind]), geometry, root * deviation)
 
     def kernel(self, speed: WaveSpeed, like: Tensor) -> Kernel:
         base = (RBFKernel if self.smooth else MaternKernel)(lengthscale_constraint=log_positive()).double()
@@ -72,8 +72,8 @@ class Radial(Component):
 
 
 def _correlation(lengthscale: Tensor, smooth: bool, points: Tensor) -> Tensor:
-    places = points / lengthscale
+    places = points * (math.sqrt(0.5 if smooth else 5) / lengthscale)
+    distance = (places - places.T).abs()
     if smooth:
-        return torch.exp((places - places.T).square() / -2)
-    distance = (places - places.T).abs() * math.sqrt(5)
-    return (1 + distance * (1 + distance / 3)) * torch.exp(-distance)
+        return torch.exp(-distance * distance)
+    return torch.addcmul(1 + distance, distance, distance, value=1 / 3) * torch.exp(-distance)
