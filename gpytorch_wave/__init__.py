@@ -1,4 +1,4 @@
-"""Gaussian process priors that solve the 3D wave equation exactly."""
+"""Gaussian process priors that solve the wave equation exactly."""
 
 from importlib import import_module
 from importlib.util import find_spec
@@ -31,16 +31,21 @@ __all__ = [
     "train_lbfgs",
 ]
 # Names are imported on first use, so that the command can answer --help without torch.
-_HOMES = ("data", "operators", "simulation", "fitting")
+_HOMES = {
+    "data": ("SensorData", "SensorStream", "read"),
+    "fitting": ("FitResult", "Wall", "fit", "load", "train_adam", "train_lbfgs"),
+    "operators": ("SeparateSpeedsWarning", "SlowPathWarning"),
+    "simulation": ("simulate",),
+}
 
 
 def __getattr__(name: str) -> Any:
     # Tools that probe every attribute must not import BoTorch, which changes GPyTorch's settings.
     if name.isidentifier() and name != "botorch" and find_spec(f"{__name__}.{name}"):
         return import_module(f".{name}", __name__)
-    for home in _HOMES if name in __all__ else ():
-        if name in (module := import_module(f".{home}", __name__)).__all__:
-            return globals().setdefault(name, getattr(module, name))
+    for home, names in _HOMES.items():
+        if name in names:
+            return globals().setdefault(name, getattr(import_module(f".{home}", __name__), name))
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

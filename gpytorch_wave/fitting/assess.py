@@ -78,20 +78,15 @@ def assess(
 
 
 def _middle(whole: Fitted, ordered: Fitted) -> Tensor:
-    return (
-        (whole.recording.sensors or (whole if whole.recording.is_at_hand else ordered).recording.table)
-        .positions.double()
-        .mean(0)
-    )
+    at_hand = whole if whole.recording.is_at_hand else ordered
+    return (whole.recording.sensors or at_hand.recording.table).positions.double().mean(0)
 
 
 def _spikes(whole: Fitted) -> list[Doubt]:
     if (spikes := whole.hypothesis.calibration.spikes) is None:
         return []
-    advice = "If there are more, or they come in runs, use likelihood='student_t'."
-    return [
-        Doubt("spikes", f"{int(spikes.sum())} lone spike(s), which the wave does not explain, were left out. {advice}")
-    ]
+    finding = f"{int(spikes.sum())} lone spike(s), which the wave does not explain, were left out."
+    return [Doubt("spikes", f"{finding} If there are more, or they come in runs, use likelihood='student_t'.")]
 
 
 def exact_model(whole: Fitted, dtype: torch.dtype) -> GP | None:

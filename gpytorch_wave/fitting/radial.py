@@ -39,20 +39,19 @@ def fit_radial(recording: Recording, request: Request, bar: tqdm) -> Findings:
     sample = Recording(search_sample(recording, rng, despike=request.is_robust), request.device, is_ordered=True)
     domain, path = Domain.of(sample.table, request), None if request.is_variational else request.checkpoint
     progress = None if path is None else Progress(path, recording, sample, request)
-    start, hypothesis = (progress and progress.restore()) or (
-        _on_first_rank(request, lambda: find_start(sample, domain, request, rng, bar)),
-        None,
-    )
+    if progress is not None and (restored := progress.restore()) is not None:
+        start, hypothesis = restored
+    else:
+        start, hypothesis = _on_first_rank(request, lambda: find_start(sample, domain, request, rng, bar)), None
     keep = ignore if progress is None else partial(progress.save, start)
     if progress is not None:
         progress.save(start, hypothesis)
 
     bar.set_description_str(f"fitting all {recording.count} rows")
-    hypothesis = (
-        _carried_over(start.hypothesis, recording, request)
-        if hypothesis is None
-        else with_suspects(recording, hypothesis)
-    )
+    if hypothesis is None:
+        hypothesis = _carried_over(start.hypothesis, recording, request)
+    else:
+        hypothesis = with_suspects(recording, hypothesis)
     # A test of all rows for errors of timing takes several passes, so among many the sample decides whether to.
     may_err = recording.count <= MANY_ROWS and not request.is_variational
     may_err = may_err or sensor_errors(sample, start.hypothesis, start.domain) is not None

@@ -30,7 +30,7 @@ class Progress:
 
     def __init__(self, path: str | os.PathLike[str], recording: Recording, sample: Recording, request: Request) -> None:
         table = torch.column_stack([sample.table.inputs, sample.table.values])
-        identity: dict[str, object] = {name: repr(getattr(request, name)) for name in _ASKED}
+        identity: dict[str, object] = {name: repr(_listed(getattr(request, name))) for name in _ASKED}
         identity["rows"] = [recording.count, *(f"{value:.9g}" for value in table.norm(dim=0).tolist())]
         self.file, self.device = StateFile(Path(path), _FORMAT, _VERSION, identity, request.distributed), request.device
 
@@ -58,9 +58,8 @@ class Progress:
 
     def _loaded(self, stored: dict[str, Any]) -> Hypothesis:
         own = stored["calibration"]
-        calibration = Calibration(**own | {"background": own["background"] and Lines(**own["background"])}).to(
-            self.device
-        )
+        lines = own["background"] and Lines(**own["background"])
+        calibration = Calibration(**own | {"background": lines}).to(self.device)
         parts = tuple(map(Component.from_stored, stored["components"]))
         return Hypothesis(**stored | {"components": parts, "calibration": calibration})
 
@@ -73,6 +72,13 @@ def _stored(hypothesis: Hypothesis) -> dict[str, Any]:
         "components": [part.stored() for part in hypothesis.components],
         "calibration": calibration,
     }
+
+
+def _listed(value: Any) -> Any:
+    """With lists for arrays, whose own `repr` rounds and abridges."""
+    if isinstance(value, list | tuple):
+        return [_listed(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _plain(value: Any) -> Any:

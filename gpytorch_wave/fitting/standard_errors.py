@@ -41,13 +41,12 @@ class Errors:
 
 
 def sources_of(hypothesis: Hypothesis, covariance: np.ndarray, middle: Tensor) -> list[Source]:
-    blocks = [middle.new_tensor(covariance[(own := center_places(k)), own]) for k in range(len(hypothesis.components))]
-    return [
-        Source(part.kind, middle.new_tensor(part.center), part.radius, block.diagonal().clamp_min(0).sqrt())._seen_from(
-            middle, block
-        )
-        for part, block in zip(hypothesis.components, blocks, strict=True)
-    ]
+    sources = []
+    for index, part in enumerate(hypothesis.components):
+        block = middle.new_tensor(covariance[center_places(index), center_places(index)])
+        source = Source(part.kind, middle.new_tensor(part.center), part.radius, block.diagonal().clamp_min(0).sqrt())
+        sources.append(source._seen_from(middle, block))
+    return sources
 
 
 def standard_errors(

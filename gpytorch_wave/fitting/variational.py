@@ -63,9 +63,8 @@ def _sensor_table(recording: Recording, hypothesis: Hypothesis) -> Tensor | None
         return None
     positions = recording.known_sensors.positions
     gains = hypothesis.sensor_gains(positions) * hypothesis.noise / hypothesis.sensor_noise(positions)
-    return torch.column_stack(
-        [positions, gains, positions.new_zeros(len(gains), 4) if calibration.shifts is None else calibration.shifts]
-    )
+    shifts = positions.new_zeros(len(gains), 4) if calibration.shifts is None else calibration.shifts
+    return torch.column_stack([positions, gains, shifts])
 
 
 def _batches(recording: Recording, hypothesis: Hypothesis) -> DataLoader:
@@ -104,9 +103,8 @@ def fit_variational(
         calibrated = converge(recording, calibrated, domain, noise)
         # Until a sensor is put right, its loudest samples pass for spikes.
         for _ in range(2 * (request.is_robust and calibrated.calibration.is_per_sensor)):
-            calibrated = converge(
-                recording, _outliers_weighed_out(recording, calibrated, domain), domain, noise, rounds=2
-            )
+            calibrated = _outliers_weighed_out(recording, calibrated, domain)
+            calibrated = converge(recording, calibrated, domain, noise, rounds=2)
         calibrated, errors = with_sensor_errors(recording, calibrated, domain, noise) if may_err else (calibrated, None)
     if request.checkpoint is not None and calibrated.calibration.is_per_sensor and _is_uncalibrated(request.checkpoint):
         calibrated, errors = calibrated.uncalibrated(), None
@@ -117,11 +115,10 @@ def fit_variational(
 def _is_uncalibrated(checkpoint: str | os.PathLike[str]) -> bool:
     """Whether a run without a calibration wrote this file, as those of release 0.1.0 all are. It ends as it began."""
     try:
-        return not any(
-            name.endswith("is_calibrated") for name in torch.load(checkpoint, "cpu", weights_only=True)["module"]
-        )
+        names = torch.load(checkpoint, "cpu", weights_only=True)["module"]
     except Exception:  # There is no file yet, or the training loop says what is wrong with it.
         return False
+    return not any(name.endswith("is_calibrated") for name in names)
 
 
 def _trained(
@@ -164,9 +161,8 @@ def _outliers_weighed_out(recording: Recording, hypothesis: Hypothesis, domain: 
     errors = torch.empty(len(recording.data), dtype=torch.float32, device=recording.device)
     for rows in recording.chunks():
         inputs, values, precision = recording.load(rows, calibration)
-        errors[rows] = (
-            (values[:, 0] - mean(inputs)[0]).abs() * (1 if precision is None else precision[:, 0].sqrt()) / domain.rms
-        )
+        scale = 1 if precision is None else precision[:, 0].sqrt()
+        errors[rows] = (values[:, 0] - mean(inputs)[0]).abs() * scale / domain.rms
     typical = recording.total(errors[:: 1 + len(errors) // 2**20].median().double() * len(errors)) / recording.count
     deviation = max(1.4826 * float(typical), NOISE_FLOOR)
     weights = torch.full_like(errors, _EFFICIENCY).masked_fill_(errors > _SPIKE * deviation, SPIKE_WEIGHT)

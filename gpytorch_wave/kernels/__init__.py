@@ -1,4 +1,4 @@
-"""GPyTorch kernels on rows of x, y, z, t whose sample paths solve the 3D wave equation."""
+"""GPyTorch kernels on rows of x, y, z, t whose sample paths solve the wave equation."""
 
 from .matrix_free import MatrixFreeKernel
 from .point_source import PointSourceKernel

@@ -52,11 +52,11 @@ class QuickBatchShape(Kernel):
 
 
 def _batch_shapes(module: torch.nn.Module) -> list[torch.Size]:
-    inner = [child for child in module._modules.values() if isinstance(child, Kernel | torch.nn.ModuleList)]
-    return [
-        *([module._batch_shape] if isinstance(module, Kernel) else []),
-        *(s for one in inner for s in _batch_shapes(one)),
-    ]
+    shapes = [module._batch_shape] if isinstance(module, Kernel) else []
+    for child in module._modules.values():
+        if isinstance(child, Kernel | torch.nn.ModuleList):
+            shapes += _batch_shapes(child)
+    return shapes
 
 
 class ComposableKernel(StoredSettings, SharesParts, QuickBatchShape):
@@ -89,7 +89,7 @@ class ComposableKernel(StoredSettings, SharesParts, QuickBatchShape):
         shape = torch.Size(sizes if isinstance(sizes[0], int) else sizes[0])
         if shape == self.batch_shape:
             return self
-        if torch.broadcast_shapes(shape, self.batch_shape) != shape:
+        if broadcast(shape, self.batch_shape) != shape:
             raise ValueError(f"cannot expand a kernel of batch shape {tuple(self.batch_shape)} to {tuple(shape)}")
         own = len(self.batch_shape)
         return self._rebatched(
@@ -183,13 +183,13 @@ class WaveKernel(ComposableKernel):
             self.base_kernel = base_kernel
         if not isinstance(speed, WaveSpeed):
             value = as_float_tensor(speed, "speed")
-            value = value.expand(torch.broadcast_shapes(value.shape, self.batch_shape)).to(self.device)
+            value = value.expand(broadcast(value.shape, self.batch_shape)).to(self.device)
             speed = WaveSpeed(value, speed_prior=speed_prior, speed_constraint=speed_constraint, dtype=self.dtype)
             speed._from_number = True
         elif speed_prior is not None or speed_constraint is not None:
             raise ValueError("give the prior and the constraint of a shared speed to its WaveSpeed")
         self.wave_speed = speed
-        self._batch_shape = torch.broadcast_shapes(self.batch_shape, speed.raw_speed.shape)
+        self._batch_shape = broadcast(self.batch_shape, speed.raw_speed.shape)
 
     @property
     def speed(self) -> Tensor:

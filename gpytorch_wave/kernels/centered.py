@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._checks import ArrayLike, as_dimensions, as_float_tensor
 from ..operators.bases.planar import in_plane
+from ..operators.chunking import broadcast
 from ..operators.features import FeatureMap
 from ..operators.splines.basis import spline_geometry
 from ._parameters import Constrained, log_positive, register
@@ -42,7 +43,7 @@ class CenteredKernel(WaveKernel):
         if center.shape[-1:] != (3,):
             raise ValueError(f"center must have shape (..., 3); got {tuple(center.shape)}")
         radius_shape = () if radius is None else as_float_tensor(radius, "radius").shape
-        batch = self._batch_shape = torch.broadcast_shapes(self.batch_shape, center.shape[:-1], radius_shape)
+        batch = self._batch_shape = broadcast(self.batch_shape, center.shape[:-1], radius_shape)
         like = self.wave_speed.raw_speed
         register(self, "center", center, (*batch, 3), like, center_constraint, center_prior)
         if radius is not None:

@@ -131,9 +131,8 @@ def dead(names: list[str], sensors: Iterable[int]) -> list[Doubt]:
 
 def misfitting(names: list[str], sensors: Iterable[int]) -> list[Doubt]:
     text = listed(names, sensors)
-    return [Doubt("misfit_sensors", f"Sensor(s) {text} do not fit: check their positions, clocks and gains.")] * bool(
-        text
-    )
+    sentence = f"Sensor(s) {text} do not fit: check their positions, clocks and gains."
+    return [Doubt("misfit_sensors", sentence)] * bool(text)
 
 
 def timing_note(time: float, speed: float) -> str:

@@ -89,7 +89,7 @@ class Recording:
         That is looked up only if it is asked for or the calibration needs it, and is otherwise zero.
         """
         inputs, values = (one.double() for one in load_rows(self.data, rows, self.device))
-        if not (with_index or calibration.is_per_sensor) or (self.sensors is None and not calibration.is_per_sensor):
+        if not (calibration.is_per_sensor or (with_index and self.sensors is not None)):
             return inputs, values, values.new_zeros((), dtype=torch.long).expand(len(values))
         index = self.table.sensor_index[rows] if self.is_at_hand else self.known_sensors.of_rows(inputs)
         if calibration.background is not None:
@@ -119,9 +119,9 @@ class Recording:
     @staticmethod
     def runs(x: Tensor, targets: Tensor, precision: Tensor | None, maps: Maps) -> Runs | None:
         bases = [one.basis for one in maps if isinstance(one.basis, SplineBasis)]
-        return (
-            condensed(x, targets, precision, [one.geometry for one in maps], bases) if len(bases) == len(maps) else None
-        )
+        if len(bases) < len(maps):
+            return None
+        return condensed(x, targets, precision, [one.geometry for one in maps], bases)
 
     def _weighed(self, rows: slice, calibration: Calibration, inputs: Tensor, values: Tensor, index: Tensor) -> Rows:
         precision = None if calibration.weights is None else calibration.weights[rows].double()
@@ -132,9 +132,8 @@ class Recording:
             levels = calibration.levels[index]
             precision = (1 if precision is None else precision) / levels.square()
         if calibration.spikes is not None:
-            precision = (torch.ones_like(values) if precision is None else precision).masked_fill(
-                calibration.spikes[rows], SPIKE_WEIGHT
-            )
+            precision = torch.ones_like(values) if precision is None else precision
+            precision = precision.masked_fill(calibration.spikes[rows], SPIKE_WEIGHT)
         return inputs, values.unsqueeze(-1), None if precision is None else precision.unsqueeze(-1)
 
     def statistics(self, hypothesis: Hypothesis, maps: Maps, variance: Tensor | None = None) -> Statistics:

@@ -44,9 +44,8 @@ def is_background(recording: Recording, hypothesis: Hypothesis) -> bool:
     index, field = recording.table.sensor_index, recording.field(hypothesis).abs()
     times, squares = recording.table.inputs[:, 3], whitened_residual(recording, hypothesis)[0].square()
     peaks = field.new_zeros(len(recording.table.positions)).scatter_reduce(0, index, field, "amax")
-    first = torch.full_like(peaks, torch.inf).scatter_reduce(
-        0, index, times.where(field > 0.02 * peaks[index], torch.inf), "amin"
-    )
+    loud_times = times.where(field > 0.02 * peaks[index], torch.inf)
+    first = torch.full_like(peaks, torch.inf).scatter_reduce(0, index, loud_times, "amin")
     is_early = times < first[index]
     if hypothesis.calibration.weights is not None or is_early.sum() < 0.1 * len(times):
         return False

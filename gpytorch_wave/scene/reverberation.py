@@ -34,18 +34,16 @@ def decaying_variance(squares: Tensor, counts: Tensor, width: float) -> Tensor:
     floor = power.kthvalue(1 + power.shape[1] // 5, keepdim=True).values + lowest
     onsets = (power > (floor * power.amax(1, keepdim=True)).sqrt()).int().argmax(1, keepdim=True)
     since = torch.arange(power.shape[1], dtype=power.dtype, device=power.device) - onsets
-    noise = ((squares * (since < 0)).sum(1, True) + 4 * width * floor) / (
-        (counts * (since < 0)).sum(1, True) + 4 * width
-    ) + lowest
+    early_power, early_count = ((table * (since < 0)).sum(1, True) for table in (squares, counts))
+    noise = (early_power + 4 * width * floor) / (early_count + 4 * width) + lowest
     best, least = noise.expand_as(power), math.inf
     for time in np.geomspace(2 * width, 4 * power.shape[1], 7):
         shape = torch.exp(since.clamp_min(0) / -time) * (since >= 0)
         variance = noise + shape * power.amax(1, keepdim=True) / 2
         for _ in range(3):
             weights = shape / variance.square()
-            level = (weights * (squares - counts * noise)).sum(1, True) / (weights * counts * shape).sum(
-                1, True
-            ).clamp_min(1e-300)
+            excess = (weights * (squares - counts * noise)).sum(1, True)
+            level = excess / (weights * counts * shape).sum(1, True).clamp_min(1e-300)
             variance = noise + shape * level.clamp_min(0)
         if (cost := float((counts * variance.log() + squares / variance).sum())) < least:
             best, least = variance, cost

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..models.posterior import WaveSamples
+from ..operators.splines.trace_runs import Runs
 from .hypothesis import Hypothesis
 from .recording import Recording
 from .sensors import SPIKE_WEIGHT
@@ -46,43 +47,37 @@ class SensorSums(NamedTuple):
     ) -> "SensorSums":
         """`wave` is by default the posterior mean. `known` is that at the rows, if it is at hand."""
         wave, calibration = wave or recording.mean(hypothesis), hypothesis.calibration
-        sums = torch.zeros(
-            7,
-            1 if recording.sensors is None else len(recording.sensors.counts),
-            dtype=torch.float64,
-            device=recording.device,
-        )
-        gains, is_plain = hypothesis.sensor_gains(sums[0]), calibration.weights is None and calibration.spikes is None
+        count = 1 if recording.sensors is None else len(recording.sensors.counts)
+        sums = torch.zeros(len(cls._fields), count, dtype=torch.float64, device=recording.device)
+        gains = hypothesis.sensor_gains(sums[0])
+        may_condense = known is None and calibration.weights is None and calibration.spikes is None
         for rows in recording.long_chunks():
             inputs, values, index = recording.read(calibration, rows, with_index=True)
-            is_same = index == index.roll(1)
-            if (
-                known is None
-                and is_plain
-                and (runs := recording.runs(inputs, values[:, None], None, wave.maps)) is not None
-            ):
-                own = index[runs.first]
-                field = wave(runs.x)[0] * gains[own]
-                predicted, overlap = runs.counts[:, 0] * field.square(), runs.counts[:, 0] * field * runs.targets[:, 0]
-                # From one of so many samples to the next, the field is as good as constant.
-                columns = [
-                    runs.counts[:, 0],
-                    0 * field,
-                    predicted,
-                    overlap,
-                    predicted - 2 * overlap,
-                    predicted,
-                    overlap,
-                ]
-                sums.index_add_(1, own, torch.stack(columns))
-                sums[1].index_add_(0, index, values.square())
-                sums[4].index_add_(0, index, values * values.roll(1) * is_same)
+            if may_condense and (runs := recording.runs(inputs, values[:, None], None, wave.maps)) is not None:
+                _add_runs(sums, runs, wave(runs.x)[0] * gains[index[runs.first]], values, index)
                 continue
             field = (wave(inputs)[0] if known is None else known[rows]) * gains[index]
             weights = torch.ones_like(field) if calibration.weights is None else calibration.weights[rows].double()
             is_spike = (weights <= SPIKE_WEIGHT) | (False if calibration.spikes is None else calibration.spikes[rows])
-            values = field.where(is_spike, values)
-            error, predicted, overlap = values - field, field.square(), values * field
-            columns = [torch.ones_like(field), values.square(), predicted, overlap, error * error.roll(1) * is_same]
-            sums.index_add_(1, index, torch.stack([*columns, weights * predicted, weights * overlap]))
+            _add_rows(sums, field, field.where(is_spike, values), weights, index)
         return cls(*recording.total(sums))
+
+
+def _add_rows(sums: Tensor, field: Tensor, values: Tensor, weights: Tensor, index: Tensor) -> None:
+    predicted, overlap = field.square(), values * field
+    columns = torch.ones_like(field), values.square(), predicted, overlap, _lagged(values - field, index)
+    sums.index_add_(1, index, torch.stack([*columns, weights * predicted, weights * overlap]))
+
+
+def _add_runs(sums: Tensor, runs: Runs, field: Tensor, values: Tensor, index: Tensor) -> None:
+    """`field` is at the runs' rows. From one of so many samples to the next, it is as good as constant."""
+    counts, totals = runs.counts[:, 0], SensorSums(*sums)
+    predicted, overlap = counts * field.square(), counts * field * runs.targets[:, 0]
+    columns = counts, torch.zeros_like(field), predicted, overlap, predicted - 2 * overlap, predicted, overlap
+    sums.index_add_(1, index[runs.first], torch.stack(columns))
+    totals.power.index_add_(0, index, values.square())
+    totals.lagged.index_add_(0, index, _lagged(values, index))
+
+
+def _lagged(values: Tensor, index: Tensor) -> Tensor:
+    return values * values.roll(1) * (index == index.roll(1))

@@ -118,9 +118,8 @@ class Traces:
         if present.sum() < len(data):  # some samples are there twice
             return None
         values = data.values.new_zeros(count * length).index_copy_(0, index, data.values).view(count, length)
-        filled = (
-            _held(values, present.view_as(values)) + _held(values.flip(1), present.view_as(values).flip(1)).flip(1)
-        ) / 2
+        present = present.view_as(values)
+        filled = (_held(values, present) + _held(values.flip(1), present.flip(1)).flip(1)) / 2
         return cls(data.positions.double(), filled, start, step, count * length - len(data))
 
     @classmethod
@@ -134,9 +133,8 @@ class Traces:
 
     @property
     def times(self) -> Tensor:
-        return self.start + self.step * torch.arange(
-            self.values.shape[1], dtype=torch.float64, device=self.values.device
-        )
+        steps = torch.arange(self.values.shape[1], dtype=torch.float64, device=self.values.device)
+        return self.start + self.step * steps
 
     @property
     def corners(self) -> tuple[Tensor, Tensor]:

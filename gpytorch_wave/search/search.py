@@ -110,9 +110,8 @@ class Search:
                 break
         best = max(self.finished, key=self._net_score)
         kinds = tuple(part.kind for part in best.components)
-        return _in_order(
-            self._with_reverberation(best, kinds) if kinds and may_reverberate else best, tuple(sorted(kinds))
-        )
+        best = self._with_reverberation(best, kinds) if kinds and may_reverberate else best
+        return _in_order(best, tuple(sorted(kinds)))
 
     def _is_a_patch(self, smaller: Hypothesis, larger: Hypothesis) -> bool:
         """Whether the new source is only one of many things that are left, as an echo or a model's error is."""
@@ -205,7 +204,8 @@ class Search:
     def _is_settled(self) -> bool:
         best, *others = sorted(self.finished, key=_score, reverse=True)
         is_ample = len(self.grid.positions) > 3 + 2 * len(best.components)
-        return is_ample and self._is_clean(best) or len(others) > 1 and best.score - others[1].score < 2
+        is_confirmed = len(others) > 1 and best.score - others[1].score < 2
+        return (is_ample and self._is_clean(best)) or is_confirmed
 
 
 def _score(hypothesis: Hypothesis) -> float:

@@ -57,9 +57,8 @@ def sensor_errors(recording: Recording, hypothesis: Hypothesis, domain: Domain) 
     sharpness = gram.diagonal()[size : size + count] + 1e-300
     # One sensor that is far off is no draw from the others' errors. Its own noise level takes care of it.
     own = present[:count] + pull[size : size + count] / sharpness
-    is_drawn = np.abs(own - np.median(own)) < 5 * np.hypot(
-        1.5 * np.median(np.abs(own - np.median(own))), sharpness**-0.5
-    )
+    gaps = np.abs(own - np.median(own))
+    is_drawn = gaps < 5 * np.hypot(1.5 * np.median(gaps), sharpness**-0.5)
 
     scale = np.sqrt(np.abs(gram.diagonal())) + 1e-300
     values, vectors = np.linalg.eigh(gram / scale / scale[:, None])
@@ -67,9 +66,8 @@ def sensor_errors(recording: Recording, hypothesis: Hypothesis, domain: Domain) 
     root = (vectors * np.sqrt(values)).T * scale
     # Where the columns nearly cancel, the pull is mostly that of the prior, which this regression leaves out.
     y = (vectors / np.sqrt(values)).T @ (pull / scale) * (values > 0.02) + root[:, size:] @ present
-    scales = np.minimum(
-        (high - low) / 3.5, 10 * np.maximum(hypothesis.natural_scales(), np.append([0, 0], [domain.size] * (size - 2)))
-    )
+    large = np.maximum(hypothesis.natural_scales(), [0, 0, *[domain.size] * (size - 2)])
+    scales = np.minimum((high - low) / 3.5, 10 * large)
     columns = np.diag(np.tile(is_drawn, len(axes)).astype(float))
     loadings = [columns[:, :count]] + [columns[:, count:] * hypothesis.speed] * (len(axes) > 1)
     loadings += [columns[:, :count] @ smooth_modes(positions)] if count >= SMOOTH_FROM else []
@@ -102,9 +100,8 @@ def sensor_errors(recording: Recording, hypothesis: Hypothesis, domain: Domain) 
     # Shifts that shrink cost a little likelihood. A step beyond where the traces are linear costs much more.
     floor = recording.score(hypothesis) - count
     trial = next((one for one in map(moved, (1, 0.3, 0.1) * is_clear) if recording.score(one) > floor), None)
-    typical = float(
-        np.linalg.norm(errors.reshape(-1, count).std(1) / np.append(1, [3**0.5 * hypothesis.speed] * (len(axes) - 1)))
-    )
+    as_times = errors.reshape(-1, count).std(1) / [1, *[3**0.5 * hypothesis.speed] * (len(axes) - 1)]
+    typical = float(np.linalg.norm(as_times))
     return SensorErrors(trial or hypothesis, typical, scales * excess * scales[:, None], change if trial else 0.0)
 
 

@@ -52,9 +52,8 @@ def with_spikes(recording: Recording, hypothesis: Hypothesis) -> Hypothesis:
     inputs, values = (one[suspects] for one in recording.corrected(hypothesis.calibration))
     # The fit was made without these samples, so its pulse may lie a little beside them.
     reach = min((part.radius for part in hypothesis.components), default=0) / hypothesis.speed
-    near = inputs + functional.pad(
-        torch.linspace(-reach, reach, 9, dtype=inputs.dtype, device=inputs.device)[:, None, None], (3, 0)
-    )
+    lags = torch.linspace(-reach, reach, 9, dtype=inputs.dtype, device=inputs.device)
+    near = inputs + functional.pad(lags[:, None, None], (3, 0))
     variance = paired_products(hypothesis.maps(recording.device), near, near).amax(0)
     spikes = suspects.masked_scatter(suspects, values.square() > 64 * (variance + hypothesis.noise**2))
     return replace(hypothesis, calibration=replace(hypothesis.calibration, spikes=spikes if spikes.any() else None))

@@ -45,9 +45,9 @@ def find_start(sample: Recording, domain: Domain, request: Request, rng: np.rand
 
     def run(known: Calibration) -> tuple[Search, Hypothesis]:
         search, may_reverberate = Search(sample, domain, known, rng, tick), request.noise == "auto"
-        return search, search.find(request.kinds, may_reverberate) if request.kinds else search.find_any(
-            may_reverberate
-        )
+        if request.kinds:
+            return search, search.find(request.kinds, may_reverberate)
+        return search, search.find_any(may_reverberate)
 
     # A wide pulse can pass for an offset or a hum, so a first search allows only for those that would swamp it.
     lines = _lines(sample, sample.table.values)
@@ -81,10 +81,10 @@ def _lines(sample: Recording, values: Tensor) -> Lines | None:
 
 def _share(sample: Recording, lines: Lines | None) -> float:
     """That of the data's power which the lines hold."""
+    if lines is None:
+        return 0.0
     data = sample.table
-    return (
-        0.0 if lines is None else float(lines.at(data.inputs[:, 3], data.sensor_index).norm() / data.values.norm()) ** 2
-    )
+    return float(lines.at(data.inputs[:, 3], data.sensor_index).norm() / data.values.norm()) ** 2
 
 
 def _with_lines_of_the_residual(sample: Recording, hypothesis: Hypothesis, domain: Domain) -> Hypothesis:

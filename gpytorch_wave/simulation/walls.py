@@ -8,7 +8,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from scipy.signal import convolve2d
 from torch import Tensor
 
 # Higdon's factors (cos α ∂t + c ∂n + k·c/side), as (cos α, k). Each lets out a plane wave at the angle α.
@@ -40,6 +39,8 @@ def wall_filter(walls: str, courant: float, cells: int, dimensions: int = 3) -> 
 
 def higdon_recurrence(walls: str, courant: float, cells: int, dimensions: int = 3) -> np.ndarray:
     """Return p such that Σ p[i, j]·u(i steps ago, j nodes inside the ghost) = 0, with p[0, 0] = 1."""
+    from scipy.signal import convolve2d  # which is slow to import
+
     mean, difference = np.array([0.5, 0.5]), np.array([1.0, -1.0])
     product = np.ones((1, 1))
     damping = max(courant / cells, _LEAST_DAMPING)

@@ -49,10 +49,8 @@ class HumKernel(FeatureKernel):
         super().__init__(**kwargs)
         self.register_buffer("positions", as_points(positions, "positions").detach().to(torch.float64, copy=True))
         first = torch.atleast_1d(as_float_tensor(frequencies, "frequencies"))
-        shape, like = (
-            (*self.batch_shape, first.shape[-1]),
-            self.positions.new_zeros((), dtype=torch.get_default_dtype()),
-        )
+        shape = (*self.batch_shape, first.shape[-1])
+        like = self.positions.new_zeros((), dtype=torch.get_default_dtype())
         register(self, "frequencies", first, shape, like, frequencies_constraint or log_positive(), frequencies_prior)
 
     def feature_maps(self, *inputs: Tensor) -> list[FeatureMap]:
@@ -126,9 +124,8 @@ class ReverberationKernel(CenteredKernel):
 
     def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
         first, second = self._envelope(x1), self._envelope(x2)
-        return _within_sensors(self.base_kernel, x1, x2, diag) * (
-            first * second if diag else first[..., None] * second[..., None, :]
-        )
+        envelopes = first * second if diag else first[..., None] * second[..., None, :]
+        return _within_sensors(self.base_kernel, x1, x2, diag) * envelopes
 
     def _envelope(self, x: Tensor) -> Tensor:
         r, front = self._distances(x)

@@ -74,15 +74,8 @@ class SensorErrorKernel(ComposableKernel):
                 if not size > 0:
                     raise ValueError(f"{name}_error must be positive, or None; got {size}")
                 zero = like.new_zeros(()).detach()
-                register(
-                    self,
-                    f"{name}_error",
-                    size,
-                    batch,
-                    like,
-                    log_positive(),
-                    LogNormalPrior((zero + size).log(), zero + 1),
-                )
+                prior = LogNormalPrior((zero + size).log(), zero + 1)
+                register(self, f"{name}_error", size, batch, like, log_positive(), prior)
                 register(self, f"{name}_effects", 0.0, (*shape, *tail), like, None, NormalPrior(zero, zero + 1))
 
     @property
@@ -111,7 +104,6 @@ class SensorErrorKernel(ComposableKernel):
         with settings.lazily_evaluate_kernels(False):
             inner = self.wave_kernel.forward(read1.to(x1), read2.to(x2), diag=diag, **params)
         if isinstance(inner, FeatureOperator):
-            return FeatureOperator.from_maps(
-                x1, x2, [SensedBasis.wrap(one, table) for one in inner.maps], speed_tags(self)
-            )
+            maps = [SensedBasis.wrap(one, table) for one in inner.maps]
+            return FeatureOperator.from_maps(x1, x2, maps, speed_tags(self))
         return inner.to_dense() * ((gains1 * gains2).squeeze(-1) if diag else gains1 * gains2.mT).to(x1)

@@ -40,10 +40,8 @@ class SensedBasis(Basis):
     def wrap(cls, one: FeatureMap, table: Tensor) -> FeatureMap:
         rows, columns = one.geometry.shape[-2:]
         flat = table.flatten(-2)
-        # The last column is for the start time.
-        folded = functional.pad(
-            functional.pad(flat, (0, -flat.shape[-1] % (columns - 1))).unflatten(-1, (-1, columns - 1)), (0, 1)
-        )
+        lines = functional.pad(flat, (0, -flat.shape[-1] % (columns - 1))).unflatten(-1, (-1, columns - 1))
+        folded = functional.pad(lines, (0, 1))  # the last column is for the start time
         batch = torch.broadcast_shapes(one.geometry.shape[:-2], table.shape[:-2])
         geometry = torch.cat([part.expand(*batch, -1, -1) for part in (one.geometry, folded)], -2)
         return FeatureMap(cls(one.basis, rows, table.shape[-2]), geometry, one.root)

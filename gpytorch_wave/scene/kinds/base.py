@@ -48,9 +48,8 @@ class Source:
         covariance = self.center_stderr.square().diag() if covariance is None else covariance
         turn = math.inf
         if covariance.isfinite().all() and distance < math.inf:
-            turn = min(
-                float((covariance.trace() - direction @ covariance @ direction).clamp_min(0).sqrt()) / distance, math.pi
-            )
+            sideways = (covariance.trace() - direction @ covariance @ direction).clamp_min(0).sqrt()
+            turn = min(float(sideways) / distance, math.pi)
         return replace(self, direction=direction, direction_stderr=turn)
 
     def _to(self, dtype: torch.dtype) -> Self:
