@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from gpytorch_wave.cli.advice import ADVICE
 from gpytorch_wave.scene.kinds import KINDS
 
 ROOT = Path(__file__).parent.parent
@@ -48,11 +49,17 @@ def test_only_a_kinds_own_file_knows_it_by_name():
     assert found == []
 
 
-def test_every_doubt_has_an_entry_in_the_manual():
-    source = "".join(path.read_text("utf-8") for path in (ROOT / "gpytorch_wave").rglob("*.py"))
-    manual = "".join(path.read_text("utf-8") for path in ROOT.glob("docs/*.md"))
-    codes = set(re.findall(r'Doubt\(\s*"(\w+)"', source))
-    assert codes and {code for code in codes if f"`{code}`" not in manual} == set()
+def test_every_doubt_has_a_row_under_troubleshooting():
+    """A code must be written out where its doubt is made, so that none escapes this search."""
+    made = {"unknown"}
+    for path in (ROOT / "gpytorch_wave").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Call) and ast.unparse(node.func).split(".")[-1] == "Doubt":
+                assert node.args and isinstance(node.args[0], ast.Constant), (path, node.lineno)
+                made.add(node.args[0].value)
+    leads = re.findall(r"^\| ((?:`\w+`(?:, )?)+)", (ROOT / "docs/troubleshooting.md").read_text("utf-8"), re.MULTILINE)
+    assert made == set(re.findall(r"\w+", " ".join(leads)))
+    assert set(ADVICE) <= made
 
 
 @pytest.mark.parametrize("suffix", PUBLIC)

@@ -27,18 +27,25 @@ _COMMANDS = {
     "simulate": (flags.simulate, "make sensor traces with the finite-difference solver"),
     "reproduce": (flags.reproduce, "run the study of Henderson, Noble and Roustant (2023)"),
 }
+_ABOUT = "Find the sources of waves, their speed and their initial conditions, from what sensors recorded."
+_FIRST_STEP = "Start with `gpytorch-wave demo`. Each command's --help has examples."
 _EXAMPLES = {
-    "demo": ["--out demo-fit"],
-    "fit": ["demo-fit/traces.csv --sources position,velocity", "mics.wav --positions mics.csv --speed 343"],
-    "predict": ["demo-fit/fit.npz --grid 48 --out volume.vti"],
-    "simulate": ["--source position:bump:0.5,0.5,0.5:0.2 --speed 1.5 --spacing 0.02 --out traces.csv"],
-    "reproduce": ["--quick --out study"],
+    "demo": ["gpytorch-wave demo --out demo-fit"],
+    "fit": [
+        "gpytorch-wave fit demo-fit/traces.csv --sources position,velocity  # after gpytorch-wave demo",
+        "gpytorch-wave fit mics.wav --positions mics.csv --speed 343  # a row of x, y, z for each channel",
+    ],
+    "predict": ["gpytorch-wave predict demo-fit/fit.npz --grid 48 --out volume.vti  # after gpytorch-wave demo"],
+    "simulate": [
+        "gpytorch-wave simulate --source position:bump:0.5,0.5,0.5:0.2 --speed 1.5 --spacing 0.02 --out a.csv"
+    ],
+    "reproduce": ["gpytorch-wave reproduce --quick --out study"],
 }
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    parser = argparse.ArgumentParser(prog="gpytorch-wave", description="Gaussian processes for the 3D wave equation.")
+    parser = argparse.ArgumentParser(prog="gpytorch-wave", description=_ABOUT, epilog=_FIRST_STEP)
     parser.add_argument("--version", action="version", version=version("gpytorch_wave"))
     commands = parser.add_subparsers(dest="command", required=True)
     for name, (add_flags, summary) in _COMMANDS.items():
@@ -46,7 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             name,
             help=summary,
             description=f"{summary[0].upper()}{summary[1:]}.",
-            epilog="example:" + "".join(f"\n  gpytorch-wave {name} {example}" for example in _EXAMPLES[name]),
+            epilog="\n  ".join(["examples:", *_EXAMPLES[name]]),
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )

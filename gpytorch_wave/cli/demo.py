@@ -8,12 +8,13 @@ import numpy as np
 import torch
 
 from ..data import SensorData
+from ..data.file_units import SECOND, Unit, Units
 from ..data.writers import write_csv
 from ..fitting import fit
 from ..metrics import relative_error
 from ..simulation import RadialSource, bump, exact_solution, latin_hypercube, ring
 from ..simulation.sources import initial_value
-from . import options, outputs, summary
+from . import options, outputs, saving, summary
 
 _SPEED, _NOISE, _SENSORS, _SAMPLES = 343.0, 0.02, 20, 100
 
@@ -28,13 +29,12 @@ def run(args: argparse.Namespace) -> None:
     outputs.claim(args.out / "traces.csv", is_ours=partial(_is_demo, sources))
     outputs.claim_fit(args.out, [], figures=True)
     folder = options.output_folder(args.out)
-    sensors, times = (
-        latin_hypercube(_SENSORS, ((0, 0, 0), (2, 2, 2)), args.seed),
-        torch.arange(_SAMPLES).double() / 14000,
-    )
+    sensors = latin_hypercube(_SENSORS, ((0, 0, 0), (2, 2, 2)), args.seed)
+    times = torch.arange(_SAMPLES).double() / 14000
     inputs = SensorData.from_traces(sensors, times, torch.zeros(len(sensors), len(times))).inputs
     noise = torch.randn(len(inputs), dtype=inputs.dtype, generator=torch.Generator().manual_seed(args.seed))
     data = SensorData(inputs, exact_solution(sources, inputs, _SPEED) + _NOISE * noise)
+    data.units = Units(Unit("m", 1.0, "m"), SECOND)
     print(f"{_SENSORS} noisy microphones in a 2 m cube hear two sources. The fit is told only their kinds.\n")
 
     result = fit(data, [source.kind for source in sources], device=args.device, seed=args.seed)
@@ -51,11 +51,11 @@ def run(args: argparse.Namespace) -> None:
         error = relative_error(getattr(result, f"initial_{true.kind}")(points).mean, true(points))
         rows.append((f"initial {true.kind}, L2 error", f"{error:.1%}", ""))
     print("\n".join(f"{name:<28}{estimate:<20}{truth}".rstrip() for name, estimate, truth in rows))
-    print("".join(f"warning: {warning}\n" for warning in result.warnings), flush=True)
+    print(*summary.doubts(result), "", sep="\n", flush=True)
     truth = {kind: partial(initial_value, sources, kind) for kind in ("position", "velocity")}
     outputs.remove_figures(folder)
     write_csv(folder / "traces.csv", dict(zip("xyzt", inputs.T, strict=True)) | {"value": data.values})
-    summary.write_files(result, data, folder, figures=True, truth=truth)
+    saving.write_files(result, data, folder, figures=True, truth=truth)
 
 
 def _is_demo(sources: list[RadialSource], path: Path) -> bool:

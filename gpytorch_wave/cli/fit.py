@@ -4,8 +4,9 @@ import argparse
 from pathlib import Path
 
 from ..data import SensorData
+from ..data.file_units import NO_UNITS
 from ..fitting import fit
-from . import options, outputs, reading, rooms, summary
+from . import options, outputs, reading, saving, summary
 from .response import read_response
 
 
@@ -13,11 +14,16 @@ def run(args: argparse.Namespace) -> None:
     speed = None if args.speed is None else options.numbers(args.speed, "--speed", separator=":")
     region = None if args.region is None else options.box(args.region, "--region", allow_flat=True)
     delay = None if args.delay.lower() in ("auto", "none") else options.numbers(args.delay, "--delay", 1)[0]
-    response = args.response if args.response in (None, "auto") else read_response(Path(args.response))
-    walls = rooms.walls(args)
+    walls = None
+    if args.walls is not None or args.wall:
+        from . import rooms  # Other fits need none of what it imports.
+
+        walls = rooms.walls(args)
     folder = args.out or Path(f"{Path(args.file).resolve().stem}-fit")
-    outputs.claim_fit(folder, [args.file, args.positions, args.checkpoint], figures=not args.no_figures)
+    outputs.claim_fit(folder, [args.file, args.positions, args.response, args.checkpoint], figures=not args.no_figures)
     data = reading.open_stream(args) if args.stream else reading.read_data(args)
+    units = getattr(data, "units", NO_UNITS)
+    response = args.response if args.response in (None, "auto") else read_response(Path(args.response), units)
     is_new = not folder.exists()
     options.output_folder(folder)
     try:
@@ -43,8 +49,9 @@ def run(args: argparse.Namespace) -> None:
     finally:
         if is_new and not any(folder.iterdir()):
             folder.rmdir()
+    said = getattr(data, "notes", [])
+    print(summary.as_json(result, units) if args.json else summary.as_text(result, said, units), flush=True)
     reading.print_notes(data)
-    print(summary.as_json(result) if args.json else summary.as_text(result, getattr(data, "notes", [])), flush=True)
     traces = data if isinstance(data, SensorData) and result.sensors is not None else None
     outputs.remove_figures(folder)
-    summary.write_files(result, traces, options.output_folder(folder), figures=not args.no_figures)
+    saving.write_files(result, traces, options.output_folder(folder), figures=not args.no_figures)

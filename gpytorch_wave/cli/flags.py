@@ -7,6 +7,7 @@ from .._choices import WALLS
 from . import reading_flags
 
 SOURCE_FORMS = "KIND:bump:X,Y,Z:RADIUS[:AMPLITUDE] or KIND:ring:X,Y,Z:INNER,OUTER[:AMPLITUDE]"
+_IN_SI = "If the recording states its units, numbers in flags are in metres and seconds; otherwise they are in its own."
 
 
 def demo(parser: argparse.ArgumentParser) -> None:
@@ -18,6 +19,7 @@ def demo(parser: argparse.ArgumentParser) -> None:
 
 
 def fit(parser: argparse.ArgumentParser) -> None:
+    parser.description = f"{parser.description}\n{_IN_SI}"
     add = parser.add_argument
     add(
         "--sources",
@@ -35,8 +37,7 @@ def fit(parser: argparse.ArgumentParser) -> None:
     add(
         "--response",
         metavar="FILE|auto",
-        help="the sensors' impulse response: two columns, the lag in the fit's unit of time and the tap; "
-        "or an .npz file with lags and taps",
+        help="the sensors' impulse response: two columns, such as lag (us) and tap; or an .npz file with lags and taps",
     )
     _dimensions(parser)
     box = "the corners of a box of walls, and one or six reflection factors (default: auto, to estimate them)"
@@ -56,6 +57,7 @@ def fit(parser: argparse.ArgumentParser) -> None:
 
 
 def predict(parser: argparse.ArgumentParser) -> None:
+    parser.description = f"{parser.description}\n{_IN_SI}"
     add = parser.add_argument
     add("file", metavar="FIT", type=Path, help="a saved fit, such as the fit.npz that `fit` writes")
     where = parser.add_mutually_exclusive_group()

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from torch import Tensor
 
-from ..data import SensorData, SensorStream, read
-from ..data.geometry import read_timed_points
+from ..data import SensorData, SensorStream, geometry, read
+from ..data.request import Request
 from .reading_flags import OPTIONS, POINT_OPTIONS, flag
 
 
@@ -31,17 +31,14 @@ def read_data(args: argparse.Namespace) -> SensorData:
 
 def read_points(path: Path, args: argparse.Namespace) -> tuple[Tensor, Tensor | None]:
     """Points and, if they have any, their times, read as the flags of `reading_flags.add_for_points` say."""
-    options = {name: getattr(args, name) for name in POINT_OPTIONS} | {
-        "columns": args.columns and args.columns.split(",")
-    }
+    request = Request(**{name: getattr(args, name) for name in POINT_OPTIONS})
+    request.columns = args.columns and args.columns.split(",")
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            found = read_timed_points(path, **options)
+        found = geometry.read_points(path, request)
     except ValueError as error:
         raise ValueError(_with_flags(str(error))) from None
-    for warning in caught:
-        print(f"warning: {_with_flags(str(warning.message))}", file=sys.stderr)
+    for warning in request.warnings:
+        print(f"warning: {path}: {_with_flags(warning)}", file=sys.stderr)
     return found
 
 

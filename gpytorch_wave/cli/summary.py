@@ -1,59 +1,91 @@
-"""A fit's result as text and as JSON."""
+"""A fit's result as text, in the units of the user's file, and as JSON, in those of the fit."""
 
 import json
 import math
-import sys
 from collections.abc import Sequence
 from operator import mul
-from pathlib import Path
 from typing import Any
 
-from ..data import SensorData
+from ..data.file_units import NO_UNITS, Unit, Units
 from ..fitting import FitResult, Source, Wall
 from ..results.doubts import codes
 from ..results.storage import PLAIN_FIELDS
 from ..scene.kinds import KINDS
-from . import sounds
+from .advice import ADVICE
 
 _RIVALS = 5  # the JSON has all
 
 
 def with_error(value: float, error: float) -> str:
     """The value to the digits that its standard error warrants."""
-    if error == 0:
-        return f"{value:.6g}"
+    if error == 0:  # It was given, and may be a map coordinate or a clock time.
+        return f"{value:z.{6 if abs(value) < 1e3 else 13}g}"
     if not math.isfinite(error):
         return "undetermined"
-    if 1e-7 <= error < 100 and abs(value) < 1e10:
-        decimals = 1 - math.floor(math.log10(error))
-        return f"{value:z.{decimals}f} ± {error:.{decimals}f}"
-    digits = 2 + math.floor(math.log10(max(abs(value), error))) - math.floor(math.log10(error))
+    decimals = 1 - math.floor(math.log10(error))
+    if 1e-7 <= error < 1e7 and abs(value) < 1e10:
+        return " ± ".join(f"{round(number, decimals):z.{max(decimals, 0)}f}" for number in (value, error))
+    digits = 1 + decimals + math.floor(math.log10(max(abs(value), error)))
     return f"{value:.{min(digits, 15)}g} ± {error:.2g}"
 
 
-def coordinates(source: Source) -> list[str]:
-    return [with_error(*pair) for pair in zip(source.center.tolist(), source.center_stderr.tolist(), strict=True)]
+def coordinates(source: Source, size: float = 1.0) -> list[str]:
+    """Those of the centre, in a unit of this size."""
+    pairs = zip(source.center.tolist(), source.center_stderr.tolist(), strict=True)
+    return [with_error(value / size, error / size) for value, error in pairs]
 
 
-def as_text(result: FitResult, said: Sequence[str] = ()) -> str:
-    """The answer, then the doubts, then the notes but for those that were `said` already."""
-    lines = [line for index, source in enumerate(result.sources) for line in _about(index, source, result)]
-    lines.append(f"speed      {with_error(result.speed, result.speed_stderr)}")
+def doubts(result: FitResult) -> list[str]:
+    """The warnings of each kind, and below them what to do."""
+    lines, kinds = [], codes(result.warnings)
+    for code in dict.fromkeys(kinds):
+        lines += [f"warning: {warning}" for warning, own in zip(result.warnings, kinds, strict=True) if own == code]
+        if code in ADVICE:
+            lines.append(f"      -> {ADVICE[code]}")
+    return lines
+
+
+def as_text(result: FitResult, said: Sequence[str] = (), units: Units = NO_UNITS) -> str:
+    """The answer, then the doubts, then the notes but for those that are `said` elsewhere."""
+    lines = [line for index, source in enumerate(result.sources) for line in _about(index, source, result, units)]
+    per_time = units.length.per(units.time)
+    speed = _measured(result.speed, result.speed_stderr, per_time)
+    if per_time.symbol != per_time.si and math.isfinite(result.speed_stderr):
+        speed += f" = {with_error(result.speed, result.speed_stderr)} {per_time.si}"
+    lines.append(f"speed      {speed}")
     if not result.sources or any(KINDS[source.kind].fields for source in result.sources):
-        lines.append(f"delay      {with_error(result.delay, result.delay_stderr)}")
-    lines += [f"noise      {result.noise:.3g}", f"explained  {result.explained_variance:.1%} of the variance"]
-    lines += [_about_wall(index, wall) for index, wall in enumerate(result.walls)]
+        lines.append(f"delay      {_measured(result.delay, result.delay_stderr, units.time)}")
+    lines.append(f"noise      {_rough(result.noise, units.value)}")
+    lines.append(f"explained  {result.explained_variance:.1%} of the variance")
+    lines += [_about_wall(index, wall, units.length) for index, wall in enumerate(result.walls)]
     for rival in result.rivals[:_RIVALS]:
-        places = "; ".join(f"({', '.join(coordinates(source))})" for source in rival.sources)
-        drop = max(result.log_likelihood - rival.log_likelihood, 0)
-        lines.append(f"rival      at {places}, speed {rival.speed:.4g}, log likelihood lower by {drop:.1f}")
-    lines += [f"warning: {warning}" for warning in result.warnings]
-    return "\n".join(lines + [f"note: {note}" for note in result.notes if note not in said])
+        places = "; ".join(_place(source, units.length) for source in rival.sources)
+        speed, drop = _rough(rival.speed, per_time, 4), max(result.log_likelihood - rival.log_likelihood, 0)
+        lines.append(f"rival      at {places}, speed {speed}, log likelihood lower by {drop:.1f}")
+    lines += doubts(result)
+    lines += [f"note: {note}" for note in result.notes if note not in said]
+    if converted := [unit.si for unit in vars(units).values() if unit.size != 1]:
+        lines.append(f"note: Numbers in flags, warnings, notes and fit.npz are in {', '.join(converted)}.")
+    return "\n".join(lines)
 
 
-def _about(index: int, source: Source, result: FitResult) -> list[str]:
-    radius = f", radius {source.radius:.3g}" if source.radius else ""
-    lines = [f"source {index}   {source.kind} at ({', '.join(coordinates(source))}){radius}"]
+def _measured(value: float, error: float, unit: Unit) -> str:
+    text = with_error(value / unit.size, error / unit.size)
+    return unit.after(text) if math.isfinite(error) else text
+
+
+def _rough(value: float, unit: Unit, digits: int = 3) -> str:
+    rounded = float(f"{value / unit.size:.{digits}g}")
+    return unit.after(f"{rounded:g}")
+
+
+def _place(source: Source, length: Unit) -> str:
+    return length.after(f"({', '.join(coordinates(source, length.size))})")
+
+
+def _about(index: int, source: Source, result: FitResult, units: Units) -> list[str]:
+    radius = f", radius {_rough(source.radius, units.length)}" if source.radius else ""
+    lines = [f"source {index}   {source.kind} at {_place(source, units.length)}{radius}"]
     if "open_range" in codes(result.warnings) and source.direction is not None and source.direction_stderr < 0.5:
         x, y, z = source.direction.tolist()
         azimuth, elevation = math.degrees(math.atan2(y, x)), math.degrees(math.atan2(z, math.hypot(x, y)))
@@ -62,13 +94,14 @@ def _about(index: int, source: Source, result: FitResult) -> list[str]:
     return lines
 
 
-def _about_wall(index: int, wall: Wall) -> str:
-    normal, offset = ", ".join(f"{x:z.3g}" for x in wall.normal), sum(map(mul, wall.point, wall.normal))
-    place, factor = with_error(offset, wall.offset_stderr), with_error(wall.reflection or 0.0, wall.reflection_stderr)
+def _about_wall(index: int, wall: Wall, length: Unit) -> str:
+    normal = ", ".join(f"{x:z.3g}" for x in wall.normal)
+    place = _measured(sum(map(mul, wall.point, wall.normal)), wall.offset_stderr, length)
+    factor = with_error(wall.reflection or 0.0, wall.reflection_stderr)
     return f"wall {index}     ({normal}) · x = {place}, reflection {factor}"
 
 
-def as_json(result: FitResult) -> str:
+def as_json(result: FitResult, units: Units = NO_UNITS) -> str:
     """One object. JSON has no infinity, so an undetermined standard error is null."""
     summary = {name: getattr(result, name) for name in (*PLAIN_FIELDS, "warnings", "notes")}
     summary["warning_codes"] = codes(result.warnings)
@@ -76,6 +109,7 @@ def as_json(result: FitResult) -> str:
     summary["rivals"] = [vars(rival) | {"sources": list(map(vars, rival.sources))} for rival in result.rivals]
     summary["walls"] = [vars(wall) for wall in result.walls]
     summary["sensor_delays"] = result.sensor_delays
+    summary["units"] = {quantity: unit.si or None for quantity, unit in vars(units).items()}
     columns = {} if result.sensors is None else _plain(result.sensors._asdict())
     keys = ("name", "position", "explained_variance", "gain", "noise")
     summary["sensors"] = [dict(zip(keys, row, strict=True)) for row in zip(*columns.values(), strict=True)]
@@ -90,15 +124,3 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list):
         return [_plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def write_files(result: FitResult, data: SensorData | None, folder: Path, figures: bool, truth: Any = None) -> None:
-    paths = [folder / "fit.npz"]
-    sounds.remove_old(folder)
-    result.save(paths[0])
-    paths += sounds.write(result, folder)
-    if figures:
-        from ..plotting import save_figures  # Matplotlib is slow to import
-
-        paths += save_figures(result, data, folder, truth)
-    print(f"wrote {', '.join(path.name for path in paths)} to {folder}", file=sys.stderr)

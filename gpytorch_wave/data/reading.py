@@ -11,6 +11,7 @@ import numpy as np
 
 from .._checks import ArrayLike
 from .._choices import COORDINATES
+from .file_units import Units
 from .parsing.containers import is_container, open_variables
 from .readers import ipasc, sofa
 from .readers.arrays import from_variables
@@ -100,7 +101,7 @@ def read(
         raise ValueError(f"cannot read {error.filename or path}: {error.strerror or error}") from None
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from None
-    data.speed = _stated_speed(request)
+    data.speed, data.units = _stated_speed(request), Units(**request.units)
     data.warnings = list(dict.fromkeys(request.warnings + _assumptions(data, request)))
     data.notes = list(dict.fromkeys(request.notes))
     for note in data.warnings:
@@ -175,7 +176,7 @@ def _stated_speed(request: Request) -> float | None:
     """A speed in metres a second serves only if the positions and times are known to be in those."""
     if (speed := request.stated.speed) is None:
         return None
-    if {"length", "time"} <= set(request.scales):
+    if {"length", "time"} <= set(request.units):
         request.notes.append(f"the file states a speed of sound of {speed:g} m/s")
         return speed
     request.warnings.append(
@@ -186,10 +187,10 @@ def _stated_speed(request: Request) -> float | None:
 
 
 def _assumptions(data: SensorData, request: Request) -> list[str]:
-    notes, scales = [], request.scales
-    if scales.get("length", 1) != 1 and "time" not in scales:
+    notes, length, time = [], data.units.length, data.units.time
+    if length.size != 1 and not time.symbol:
         notes.append("lengths were converted to metres, but times have no unit and were kept; see `time_unit`")
-    if scales.get("time", 1) != 1 and "length" not in scales:
+    if time.size != 1 and not length.symbol:
         notes.append("times were converted to seconds, but lengths have no unit and were kept; see `length_unit`")
     if request.is_legacy and not all(name.isascii() for name in data._names or []):
         notes.append("the file is not Unicode, so sensor names were read as Windows-1252; see `encoding`")

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from .file_units import Unit
+
 MAX_BYTES = 2**30
 MAX_SAMPLES = 50_000_000
 
@@ -45,7 +47,7 @@ class Request:
     Attributes:
         warnings: What was dropped, guessed or left unused so far.
         notes: How the file was read.
-        scales: The factor applied to each of "length", "time" and "value" whose unit is known.
+        units: The unit from which each of "length", "time" and "value" was converted, if it is known.
         is_legacy: Whether the text fell back to Windows-1252.
     """
 
@@ -66,7 +68,7 @@ class Request:
     stated: Stated = field(default_factory=Stated)
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    scales: dict[str, float] = field(default_factory=dict)
+    units: dict[str, Unit] = field(default_factory=dict)
     is_legacy: bool = False
 
     @property
@@ -82,4 +84,4 @@ class Request:
 
     def scratch(self) -> "Request":
         """A copy for a trial, whose account is thrown away."""
-        return replace(self, warnings=[], notes=[], scales={})
+        return replace(self, warnings=[], notes=[], units={})

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import ArrayLike, as_float_tensor, as_points, require_finite
+from .file_units import NO_UNITS, Units
 
 
 class Grid(NamedTuple):
@@ -48,9 +49,11 @@ class SensorData:
         warnings: What a reader dropped or changed on the way in. A fit repeats them in its result.
         notes: How a file was read: its columns, units and rate, and which sensor stands where.
         speed: The wave speed that the file states, or None.
+        units: The units that the file was written in. The numbers here are in SI wherever those are known.
     """
 
     speed: float | None = None
+    units: Units = NO_UNITS
     _inputs: Tensor | None = None
     _axes: tuple[Tensor, Tensor] | None = None  # the positions and times of traces
     _cells: Tensor | None = None  # where they have gaps, each row's place among all their samples
@@ -64,7 +67,7 @@ class SensorData:
             raise ValueError(f"values must have shape ({len(inputs)},), one a row of inputs; got {tuple(values.shape)}")
         require_finite(values, "values")
         dtype = torch.promote_types(inputs.dtype, values.dtype)
-        self.inputs = inputs.to(dtype)
+        self._inputs = inputs.to(dtype)
         self._hold(values.to(self.inputs))
 
     def _hold(self, values: Tensor) -> None:
@@ -123,6 +126,10 @@ class SensorData:
     @inputs.setter
     def inputs(self, inputs: Tensor) -> None:
         self._inputs, self._axes, self._cells = inputs, None, None
+        self.units = NO_UNITS
+        vars(self).pop("_sensors", None)
+        if self._names is not None and len(self._names) != len(self.positions):
+            self._names = None
 
     @property
     def grid(self) -> Grid | None:
@@ -224,7 +231,7 @@ class SensorData:
         return self._pass_on(SensorData.from_traces(positions, times, traces), names)
 
     def _pass_on(self, derived: "SensorData", names: list[str]) -> "SensorData":
-        derived.names, derived.speed = names, self.speed
+        derived.names, derived.speed, derived.units = names, self.speed, self.units
         derived.warnings, derived.notes = list(self.warnings), list(self.notes)
         return derived
 

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .parsing.hdf5 import import_h5py
 from .sensor_data import SensorData
 
 PathLike = str | os.PathLike[str]
@@ -121,11 +122,7 @@ class _Hdf5Shard(_Shard):
     @staticmethod
     def _file(path: Path) -> Any:
         try:
-            import h5py
-        except ImportError:
-            raise ValueError(f"{path}: reading HDF5 needs h5py; run `pip install h5py`") from None
-        try:
-            return h5py.File(path, "r")
+            return import_h5py().File(path, "r")
         except OSError as error:
             raise ValueError(f"{path}: not a whole HDF5 file ({error})") from None
 

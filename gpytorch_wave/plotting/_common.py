@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from ..data.file_units import Unit, Units
 from ..data.writers import atomic_path
 from ..fitting import FitResult, Source
 from ..models import Estimate
@@ -20,7 +21,7 @@ from ..scene.traces import Traces
 Truth = Mapping[str, Callable[[Tensor], Tensor]]
 """The true initial conditions, as functions of points, under the keys "position" and "velocity"."""
 
-SYMBOLS = {"position": "$u_0$", "velocity": "$v_0$"}
+SYMBOLS = {"position": "u₀", "velocity": "v₀"}
 
 
 def views(result: FitResult) -> list[tuple[int, Source, str]]:
@@ -40,6 +41,19 @@ def initial(result: FitResult, quantity: str, points: Tensor) -> Estimate:
     return (result.initial_position if quantity == "position" else result.initial_velocity)(points)
 
 
+def unit_of(quantity: str, units: Units) -> Unit:
+    """That of u0 or v0. Values without a unit still change by the second."""
+    if quantity == "position":
+        return units.value
+    return (units.value if units.value.symbol else Unit("1", 1.0, "1")).per(units.time)
+
+
+def plane_at(axis: int, place: float, width: float, length: Unit) -> str:
+    """Such as `z = 12.5 mm`, to a thousandth of the picture's `width`."""
+    decimals = max(3 - math.ceil(math.log10(width / length.size)), 0)
+    return length.after(f"{'xyz'[axis]} = {place / length.size:z.{decimals}f}")
+
+
 def hum_in(result: FitResult, traces: Traces) -> Lines:
     """The offsets and lines of the background. Those of a steady source's own tones are left."""
     lines = first_lines(traces)
@@ -51,14 +65,14 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
 
 
 def panels(
-    count: int, columns: int, size: tuple[float, float], gaps: tuple[float, float], top: float
+    count: int, columns: int, size: tuple[float, float], gaps: tuple[float, float], top: float, right: float = 0.0
 ) -> tuple[Figure, list[Axes]]:
-    """Axes of this size, with these gaps to the left of and below each, and `top` above them all; in inches.
+    """Axes of this size, with these gaps to the left of and below each, and margins `top` and `right`; in inches.
 
     Fixed places make a figure three times as quick to save as a layout that measures every label.
     """
     rows, (across, down) = math.ceil(count / columns), (size[0] + gaps[0], size[1] + gaps[1])
-    width, height = columns * across + gaps[0] / 2, rows * down + top
+    width, height = columns * across + gaps[0] / 2 + right, rows * down + top
     figure = Figure(figsize=(width, height))
     corners = [
         (k % columns * across + 0.7 * min(gaps[0], 1.3), height - top - k // columns * down - size[1])

@@ -1,6 +1,7 @@
 """The likelihood of a source's position, with the sensors and the rivals."""
 
 from itertools import combinations
+from typing import Any
 
 import torch
 from matplotlib.figure import Figure
@@ -10,13 +11,19 @@ from torch import Tensor
 from ..data import SensorData
 from ..fitting import FitResult
 from ..scene.traces import BLOCK, Traces, smoothed, spread_out, unit_rows
-from ._common import hum_in, to_numpy
+from ._common import hum_in, panels, plane_at, to_numpy
 
 _PIXELS, _SENSORS, _FINER, _LEVELS = 150, 12, 4, 12
+_PLANES = [(0, 1, 2), (0, 2, 1), (1, 2, 0)]  # the axes across, up and fixed
+_MARKERS: dict[str, dict[str, Any]] = {
+    "sensors": {"marker": "x", "color": "C0", "ms": 5, "mew": 1.5},
+    "sources": {"marker": "o", "color": "C2", "ms": 15, "mew": 2, "mfc": "none"},
+    "rivals": {"marker": "s", "color": "C9", "ms": 12, "mew": 2, "mfc": "none"},
+}
 
 
 def plot_location(result: FitResult, data: SensorData) -> Figure:
-    """The log likelihood of one source with a free waveform, on three planes through the first source.
+    """The log likelihood of one source with a free waveform, on the planes through the first source.
 
     It is taken under white noise, from up to twelve sensors. Each pixel shows the best that it holds, so that a peak
     narrower than a pixel still shows. `data` are the fitted traces, on one even time grid.
@@ -28,38 +35,30 @@ def plot_location(result: FitResult, data: SensorData) -> Figure:
     rivals = [source.center.to(centers) for rival in result.rivals for source in rival.sources]
     rivals = [center for center in rivals if not (center == centers).all(1).any()]
     low, high = torch.vstack([traces.positions, centers, *rivals[:8]]).aminmax(dim=0)
-    middle, half = (low + high) / 2, 0.62 * (high - low).clamp_min(0.5 * float((high - low).max()))
+    middle, half = (low + high) / 2, 0.62 * float((high - low).max())
     likelihood = _Likelihood(result, traces, centers[0])
-    lines = [torch.linspace(-1, 1, _PIXELS).to(middle) * half[axis] + middle[axis] for axis in range(3)]
-    planes = [(0, 1, 2), (0, 2, 1), (1, 2, 0)]
-    images = []
-    for across, up, _ in planes:
-        points = centers[0].repeat(_PIXELS, _PIXELS, 1)
-        points[..., across], points[..., up] = lines[across], lines[up][:, None]
-        images.append(to_numpy(likelihood(points)))
+    lines = middle[:, None] + half * torch.linspace(-1, 1, _PIXELS).to(middle)
+    planes = _PLANES if result._hypothesis.dimensions == 3 else _PLANES[:1]
+    points = centers[0].repeat(len(planes), _PIXELS, _PIXELS, 1)
+    for own, (across, up, _) in zip(points, planes, strict=True):
+        own[..., across], own[..., up] = lines[across], lines[up][:, None]
+    images, length = to_numpy(likelihood(points)), data.units.length
 
-    figure = Figure(figsize=(13, 4.6), layout="constrained")
-    limits = {"vmin": 0, "vmax": max(image.max() for image in images) or 1}
-    for axes, image, (across, up, fixed) in zip(figure.subplots(1, 3), images, planes, strict=True):
-        extent = tuple(float(lines[axis][end]) for axis in (across, up) for end in (0, -1))
-        picture = axes.imshow(image, origin="lower", extent=extent, cmap="magma_r", **limits)
-        axes.plot(*to_numpy(traces.positions[:, [across, up]]).T, "x", color="C0", mew=1.5, ms=5, label="sensors")
-        axes.plot(*to_numpy(centers[:, [across, up]]).T, "o", mfc="none", color="C2", ms=15, mew=2, label="sources")
-        if rivals:
-            axes.plot(
-                *to_numpy(torch.stack(rivals)[:, [across, up]]).T,
-                "s",
-                mfc="none",
-                color="C9",
-                ms=12,
-                mew=2,
-                label="rivals",
-            )
-        axes.set(xlabel="xyz"[across], ylabel="xyz"[up], title=f"{'xyz'[fixed]} = {float(centers[0, fixed]):.7g}")
-        axes.set(xlim=extent[:2], ylim=extent[2:])
+    marks = {"sensors": traces.positions, "sources": centers} | ({"rivals": torch.stack(rivals)} if rivals else {})
+    figure, places = panels(len(planes), len(planes), (3.2, 3.2), (1.1, 0.65), 0.8, right=0.9)
+    for axes, image, (across, up, fixed) in zip(places, images, planes, strict=True):
+        left, right, bottom, top = (lines[[across, up]][:, [0, -1]] / length.size).flatten().tolist()
+        extent = (left, right, bottom, top)
+        picture = axes.imshow(image, "magma_r", vmin=0, vmax=images.max() or 1, origin="lower", extent=extent)
+        for name, where in marks.items():
+            axes.plot(*to_numpy(where[:, [across, up]] / length.size).T, ls="", label=name, **_MARKERS[name])
+        axes.set_title(plane_at(fixed, float(centers[0, fixed]), 2 * half, length), y=1)
+        axes.set(xlabel=length.label("xyz"[across]), ylabel=length.label("xyz"[up]), xlim=extent[:2], ylim=extent[2:])
         axes.locator_params(nbins=5)
-    figure.colorbar(picture, ax=figure.axes, shrink=0.8, label="log likelihood above that of no source")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    figure.colorbar(picture, cax=axes.inset_axes((1.06, 0, 0.05, 1)), label="log likelihood above that of no source")
+    handles, names = axes.get_legend_handles_labels()
+    names = [f"{name}, projected" for name in names] if len(planes) > 1 else names
+    figure.legend(handles, names, loc="upper center", ncols=3, frameon=False)
     return figure
 
 
@@ -70,9 +69,8 @@ class _Likelihood:
         self.travel, chosen = result.speed * traces.step, spread_out(traces.positions, _SENSORS)
         self.positions, source, length = traces.positions[chosen], result.sources[0], traces.values.shape[1]
         if source.radius:  # what follows the last direct arrival is echoes
-            last = (
-                result.delay + float((traces.positions - center).norm(dim=1).max() + 2 * source.radius) / result.speed
-            )
+            farthest = float((traces.positions - center).norm(dim=1).max()) + 2 * source.radius
+            last = result.delay + farthest / result.speed
             length = min(length, max(round((last - traces.start) / traces.step), 32))
         part = traces.span(max(length - BLOCK, 0) if source.radius else 0, min(length, BLOCK))
         values = (part.values - hum_in(result, part).table(part.times))[chosen]
@@ -93,7 +91,9 @@ class _Likelihood:
         for first, second in combinations(range(sensors), 2):
             curve = _FINER * torch.fft.irfft(self.spectra[first] * self.spectra[second].conj(), _FINER * self.size)
             lags = _FINER * (arrivals[..., first] - arrivals[..., second])
-            change = torch.stack(torch.gradient(lags)).abs().mean(0)  # from a pixel's middle to its corner
+            change = (
+                torch.stack(torch.gradient(lags, dim=(-2, -1))).abs().mean(0)
+            )  # from a pixel's middle to its corner
             levels = change.clamp_min(1).log2().round().long().clamp_max(_LEVELS)
             reach = min(int(lags.abs().max()) + 2**_LEVELS, len(curve) // 2 - 1)
             pooled = [torch.cat([curve[-reach:], curve[: reach + 1]])]

@@ -4,11 +4,12 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from ..data.file_units import NO_UNITS, Units
 from ..fitting import FitResult, Source
-from ._common import SYMBOLS, Truth, draw_band, initial, panels, to_numpy, views
+from ._common import SYMBOLS, Truth, draw_band, initial, panels, to_numpy, unit_of, views
 
 
-def plot_profiles(result: FitResult, truth: Truth | None = None) -> Figure:
+def plot_profiles(result: FitResult, truth: Truth | None = None, *, units: Units = NO_UNITS) -> Figure:
     """Each source's radial profile with its 95% band. The arguments are those of `plot_slices`."""
     shown = views(result)
     figure, places = panels(len(shown), min(len(shown), 2), (4.1, 2.4), (1.15, 0.85), 0.7)
@@ -16,10 +17,16 @@ def plot_profiles(result: FitResult, truth: Truth | None = None) -> Figure:
         center = source.center.double()
         r = torch.linspace(0, 1.2 * source.radius, 300, dtype=center.dtype, device=center.device)
         points = center + r[:, None] * _away_from_others(source, result.sources)
-        draw_band(axes, r, *initial(result, quantity, points))
+        unit, distances = unit_of(quantity, units), r / units.length.size
+        draw_band(axes, distances, *(part / unit.size for part in initial(result, quantity, points)))
         if truth is not None:
-            axes.plot(to_numpy(r), to_numpy(truth[quantity](points)), "--", color="k", lw=1, label="true")
-        axes.set(title=f"source {index} ({source.kind})", xlabel="distance from the centre", ylabel=SYMBOLS[quantity])
+            axes.plot(
+                to_numpy(distances), to_numpy(truth[quantity](points) / unit.size), "--", color="k", lw=1, label="true"
+            )
+        axes.set_title(f"source {index} ({source.kind})", y=1)
+        axes.set(ylabel=unit.label(SYMBOLS[quantity]))
+        axes.set_xlabel(units.length.label("distance from the centre"))
+        axes.locator_params(nbins=5)
     figure.legend(*axes.get_legend_handles_labels(), loc="upper center", ncols=3, frameon=False)
     return figure
 

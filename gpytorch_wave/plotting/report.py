@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 from ..data import SensorData
+from ..data.file_units import NO_UNITS
 from ..fitting import FitResult
 from ..models.signal import SignalPosterior
 from ..operators.blobs.basis import is_velocity
@@ -22,7 +23,7 @@ def save_figures(
     result: FitResult, data: SensorData | None, folder: str | os.PathLike[str], truth: Truth | None = None
 ) -> list[Path]:
     """Write the figures that apply to this fit into `folder` as PNG files, and return their paths."""
-    figures = {}
+    figures, units = {}, NO_UNITS if data is None else data.units
     if data is not None:
         figures["traces"] = plot_traces(result, data)
     if (source := image_source(result)) is not None:
@@ -34,9 +35,10 @@ def save_figures(
         if result.focus is not None:
             figures["focus"] = plot_focus(result)
     elif isinstance(result.posterior, SignalPosterior):
-        figures["signals"] = plot_signals(result, result.posterior)
+        figures["signals"] = plot_signals(result, result.posterior, units)
     elif result.sources:
-        figures |= {"slices": plot_slices(result, truth), "profiles": plot_profiles(result, truth)}
+        figures["slices"] = plot_slices(result, truth, units=units)
+        figures["profiles"] = plot_profiles(result, truth, units=units)
     is_located = bool(result.rivals) or any(KINDS[source.kind].is_located for source in result.sources)
     if is_located and data is not None and len(data.positions) > 1 and Traces.of(data) is not None:
         figures["location"] = plot_location(result, data)

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+from ..data.file_units import NO_UNITS, Units
 from ..fitting import FitResult
 from ..models.signal import SignalPosterior
 from ._common import draw_band, to_numpy
@@ -11,9 +12,11 @@ from ._common import draw_band, to_numpy
 _SHOWN = 160  # samples
 
 
-def plot_signals(result: FitResult, posterior: SignalPosterior) -> Figure:
+def plot_signals(result: FitResult, posterior: SignalPosterior, units: Units = NO_UNITS) -> Figure:
     """For each source a spectrogram, and its loudest stretch with the 95% band."""
     figure = Figure(figsize=(11, 2.8 * len(result.sources) + 0.5), layout="constrained")
+    tick, time = units.time.size, units.time.label("time")
+    frequency = "frequency (Hz)" if units.time.symbol else "frequency"
     for index, (whole, close) in enumerate(figure.subplots(len(result.sources), 2, squeeze=False)):
         samples, start, step = posterior.samples(index)
         if not samples.any():
@@ -22,16 +25,17 @@ def plot_signals(result: FitResult, posterior: SignalPosterior) -> Figure:
         window = int(np.clip(2 ** round(np.log2(len(samples)) / 2 + 1), 32, 2048))
         hann = torch.hann_window(window).to(samples)
         power = to_numpy(torch.stft(samples, window, window // 2, window=hann, return_complex=True).abs().square())
-        extent = (start, start + step * len(samples), 0, 0.5 / step)
+        extent = (start / tick, (start + step * len(samples)) / tick, 0, 0.5 / step)
         picture = whole.imshow(
             10 * np.log10(power / power.max() + 1e-6), origin="lower", aspect="auto", extent=extent, cmap="magma"
         )
         figure.colorbar(picture, label="dB")
-        whole.set(title=f"what source {index} emitted", xlabel="time", ylabel="frequency")
+        whole.set(title=f"what source {index} emitted", xlabel=time, ylabel=frequency)
         first = max(min(int(samples.abs().argmax()) - _SHOWN // 2, len(samples) - _SHOWN), 0)
         times = start + step * (first + torch.linspace(0, _SHOWN, 4 * _SHOWN).to(samples))
-        draw_band(close, times, *result.source_signal(index, times))
-        close.set(title="its loudest stretch, at unit distance", xlabel="time")
+        draw_band(close, times / tick, *(part / units.value.size for part in result.source_signal(index, times)))
+        distance = f"1 {units.length.si}" if units.length.si else "unit distance"
+        close.set(title=f"its loudest stretch, at {distance}", xlabel=time, ylabel=units.value.label("value"))
         close.locator_params(nbins=5)
         close.legend(loc="upper right", fontsize=8)
     return figure

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..data import SensorData
 from ..fitting import FitResult
+from ..models import Estimate
 from ..results.doubts import codes
 from ..scene.response import as_recorded
 from ..scene.traces import Traces
@@ -27,33 +28,51 @@ def plot_traces(result: FitResult, data: SensorData, count: int = 12) -> Figure:
         report = None
     order = torch.arange(len(data.positions)) if report is None else report.explained_variance.argsort(descending=True)
     chosen = order[torch.linspace(0, len(order) - 1, min(count, len(order))).round().long()].tolist()
-    figure, places = panels(
-        len(chosen), min(3, len(chosen)), (3.4 if len(chosen) > 1 else 5.4, 1.3), (0.75, 0.62), 0.65
-    )
     traces = Traces.of(data) if any(note.startswith("The background") for note in result.notes) else None
     hum = None if traces is None else hum_in(result, traces)
-    is_apart = result.response is not None and "absorbed_response" not in codes(result.warnings)
-    recorded = as_recorded(result.posterior, result.response) if is_apart else result.posterior
-    for axes, sensor in zip(places, chosen, strict=True):
-        times, values = _shown(result, data, sensor)
+    shown = [_shown(result, data, sensor) for sensor in chosen]
+    fine = [_finer(times) for times, _ in shown]
+    fitted = _fitted(result, data, chosen, fine, is_calibrated=report is not None)
+
+    width, time, value = 3.4 if len(chosen) > 1 else 5.4, data.units.time, data.units.value
+    figure, places = panels(len(chosen), min(3, len(chosen)), (width, 1.3), (0.75, 0.62), 0.65)
+    for axes, sensor, (times, values), own, estimate in zip(places, chosen, shown, fine, fitted, strict=True):
         if hum is not None:
             values = values - hum.at(times.double(), torch.full_like(times, sensor, dtype=torch.long))
-        axes.plot(to_numpy(times), to_numpy(values), ".", color="0.35", ms=2.5, label="data")
-        fine = torch.linspace(float(times.min()), float(times.max()), max(400, 2 * len(times)), dtype=torch.float64).to(
-            times.device
-        )
-        late = 0.0 if report is None or result.sensor_delays is None else float(result.sensor_delays[sensor])
-        mean, stddev = recorded.predict(torch.column_stack([data.positions[sensor].expand(len(fine), 3), fine - late]))
-        gain = 1.0 if report is None else float(report.gain[sensor])
-        draw_band(axes, fine, gain * mean, abs(gain) * stddev)
+        axes.plot(to_numpy(times / time.size), to_numpy(values / value.size), ".", color="0.35", ms=2.5, label="data")
+        draw_band(axes, own / time.size, estimate.mean / value.size, estimate.stddev / value.size)
         note = "" if report is None else f", {float(report.explained_variance[sensor]):.0%} explained"
         # A name from a user's file is text, even with dollar signs in it.
         axes.set_title(f"sensor {data.names[sensor][:24]}{note}", fontsize=9, parse_math=False, y=1)
         axes.tick_params(labelsize=8)
         axes.locator_params(nbins=4)
-    figure.supxlabel("time", fontsize=10)
+    figure.supxlabel(time.label("time") + (f"; values in {value.symbol}" if value.symbol else ""), fontsize=10)
     figure.legend(*axes.get_legend_handles_labels(), loc="upper center", ncols=3, frameon=False)
     return figure
+
+
+def _finer(times: Tensor) -> Tensor:
+    first, last = (float(end) for end in times.aminmax())
+    return torch.linspace(first, last, max(400, 2 * len(times)), dtype=torch.float64, device=times.device)
+
+
+def _fitted(
+    result: FitResult, data: SensorData, sensors: list[int], times: list[Tensor], is_calibrated: bool
+) -> list[Estimate]:
+    """What each sensor should record at its `times`: with its gain and its timing error, if `is_calibrated`."""
+    gains, lates = [1.0] * len(sensors), [0.0] * len(sensors)
+    if is_calibrated and result.sensors is not None:
+        gains = result.sensors.gain[sensors].tolist()
+    if is_calibrated and result.sensor_delays is not None:
+        lates = result.sensor_delays[sensors].tolist()
+    rows = [
+        torch.column_stack([data.positions[sensor].expand(len(own), 3), own - late])
+        for sensor, own, late in zip(sensors, times, lates, strict=True)
+    ]
+    is_apart = result.response is not None and "absorbed_response" not in codes(result.warnings)
+    recorded = as_recorded(result.posterior, result.response) if is_apart else result.posterior
+    means, stddevs = (part.split([len(own) for own in times]) for part in recorded.predict(torch.cat(rows)))
+    return [Estimate(gain * mean, abs(gain) * stddev) for gain, mean, stddev in zip(gains, means, stddevs, strict=True)]
 
 
 def _shown(result: FitResult, data: SensorData, sensor: int) -> tuple[Tensor, Tensor]:

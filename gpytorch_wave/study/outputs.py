@@ -14,20 +14,26 @@ Errors = dict[str, float]
 
 def estimation_table(name: str, columns: dict[int, Errors]) -> str:
     """Table 1 or 2 in Markdown, with the paper's figure in brackets."""
-    lines = ["| sensors | " + " | ".join(map(str, columns)) + " |", "|---" * (len(columns) + 1) + "|"]
-    for row, published in PUBLISHED[name].items():
-        cells = (f"{errors[row]:.2g} ({published[SENSOR_COUNTS.index(count)]:g})" for count, errors in columns.items())
-        lines.append(f"| {row} | " + " | ".join(cells) + " |")
-    return "\n".join(lines)
+    rows = {
+        row: [f"{errors[row]:.2g} ({published[SENSOR_COUNTS.index(count)]:g})" for count, errors in columns.items()]
+        for row, published in PUBLISHED[name].items()
+    }
+    return _markdown(list(columns), rows)
 
 
 def sensitivity_table(columns: dict[int, list[Errors]]) -> str:
     """The median errors over the layouts, in Markdown."""
-    lines = ["| sensors | " + " | ".join(map(str, columns)) + " |", "|---" * (len(columns) + 1) + "|"]
-    for row in next(iter(columns.values()))[0]:
-        cells = (f"{np.median([errors[row] for errors in layouts]):.3f}" for layouts in columns.values())
-        lines.append(f"| {row} | " + " | ".join(cells) + " |")
-    return "\n".join(lines)
+    rows = {
+        row: [f"{np.median([errors[row] for errors in layouts]):.3f}" for layouts in columns.values()]
+        for row in next(iter(columns.values()))[0]
+    }
+    return _markdown(list(columns), rows)
+
+
+def _markdown(counts: list[int], rows: dict[str, list[str]]) -> str:
+    headed = {"sensors": list(map(str, counts))} | rows
+    lines = [f"| {' | '.join([name, *cells])} |" for name, cells in headed.items()]
+    return "\n".join([lines[0], "|---" * (len(counts) + 1) + "|", *lines[1:]])
 
 
 def box_plots(results: dict[str, dict[int, list[Errors]]]) -> Figure:

@@ -1,13 +1,19 @@
 import json
+import re
+import shlex
 import subprocess
 import sys
+from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
 import torch
 
 import gpytorch_wave as gw
-from gpytorch_wave.cli import main
+from gpytorch_wave.cli import main, summary
+from gpytorch_wave.cli.advice import ADVICE
+from gpytorch_wave.results.doubts import Doubt
 from tests.scenes import BUMP, SPEED, fitted_bump, record
 
 
@@ -37,10 +43,56 @@ def test_fit_prints_one_json_object(extra, capsys):
     write_table(record([BUMP]))
     options = ["--sources", "position", "--speed", "1:2", "--region", "-1,-1,-1:2,2,2", "--json", "--out", "out"]
     assert main(["fit", *extra, *options]) == 0
-    summary = json.loads(capsys.readouterr().out)
-    assert summary["speed"] == pytest.approx(SPEED, rel=0.01) and summary["warnings"] == []
-    assert summary["sources"][0]["center"] == pytest.approx(BUMP.center, abs=0.01)
-    assert gw.load("out/fit.npz").speed == summary["speed"]
+    found = json.loads(capsys.readouterr().out)
+    assert found["speed"] == pytest.approx(SPEED, rel=0.01) and found["warnings"] == []
+    assert found["sources"][0]["center"] == pytest.approx(BUMP.center, abs=0.01)
+    assert gw.load("out/fit.npz").speed == found["speed"]
+
+
+def test_the_answer_comes_first_and_in_the_files_units():
+    data = record([BUMP])
+    rows = torch.column_stack([40 * data.inputs, data.values]).numpy()
+    np.savetxt("tank.csv", rows, delimiter=",", header="x (mm),y (mm),z (mm),t (us),p (kPa)")
+    command = [sys.executable, "-u", "-X", "importtime", "-m", "gpytorch_wave.cli", "fit", "tank.csv"]
+    lines = subprocess.check_output(command, stderr=subprocess.STDOUT, encoding="utf-8").splitlines()
+    source, speed, *rest = (line for line in lines if not line.startswith("import time"))
+    center = re.fullmatch(r"source 0 .* \((\S+) ± \S+ (\S+) ± \S+ (\S+) ± \S+\) mm, radius \S+ mm", source).groups()
+    assert list(map(float, center)) == pytest.approx([40 * x for x in BUMP.center], abs=0.4)
+    speeds = re.fullmatch(r"speed +(\S+) ± \S+ mm/µs = (\S+) ± \S+ m/s", speed).groups()
+    assert list(map(float, speeds)) == pytest.approx([SPEED, 1000 * SPEED], rel=0.01)
+    assert re.fullmatch(r"noise +0\.0[12]\d* kPa", rest[1])
+    assert not {"pandas"} & {line.split("|")[-1].strip() for line in lines}
+    result, units = gw.load("tank-fit/fit.npz"), gw.read("tank.csv").units
+    found = json.loads(summary.as_json(result, units))
+    assert found["speed"] == result.speed and found["units"] == {"length": "m", "time": "s", "value": "Pa"}
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [(1503.2, 123, "1500 ± 120"), (-1e-5, 0.012, "0.000 ± 0.012"), (5123456.25, 0, "5123456.25")],
+)
+def test_numbers_have_the_digits_that_they_warrant(value, error, text):
+    assert summary.with_error(value, error) == text
+
+
+def test_doubts_are_followed_by_what_to_do_in_real_flags(capsys):
+    warnings = [Doubt("rival", "One."), Doubt("reading", "Two."), Doubt("rival", "Three.")]
+    lines = summary.as_text(replace(fitted_bump()[1], warnings=warnings, notes=[])).splitlines()
+    assert lines[-4:] == ["warning: One.", "warning: Three.", f"      -> {ADVICE['rival']}", "warning: Two."]
+    with pytest.raises(SystemExit):
+        main(["fit", "--help"])
+    flags = re.compile(r"--[a-z-]+")
+    assert set(flags.findall(" ".join(ADVICE.values()))) <= set(flags.findall(capsys.readouterr().out))
+
+
+@pytest.mark.parametrize("command", ["demo", "fit", "predict", "simulate", "reproduce"])
+def test_the_examples_in_the_help_are_valid(command, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    examples = capsys.readouterr().out.split("examples:\n")[1].splitlines()
+    with mock.patch(f"gpytorch_wave.cli.{command}.run") as run:
+        assert all(main(shlex.split(example, comments=True)[1:]) == 0 for example in examples)
+    assert run.call_count == len(examples) > 0
 
 
 def test_noise_prints_no_confident_number(capsys):

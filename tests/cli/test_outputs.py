@@ -70,7 +70,7 @@ def test_the_demo_knows_its_own_traces_from_any_seed(monkeypatch):
     result = fitted_bump()[1]
     twice = type("Twice", (), {"sources": result.sources * 2, "__getattr__": lambda _, name: getattr(result, name)})
     monkeypatch.setattr(demo, "fit", lambda *arguments, **options: twice())
-    monkeypatch.setattr(demo.summary, "write_files", lambda *arguments, **options: None)
+    monkeypatch.setattr(demo.saving, "write_files", lambda *arguments, **options: None)
     assert main(["demo", "--out", "out", "--seed", "123"]) == main(["demo", "--out", "out"]) == 0
     with open("out/traces.csv", "a") as file:
         file.write("0,0,0,0,0\n")

@@ -189,7 +189,7 @@ def test_nothing_is_unpickled(tmp_path, suffix):
 def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     (tmp_path / "a.h5").write_bytes(b"\x89HDF\r\n\x1a\n")
     monkeypatch.setitem(sys.modules, "h5py", None)
-    with pytest.raises(ValueError, match=r"gpytorch_wave\[hdf5\]"):
+    with pytest.raises(ValueError, match="pip install h5py"):
         read(tmp_path / "a.h5")
 
 

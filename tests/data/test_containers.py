@@ -191,3 +191,21 @@ def test_the_limit_applies_to_the_window(tmp_path, monkeypatch, name):
         read(path, **arguments)
     with pytest.raises(ValueError, match="holds no samples"):
         read(path, window=(5, None), **arguments)
+
+
+@pytest.mark.parametrize("name", ["fs_kHz", "clock", "dt", "adc_kHz"])
+def test_a_named_rate_keeps_its_unit(tmp_path, name):
+    with pytest.importorskip("h5py").File(path := tmp_path / "a.h5", "w") as file:
+        file["p"] = TRACES
+        if name == "clock":
+            file.create_dataset(name, data=RATE / 1e3).attrs["units"] = "kHz"
+        else:
+            file.attrs[name] = 1 / RATE if name == "dt" else RATE / 1e3
+    assert_is_recording(read(path, positions=POSITIONS, sample_rate=name))
+
+
+def test_the_unit_of_displacements_is_not_that_of_positions(tmp_path):
+    with pytest.importorskip("h5py").File(path := tmp_path / "a.h5", "w") as file:
+        file.create_dataset("u", data=TRACES).attrs["units"] = "nm"
+        file["positions"] = POSITIONS
+    assert_is_recording(read(path, sample_rate=RATE))

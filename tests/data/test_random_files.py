@@ -9,7 +9,7 @@ import soundfile
 from scipy.io import savemat
 
 from gpytorch_wave.data import read
-from gpytorch_wave.data.parsing import text
+from gpytorch_wave.data.parsing import body, text
 from tests.data.recording import POSITIONS, RATE, TRACES, assert_is_recording
 from tests.data.test_instruments import EXPORTS, NAMED
 from tests.data.test_tables import FORMS
@@ -91,6 +91,7 @@ def test_random_layouts_and_dialects_read_back(tmp_path, monkeypatch):
     refused = []
     for seed in range(150):
         monkeypatch.setattr(text, "BLOCK_BYTES", 9000 if seed % 2 else 2**20)
+        monkeypatch.setattr(body, "SMALL_BYTES", 0 if seed % 3 else 2**20)
         path, arguments, rows = random_file(np.random.default_rng(seed), tmp_path)
         try:
             assert_is_recording(read(path, **arguments), rows, atol=0)

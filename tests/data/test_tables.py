@@ -156,3 +156,25 @@ def test_the_limit_applies_to_unpacked_text(saved, monkeypatch):
 def test_the_authors_simulations(outside_data):
     path = outside_data / "paper/mix/layout_01.csv"
     assert_is_recording(read(path), np.loadtxt(path, delimiter=","), atol=0)
+
+
+def test_the_files_units_are_remembered(saved):
+    data = read(saved("x (mm),y (mm),z (mm),t (Microseconds),p (kPa)\n" + as_text())).window(0, None).select([1])
+    assert [(unit.symbol, unit.size, unit.si) for unit in vars(data.units).values()] == [
+        ("mm", 1e-3, "m"),
+        ("µs", 1e-6, "s"),
+        ("kPa", 1e3, "Pa"),
+    ]
+    assert not any(unit.symbol for unit in vars(read(saved(as_text())).units).values())
+
+
+def test_new_inputs_leave_no_old_positions_or_units(saved):
+    data = read(saved(IN_MM))
+    before = data.positions
+    data.inputs = 1000 * data.inputs
+    assert data.positions.equal(1000 * before) and data.units.length.size == 1
+
+
+def test_positions_in_rows_that_have_units(saved):
+    positions = saved(as_text(1e3 * POSITIONS[:3].T, labels=["x (mm)", "y (mm)", "z (mm)"]), "positions.csv")
+    assert_is_recording(read(saved(as_text(TRACES[:3])), positions=positions, sample_rate=RATE), ROWS[:27])

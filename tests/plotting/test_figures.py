@@ -7,6 +7,7 @@ import torch
 
 import gpytorch_wave as gw
 from gpytorch_wave import plotting
+from gpytorch_wave.data.file_units import Unit, Units
 from gpytorch_wave.simulation import RadialSource, bump
 from tests.scenes import BUMP, SHELL, SPEED, fitted_pair, record
 
@@ -35,3 +36,20 @@ def test_the_likelihood_map_peaks_at_the_source():
     data, box = record([source], 5), ((0, 0, 0), (1, 1, 1))
     figure = plotting.plot_likelihood_map(data, box, speed=SPEED, radius=0.09, noise=0.02, resolution=21)
     assert torch.tensor(figure.axes[1].lines[-1].get_xydata()[0]).tolist() == pytest.approx([0.3, 0.65])
+
+
+def test_figures_are_drawn_in_the_files_units():
+    plain, result = fitted_pair()
+    data = plain.window()
+    data.units = units = Units(Unit("mm", 1e-3, "m"), Unit("ms", 1e-3, "s"), Unit("mPa", 1e-3, "Pa"))
+    for bare, scaled in [
+        (plotting.plot_traces(result, plain, 2), plotting.plot_traces(result, data, 2)),
+        (plotting.plot_profiles(result), plotting.plot_profiles(result, units=units)),
+        (plotting.plot_location(result, plain), plotting.plot_location(result, data)),
+    ]:
+        for before, after in zip(bare.axes[0].lines, scaled.axes[0].lines, strict=True):
+            np.testing.assert_allclose(after.get_xydata(), 1000 * before.get_xydata())
+    bare, scaled = plotting.plot_slices(result), plotting.plot_slices(result, units=units)
+    np.testing.assert_allclose(scaled.axes[0].get_xlim(), 1000 * np.array(bare.axes[0].get_xlim()))
+    np.testing.assert_allclose(scaled.axes[2].images[0].get_array(), bare.axes[2].images[0].get_array())
+    assert scaled.axes[2].get_title() == "v₀ (mPa/ms), mean" and scaled.axes[2].get_xlabel() == "x (mm)"

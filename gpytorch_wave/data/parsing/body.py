@@ -1,4 +1,4 @@
-"""Reading the rows of a table: by pandas where lines are plain, and line by line where they are not."""
+"""Reading the rows of a table: by pandas where lines are many and plain, and line by line elsewhere."""
 
 import io
 from collections.abc import Callable, Iterator, Sequence
@@ -13,7 +13,7 @@ from .. import request as limits
 from ..request import Request
 from . import statements, workbook
 from .framing import Frame, cells_of, find_frame, footer_length, is_filled
-from .table import SAMPLE_ROWS, Labels, Table
+from .table import SAMPLE_ROWS, Labels, Table, factorize
 from .text import (
     COMMENT,
     MISSING,
@@ -27,6 +27,7 @@ from .text import (
 )
 
 _HEAD_LINES, _TAIL_LINES, _PIECE_LINES = 2200, 100, 2000
+SMALL_BYTES = 2**18  # A smaller table is read line by line in less time than importing pandas takes.
 _MARKS = sorted({form for mark in MISSING for form in (mark, mark.upper(), mark.title())} | {"NaN", "-NaN"})
 
 RowFilter = Callable[[Table], np.ndarray]
@@ -187,6 +188,8 @@ class _Body:
             self._add_lines(lines, is_last=True)
 
     def _add_plain(self, block: bytes) -> bool:
+        if self.size < SMALL_BYTES:
+            return False
         if (found := _by_pandas(block, self.frame, self.decimal, sorted(self.names))) is None:
             return False
         (cells, texts), lines = found, range(self.line, self.line + _count(block, "\n"))
@@ -270,13 +273,11 @@ class _Body:
         limits.check_samples(sum(part.cells.size for part in self.parts) // 7)  # A sample may take seven cells.
 
     def table(self) -> Table:
-        import pandas
-
         if not any(len(part.places) for part in self.parts):
             raise ValueError("the `window` holds no samples" if self.is_cut else "found no rows of numbers")
         labels = {}
         for column, known in self.names.items():
-            codes, order = pandas.factorize(np.concatenate([part.labels[column].codes for part in self.parts]))
+            codes, order = factorize(np.concatenate([part.labels[column].codes for part in self.parts]))
             names = list(known)
             # A sensor that is silent in the window still counts among the positions.
             absent = sorted(set(range(len(names))) - set(order.tolist()))

@@ -42,13 +42,13 @@ class Variables:
     transposed: bool = False
 
     def __contains__(self, name: str) -> bool:
-        return _dotted(name) in self.arrays
+        return dotted(name) in self.arrays
 
     def stored_shape(self, name: str) -> tuple[int, ...]:
         """The shape that the file's author saw."""
         if name not in self:
             raise ValueError(f"there is no numeric variable '{name}'; the file has {self.describe()}")
-        shape = tuple(self.arrays[_dotted(name)].shape)
+        shape = tuple(self.arrays[dotted(name)].shape)
         return shape[::-1] if self.transposed else shape
 
     def shape(self, name: str) -> tuple[int, ...]:
@@ -63,7 +63,7 @@ class Variables:
 
     def load_stored(self, name: str, *key: int | slice) -> np.ndarray:
         """A variable in float64, indexed along the axes that `stored_shape` gives."""
-        shape, array = self.stored_shape(name), self.arrays[_dotted(name)]
+        shape, array = self.stored_shape(name), self.arrays[dotted(name)]
         if array.dtype.kind not in "fiub":
             raise ValueError(f"'{name}' holds {array.dtype.name} values; a fit needs real numbers in time")
         key += (slice(None),) * (len(shape) - len(key))
@@ -71,11 +71,8 @@ class Variables:
         check_samples(math.prod(lengths), array.dtype.itemsize)
         with damage("array"), np.errstate(invalid="ignore"):
             block = array[key[::-1] if self.transposed else key]
-            block = (
-                np.array(block, np.float64, copy=True)
-                if isinstance(array, np.ndarray)
-                else np.asarray(block, np.float64)
-            )
+            convert = np.array if isinstance(array, np.ndarray) else np.asarray  # A view must be copied.
+            block = convert(block, np.float64)
         return block.T if self.transposed else block
 
     def find(
@@ -96,7 +93,7 @@ class Variables:
 
     def attribute(self, name: str, *keys: str) -> str | None:
         """A variable's attribute under the first of these keys that it has, in any case and spelling."""
-        own = self._by_owner.get(_dotted(name), {})
+        own = self._by_owner.get(dotted(name), {})
         return next((own[key] for key in keys if key in own), None)
 
     @cached_property
@@ -120,10 +117,15 @@ class Variables:
     def state(self, name: str, request: Request, only_units: bool = False) -> None:
         """Enter what attributes and single numbers say of the variable `name`. The nearest of each kind counts."""
         kinds: dict[str, dict[str, str]] = {}
-        for key, about, text in self._statements(_dotted(name)):
+        holds_only_values = not only_units and self.shape(name)[1:] != (5,)
+        for key, about, text in self._statements(dotted(name)):
+            # Traces of displacement are in nm, say, which tells nothing of the positions.
+            is_own_length = about == "unit" and key.rpartition(".")[0] == dotted(name) and is_unit(text, "length")
+            if is_own_length and holds_only_values:
+                continue
             if not only_units or about in ("unit", "length"):
                 kinds.setdefault("rate" if about == "step" else about, {})[key] = text
-        nearest = [(key, [own[key]]) for own in kinds.values() for key in _nearest(list(own), _dotted(name))]
+        nearest = [(key, [own[key]]) for own in kinds.values() for key in _nearest(list(own), dotted(name))]
         statements.take(nearest, request)
 
     def _statements(self, name: str) -> Iterator[tuple[str, str, str]]:
@@ -139,10 +141,17 @@ class Variables:
             about = statements.meaning(own := key.rpartition(".")[2])
             is_number = not self.shape(key) and array.dtype.kind != "c"
             if is_number and about in ("rate", "step", "start", "speed", "factor") and bare(own) not in _VAGUE:
-                yield key, about, f"{float(self.load(key))!r} {self.attribute(key, *UNIT_KEYS) or ''}".strip()
+                yield key, about, self.text(key)
+
+    def text(self, name: str) -> str:
+        """An attribute, or a variable of one number with its unit."""
+        if name in self.attributes:
+            return self.attributes[name]
+        return f"{float(self.load(name))!r} {self.attribute(name, *UNIT_KEYS) or ''}".strip()
 
 
-def _dotted(name: str) -> str:
+def dotted(name: str) -> str:
+    """A name with dots in place of HDF5's slashes."""
     return name.strip("/").replace("/", ".")
 
 
@@ -175,12 +184,9 @@ def is_container(path: Path) -> bool:
 def open_variables(path: Path) -> Iterator[Variables]:
     """Open a file for which `is_container` holds."""
     kind = str(_kind(path))
+    if kind in ("HDF5", "MATLAB v7.3"):
+        h5py = hdf5.import_h5py()
     with ExitStack() as stack:
-        if kind in ("HDF5", "MATLAB v7.3"):
-            try:
-                import h5py
-            except ImportError:
-                raise ValueError(f"reading {kind} needs h5py: pip install 'gpytorch_wave[hdf5]'") from None
         with damage(kind):
             if kind == "NumPy":
                 # Mapping compares the header's shape with the file's length before any memory is taken.

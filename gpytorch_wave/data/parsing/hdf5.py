@@ -8,6 +8,15 @@ _MOST_CELLS = 100_000
 _INTERNAL = ("MATLAB_", "DIMENSION_LIST", "REFERENCE_LIST", "H5PATH", "CLASS")
 
 
+def import_h5py() -> Any:
+    """The optional module, or an error that says how to get it."""
+    try:
+        import h5py
+    except ImportError:
+        raise ValueError("HDF5 files, which include MATLAB v7.3 and SOFA, need h5py: run `pip install h5py`") from None
+    return h5py
+
+
 def as_text(value: Any) -> str | None:
     """A single number or string as text."""
     array = np.asarray(value)
@@ -21,8 +30,7 @@ def as_text(value: Any) -> str | None:
 
 def entries(file: Any) -> dict[str, Any]:
     """Numeric datasets, unread, and short texts, by dotted name. Nothing leads outside the file."""
-    import h5py
-
+    h5py = import_h5py()
     found: dict[str, Any] = {}
     seen: set[Any] = set()
 

@@ -111,6 +111,13 @@ def take(statements: Iterable[Statement], request: Request, decimal: str = ".") 
             stated.rates[name] = number if about == "rate" else 1 / number
 
 
+def rate_in(name: str, text: str) -> float:
+    """The sample rate that a statement gives, whatever its name; NaN if it gives none."""
+    about, unit = _named(name.rsplit(".")[-1])
+    number = _number(text, unit, "time" if about == "step" else "rate", ".") or math.nan
+    return 1 / number if about == "step" else number
+
+
 def _take_units(name: str, about: str, units: list[str], request: Request) -> None:
     if about == "unit":
         about = next((kind for kind in ("length", "time") if all(is_unit(unit, kind) for unit in units)), "value")
@@ -146,11 +153,11 @@ def check_titles(lines: list[str], request: Request) -> None:
             continue
         units = [unit for unit in _MENTION.findall(line[:500]) if unit not in ("in", "min")]
         is_unused = any(
-            is_unit(unit, kind) and unit_scale(unit, kind) != 1 and kind not in request.scales
+            is_unit(unit, kind) and unit_scale(unit, kind) != 1 and kind not in request.units
             for unit in units
             for kind in ("length", "time", "value")
         )
-        if is_unused or (re.search(r"\b(dB(FS|V|A|m)?|[dD]ecibels?)\b", line) and "value" not in request.scales):
+        if is_unused or (re.search(r"\b(dB(FS|V|A|m)?|[dD]ecibels?)\b", line) and "value" not in request.units):
             request.warnings.append(
                 f"the line {line.strip()[:60]!r} mentions a unit, which was not applied; units are read from "
                 "headings, `length_unit` and `time_unit`, and levels in dB cannot be fitted"

@@ -10,6 +10,18 @@ from .framing import Frame
 from .units import Heading
 
 SAMPLE_ROWS = 4096
+_MOST_SORTED = 2**17
+
+
+def factorize(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each number's index among the distinct ones, and those in order of first appearance. NaN counts as one."""
+    if len(numbers) > _MOST_SORTED:  # Hashing is then worth the time that importing pandas takes.
+        import pandas
+
+        return pandas.factorize(numbers, use_na_sentinel=False)
+    distinct, first, codes = np.unique(numbers, return_index=True, return_inverse=True)
+    order = first.argsort()
+    return order.argsort()[codes], distinct[order]
 
 
 class Labels(NamedTuple):
@@ -93,9 +105,7 @@ class Table:
         """A column as names, be they text or numbers."""
         if column in self.labels:
             return self.labels[column]
-        import pandas
-
-        codes, numbers = pandas.factorize(self.numbers([column])[0], use_na_sentinel=False)
+        codes, numbers = factorize(self.numbers([column])[0])
         return Labels(codes, ["" if np.isnan(number) else f"{number:.15g}" for number in numbers])
 
     def unbroken(self, request: Request) -> "Table":

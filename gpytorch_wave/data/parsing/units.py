@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..file_units import Unit
 from ..request import Request
 
 _PREFIXES = {"": 1.0, "k": 1e3, "d": 1e-1, "c": 1e-2, "m": 1e-3, "u": 1e-6, "n": 1e-9, "p": 1e-12}
@@ -130,6 +131,12 @@ def unit_scale(unit: str, quantity: str) -> float:
     return scale
 
 
+def _named_unit(text: str, size: float, si: str) -> Unit:
+    """The unit under its usual symbol, so that `us` and `Microseconds` both show as µs."""
+    prefixes = [prefix.replace("u", "µ") for prefix, scale in _PREFIXES.items() if scale == size]
+    return Unit(prefixes[0] + si if prefixes and "bar" not in text else text, size, si)
+
+
 def to_si(numbers: np.ndarray, units: list[str | None], quantity: str, request: Request) -> np.ndarray:
     """Convert lengths or times, with one declared unit (or None) for each entry of the last axis."""
     option = f"{quantity}_unit"
@@ -144,7 +151,8 @@ def to_si(numbers: np.ndarray, units: list[str | None], quantity: str, request: 
     scales = np.array([unit_scale(unit or given, quantity) for unit in units])
     if given and len(declared) == len(units) and (scales != unit_scale(given, quantity)).any():
         raise ValueError(f"`{option}` is {given}, but the file declares {', '.join(dict.fromkeys(declared))}")
-    request.scales[quantity] = float(scales[np.argmax(scales != 1)])
+    shown = int(np.argmax(scales != 1))
+    request.units[quantity] = _named_unit(units[shown] or given, float(scales[shown]), _SYMBOLS[quantity])
     if (scales == 1).all():
         return numbers
     names = ", ".join(dict.fromkeys(unit or given for unit in units))
@@ -177,8 +185,9 @@ def values_to_si(traces: np.ndarray, headings: list[Heading], request: Request) 
     if not any(units) and all(re.search(r"[ _](bar|psi)$", head.text) for head in headings):
         request.warnings.append(f"'{headings[0].text}' was read as a name; write a unit in brackets to convert it")
     if known:
-        request.scales["value"] = 1.0
         target = " and ".join(sorted(kinds & {"V", "Pa"}))
+        text, size = next(iter(known.items()))
+        request.units["value"] = _named_unit(text, size, target) if len(kinds) == 1 else Unit()
         request.notes.append(
             f"values converted from {', '.join(known)} to {target}" if is_scaled else f"values in {target}"
         )

@@ -1,11 +1,13 @@
 """Which of a file's variables are the recording."""
 
+import math
 import re
 
 import numpy as np
 
 from ..._choices import AXES
-from ..parsing.containers import UNIT_KEYS, Variables
+from ..parsing.containers import UNIT_KEYS, Variables, dotted
+from ..parsing.statements import rate_in
 from ..parsing.table import Table
 from ..parsing.units import bare, parse_heading
 from ..request import Request
@@ -44,12 +46,11 @@ def from_variables(variables: Variables, request: Request) -> SensorData:
 
 
 def _take_named_rate(variables: Variables, name: str, request: Request) -> None:
-    if name in variables.attributes:
-        request.sample_rate = float(variables.attributes[name])
-    elif variables.shape(name):
+    if name not in variables.attributes and variables.shape(name):
         raise ValueError(f"`sample_rate` must be one number; '{name}' has shape {variables.shape(name)}")
-    else:
-        request.sample_rate = request.stated.rates.get(name) or float(variables.load(name))
+    request.sample_rate = request.stated.rates.get(name) or rate_in(name, variables.text(name))
+    if math.isnan(request.sample_rate):
+        raise ValueError(f"`sample_rate` names '{name}', but {variables.text(name)!r} is no rate in a known unit")
     request.stated.rates.clear()
 
 
@@ -58,21 +59,19 @@ def _trace_names(variables: Variables, request: Request) -> list[str]:
     given = [
         name.strip() for text in (request.positions, request.times) if isinstance(text, str) for name in text.split(",")
     ]
-    taken = {name.strip("/").replace("/", ".") for name in given}
+    taken = set(map(dotted, given))
     if request.positions is None:
         taken.add(stored_positions(variables) or "")
     pool = [name for name in variables.arrays if name not in taken]
     if request.variable is not None:
-        names = (
-            [request.variable]
-            if request.variable in variables
-            else [name.strip() for name in request.variable.split(",")]
-        )
+        if request.variable in variables:
+            return [request.variable]
+        names = [name.strip() for name in request.variable.split(",")]
         if len(names) > 1 or names[0] in variables:
             return names
         if names[0].endswith(".1") and names[0][:-2] in variables:  # A cell of one entry goes by its own name.
             return [names[0][:-2]]
-        pool = [name for name in pool if name.startswith(names[0].strip("/").replace("/", ".") + ".")]
+        pool = [name for name in pool if name.startswith(dotted(names[0]) + ".")]
         if not pool:
             variables.shape(names[0])  # raises, listing what there is
     shapes = {name: variables.shape(name) for name in pool}
@@ -136,11 +135,8 @@ def _two_axes(variables: Variables, name: str, request: Request) -> Matrix:
     if len(words) > 2:
         if len(words) not in (len(shape), len(stored)):
             raise ValueError(f"`axes` names {len(words)} axes, but '{name}' has shape {stored}")
-        words = (
-            [word for word, length in zip(words, stored, strict=True) if length != 1]
-            if len(words) > len(shape)
-            else words
-        )
+        if len(words) > len(shape):
+            words = [word for word, length in zip(words, stored, strict=True) if length != 1]
         kept = [axis for axis, word in enumerate(words) if word in ("sensors", "time")]
         if len(kept) < 2:
             raise ValueError(f"'{name}' has shape {stored}, so `axes` leaves a single sensor or sample")
@@ -183,21 +179,19 @@ def _from_columns(variables: Variables, request: Request) -> SensorData | None:
     if value is None or value not in variables or not is_vector(variables.shape(value)):
         request.positions = None if inputs else ",".join(map(str, parts))
         return None
-    if not inputs:
-        parts.append(
-            request.times if isinstance(request.times, str) else variables.find(TIME_NAMES, "times", is_vector)
-        )
-        request.times = None if isinstance(request.times, str) else request.times
+    if not inputs and isinstance(request.times, str):
+        parts.append(request.times)
+        request.times = None
+    elif not inputs:
+        parts.append(variables.find(TIME_NAMES, "times", is_vector))
     names = [name for name in ([inputs] if inputs else parts) if name] + [value]
     if (not inputs and len(names) < 5) or len({variables.shape(name)[:1] for name in names}) > 1:
         raise ValueError(f"x, y, z, t and the values must be equally long; found {variables.describe()}")
     request.refuse("the variables have their own names", "columns")
     variables.state(value, request)
-    units = (
-        (None,) * 4
-        if inputs
-        else tuple(variables.unit(name, "time" if at == 3 else "length", request) for at, name in enumerate(names[:4]))
-    )
+    units: tuple[str | None, ...] = (None,) * 4
+    if not inputs:
+        units = tuple(variables.unit(names[at], "time" if at == 3 else "length", request) for at in range(4))
     request.notes.append(f"the variables {', '.join(names)}")
 
     def load(rows: slice, columns: slice) -> np.ndarray:

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from ..parsing.table import Labels
+from ..parsing.table import Labels, factorize
 from ..request import Request, check_samples
 from ..sensor_data import SensorData, with_gaps
 from .matching import Geometry
@@ -118,8 +118,6 @@ def _interleaved(columns: list[np.ndarray]) -> np.ndarray:
 
 def _first_rows(axes: list[np.ndarray], codes: np.ndarray | None) -> tuple[np.ndarray, list[int] | None]:
     """The first row at each distinct position, and the codes of two rows that share one but differ, if any do."""
-    import pandas
-
     columns = axes if codes is None else [*axes, codes]
     # Rows mostly come trace by trace or instant by instant, and those that repeat an earlier one tell nothing.
     period = np.flatnonzero(np.logical_and.reduce([column[1:10000] == column[0] for column in columns]))
@@ -129,8 +127,8 @@ def _first_rows(axes: list[np.ndarray], codes: np.ndarray | None) -> tuple[np.nd
     rows = np.flatnonzero(is_new)
     sensor = np.zeros(len(rows), np.int64)
     for column in axes:
-        level, levels = pandas.factorize(column[rows] + 0.0)  # -0.0 is the same place as 0.0
-        sensor = pandas.factorize(sensor * len(levels) + level)[0]
+        level, levels = factorize(column[rows] + 0.0)  # -0.0 is the same place as 0.0
+        sensor = factorize(sensor * len(levels) + level)[0]
     first = rows[np.flatnonzero(np.diff(np.maximum.accumulate(sensor), prepend=-1))]
     if codes is None or not len(clashes := np.flatnonzero(codes[rows] != codes[first][sensor])):
         return first, None
@@ -146,7 +144,7 @@ def _printable(names: list[str]) -> list[str]:
 
 def _describe(points: np.ndarray, names: list[str] | None, times: np.ndarray, count: int, request: Request) -> None:
     span, step = f"from {times.min():g} to {times.max():g}", usual_step(times)
-    if "time" in request.scales:
+    if "time" in request.units:
         span += f" s, {1 / step:.6g} Hz" if step else " s"
     else:
         span += f" in steps of {step:g}, without a unit" if step else ", without a unit"
@@ -157,7 +155,7 @@ def _describe(points: np.ndarray, names: list[str] | None, times: np.ndarray, co
         places.append(f"{names[row] if names else row} ({point})")
     if len(points) > _LISTED:
         places.insert(-1, "...")
-    unit = "in m" if "length" in request.scales else "without a unit"
+    unit = "in m" if "length" in request.units else "without a unit"
     request.notes.append(f"sensors at x, y, z {unit}: {', '.join(places)}")
 
 

@@ -101,7 +101,7 @@ def _shift(variables: Variables, shape: tuple[int, ...], index: tuple[int, ...],
     poses = _stated(variables, "measurement_spatial_poses")
     if poses is None or not poses.any():
         return np.zeros(3)
-    frames, frame = (shape[3], index[1]) if len(shape) > 3 else (shape[2], index[0]) if index else (1, 0)
+    frames, frame = (shape[:4][-1], index[:2][-1]) if index else (1, 0)
     poses = np.atleast_2d(poses)
     poses = poses.T if poses.ndim == 2 and len(poses) != frames else poses
     if poses.shape not in ((frames, 3), (frames, 6)) or (request.positions is not None and poses[frame].any()):
@@ -132,9 +132,11 @@ def _undo_gains(
         if gain.shape not in shapes or not (gain >= 0).all() or not gain.any():
             request.warnings.append(f"the file's {name}, of shape {gain.shape}, does not fit and was not undone")
             continue
-        gain = gain[:, None] if name == "element_dependent_gain" else gain[..., span] if gain.ndim else gain
-        with np.errstate(all="ignore"):
-            traces /= gain
+        if name == "element_dependent_gain":
+            gain = gain[:, None]
+        elif gain.ndim:
+            gain = gain[..., span]
+        traces /= gain
         if name == "element_dependent_gain" and np.ptp(gain) > 0:
             request.warnings.append(
                 f"the traces were divided by the {name}; if that evened out the detectors, fit with gains"

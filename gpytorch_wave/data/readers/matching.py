@@ -108,6 +108,7 @@ def _in_order(geometry: Geometry, names: list[str] | None, request: Request) -> 
     """Pair traces and positions that share no names, with a warning wherever the order is in doubt."""
     known = geometry.names or []
     own, theirs = numbers_in(names or []) or [], numbers_in(known) or []
+    are_in_step = bool(theirs) and theirs == sorted(theirs) and (not own or np.ptp(np.subtract(own, theirs)) == 0)
     if geometry.is_regular and len(set(np.diff(own))) > 1:
         request.warnings.append(f"the sensors' numbers {own[:12]} are uneven, but they were placed at equal steps")
     if theirs != sorted(theirs) and max(theirs) - min(theirs) == len(theirs) - 1:
@@ -115,11 +116,7 @@ def _in_order(geometry: Geometry, names: list[str] | None, request: Request) -> 
             request.warnings.append(f"the positions are numbered {theirs[:8]}, and were given to the traces by number")
             return geometry.take(np.argsort(theirs).tolist())
         request.warnings.append(f"the positions are listed as {known[:8]}, and were given to the traces in that order")
-    elif (
-        names
-        and known
-        and not (theirs and theirs == sorted(theirs) and (not own or np.ptp(np.subtract(own, theirs)) == 0))
-    ):
+    elif names and known and not are_in_step:
         request.warnings.append(f"the names {names[:4]} are not the positions' {known[:4]}, and were paired in order")
     elif not known and own != sorted(own):
         request.notes.append(f"the traces come in the order {own[:12]}, as must the positions")

@@ -16,7 +16,7 @@ from ..parsing.containers import Variables, is_container, open_variables
 from ..parsing.damage import damage
 from ..parsing.statements import check_titles
 from ..parsing.table import Table
-from ..parsing.units import bare, to_si
+from ..parsing.units import bare, parse_heading, to_si
 from ..request import Request, Stated, check_bytes
 from .matching import Geometry, place
 from .times import is_counter
@@ -217,9 +217,10 @@ def _from_table(table: Table, request: Request, counts: Counts) -> Geometry:
     label = _label_column(table, others, bool(axes), counts)
     names = None if label is None else table.names(label).tolist()
     others = [column for column in others if column != label and not table.is_text(column)]
-    if not axes and [name.lower() for name in names or []] in (list("xy"), list("xyz")):  # a column a sensor
+    rows = list(map(parse_heading, names)) if names and len(names) <= 3 else []
+    if not axes and [row.role for row in rows] in (list("xy"), list("xyz")):  # a column a sensor
         names = [headings[column].text for column in others] if headings else None
-        return Geometry(finish_points(table.numbers(others), [None], request), names)
+        return Geometry(finish_points(table.numbers(others), [row.unit for row in rows], request), names)
     if axes:
         geometry = Geometry(finish_points(table.numbers(axes).T, [headings[at].unit for at in axes], request))
         if counts is None and (time := table.find("t")) is not None:

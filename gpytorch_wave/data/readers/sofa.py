@@ -30,7 +30,7 @@ def from_sofa(variables: Variables, request: Request) -> SensorData:
     check_samples(total * receivers)
     # The emitters come last, but before the samples in the first version's FIRE.
     is_fire = len(shape) == 4 and ((variables.attribute("", "datatype") or "").upper() == "FIRE" or shape[2] == 1)
-    length, emitters = (*shape[2:], 1)[:2][:: -1 if is_fire else 1]
+    length, emitters = (shape[3], shape[2]) if is_fire else (*shape, 1)[2:4]
     chosen, emitter = _choose(variables, total, receivers, emitters, request)
     count = (chosen.stop - chosen.start) * receivers
     request.notes.append(f"SOFA measurement(s) {chosen.start} to {chosen.stop - 1}, emitter {emitter}")
@@ -44,7 +44,7 @@ def from_sofa(variables: Variables, request: Request) -> SensorData:
     request.stated.rates["Data.SamplingRate"] = float(rates[0])
     delays = _delays(variables, total, receivers, emitter)[chosen].reshape(-1, 1)
     span = slice(0, length) if delays.any() else span_of(length, None, request.scratch())[0]
-    key = (span, emitter)[:: -1 if is_fire else 1] if len(shape) == 4 else (span,)
+    key = (emitter, span) if is_fire else (span, emitter)[: len(shape) - 2]
     traces = variables.load_stored(TRACES, chosen, slice(None), *key).reshape(count, -1)
     counts = np.arange(span.start, span.stop) + (delays if delays.any() else 0)
     return from_traces(geometry, clock_times(counts, request), traces, request)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import torch
 
+from ..file_units import SECOND
 from ..parsing.units import is_count, to_si
 from ..request import Request, check_samples
 from ..sensor_data import in_window
@@ -38,7 +39,7 @@ def _clock(request: Request) -> tuple[float, float]:
         start = max(stated.values())
     if stated and not any(math.isclose(start or 0, other) for other in stated.values()):
         request.warnings.append(f"times start at {start or 0:g}; the file's {stated} was not used as `start_time`")
-    request.scales["time"] = 1.0
+    request.units["time"] = SECOND
     origin = "as given" if request.sample_rate is not None else f"from the file's {next(iter(request.stated.rates))}"
     request.notes.append(f"sample rate {rate:.9g} Hz, {origin}; sample 0 at {start or 0:g} s")
     return rate, start or 0.0
@@ -59,7 +60,7 @@ def labelled_times(labels: np.ndarray, unit: str | None, request: Request) -> np
     if request.has_rate and (step := usual_step(times)):
         rate = _rate(request.scratch()) if request.sample_rate is not None else max(request.stated.rates.values())
         if math.isclose(step * rate, 1, rel_tol=0.02):
-            request.scales.setdefault("time", 1.0)
+            request.units.setdefault("time", SECOND)
         else:
             clash = f"the time labels step by {step:g}, which is not a rate of {rate:g} Hz"
             request.refuse(f"{clash}; leave it out, or skip the labels with `columns`", "sample_rate")

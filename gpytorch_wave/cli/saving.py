@@ -1,17 +1,32 @@
-"""The WAV files that stand beside a fit of steady sources."""
+"""The files of a fit's folder: the fit, what steady sources emitted, and the figures."""
 
+import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from scipy.io import wavfile
 
+from ..data import SensorData
 from ..data.writers import write_wav
 from ..fitting import FitResult, load
 from ..models.signal import SignalPosterior
 from . import outputs
 
 
-def write(result: FitResult, folder: Path) -> list[Path]:
+def write_files(result: FitResult, data: SensorData | None, folder: Path, figures: bool, truth: Any = None) -> None:
+    """Save the fit in place of the folder's earlier one, and say what was written."""
+    paths = [folder / "fit.npz"]
+    _remove_old_sounds(folder)
+    result.save(paths[0])
+    paths += _write_sounds(result, folder)
+    if figures:
+        from ..plotting import save_figures  # Matplotlib is slow to import
+
+        paths += save_figures(result, data, folder, truth)
+    print(f"wrote {', '.join(path.name for path in paths)} to {folder}", file=sys.stderr)
+
+
+def _write_sounds(result: FitResult, folder: Path) -> list[Path]:
     """What each source emitted, at unit distance and in the data's units."""
     sounds = _sounds(result, folder)
     for path, (samples, rate) in sounds.items():
@@ -20,10 +35,12 @@ def write(result: FitResult, folder: Path) -> list[Path]:
     return list(sounds)
 
 
-def remove_old(folder: Path) -> None:
+def _remove_old_sounds(folder: Path) -> None:
     """Remove the files that hold just what the folder's saved fit does. Call it before that fit is replaced."""
     if not any(folder.glob("source*.wav")):
         return
+    from scipy.io import wavfile
+
     try:
         for path, (samples, _) in _sounds(load(folder / "fit.npz"), folder).items():
             if path.is_file() and np.array_equal(wavfile.read(path)[1], samples):
