@@ -24,14 +24,9 @@ class StateFile:
     """
 
     def __init__(self, path: Path, name: str, version: int, identity: dict[str, object], distributed: bool) -> None:
-        self.path, self.header, self.distributed = (
-            path,
-            {"format": name, "version": version, "identity": identity},
-            distributed,
-        )
+        self.path, self.distributed = path, distributed
+        self.header: dict[str, Any] = {"format": name, "version": version, "identity": identity}
         self.is_writer = not distributed or dist.get_rank() == 0
-        if self.is_writer and not self.path.parent.is_dir():
-            raise ValueError(f"the checkpoint's folder {self.path.parent} does not exist")
 
     def write(self, state: dict[str, Any]) -> None:
         if self.is_writer:
@@ -39,10 +34,15 @@ class StateFile:
                 torch.save(self.header | state, temporary)
 
     def read(self) -> dict[str, Any] | None:
-        """None if there is no file yet."""
-        box = [self._checked() if self.is_writer and self.path.exists() else None]
+        """None if there is no file yet. A refusal is raised on every rank, so that none waits for the first."""
+        try:
+            box: list[Any] = [self._checked() if self.is_writer else None]
+        except ValueError as refusal:
+            box = [refusal]
         if self.distributed:
             dist.broadcast_object_list(box, src=0)
+        if isinstance(box[0], ValueError):
+            raise box[0]
         return box[0]
 
     def other_run(self, changed: list[str]) -> ValueError:
@@ -50,8 +50,12 @@ class StateFile:
             f"the checkpoint {self.path} belongs to a run with other {', '.join(changed)}; delete it or name another"
         )
 
-    def _checked(self) -> dict[str, Any]:
-        header: dict[str, Any] = self.header
+    def _checked(self) -> dict[str, Any] | None:
+        header = self.header
+        if not self.path.parent.is_dir():
+            raise ValueError(f"the checkpoint's folder {self.path.parent} does not exist")
+        if not self.path.exists():
+            return None
         try:
             state = torch.load(self.path, map_location="cpu", weights_only=True)
         except (RuntimeError, EOFError, OSError, IndexError, pickle.UnpicklingError):
@@ -90,10 +94,11 @@ class Checkpoint:
         if (state := self.file.read()) is None:
             return []
         stored, present, settings = state["module"], self.module.state_dict(), setting_keys(self.module)
-        shapes = [
-            {name: value.shape for name, value in own.items() if name not in settings} for own in (stored, present)
-        ]
-        if shapes[0] != shapes[1]:
+
+        def shapes(own: dict[str, Any]) -> dict[str, torch.Size]:
+            return {name: value.shape for name, value in own.items() if name not in settings}
+
+        if shapes(stored) != shapes(present):
             raise ValueError(f"the checkpoint {self.path} belongs to another model; delete it or name another")
         if changed := [name for name in settings & set(stored) if float(stored[name]) != float(present[name])]:
             raise self.file.other_run(sorted({name.rpartition(".")[2] for name in changed}))

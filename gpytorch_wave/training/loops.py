@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable
 from copy import deepcopy
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from gpytorch.mlls import MarginalLogLikelihood
@@ -25,6 +25,12 @@ from .objective import Batch, Objective
 _NUMERICAL_FAILURES = (torch.linalg.LinAlgError, NanError, NotPSDError)
 _NATURAL = NaturalVariationalDistribution | TrilNaturalVariationalDistribution
 Step = Callable[[int, torch.nn.Module, Batch], Tensor]
+
+
+class _Evaluation(NamedTuple):
+    point: list[Tensor]
+    loss: Tensor
+    gradients: list[Tensor | None]
 
 
 def train_adam(
@@ -108,22 +114,18 @@ def train_lbfgs(
     if natural or (distributed and not objective.is_streaming):
         raise ValueError("natural parameters, and variational models on several ranks, need train_adam")
     optimizer = torch.optim.LBFGS(
-        ordinary,
-        max_iter=1,
-        max_eval=25,
-        tolerance_grad=0,
-        tolerance_change=1e-14,
-        line_search_fn="strong_wolfe",
+        ordinary, max_iter=1, max_eval=25, tolerance_grad=0, tolerance_change=1e-14, line_search_fn="strong_wolfe"
     )
-    last: list[tuple[list[Tensor], Tensor, list[Tensor | None]]] = []
+    last: _Evaluation | None = None
 
     def step(_: int, loss_of: torch.nn.Module, batch: Batch) -> Tensor:
         def closure() -> Tensor:
+            nonlocal last
             # torch evaluates anew the point on which the last line search ended.
-            if last and all(map(torch.equal, ordinary, last[0][0])):
-                for parameter, gradient in zip(ordinary, last[0][2], strict=True):
+            if last and all(map(torch.equal, ordinary, last.point)):
+                for parameter, gradient in zip(ordinary, last.gradients, strict=True):
                     parameter.grad = gradient
-                return last[0][1]
+                return last.loss
             objective.zero_grad()
             try:
                 loss = loss_of(*batch)
@@ -131,12 +133,12 @@ def train_lbfgs(
             except _NUMERICAL_FAILURES:
                 if not last:
                     raise
-                loss = torch.full_like(last[0][1], math.inf)
+                loss = torch.full_like(last.loss, math.inf)
             if last and not loss.isfinite():  # a step too far: make the line search turn back
                 objective.zero_grad()
-                return last[0][1] + 1e3
-            last[:] = [([p.detach().clone() for p in ordinary], loss.detach(), [p.grad for p in ordinary])]
-            return last[0][1]
+                return last.loss + 1e3
+            last = _Evaluation([p.detach().clone() for p in ordinary], loss.detach(), [p.grad for p in ordinary])
+            return last.loss
 
         return optimizer.step(closure)
 
@@ -203,9 +205,7 @@ class _Run:
                     pending.append(step(index, loss_of, batch))
                     if before is None:
                         continue
-                    values, pending = torch.stack(pending).tolist(), []
-                    if not all(map(math.isfinite, values)):
-                        raise NanError("the loss is not finite")
+                    values, pending = self._checked(pending), []
                 except _NUMERICAL_FAILURES as error:
                     objective.load_state_dict(safe)
                     raise FloatingPointError(
@@ -219,6 +219,14 @@ class _Run:
                 if file and is_due:
                     file.save(losses)
         return losses
+
+    def _checked(self, losses: list[Tensor]) -> list[float]:
+        """The losses as numbers. A finite loss can have a gradient that is not, and that spoils the parameters."""
+        is_spoilt = torch.stack([parameter.isnan().any() for parameter in self.objective.parameters()]).any()
+        *values, spoilt = torch.stack([*losses, is_spoilt.to(losses[0])]).tolist()
+        if spoilt or not all(map(math.isfinite, values)):
+            raise NanError("the loss or its gradient is not finite")
+        return values
 
     def _wrapped(self) -> torch.nn.Module:
         objective = self.objective

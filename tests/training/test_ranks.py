@@ -72,6 +72,8 @@ def rank_main(rank, folder):
         gw.train_adam(build("streaming", pair().kernels[0] if rank else None), data=shard, distributed=True)
     with pytest.raises(ValueError, match="different models"):
         build("streaming", pair(1.5 + rank)).wave_posterior().update(shard, 0.1, distributed=True)
+    with pytest.raises(ValueError, match="does not exist"):  # which the first rank alone can see
+        gw.train_adam(build("streaming"), data=shard, distributed=True, checkpoint=folder / "absent" / "state.pt")
     torch.save(found, folder / f"{rank}.pt")
     dist.destroy_process_group()
 

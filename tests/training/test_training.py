@@ -88,6 +88,16 @@ def test_divergence_is_an_error_that_leaves_sound_parameters():
     assert model.likelihood(model.train()(DATA.inputs)).log_prob(DATA.values).isfinite()
 
 
+def test_a_gradient_that_is_not_finite_spoils_neither_the_model_nor_the_checkpoint(tmp_path):
+    model, path = build("exact")[0], tmp_path / "state.pt"
+    gw.train_adam(model, steps=1, checkpoint=path)
+    saved = path.read_bytes()
+    model.likelihood.raw_noise.register_hook(lambda gradient: gradient * torch.nan)
+    with pytest.raises(FloatingPointError, match="gradient"):
+        gw.train_adam(model, steps=2, checkpoint=path)
+    assert path.read_bytes() == saved and all(one.isfinite().all() for one in model.parameters())
+
+
 def test_misuse_names_its_cause():
     model, loader = build("svgp")
     with pytest.raises(ValueError, match="data="):
