@@ -1,5 +1,6 @@
 """BoTorch's `posterior` and `fantasize`, and conditioning that never touches the training rows."""
 
+import warnings
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -136,6 +137,17 @@ class FrozenModel(StoredSettings, WaveModel):
     @property
     def batch_shape(self) -> torch.Size:
         return torch.Size()
+
+    def condition_on_observations(  # type: ignore[override]
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None
+    ) -> WaveModel:
+        if (count := self.wave.covariance_root.shape[-1]) < len(self.wave.mean):
+            warnings.warn(
+                f"This posterior is held as {count} samples. Conditioning chooses among their combinations alone, so "
+                "its variances are far too small: fit all the rows together.",
+                stacklevel=2,
+            )
+        return super().condition_on_observations(X, Y, noise)
 
     def _moments(self, X: Tensor) -> Moments:
         if X.shape[-1] != 4:

@@ -119,7 +119,7 @@ def _require_radial_sources(result: FitResult) -> None:
     radial = [name for name, kind in KINDS.items() if issubclass(kind, Component)]
     if not set(kinds) <= set(radial):
         raise ValueError(f"sensor placement needs radial sources ({', '.join(radial)}); got {', '.join(kinds)}")
-    if result._hypothesis.dimensions == 2 or result._hypothesis.response is not None:
-        raise ValueError("sensor placement needs a fit in three dimensions, of sensors without a response")
+    if result.walls or result._hypothesis.dimensions == 2 or result._hypothesis.response is not None:
+        raise ValueError("sensor placement needs a fit in three dimensions without walls, and no sensor response")
     if not any(source.center_stderr.isfinite().all() for source in result.sources):
         raise ValueError("the fit found no source that stands out from the noise; add space-filling sensors first")

@@ -18,6 +18,9 @@ from torch import Tensor
 
 from ..fitting import FitResult
 from ..models.exact import ExactWaveGP
+from ..models.posterior import WavePosterior
+from ..models.signal import SignalPosterior
+from ..scene.response import as_recorded
 from .conditioning import FrozenModel, Moments, WaveModel, check_observations
 from .training import fit_in_natural_units
 
@@ -129,14 +132,15 @@ def model_from_result(result: FitResult) -> Model:
     """The BoTorch model of a fit, at its estimated hyperparameters. The result is left as it is.
 
     An exact fit to rows in memory gives a `SingleTaskWaveGP`. Any other result (loaded, updated, streamed
-    or variational) has no rows to fit again, and gives a model with all the other methods.
+    or variational) has no rows to fit again, and gives a model with all the other methods. Both model
+    what is recorded, through the response if the fit was given one.
     """
     if not isinstance(result, FitResult):
         raise TypeError(f"result must be a FitResult; got {type(result).__name__}")
     if not result.sources:
         raise ValueError("the fit found no source, so there is no wave to model")
     if not isinstance(result.model, ExactWaveGP):
-        return FrozenModel(result.posterior, result.noise).eval()
+        return FrozenModel(_recorded(result), result.noise).eval()
     model = deepcopy(result.model)
     assert model.covar_module is not None
     wrapped = SingleTaskWaveGP(
@@ -150,3 +154,11 @@ def model_from_result(result: FitResult) -> Model:
     if any(getattr(one.basis, "causal", False) for one in result.posterior.maps):
         wrapped._silent_time = result.delay + 1e9 * max(source.radius for source in result.sources) / result.speed
     return wrapped.eval()
+
+
+def _recorded(result: FitResult) -> WavePosterior:
+    """The posterior of the sources, without a room's learned field, as the sensors record it."""
+    posterior, response = getattr(result.posterior, "sources", result.posterior), result._hypothesis.response
+    if isinstance(posterior, SignalPosterior):
+        raise ValueError("a fit of steady sources keeps variances alone, and BoTorch needs their covariances too")
+    return posterior if response is None else as_recorded(posterior, response)

@@ -1,6 +1,7 @@
 import pickle
 import warnings
 from copy import deepcopy
+from dataclasses import replace
 
 import pytest
 import torch
@@ -22,6 +23,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import gpytorch_wave as gw
 from gpytorch_wave import kernels
 from gpytorch_wave.botorch import SingleTaskWaveGP, model_from_result
+from gpytorch_wave.models.signal import SignalPosterior
 from tests import scenes
 from tests.references import radial_kernel, random_inputs
 
@@ -235,6 +237,25 @@ def test_models_from_fresh_and_loaded_results(tmp_path):
         check(model.posterior(points), dense_posterior(fresh, points))
         more = model.condition_on_observations(x, x[:, :1])
         check(more.posterior(points), dense_posterior(fresh, points, x, x[:, :1]))
+
+
+def test_fresh_and_loaded_models_both_include_the_response(tmp_path):
+    data = scenes.record([scenes.BUMP], 7, 40)
+    result = gw.fit(data, ["position"], speed=scenes.SPEED, response=([0.0], [-2.0]))
+    result.save(tmp_path / "fit")
+    for one in (result, gw.load(tmp_path / "fit")):
+        assert_close(model_from_result(one).posterior(data.inputs).mean[:, 0], -2 * result.predict(data.inputs).mean)
+
+
+def test_posteriors_that_lack_a_whole_covariance():
+    data, result = scenes.fitted_bump()
+    posterior = result.posterior
+    few = replace(result, model=None, posterior=replace(posterior, covariance_root=posterior.covariance_root[:, :3]))
+    with pytest.warns(UserWarning, match="held as 3 samples"):
+        model_from_result(few).fantasize(data.inputs[:2], sampler(2))
+    steady = SignalPosterior(**vars(few.posterior), spectra=torch.ones(1, 2, 4))
+    with pytest.raises(ValueError, match="steady sources"):
+        model_from_result(replace(few, posterior=steady))
 
 
 def test_a_wave_that_is_silent_before_its_start_stays_so():

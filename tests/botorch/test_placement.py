@@ -146,3 +146,5 @@ def test_results_that_cannot_guide_placement():
     volume = replace(result, sources=[replace(result.sources[0], kind="volume")])
     with pytest.raises(ValueError, match="radial sources.*got volume"):
         place_sensors(volume, 1, times=TIMES, region=CUBE)
+    with pytest.raises(ValueError, match="without walls"):
+        place_sensors(replace(result, walls=gw.Wall.box(*CUBE)), 1, times=TIMES, region=CUBE)
