@@ -111,10 +111,8 @@ class StationaryVelocityKernel(StationaryKernel):
         narrow_q, narrow_r = q.abs() < limit, r.abs() < limit
 
         outer, inner = p + q, p - q
-        mean = (moment(outer + r, nu, -2) - moment(outer - r, nu, -2)) - (
-            moment(inner + r, nu, -2) - moment(inner - r, nu, -2)
-        )
-        mean = mean / (4 * p * q * r).masked_fill(narrow_r, 1)
+        far, near = (moment(end + r, nu, -2) - moment(end - r, nu, -2) for end in (outer, inner))
+        mean = (far - near) / (4 * p * q * r).masked_fill(narrow_r, 1)
 
         sheet = (narrow_r & ~narrow_q).nonzero(as_tuple=True)
         node = _GAUSS_NODE * r[sheet]

@@ -47,9 +47,10 @@ class _VolumeKernel(FeatureKernel, WaveKernel):
     ) -> None:
         super().__init__(speed=speed, base_kernel=base_kernel, **kwargs)
         self.dimensions = as_dimensions(dimensions)
-        centers, widths = _blobs or _lattice(as_box(region, "region", allow_flat=True), float(spacing), dimensions)
+        centers, widths = _blobs or _lattice(region, float(spacing), self.dimensions)
         like = self.wave_speed.raw_speed
-        self.register_buffer("centers", centers.detach().to(like, copy=True))
+        # Far from the origin, float32 would put neighbours in one place.
+        self.register_buffer("centers", centers.detach().to(like.device, torch.float64, copy=True))
         self.register_buffer("widths", widths.detach().to(like, copy=True))
         shape = (*self.batch_shape, len(centers) if ard else 1)
         register(self, "variance", variance, shape, like, variance_constraint or log_positive(), variance_prior)
@@ -78,11 +79,12 @@ class _VolumeKernel(FeatureKernel, WaveKernel):
             raise ValueError(f"with a base_kernel, at most {_MOST_CORRELATED} blobs fit; got {len(self.centers)}")
         matrix = evaluate_base(self.base_kernel, self.centers, self.centers)
         diagonal = matrix.diagonal(dim1=-2, dim2=-1)
-        return cholesky(matrix + torch.diag_embed(diagonal * torch.finfo(self.centers.dtype).eps ** 0.6))
+        return cholesky(matrix + torch.diag_embed(diagonal * torch.finfo(self.widths.dtype).eps ** 0.6))
 
 
-def _lattice(region: Tensor, spacing: float, dimensions: int) -> tuple[Tensor, Tensor]:
-    region = torch.cat([region[:, :dimensions], region[:1, dimensions:].expand(2, -1)], dim=1)
+def _lattice(corners: ArrayLike, spacing: float, dimensions: int) -> tuple[Tensor, Tensor]:
+    box = as_box(corners, "region", allow_flat=True).double()
+    region = torch.cat([box[:, :dimensions], box[:1, dimensions:].expand(2, -1)], dim=1)
     if not 0 < spacing < math.inf:
         raise ValueError(f"spacing must be positive and finite; got {spacing}")
     count = float(((region[1] - region[0]) / spacing + 1).prod())

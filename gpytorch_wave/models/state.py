@@ -86,11 +86,8 @@ def follow_rank_zero(module: torch.nn.Module) -> None:
     state = {name: moved(value, torch.device("cpu")) for name, value in module.state_dict().items()}
     prior = {name: one for name, one in state.items() if torch.is_tensor(one) and f".{POSTERIOR}" not in f".{name}"}
     digest = hashlib.sha256(b"".join(tensor.double().numpy().tobytes() for tensor in prior.values())).digest()
-    layout = (
-        [type(part).__name__ for part in module.modules()],
-        list(prior),
-        [p.requires_grad for p in module.parameters()],
-    )
+    kinds = [type(part).__name__ for part in module.modules()]
+    layout = kinds, list(prior), [parameter.requires_grad for parameter in module.parameters()]
     layouts, digests = zip(*gather_from_ranks((layout, digest)), strict=True)
     if any(other != layout for other in layouts):
         raise ValueError("the ranks hold different kinds of model: each needs the same modules and learned parameters")

@@ -138,9 +138,8 @@ class InducingPointSVGP(WholeModel, ApproximateGP):
         own = strategy.inducing_points.detach().cpu(), bool(strategy.variational_params_initialized)
         shares, started = zip(*gather_from_ranks(own), strict=True)
         if not any(started) and not all(torch.equal(share, shares[0]) for share in shares):
-            points = _greedy_points(
-                self.covar_module, torch.cat(shares).to(strategy.inducing_points), self._most_points
-            )
+            pool = torch.cat(shares).to(strategy.inducing_points)
+            points = _greedy_points(self.covar_module, pool, self._most_points)
             _resize(strategy, len(points))
             strategy.inducing_points.copy_(points)
 

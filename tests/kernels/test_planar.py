@@ -113,6 +113,16 @@ def test_a_causal_wave_is_filtered_from_its_start():
     assert (dense_features([through_response(waves, (LAGS, TAPS))], x) - expected).norm() < 1e-3 * expected.norm()
 
 
+@torch.no_grad()
+@pytest.mark.parametrize("dimensions", [2, 3])
+def test_a_response_that_is_far_longer_than_the_pulse(dimensions):
+    (waves,) = kernels.ProfileInterpolationKernel(radial(kernels.RadialPulseKernel, dimensions), 48).feature_maps()
+    lags, taps = torch.cat([LAGS + 9, 40 * LAGS]), TAPS.repeat(2)
+    x = rows(200) * torch.tensor([1, 1, 1, 12])
+    expected = sum(tap * dense_features([waves.delayed(lag)], x) for lag, tap in zip(lags, taps, strict=True))
+    assert (dense_features([through_response(waves, (lags, taps))], x) - expected).norm() < 1e-3 * expected.norm()
+
+
 def flat_layout(count=8, samples=40):
     sensors = latin_hypercube(count, ((0.1, 0.1, 2), (0.9, 0.9, 2)), seed=1)
     return sensors, torch.linspace(0, 0.7, samples).double()

@@ -98,3 +98,9 @@ def test_matrix_free_products_match_exact_waves_and_each_other():
     expected = (exact_waves("position", centers, 0.06, x) @ heights).view(6, 110, 2).transpose(0, 1)
     assert ((found - expected).norm(dim=0) < 0.005 * expected.norm(dim=0)).all()
     assert (operator.adjoint(table, traces) * heights).sum() == pytest.approx(float((found * traces).sum()), rel=1e-4)
+
+
+def test_a_lattice_in_map_coordinates_keeps_its_places():
+    origin, x = torch.tensor([4e5, 5e6, 0, 0], dtype=torch.float64), uniform(20, 4)
+    near, far = (VolumePositionKernel(torch.tensor(CUBE) + at[:3], 0.3, 1.3) for at in (0 * origin, origin))
+    torch.testing.assert_close(far(x + origin).to_dense(), near(x).to_dense(), atol=1e-6, rtol=0)

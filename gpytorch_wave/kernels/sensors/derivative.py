@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._checks import ArrayLike, as_float_tensor, require_finite
 from ...operators.bases.derivative import COLUMNS, DerivativeBasis
 from ...operators.feature_operator import FeatureOperator
-from ...operators.features import FeatureMap
+from ...operators.features import FeatureMap, Maps
 from ..base import FeatureKernel
 
 
@@ -74,11 +74,17 @@ class DerivativeKernel(FeatureKernel):
 
     def feature_maps(self, *inputs: Tensor) -> list[FeatureMap]:
         places = [x[..., :4] for x in inputs] or [next(self.parameters()).new_zeros(1, 4)]
-        with settings.lazily_evaluate_kernels(False):
-            operator = self.wave_kernel.forward(places[0], places[-1])
-        if not isinstance(operator, FeatureOperator):
-            raise ValueError("the kernels inside a DerivativeKernel must read the same columns, at positive scales")
-        return [replace(one, basis=DerivativeBasis(one.basis)) for one in operator.maps]
+        maps = inner_maps(self.wave_kernel, "DerivativeKernel", places[0], places[-1])
+        return [replace(one, basis=DerivativeBasis(one.basis)) for one in maps]
+
+
+def inner_maps(kernel: Kernel, wrapper: str, x1: Tensor, x2: Tensor) -> Maps:
+    """The features of a wrapped sum or scaling, for these rows."""
+    with settings.lazily_evaluate_kernels(False):
+        operator = kernel.forward(x1, x2)
+    if not isinstance(operator, FeatureOperator):
+        raise ValueError(f"the kernels inside a {wrapper} must read the same columns, at positive scales")
+    return operator.maps
 
 
 def observes_derivatives(kernel: Kernel) -> bool:

@@ -4,16 +4,14 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from gpytorch import settings
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..._checks import ArrayLike, as_response
 from ...operators.bases.response import earlier, through_response
-from ...operators.feature_operator import FeatureOperator
 from ...operators.features import Basis, FeatureMap
 from ..base import FeatureKernel
-from .derivative import require_features
+from .derivative import inner_maps, require_features
 
 
 class ResponseKernel(FeatureKernel):
@@ -52,11 +50,9 @@ class ResponseKernel(FeatureKernel):
         # A kernel without a radius must cover the earliest and the latest time that is read.
         first, last = self.lags.aminmax()
         ends = [torch.cat([earlier(x, float(lag)) for lag in (first, last)], dim=-2) for x in (places[0], places[-1])]
-        with settings.lazily_evaluate_kernels(False):
-            operator = self.wave_kernel.forward(*ends)
-        if not isinstance(operator, FeatureOperator):
-            raise ValueError("the kernels inside a ResponseKernel must read the same columns, at positive scales")
-        maps = [replace(one, basis=_causal(one.basis)) if self.causal else one for one in operator.maps]
+        maps = inner_maps(self.wave_kernel, "ResponseKernel", *ends)
+        if self.causal:
+            maps = [replace(one, basis=_causal(one.basis)) for one in maps]
         return [through_response(one, (self.lags, self.taps)) for one in maps]
 
 

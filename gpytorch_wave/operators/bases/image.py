@@ -24,14 +24,14 @@ class ImageBasis(BlobBasis):
 
     def combine(self, x: Tensor, geometry: Tensor, root: Tensor, weights: Tensor, rate: bool) -> Tensor:
         is_plain = all(one.dim() == 2 and not one.requires_grad for one in (x, geometry, root, weights))
+        field = None
         if is_plain and len(x):
-            if not (x[:, 3] == geometry[0, 5]).all():
-                field = None if rate else self._traces(x, geometry, root * weights)
-            else:
-                field = self._on_grid(x, geometry, root * weights) if rate == (self.kind == "velocity") else None
-            if field is not None:
-                return field
-        return super().combine(x, geometry, root, weights, rate)
+            is_start = bool((x[:, 3] == geometry[0, 5]).all())
+            if is_start and rate == (self.kind == "velocity"):
+                field = self._on_grid(x, geometry, root * weights)
+            elif not is_start and not rate:
+                field = self._traces(x, geometry, root * weights)
+        return super().combine(x, geometry, root, weights, rate) if field is None else field
 
     def _on_grid(self, x: Tensor, geometry: Tensor, heights: Tensor) -> Tensor | None:
         """The initial condition, one axis at a time, if the rows are most of a grid. This is exact."""

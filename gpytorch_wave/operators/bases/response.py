@@ -17,6 +17,7 @@ Pair = tuple[Tensor | Sequence[float], Tensor | Sequence[float]]
 
 _FEW_TAPS = 8  # up to so many are summed one by one
 _MOST_CELLS = 384
+_COARSEST = 1.5  # a filtered waveform's cells, over the waveform's own
 
 
 @storable("response")
@@ -38,6 +39,9 @@ class ResponseBasis(Basis):
         spline = self._spline(x, geometry, root)
         if spline is None:
             return self._summed(x, lambda early: self.inner.features(early, geometry, root, rate))
+        if self._cells_needed(spline, geometry) > _COARSEST * _MOST_CELLS:
+            earliest, latest = (half.features(x, geometry, root, rate) for half in self._halves())
+            return earliest + latest
         waves = self._filtered(spline, geometry, root)
         features = waves.basis.features(x, waves.geometry, waves.root, rate)
         if not spline.causal:
@@ -50,9 +54,8 @@ class ResponseBasis(Basis):
         if not len(rows):
             return features
         each = spline.features(torch.cat([earlier(x[rows], lag) for lag in self.lags]), geometry, root, rate)
-        return features.index_copy(
-            0, rows, torch.tensordot(x.new_tensor(self.taps), each.unflatten(0, (-1, len(rows))), 1)
-        )
+        summed = torch.tensordot(x.new_tensor(self.taps), each.unflatten(0, (-1, len(rows))), 1)
+        return features.index_copy(0, rows, summed)
 
     def slopes(self, x: Tensor, direction: Tensor, geometry: Tensor, root: Tensor) -> Tensor:
         return self._summed(x, lambda early: self.inner.slopes(early, direction, geometry, root))
@@ -72,12 +75,21 @@ class ResponseBasis(Basis):
             return inner if is_worth_it else None
         return None
 
+    def _cells_needed(self, spline: SplineBasis | PlanarBasis, geometry: Tensor) -> float:
+        """How many cells of the waveform's own size the filtered one takes, on each side."""
+        speed, extent = geometry[0, 3:5].tolist()
+        return spline.cells * (1 + speed * (max(self.lags) - min(self.lags)) / 2 / extent)
+
+    def _halves(self) -> list["ResponseBasis"]:
+        pairs, middle = sorted(zip(self.lags, self.taps, strict=True)), len(self.lags) // 2
+        return [ResponseBasis(self.inner, *zip(*half, strict=True)) for half in (pairs[:middle], pairs[middle:])]
+
     def _filtered(self, spline: SplineBasis | PlanarBasis, geometry: Tensor, root: Tensor) -> FeatureMap:
-        """The waves whose waveform is the filtered one, interpolated on cells that are no larger."""
+        """The waves whose waveform is the filtered one, interpolated."""
         speed, extent, delay = geometry[0, 3:]
         middle, half = (max(self.lags) + min(self.lags)) / 2, (max(self.lags) - min(self.lags)) / 2
         wider = extent + speed * half
-        cells = min(16 * math.ceil(spline.cells * float((wider / extent).detach()) / 16), _MOST_CELLS)
+        cells = min(16 * math.ceil(self._cells_needed(spline, geometry) / 16), _MOST_CELLS)
         knots = torch.linspace(-1, 1, 2 * cells + 1, dtype=root.dtype, device=root.device)[:, None] * wider
         places = (knots - speed * (root.new_tensor(self.lags) - middle)) * (spline.cells / extent) + spline.cells
         cell = places.detach().floor().clamp(0, 2 * spline.cells - 1)
@@ -86,7 +98,8 @@ class ResponseBasis(Basis):
         index = cell.long()[..., None] + torch.arange(4, device=root.device)
         at_knots = root.new_zeros(len(knots), len(root)).scatter_add(1, index.flatten(1), values.flatten(1)) @ root
         moved = torch.cat([geometry[0, :4], torch.stack([wider, delay + middle])])[None]
-        return FeatureMap(type(spline)(cells), moved, coefficients_through(cells, root.device) @ at_knots)
+        coefficients = coefficients_through(cells, root.device) @ at_knots
+        return FeatureMap(type(spline)(cells), moved, coefficients)
 
     def _summed(self, x: Tensor, wave: Callable[[Tensor], Tensor]) -> Tensor:
         total = self.taps[0] * wave(earlier(x, self.lags[0]))

@@ -128,18 +128,15 @@ class BlobBasis(Basis):
     def slopes(self, x: Tensor, direction: Tensor, geometry: Tensor, root: Tensor) -> Tensor:
         (offsets, travel), order = self._relative(x, geometry), int(self.kind == "position")
         along = (offsets * direction[..., None, : self.dimensions]).sum(-1) / geometry[..., None, :, 3]
-        wave = along * (_smooth_blob_wave if self.dimensions == 3 else _in_plane)(
-            offsets.square().sum(-1), travel, order, slope=True
-        )
+        formula = _smooth_blob_wave if self.dimensions == 3 else _in_plane
+        wave = along * formula(offsets.square().sum(-1), travel, order, slope=True)
         return self._weighted(wave, travel, geometry, root, order)
 
     def _relative(self, x: Tensor, geometry: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's offset from each blob, (..., n, m, 3), and how far the wave has come, both in widths."""
         width, speed, start = geometry[..., None, :, 3:].unbind(-1)
-        offsets = (x[..., None, : self.dimensions] - geometry[..., None, :, : self.dimensions]).div_(
-            width.unsqueeze(-1)
-        )
-        return offsets, (x[..., 3:] - start) * (speed / width)
+        offsets = x[..., None, : self.dimensions] - geometry[..., None, :, : self.dimensions]
+        return offsets.div_(width.unsqueeze(-1)), (x[..., 3:] - start) * (speed / width)
 
     def _weighted(self, wave: Tensor, travel: Tensor, geometry: Tensor, root: Tensor, order: int) -> Tensor:
         wave = wave * (geometry[..., None, :, 4] / geometry[..., None, :, 3]) ** (order - 1)
@@ -151,9 +148,8 @@ class BlobBasis(Basis):
             return super().combine(x, geometry, root, weights, rate)
         heights = root * weights if root.shape[-1] == 1 else root @ weights
         # Automatic derivatives in time need the general formula, even at the start.
-        is_start = not (x.requires_grad or geometry.requires_grad) and bool(
-            (x[:, 3] == geometry[0, 5]).all() & (geometry[:, 5] == geometry[0, 5]).all()
-        )
+        has_gradients, start = x.requires_grad or geometry.requires_grad, geometry[0, 5]
+        is_start = not has_gradients and bool((x[:, 3] == start).all() & (geometry[:, 5] == start).all())
         field = weights.new_zeros(len(x), weights.shape[-1])
         if is_start and rate == (self.kind == "position"):
             return field
@@ -162,17 +158,15 @@ class BlobBasis(Basis):
             x, geometry = x * in_plane[:4], geometry * in_plane
         # A blob's wave fills a thin shell, so a compact group of rows meets few blobs.
         pending = [(torch.arange(len(x), device=x.device), torch.arange(len(geometry), device=x.device))]
-        pairs, scale = (
-            chunk_rows(16 if is_start or self.dimensions == 3 else 256, x.device),
-            torch.cat([x.new_ones(3), geometry[0, 4:5].detach()]),
-        )
+        most_pairs = chunk_rows(16 if is_start or self.dimensions == 3 else 256, x.device)
+        to_length = torch.cat([x.new_ones(3), geometry[0, 4:5].detach()])
         while pending:
             rows, blobs = pending.pop()
             here = x[rows]
             low, high = here.detach().aminmax(dim=0)
             blobs = blobs[_can_reach(geometry[blobs].detach(), low, high, self.dimensions == 2)]
-            if len(rows) > 1 and len(rows) * len(blobs) > pairs:
-                halves = here[:, int(((high - low) * scale).argmax())].argsort(stable=True).chunk(2)
+            if len(rows) > 1 and len(rows) * len(blobs) > most_pairs:
+                halves = here[:, int(((high - low) * to_length).argmax())].argsort(stable=True).chunk(2)
                 pending += [(rows[half], blobs) for half in halves]
             elif is_start:
                 near = geometry[blobs]
