@@ -62,10 +62,8 @@ def edges(args):
     for kind in args.kinds:
         for seed in args.seeds:
             case = edge_phantoms.phantom(kind, seed)
-            (result, own), (rival, other) = (
-                timed(image, case, nonnegative=not args.signed),
-                timed(total_variation, case),
-            )
+            result, own = timed(image, case, nonnegative=not args.signed)
+            rival, other = timed(total_variation, case)
             truth, rival = case.truth.flatten(), rival.image.flatten().double()
             mean, is_covered, norm = quality(result, case.points, truth)
             errors = relative_error(mean, truth), relative_error(rival * best_scale(rival, truth), truth)
@@ -87,13 +85,13 @@ def speed(args):
 
 
 def smooth(args):
-    """The draws on which release 0.1 was measured. Their traces are exact solutions, and errors are not rescaled."""
+    """The traces are exact solutions, and errors are not rescaled."""
     header("phantom", "array", "error", "covered", "band norm")
     points, seed = volume_phantoms.voxels(40), 1
     for name, phantom in volume_phantoms.PHANTOMS.items():
         truth = volume_phantoms.truth(sources := phantom(seed), points)
         for array, count in {"sphere": 32, "hemisphere": 32, "plane": 36}.items():
-            data = volume_phantoms.record(sources, volume_phantoms.array(array, count)[0], seed=seed)
+            data = volume_phantoms.record(sources, volume_phantoms.array(array, count), seed=seed)
             result = gw.fit(data, ["volume"], speed=volume_phantoms.SPEED, region=volume_phantoms.REGION)
             mean, is_covered, norm = quality(result, points, truth, is_scaled=False)
             covered = share(is_covered[truth > 0.05 * truth.max()])
@@ -104,7 +102,7 @@ def scale(args):
     random, half, count = np.random.default_rng(args.seeds[0]), 3.2e-3, 128
     shape, line = edge_phantoms.filled(random, 3), (2 * np.arange(count) + 1) / count - 1
     fine = np.stack(np.meshgrid(line, line, line, indexing="ij"), -1).reshape(-1, 3)
-    values, positions = shape(fine), 0.01 * volume_phantoms.array("sphere", 256)[0].numpy()
+    values, positions = shape(fine), 0.01 * volume_phantoms.array("sphere", 256).numpy()
     times = np.linspace(2.5e-6, 1.1e-5, 500)
     clean = edge_phantoms.traces(half * fine, values * (2 * half / count) ** 3, positions, times, 6e-5, 3)
     data = gw.SensorData.from_traces(positions, times, clean + 0.02 * clean.max() * random.normal(size=clean.shape))

@@ -69,16 +69,14 @@ PHANTOMS = {"tubes": tubes, "ellipsoids": ellipsoids, "sharp": sharp}
 
 
 def array(name, count):
-    """Sensors on a sphere or hemisphere of radius one, or on a square of side two, and their inward normals."""
+    """Sensors on a sphere or hemisphere of radius one, or on a square of side two."""
     index = torch.arange(count).double()
     if name == "plane":
         line = torch.linspace(-1, 1, round(count**0.5)).double()
-        positions = torch.cartesian_prod(line, line, line.new_tensor([-0.7]))
-        return positions, positions.new_tensor([0, 0, 1]).expand_as(positions)
+        return torch.cartesian_prod(line, line, line.new_tensor([-0.7]))
     z = (index + 0.5) / count * (2 if name == "sphere" else 1) - 1
     angle, ring = index * math.pi * (3 - 5**0.5), (1 - z**2).sqrt()
-    positions = torch.stack([ring * angle.cos(), ring * angle.sin(), z], dim=1)
-    return positions, -positions
+    return torch.stack([ring * angle.cos(), ring * angle.sin(), z], dim=1)
 
 
 def record(sources, positions, samples=150, noise=0.02, seed=0):

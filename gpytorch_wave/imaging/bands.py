@@ -60,17 +60,17 @@ def _is_smooth(learner: Learner) -> bool:
     return learner.prior.softness > 0 and learner.system.width > finest
 
 
-def _unresolved(learner: Learner, cautious: Tensor, width: float, random: torch.Generator) -> Tensor:
+def _unresolved(learner: Learner, wary: Tensor, width: float, random: torch.Generator) -> Tensor:
     """A smooth random field with the size of what the blobs' blur changes, and of what faint parts may have lost.
 
-    The `cautious` image still holds some of a part that the estimate has lost altogether.
+    `wary` is the image under the cautious prior, which still holds some of a part that the estimate has lost.
     """
     lattice, image, blur = learner.view.lattice, learner.image, learner.system.width
     detail = lattice.pooled((image - lattice.pooled(image, blur / lattice.spacing / 2 + 0.3)).square(), 0.7)
     if _is_smooth(learner):
         variance = 0.1 * detail
     else:
-        faint = (1.4 * lattice.pooled(cautious, 3.0).abs()).clamp_max(0.12 * learner.unit)
+        faint = (1.4 * lattice.pooled(wary, 3.0).abs()).clamp_max(0.12 * learner.unit)
         # In a volume the same blur changes more, and each node's noise is larger beside the image.
         variance = (1.15 * (width / blur) ** 3.5 * detail + faint.square()) * (0.3 if len(lattice.shape) == 3 else 1)
     field = lattice.pooled(image.new_empty(*image.shape[:-1], _BATCH).normal_(generator=random), 1.5)

@@ -1,6 +1,7 @@
 """What the user should know before trusting an image."""
 
 import torch
+from torch import Tensor
 
 from ..results.doubts import Doubt
 from .learning import Learner
@@ -46,11 +47,12 @@ def correlation(learner: Learner, held_out: bool = False) -> float:
 
 def redundancy(learner: Learner) -> float:
     """How many residuals carry the news of one independent row, at the frequencies that the image explains."""
-    rows = learner.rows
-    residual, fitted = (
-        torch.fft.rfft(rows.filled(one[:, 0])).abs().square().mean(0) for one in (learner.residual, learner.fitted)
-    )
-    return max(float((residual @ fitted.sqrt()) / (residual.mean() * fitted.sqrt().sum()).clamp_min(1e-300)), 1.0)
+
+    def power(values: Tensor) -> Tensor:
+        return torch.fft.rfft(learner.rows.filled(values[:, 0])).abs().square().mean(0)
+
+    residual, weights = power(learner.residual), power(learner.fitted).sqrt()
+    return max(float(residual @ weights / (residual.mean() * weights.sum()).clamp_min(1e-300)), 1.0)
 
 
 def about_region(learner: Learner) -> list[Doubt]:

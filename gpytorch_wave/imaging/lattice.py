@@ -80,6 +80,10 @@ def wide_axes(region: Tensor) -> list[int]:
     return [axis for axis, side in enumerate((region[1] - region[0]).tolist()) if side > 0]
 
 
+def longest_side(region: Tensor) -> float:
+    return float((region[1] - region[0]).max())
+
+
 def count_nodes(region: Tensor, spacing: float) -> float:
     return float(((region[1] - region[0]) / spacing + 1).prod())
 

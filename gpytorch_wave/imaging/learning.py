@@ -103,10 +103,18 @@ class Learner:
         """The noise of one node of the finest lattice, were it the only unknown."""
         return self.noise / (self.sensitivity * math.sqrt(len(self.rows)))
 
+    @property
+    def held_out_rows(self) -> int:
+        return int(self.rows.counts[~self.used].sum())
+
     def misfit(self, held_out: bool = True) -> float:
         """The mean squared residual of the sensors that are held out, or of the others."""
         chosen = ~self.used if held_out and not self.used.all() else self.used
         return float(self.rows.totals(self.residual[:, 0].square())[chosen].sum() / self.rows.counts[chosen].sum())
+
+    def squared_errors(self, gains: Tensor | None) -> Tensor:
+        """Their sum for each sensor, at these gains."""
+        return self.rows.totals((self.targets - self.per_row(gains) * self.fitted)[:, 0].square())
 
     def equations(self, prior: Prior | None = None, convexity: float = 0) -> Equations:
         """The linear problem at the present image. Another `prior` comes without the wall at zero."""
@@ -161,7 +169,7 @@ class Learner:
             factors = (firm + rows.totals(fitted * self.targets[:, 0])) / (firm + rows.totals(fitted.square()))
             typical = float(factors.abs().median() * factors.median().sign()) or 1.0
             factors, self.image, self.fitted = factors / typical, self.image * typical, self.fitted * typical
-        own = rows.totals((self.targets - self.per_row(factors) * self.fitted)[:, 0].square()) / rows.counts
+        own = self.squared_errors(factors) / rows.counts
         for group in (self.used, ~self.used):  # held-out sensors fit worse through no fault of theirs
             usual = own[group].median() if group.sum() > 2 else own
             own = own.where(~group, own / usual.clamp_min(1e-30))

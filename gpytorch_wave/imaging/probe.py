@@ -1,4 +1,4 @@
-"""Estimating the sensors' impulse response together with the image.
+"""The sensors' impulse response: measures of a given one, and how to estimate one together with the image.
 
 Opposite views of one edge fix the response's phase. Its magnitude trades off against the image's own spectrum,
 and is fixed only by the prior's preference for flat parts with sharp edges.
@@ -19,6 +19,21 @@ from .system import Physics, System, View
 from .timing import cross_predicted
 
 _MOST_LAGS = 64  # on each side of zero
+_LONGEST = 30  # recordings
+
+
+def lag_and_size(response: Response, rows: Rows) -> tuple[float, float]:
+    """How late a given response makes the arrivals, and a power of two near its largest tap."""
+    lags, taps = response
+    span, duration = float(lags.max() - lags.min()), float(rows.times[-1] - rows.times[0])
+    if span > _LONGEST * duration:
+        raise ValueError(
+            f"the response's lags span {span:.4g}, but the recording lasts only {duration:.4g}: "
+            "give the lags in the unit of the data's times, not in samples"
+        )
+    size = 2.0 ** round(math.log2(float(taps.abs().max())))
+    power = (taps / size).square()
+    return float(lags @ power / power.sum()), size
 
 
 def first_response(rows: Rows, spectrum: Spectrum, exponent: int, phase: float = 0.0) -> Response:

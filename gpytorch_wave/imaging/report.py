@@ -51,6 +51,12 @@ class Outcome:
         """Whether something stands out from the noise: in the spectrum, or in what the image predicts."""
         return self.spectrum.highest > 0 or gain(self.held_out, self.held_out.silent()) > 10
 
+    @property
+    def lacks_response(self) -> bool:
+        """Whether the traces look filtered, but were fitted as they are."""
+        learner = self.learner
+        return learner.physics.response is None and self.spectrum.lacks_low_frequencies(learner.view.dimensions)
+
 
 def assess(recording: Recording, request: Request, outcome: Outcome) -> Findings:
     learner, timing, is_real = outcome.learner, outcome.timing, outcome.is_real
@@ -59,13 +65,13 @@ def assess(recording: Recording, request: Request, outcome: Outcome) -> Findings
         learner.noise = math.sqrt(learner.misfit())
     rows, physics = learner.rows, learner.physics
     random = torch.Generator(rows.values.device).manual_seed(request.seed)
-    equations, count = bands.cautious(learner), 32 if learner.image.numel() * len(rows.sensors) < _FEW_PAIRS else 16
+    equations = bands.cautious(learner)
+    count = 32 if learner.image.numel() * len(rows.sensors) < _FEW_PAIRS else 16
     width, response = _split_blur(learner)
     samples = bands.deviations(learner, equations, count, width, random)
     waves = _Waves(learner, width, samples)
-    posterior = WavePosterior(
-        waves.maps(physics), waves.weights(learner.image), waves.weights(samples) / math.sqrt(count), physics.delay
-    )
+    root = waves.weights(samples) / math.sqrt(count)
+    posterior = WavePosterior(waves.maps(physics), waves.weights(learner.image), root, physics.delay)
     shift = 0.0 if is_real or timing is None else math.inf
     if timing is not None and is_real:
         slope = Slope.of(learner, timing, equations, 30)
@@ -76,9 +82,8 @@ def assess(recording: Recording, request: Request, outcome: Outcome) -> Findings
         others = [WaveSamples(waves.maps(one), waves.weights(image), one.delay) for one, image in moved]
         posterior = replace(posterior, alternatives=others)
 
-    hypothesis = Hypothesis(
-        (), physics.speed, physics.delay, learner.noise * rows.scale, calibration=learner.calibration
-    )
+    noise = learner.noise * rows.scale
+    hypothesis = Hypothesis((), physics.speed, physics.delay, noise, calibration=learner.calibration)
     heard = [through_response(one, physics.response) for one in waves.maps(physics, learner.system.width)]
     field = learner.fitted[:, 0].double() * rows.scale
     agreement = compare(recording, hypothesis, WaveSamples(heard, posterior.mean, physics.delay), field)
@@ -109,15 +114,12 @@ class _Waves:
     def maps(self, physics: Physics, width: float | None = None) -> list[FeatureMap]:
         view, width = self.view, width or self.width
         geometry = blob_geometry(view.lattice.centers, *view.lattice.region.new_tensor([width, physics.speed]))
-        unit = {"position": 1, "velocity": physics.speed / view.length}
-        return [
-            FeatureMap(
-                ImageBasis(kind, True, view.dimensions, tuple(map(len, view.lattice.axes))),
-                geometry,
-                sizes.reshape(-1, 1) * (view.height(width) * view.rows.scale * unit[kind]),
-            ).delayed(physics.delay)
-            for kind, sizes in zip(physics.kinds, self.sizes, strict=True)
-        ]
+        height, shape = view.height(width) * view.rows.scale / physics.size, tuple(map(len, view.lattice.axes))
+        units, maps = {"position": height, "velocity": height * physics.speed / view.length}, []
+        for kind, sizes in zip(physics.kinds, self.sizes, strict=True):
+            basis = ImageBasis(kind, True, view.dimensions, shape)
+            maps.append(FeatureMap(basis, geometry, sizes.reshape(-1, 1) * units[kind]).delayed(physics.delay))
+        return maps
 
     def weights(self, images: Tensor) -> Tensor:
         return (images / self.sizes).flatten(0, -2)
@@ -148,8 +150,7 @@ def _timing_error(request: Request, outcome: Outcome, timing: Timing, slope: Slo
         0.03 * min(learner.system.width, learner.physics.speed * learner.rows.step),
         outcome.focus.rival / 2,
     ]
-    is_filtered = request.response is None and outcome.spectrum.lacks_low_frequencies(request.dimensions)
-    if is_filtered or is_estimated(request.response):  # an unknown phase passes for a delay
+    if outcome.lacks_response or is_estimated(request.response):  # an unknown phase passes for a delay
         errors.append(learner.physics.speed / max(outcome.spectrum.below(0.5), 1 / float(learner.rows.time.std())))
     return math.hypot(*errors)
 
@@ -162,9 +163,8 @@ def _doubts(request: Request, outcome: Outcome, shift: float) -> list[Doubt]:
         if shift > tolerable:
             sentence = f"The data barely determine the {name}, which trades off against the image."
             found.append(Doubt("loose_timing", sentence))
-    is_filtered = request.response is None and outcome.spectrum.lacks_low_frequencies(request.dimensions)
     cases = {
-        diagnostics.BAND_PASSED: is_filtered,
+        diagnostics.BAND_PASSED: outcome.lacks_response,
         diagnostics.GUESSED_RESPONSE: is_estimated(request.response),
         diagnostics.INITIAL_VELOCITY: "velocity" in learner.physics.kinds,
         diagnostics.UNCONFIRMED: gain(outcome.held_out, outcome.held_out.silent()) <= 0,

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..data.sensor_data import SensorData
-from ..scene.traces import TraceGrid, smoothed
+from ..scene.traces import SHORTEST_TRACE, TraceGrid, smoothed
 
 _FINER = 4  # table times for each sampling interval, where sensors share no clock
 
@@ -34,9 +34,9 @@ class Rows:
         self.values = (values / self.scale).float()
         self.counts = self.sensor.bincount()
         gaps = self.time.diff()[self.sensor.diff() == 0]
-        if len(time) < 8 * len(positions) or not (gaps > 0).any():
+        if len(time) < SHORTEST_TRACE * len(positions) or not (gaps > 0).any():
             raise ValueError(
-                f"imaging needs traces of 8 samples or more from fixed sensors; got {len(time)} rows "
+                f"imaging needs traces of {SHORTEST_TRACE} samples or more from fixed sensors; got {len(time)} rows "
                 f"at {len(positions)} positions and {len(time.unique())} times"
             )
         self.step = float(gaps[gaps > 0].median())

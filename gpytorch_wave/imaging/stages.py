@@ -17,7 +17,7 @@ from ..scene.response import given_response, is_estimated
 from ..simulation.memory import require_memory
 from . import probe
 from .diagnostics import correlation
-from .lattice import Lattice, count_nodes, spacing_within, wide_axes
+from .lattice import Lattice, count_nodes, longest_side, spacing_within, wide_axes
 from .learning import Learner
 from .report import Outcome, assess
 from .rows import Rows
@@ -68,14 +68,13 @@ class _Job:
         if request.dimensions == 2:
             require_one_plane(rows.sensors, "the sensors")
         response = given_response(request.response, rows.sensors.device)
-        # Arrivals are late by the response's own delay.
-        lag = 0.0 if response is None else float(response[0] @ response[1].square() / response[1].square().sum())
+        lag, size = (0.0, 1.0) if response is None else probe.lag_and_size(response, rows)
         region, speed, delay = first_guess(rows, request, lag)
         speeds = request.speeds or (speed / 3, 3 * speed)
-        distance = float((rows.sensors - region.mean(0)).norm(dim=1).mean().maximum(region.diff(dim=0).max() / 2))
+        distance = max(float((rows.sensors - region.mean(0)).norm(dim=1).mean()), longest_side(region) / 2)
         timing = Timing(None if request.delay is None else speeds, distance)
         is_free = request.delay is None or speeds[0] < speeds[1]
-        physics = Physics(speed, delay, 0.0, response)
+        physics = Physics(speed, delay, 0.0, response, size=size)
         job = cls(rows, request, bar, Spectrum.of(rows), region, physics, timing if is_free else None)
         job.require_memory()
         if not is_free:
@@ -97,8 +96,7 @@ class _Job:
     @property
     def detail(self) -> float:
         """The length over which the fastest wave in the traces turns by a radian."""
-        speed, size = self.physics.speed, float(self.region.diff(dim=0).max())
-        return min(speed / max(self.spectrum.highest, 1e-300), size / 16)
+        return min(self.physics.speed / max(self.spectrum.highest, 1e-300), longest_side(self.region) / 16)
 
     @property
     def default_spacing(self) -> float:
@@ -142,8 +140,7 @@ class _Job:
 
     def view(self, ratio: float) -> View:
         """The lattice with this many times the final spacing, unless that is too small to be worth having."""
-        spacing = self.spacing * ratio
-        spacing = max(self.spacing, min(spacing, float(self.region.diff(dim=0).max()) / 10))
+        spacing = max(self.spacing, min(self.spacing * ratio, longest_side(self.region) / 10))
         lattice = Lattice(self.region, spacing)
         self.tell(f"imaging on {' × '.join(map(str, lattice.shape))} blobs")
         return View(self.rows, lattice, self.request.dimensions, max(self.spacing, self.detail))
@@ -162,9 +159,8 @@ class _Job:
         is_small = count_nodes(self.region, self.spacing) * len(self.rows.sensors) < _FEW_PAIRS
         coarse, middle = self.view(_COARSE), self.view(1 if is_small else _MIDDLE)
         if self.is_blind:
-            self.physics = replace(
-                self.physics, response=probe.best_phase(coarse, self.physics, self.spectrum, self.exponent)
-            )
+            response = probe.best_phase(coarse, self.physics, self.spectrum, self.exponent)
+            self.physics = replace(self.physics, response=response)
         sharp = Learner(coarse, replace(self.physics, width=1.3 * self.detail), sharp_prior(coarse.lattice))
         used, has_probe = sharp.used, self.physics.response is not None
         # Through a probe, only the sensor that faces a straight edge sees it. An image that takes shape without
@@ -186,16 +182,20 @@ class _Job:
                 self.settle(learner, 6)
             learner.used = used
             self.settle(learner, 4 if has_probe else 10)
-        # No sensor gives edges credit for the levels that a probe removes, or for detail finer than this lattice.
-        # Where the blur is plainly the object's, the smooth start gains more from tuning, and wins a near tie.
-        is_blurred = smooth.physics.width > max(1.5 * self.physics.speed * self.rows.step, 0.7 * self.spacing)
-        margin = float(self.rows.counts[~used].sum()) * ((0.05 if has_probe else -0.08) if is_blurred else 0.1)
-        if not is_blurred and gain(smooth, sharp) > margin:  # the price of an edge may only have been too high
-            sharp = tune(sharp, self.tell, ("edges",), moves=2)
-        learner = tune(smooth if gain(smooth, sharp) > margin else sharp, self.tell)
+        learner = tune(self.better_start(sharp, smooth), self.tell)
         for _ in range(6 * self.is_blind):
             self.settle(learner, 8)
         return self.with_velocity(learner)
+
+    def better_start(self, sharp: Learner, smooth: Learner) -> Learner:
+        # No sensor gives edges credit for the levels that a probe removes, or for detail finer than this lattice.
+        # Where the blur is plainly the object's, the smooth start gains more from tuning, and wins a near tie.
+        is_blurred = smooth.physics.width > max(1.5 * self.physics.speed * self.rows.step, 0.7 * self.spacing)
+        for_each_row = 0.1 if not is_blurred else -0.08 if self.physics.response is None else 0.05
+        margin = for_each_row * sharp.held_out_rows
+        if not is_blurred and gain(smooth, sharp) > margin:  # the price of an edge may only have been too high
+            sharp = tune(sharp, self.tell, ("edges",), moves=2)
+        return smooth if gain(smooth, sharp) > margin else sharp
 
     def settle(self, learner: Learner, rounds: int, convexity: tuple[float, float] = (0, 0)) -> None:
         """Improve the image, and all that is estimated beside it."""
@@ -225,7 +225,7 @@ class _Job:
             self.settle(both, 10, convexity)
         both = tune(both, self.tell, moves=2) if gain(both, learner) > 0 else both
         # A second image gains a little on any misfit. It must halve that, or double what is explained.
-        needed = min(gain(learner, silent), math.log(2) / 2 * float(self.rows.counts[~learner.used].sum()))
+        needed = min(gain(learner, silent), math.log(2) / 2 * learner.held_out_rows)
         return both if gain(both, learner) > max(needed, 20) else learner
 
     def finish(self, learner: Learner) -> Learner:

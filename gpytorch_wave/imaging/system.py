@@ -22,6 +22,7 @@ class Physics:
     Attributes:
         width: The standard deviation of the Gaussian that each node stands for.
         kinds: "position", and perhaps "velocity": each has its own image.
+        size: That of a given response. The images are held times this, so that float32 suits any unit of the taps.
     """
 
     speed: float
@@ -29,6 +30,7 @@ class Physics:
     width: float
     response: Response | None = None
     kinds: tuple[str, ...] = ("position",)
+    size: float = 1.0
 
 
 class View:
@@ -45,9 +47,8 @@ class View:
 
     def height(self, width: float) -> float:
         """The height of a blob of this width whose node has the value one."""
-        return (self.lattice.spacing / self.length) ** len(self.lattice.shape) * (
-            self.length / width
-        ) ** self.dimensions
+        cell = (self.lattice.spacing / self.length) ** len(self.lattice.shape)
+        return cell * (self.length / width) ** self.dimensions
 
 
 class System:
@@ -55,16 +56,14 @@ class System:
 
     def __init__(self, view: View, physics: Physics) -> None:
         self.view, self.physics = view, physics
-        own, speed = view.traces.width, physics.speed
+        own = view.traces.width
         self.width = max(physics.width, own)
-        travel = speed * (view.rows.times - physics.delay)
-        lags, taps = physics.response or (travel.new_zeros(1), travel.new_ones(1))
+        travel = physics.speed * (view.rows.times - physics.delay)
+        lags, taps = _in_distance(physics, travel)
         # A velocity's values are in units of the speed over the length.
         scales = {"position": view.height(own), "velocity": view.height(own) * own / view.length}
         blur = (self.width**2 - own**2) ** 0.5
-        self.tables = [
-            view.traces.table(travel, kind, (speed * lags, scales[kind] * taps), blur) for kind in physics.kinds
-        ]
+        self.tables = [view.traces.table(travel, kind, (lags, scales[kind] * taps), blur) for kind in physics.kinds]
 
     def forward(self, images: Tensor) -> Tensor:
         view = self.view
@@ -98,7 +97,12 @@ def sensitivity(view: View, physics: Physics) -> float:
     region, length, rows = view.lattice.region, view.length, view.rows
     places = torch.stack([region[0].lerp(region[1], share) for share in (0.3, 0.5, 0.7)])
     traces = BlobTraces(places, length, rows.sensors, view.dimensions)
-    response = physics.response and (physics.speed * physics.response[0], physics.response[1])
-    table = traces.table(physics.speed * (rows.times - physics.delay), response=response)
+    table = traces.table(physics.speed * (rows.times - physics.delay), response=_in_distance(physics, places))
     each = rows.read(traces.forward(table, torch.eye(3, dtype=rows.values.dtype, device=places.device)))
     return max(float(each.square().mean().sqrt()), 1e-12)
+
+
+def _in_distance(physics: Physics, like: Tensor) -> Response:
+    """The response, with lags as distances travelled and taps of order one."""
+    lags, taps = physics.response or (like.new_zeros(1), like.new_ones(1))
+    return physics.speed * lags, taps / physics.size

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..scene.traces import smoothed, strongest_peaks
 from .equations import Equations, dot
-from .lattice import Lattice, spacing_within, wide_axes
+from .lattice import Lattice, longest_side, spacing_within, wide_axes
 from .learning import Learner
 from .rows import Rows
 from .spectrum import Spectrum
@@ -67,22 +67,19 @@ def scan(
     tell: Callable[[str], None],
 ) -> Focus:
     """Try all that is allowed on a coarse lattice, then the best one's surroundings on finer ones."""
-    size = float((region[1] - region[0]).max())
-    most = _MOST_PAIRS / len(rows.sensors)
-    wanted = min(
-        physics.speed / max(spectrum.below(0.5), 1e-300) / NARROWEST, size / (32 if len(wide_axes(region)) < 3 else 16)
-    )
-    spacing = spacing_within(region, wanted, most)
-    if timing.speeds is None:
-        reach = physics.speed * float(rows.times[-1] - rows.times[0]) / 2 + size
-        low, high = -reach, reach
-    else:
-        low, high = (timing.shift(physics, replace(physics, speed=speed)) for speed in timing.speeds)
-    shifts = _plausible(rows, region, physics, timing, torch.linspace(low, high, 400, device=region.device).tolist())
-    count = min(max(math.ceil((shifts[-1] - shifts[0]) / (NARROWEST * spacing)), 8), _MOST_TRIALS)
-    step = (shifts[-1] - shifts[0]) / count
-    trials = [timing.shifted(physics, shifts[0] + step * k, is_bound=True) for k in range(count + 1)]
-    view, scores = View(rows, Lattice(region, spacing), dimensions, spacing), region.new_zeros(len(trials))
+
+    def view_at(spacing: float) -> View:
+        return View(rows, Lattice(region, spacing), dimensions, spacing)
+
+    size, most = longest_side(region), _MOST_PAIRS / len(rows.sensors)
+    typical, shortest = (physics.speed / max(spectrum.below(share), 1e-300) for share in (0.5, 0.9))  # for a radian
+    fewest_cells = 32 if len(wide_axes(region)) < 3 else 16
+    spacing = spacing_within(region, min(typical / NARROWEST, size / fewest_cells), most)
+    low, high = _plausible_shifts(rows, region, physics, timing)
+    count = min(max(math.ceil((high - low) / (NARROWEST * spacing)), 8), _MOST_TRIALS)
+    step = (high - low) / count
+    trials = [timing.shifted(physics, low + step * k, is_bound=True) for k in range(count + 1)]
+    view, scores = view_at(spacing), region.new_zeros(len(trials))
     for number, trial in enumerate(trials):
         tell(f"scanning for the best focus, {number + 1} of {len(trials)}")
         scores[number] = cross_predicted(System(view, trial))
@@ -90,13 +87,13 @@ def scan(
     heights, places = strongest_peaks(scores, 3)
     tops = [int(place) for place in places[heights >= 0.5 * heights[0]]] or [0]
     peaks = [trials[place] for place in tops]
-    finest = spacing_within(region, min(physics.speed / max(spectrum.below(0.9), 1e-300), size / 24), 2 * most)
+    finest = spacing_within(region, min(shortest, size / 24), 2 * most)
     finer = min(max(spacing / 2, finest), spacing)
-    view = View(rows, Lattice(region, finer), dimensions, finer)
+    view = view_at(finer)
     (score, best), *others = sorted((_climb(view, one, timing, step / 3) for one in peaks), key=lambda pair: -pair[0])
     gaps = [abs(timing.shift(best, one)) for other, one in others if other > 0.9 * score]
     if finest < 0.8 * finer:
-        best = _climb(View(rows, Lattice(region, finest), dimensions, finest), best, timing, step / 6)[1]
+        best = _climb(view_at(finest), best, timing, step / 6)[1]
     # Ripples on one broad peak, as a linear array gives, are no rivals.
     has_valley = bool(scores[min(tops) : max(tops) + 1].min() < 0.9 * scores[tops].min())
     rival = max(gaps, default=0.0) * has_valley
@@ -114,8 +111,14 @@ def arrival_windows(rows: Rows, region: Tensor, physics: Physics) -> Tensor:
     return torch.stack([near, far]).norm(dim=-1) / physics.speed + physics.delay
 
 
-def _plausible(rows: Rows, region: Tensor, physics: Physics, timing: Timing, shifts: list[float]) -> list[float]:
-    """Those with which waves from the region arrive while much of the signal does, and one more on each side."""
+def _plausible_shifts(rows: Rows, region: Tensor, physics: Physics, timing: Timing) -> tuple[float, float]:
+    """The range, with a margin, in which waves from the region arrive while much of the signal does."""
+    if timing.speeds is None:
+        reach = physics.speed * float(rows.times[-1] - rows.times[0]) / 2 + longest_side(region)
+        low, high = -reach, reach
+    else:
+        low, high = (timing.shift(physics, replace(physics, speed=speed)) for speed in timing.speeds)
+    shifts = torch.linspace(low, high, 400, device=region.device).tolist()
     power = smoothed(rows.filled(rows.values).square(), 2)
     energy = (power - 2 * power.quantile(0.3, dim=1, keepdim=True)).clamp_min(0).cumsum(1)
     heard = []
@@ -123,7 +126,7 @@ def _plausible(rows: Rows, region: Tensor, physics: Physics, timing: Timing, shi
         places = (arrival_windows(rows, region, timing.shifted(physics, shift)).T - rows.grid.start) / rows.grid.step
         heard.append(energy.gather(1, places.clamp(0, rows.grid.size - 1).long()).diff().sum())
     good = (torch.stack(heard) >= 0.7 * torch.stack(heard).max()).nonzero()[:, 0].tolist()
-    return shifts[max(good[0] - 1, 0) : good[-1] + 2]
+    return shifts[max(good[0] - 1, 0)], shifts[min(good[-1] + 1, len(shifts) - 1)]
 
 
 def cross_predicted(system: System) -> float:

@@ -49,12 +49,9 @@ def gain(better: Learner, worse: Learner) -> float:
 
     Each sensor has its own variance, so that one which sees what no other does cannot decide alone.
     """
-    rows, judges = better.rows, better.used if better.used.all() else ~better.used
-    own, other = (
-        rows.totals((one.targets - one.per_row(one.calibration.gains) * one.fitted)[:, 0].square()).clamp_min(1e-30)
-        for one in (better, worse)
-    )
-    return float((rows.counts * (other / own).log())[judges].sum()) / 2
+    judges = better.used if better.used.all() else ~better.used
+    own, other = (one.squared_errors(one.calibration.gains).clamp_min(1e-30) for one in (better, worse))
+    return float((better.rows.counts * (other / own).log())[judges].sum()) / 2
 
 
 def _scaled(learner: Learner, name: str, factor: float) -> Learner | None:

@@ -29,7 +29,7 @@ def lattice(wide):
 
 
 def rows(dimensions):
-    sensors = array("sphere", 7)[0] * torch.tensor([1, 1, dimensions - 2])
+    sensors = array("sphere", 7) * torch.tensor([1, 1, dimensions - 2])
     sensors[0] = 0.03 * (torch.arange(3) < 2)  # inside the region
     return gw.SensorData.from_traces(sensors, torch.linspace(0, 1.6, 90).double(), normal(7, 90).double())
 

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -15,7 +16,7 @@ from tests.test_devices import no_default_device
 
 BUMPS = [((0.1, 0, 0.05), 0.32), ((-0.15, 0.1, 0), 0.28), ((0, -0.17, -0.15), 0.28)]
 SOURCES = [RadialSource("position", center, bump(radius, 0.5), radius) for center, radius in BUMPS]
-DATA = record(SOURCES, array("sphere", 20)[0], samples=50, noise=0.01)
+DATA = record(SOURCES, array("sphere", 20), samples=50, noise=0.01)
 POINTS = voxels(14)
 TRUE = truth(SOURCES, POINTS)
 
@@ -57,6 +58,13 @@ def test_units_origin_and_order_do_not_matter():
     assert (found / 1e4 - expected.mean).norm() < 0.01 * expected.mean.norm()
 
 
+def test_the_unit_of_a_response_does_not_matter():
+    found, expected = (
+        image(response=([0.0, 0.01], [unit, unit / 2]), spacing=0.2).initial_position(POINTS) for unit in (2**-50, 1)
+    )
+    torch.testing.assert_close([one * 2**-50 for one in found], list(expected))
+
+
 def test_a_saved_image_predicts_the_same_and_has_a_model(tmp_path):
     blind().save(tmp_path / "fit.npz")
     loaded, x = gw.load(tmp_path / "fit.npz"), DATA.inputs[::37]
@@ -73,6 +81,9 @@ def test_a_saved_image_predicts_the_same_and_has_a_model(tmp_path):
 def test_figures(tmp_path):
     paths = save_figures(blind(), None, tmp_path, {"position": lambda points: truth(SOURCES, points)})
     assert [path.name for path in paths] == ["slices.png", "projections.png", "focus.png"]
+    far = replace(blind().sources[0], region=blind().sources[0].region + 5e6)
+    title = plot_volume(replace(blind(), sources=[far])).axes[0].get_title()
+    assert float(title.split("z = ")[1]) == pytest.approx(float(far.region[0, 2]), abs=0.02)
 
 
 def test_delay_on_uneven_clocks_with_gaps():
@@ -140,6 +151,7 @@ def test_warnings():
         ({"response": ([0.0, 0.1], [1.0, math.nan])}, "taps holds 1 NaN"),
         ({"response": ([], [])}, "empty"),
         ({"response": ([0.0], [1.0, 2.0])}, "one lag for each tap"),
+        ({"response": (range(-24, 25), [1.0] * 49)}, "not in samples"),
         ({"response": "guess"}, "pair"),
         ({"speed": 1e-3}, "check the units"),
         ({"dimensions": 2}, "share one z"),
