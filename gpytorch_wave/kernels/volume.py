@@ -10,6 +10,7 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from .._checks import ArrayLike, as_box, as_dimensions, as_float_tensor, as_points
+from ..operators.bases import image  # noqa: F401  (a saved image, or its model's state, names its basis)
 from ..operators.blobs.basis import WIDTH, BlobBasis, blob_geometry, lattice_axes
 from ..operators.features import FeatureMap
 from ..operators.statistics import cholesky
