@@ -4,6 +4,7 @@ import math
 from itertools import combinations
 from typing import Any
 
+import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -42,7 +43,7 @@ def plot_volume(
     volumes["mean"] = mean
     limit = max(float(values.abs().max()) for values in volumes.values()) or 1.0
     volumes["standard deviation"] = stddev
-    peak = None if projection else [int(index) for index in torch.unravel_index(mean.abs().argmax(), shape)]
+    peak = None if projection else [int(index) for index in np.unravel_index(int(mean.abs().argmax()), shape)]
 
     wide = [axis for axis in range(3) if shape[axis] > 1]
     planes = list(combinations(wide, 2)) or [(wide[0], (wide[0] + 1) % 3)]
