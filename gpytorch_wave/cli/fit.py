@@ -1,6 +1,7 @@
 """`gpytorch-wave fit`."""
 
 import argparse
+import math
 from pathlib import Path
 
 from ..data import SensorData
@@ -23,6 +24,8 @@ def run(args: argparse.Namespace) -> None:
     outputs.claim_fit(folder, [args.file, args.positions, args.response, args.checkpoint], figures=not args.no_figures)
     data = reading.open_stream(args) if args.stream else reading.read_data(args)
     units = getattr(data, "units", NO_UNITS)
+    if speed is not None and isinstance(data, SensorData):
+        _check_speed_unit(max(speed), data)
     response = args.response if args.response in (None, "auto") else read_response(Path(args.response), units)
     is_new = not folder.exists()
     options.output_folder(folder)
@@ -55,3 +58,17 @@ def run(args: argparse.Namespace) -> None:
     traces = data if isinstance(data, SensorData) and result.sensors is not None else None
     outputs.remove_figures(folder)
     saving.write_files(result, traces, options.output_folder(folder), figures=not args.no_figures)
+
+
+def _check_speed_unit(speed: float, data: SensorData) -> None:
+    """Refuse a speed that must be in the file's unit, such as 1.5 for water in mm/µs."""
+    unit = data.units.length.per(data.units.time)
+    if unit.size <= 1:
+        return
+    times = data.inputs[:, 3] if data.grid is None else data.grid.times
+    reach = speed * float(times.max() - times.min())
+    if 0 < reach < 0.01 * math.dist(*(corner.tolist() for corner in data.positions.aminmax(dim=0))):
+        raise ValueError(
+            f"--speed is in m/s, and at {speed:g} m/s a wave would hardly move during the recording; "
+            f"{speed:g} {unit.symbol} is --speed {speed * unit.size:g}"
+        )

@@ -61,7 +61,7 @@ def predict(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", metavar="FIT", type=Path, help="a saved fit, such as the fit.npz that `fit` writes")
     where = parser.add_mutually_exclusive_group()
-    where.add_argument("--points", type=Path, metavar="FILE", help="a file of x, y, z rows")
+    where.add_argument("--points", type=Path, metavar="FILE", help="rows of x, y, z; see --length-unit")
     where.add_argument("--grid", default="64", metavar="N|NX,NY,NZ", help="nodes along each axis (default: 64)")
     add("--box", metavar="X,Y,Z:X,Y,Z", help="the grid's corners (default: around the sources)")
     add("--quantity", metavar="NAMES", help="of position (u0), velocity (v0) and field (default: the first two)")

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..data.writers import write_csv, write_npz, write_vti
 from ..fitting import FitResult, load
+from ..scene.kinds import KINDS
 from ..simulation.memory import require_memory
 from . import options, outputs, reading, rooms
 
@@ -38,8 +39,8 @@ def run(args: argparse.Namespace) -> None:
     if ("field" in quantities) != (args.time is not None or times is not None):
         raise ValueError("--quantity field and --time go together: u0 and v0 hold at the start of the wave")
     result, axes = load(args.file, args.device), None
-    if not result.sources and getattr(result.posterior, "field", None) is not None and quantities != ["field"]:
-        raise ValueError("a learned field has no initial conditions: give --time, or write a .wav or a .gif")
+    if quantities != ["field"]:
+        _require_initial_conditions(result)
     if points is None:
         axes = _grid(args, result)
         points = torch.cartesian_prod(*axes)
@@ -53,16 +54,30 @@ def run(args: argparse.Namespace) -> None:
         else:
             estimate = getattr(result, f"initial_{name}")(points)
         fields |= {f"{name}_mean": estimate.mean, f"{name}_stddev": estimate.stddev}
-    if suffix == ".csv" or axes is None:
-        (write_csv if suffix == ".csv" else write_npz)(args.out, where | fields)
+    if suffix == ".csv":
+        write_csv(args.out, where | fields)
+    elif axes is None:
+        write_npz(args.out, where | fields)
     else:
-        volumes = {name: values.view([len(axis) for axis in axes]) for name, values in fields.items()}
-        if suffix == ".npz":
-            write_npz(args.out, dict(zip("xyz", axes, strict=True)) | volumes)
-        else:
-            spacing = [float(axis[1] - axis[0]) if len(axis) > 1 else 1.0 for axis in axes]
-            write_vti(args.out, [float(axis[0]) for axis in axes], spacing, volumes)
+        _write_grid(args.out, axes, fields)
     print(f"wrote {', '.join(fields)} at {len(points)} points to {args.out}", file=sys.stderr)
+
+
+def _write_grid(path: Path, axes: list[Tensor], fields: dict[str, Tensor]) -> None:
+    volumes = {name: values.view([len(axis) for axis in axes]) for name, values in fields.items()}
+    if path.suffix.lower() == ".npz":
+        write_npz(path, dict(zip("xyz", axes, strict=True)) | volumes)
+    else:
+        spacing = [float(axis[1] - axis[0]) if len(axis) > 1 else 1.0 for axis in axes]
+        write_vti(path, [float(axis[0]) for axis in axes], spacing, volumes)
+
+
+def _require_initial_conditions(result: FitResult) -> None:
+    advice = "has no initial conditions: give --time, or write a .wav or a .gif"
+    if not result.sources and getattr(result.posterior, "field", None) is not None:
+        raise ValueError(f"a learned field {advice}")
+    if result.sources and not any(KINDS[source.kind].fields for source in result.sources):
+        raise ValueError(f"a source that sounds throughout {advice}")
 
 
 def _is_prediction(path: Path) -> bool:
@@ -79,12 +94,12 @@ def _grid(args: argparse.Namespace, result: FitResult) -> list[Tensor]:
         raise ValueError(f"--grid must be one or three whole numbers; got {args.grid!r}")
     if args.box:
         low, high = options.box(args.box, "--box", allow_flat=True).tolist()
-    elif result.sources:
+    elif any(source.radius for source in result.sources):
         spread = 0 if args.time is None else result.speed * abs(args.time - result.delay)
         corners = [s.center + side * (1.1 * s.radius + spread) for s in result.sources for side in (-1, 1)]
         low, high = (corner.tolist() for corner in torch.stack(corners).aminmax(dim=0))
     else:
-        raise ValueError("the fit has no source to put a grid around; give --box")
+        raise ValueError("the fit has no source with a radius to put a grid around; give --box")
     sizes = [1 if a == b else int(count) for a, b, count in zip(low, high, (counts * 3)[:3], strict=True)]
     require_memory(150 * math.prod(sizes), torch.device("cpu"), f"a grid of {math.prod(sizes):,} points")
     return [

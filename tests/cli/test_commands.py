@@ -103,6 +103,15 @@ def test_noise_prints_no_confident_number(capsys):
     assert json.loads(capsys.readouterr().out)["speed_stderr"] is None
 
 
+@pytest.mark.parametrize(("flags", "cause"), [("", "no initial conditions"), ("--time 0.1", "give --box")])
+def test_predict_invents_no_start_or_size_for_a_steady_source(flags, cause, capsys):
+    result = fitted_bump()[1]
+    steady = replace(result, sources=[replace(result.sources[0], kind="signal", radius=0.0)])
+    with mock.patch("gpytorch_wave.cli.predict.load", return_value=steady):
+        assert main(f"predict fit.npz --out a.npz {flags}".split()) == 1
+    assert cause in capsys.readouterr().err
+
+
 def test_predict_writes_each_format(tmp_path):
     result = fitted_bump()[1]
     result.save("fit.npz")
@@ -124,6 +133,7 @@ def test_predict_writes_each_format(tmp_path):
         ("fit missing.csv", "missing.csv"),
         ("fit traces.csv --speed 2:1", "lower bound"),
         ("fit traces.csv --speed fast", "--speed must be numbers"),
+        ("fit traces.csv --speed 1.5 --length-unit mm --time-unit us", "1.5 mm/µs is --speed 1500"),
         ("fit traces.csv --sources blob", "sources must be"),
         ("fit traces.csv --device cuda:99", "not available"),
         ("fit traces.csv --out traces.csv/figures", "cannot create"),

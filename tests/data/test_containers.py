@@ -7,7 +7,7 @@ from scipy.io import savemat
 
 from gpytorch_wave.data import read, request
 from gpytorch_wave.data.parsing import npz, text
-from gpytorch_wave.data.readers import matrix
+from gpytorch_wave.data.readers import five_columns
 from tests.data.recording import NAMES, POSITIONS, RATE, ROWS, TIMES, TRACES, as_text, assert_is_recording
 from tests.data.test_binary_files import GIVEN, write_hdf5, write_sofa, write_v73
 
@@ -184,8 +184,8 @@ def test_the_limit_applies_to_the_window(tmp_path, monkeypatch, name):
     monkeypatch.setattr(request, "MAX_BYTES", 45000)
     monkeypatch.setattr(text, "BLOCK_BYTES", 8000)
     monkeypatch.setattr(npz, "_CHUNK_BYTES", 1000)
-    monkeypatch.setattr(matrix, "_CHUNK_ROWS", 700)
-    monkeypatch.setattr(matrix, "_JUDGED_ROWS", 700)
+    monkeypatch.setattr(five_columns, "_CHUNK_ROWS", 700)
+    monkeypatch.setattr(five_columns, "_JUDGED_ROWS", 700)
     assert_is_recording(read(path, window=window, **arguments), expected)
     with pytest.raises(ValueError, match="size limit.*`window`"):
         read(path, **arguments)

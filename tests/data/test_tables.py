@@ -178,3 +178,8 @@ def test_new_inputs_leave_no_old_positions_or_units(saved):
 def test_positions_in_rows_that_have_units(saved):
     positions = saved(as_text(1e3 * POSITIONS[:3].T, labels=["x (mm)", "y (mm)", "z (mm)"]), "positions.csv")
     assert_is_recording(read(saved(as_text(TRACES[:3])), positions=positions, sample_rate=RATE), ROWS[:27])
+
+
+def test_displacements_in_different_units_get_a_warning(saved):
+    with pytest.warns(UserWarning, match="do not share a unit"):
+        read(saved("t,a (nm),b (nm),c (µm),d (nm)\n" + as_text(WIDE)), positions=POSITIONS)

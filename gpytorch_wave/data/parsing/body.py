@@ -1,11 +1,9 @@
 """Reading the rows of a table: by pandas where lines are many and plain, and line by line elsewhere."""
 
-import io
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,10 +11,10 @@ from .. import request as limits
 from ..request import Request
 from . import statements, workbook
 from .framing import Frame, cells_of, find_frame, footer_length, is_filled
+from .plain import by_pandas, count_of
 from .table import SAMPLE_ROWS, Labels, Table, factorize
 from .text import (
     COMMENT,
-    MISSING,
     find_decimal,
     find_delimiter,
     lines_of,
@@ -28,7 +26,6 @@ from .text import (
 
 _HEAD_LINES, _TAIL_LINES, _PIECE_LINES = 2200, 100, 2000
 SMALL_BYTES = 2**18  # A smaller table is read line by line in less time than importing pandas takes.
-_MARKS = sorted({form for mark in MISSING for form in (mark, mark.upper(), mark.title())} | {"NaN", "-NaN"})
 
 RowFilter = Callable[[Table], np.ndarray]
 
@@ -72,64 +69,6 @@ def _after_lines(block: bytes, count: int) -> int:
     for _ in range(count):
         offset = block.find(b"\n", offset) + 1 or len(block)
     return offset
-
-
-def _read_csv(block: bytes, **options: Any) -> Any:
-    """The data frame, or None if pandas objects."""
-    import pandas
-
-    if tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1):
-        options["float_precision"] = "round_trip"  # From 3.1 on, the default keeps every bit.
-    try:
-        return pandas.read_csv(io.BytesIO(block), header=None, keep_default_na=False, low_memory=False, **options)
-    except (ValueError, IndexError, OverflowError) as error:
-        if "out of memory" in str(error):
-            raise MemoryError from None
-        return None
-
-
-def _by_pandas(block: bytes, frame: Frame, decimal: str, names: list[int]) -> tuple[np.ndarray, dict[int, Any]] | None:
-    """The numbers (columns, rows) and the categories of the columns `names`; None if a line needs a closer look."""
-    if b"\0" in block:  # pandas would end a cell there.
-        return None
-    if frame.delimiter is None and not names and block.count(b" ", 0, block.find(b"\n")) == frame.width - 1:
-        # Single blanks parse a third faster than runs of them, and any surprise shows as text.
-        found = _read_csv(block, sep=" ", decimal=decimal, na_filter=False)
-        if found is not None and found.shape[1] == frame.width and all(kind.kind in "fi" for kind in found.dtypes):
-            return found.to_numpy(np.float64).T, {}
-    options: dict[str, Any] = {"sep": frame.delimiter or r"\s+", "decimal": decimal, "na_values": _MARKS}
-    options["skipinitialspace"] = frame.delimiter is not None and b" " in block  # It costs a third more time.
-    if names:
-        options["dtype"] = dict.fromkeys(names, "category")
-        options["na_values"] = {column: _MARKS for column in range(frame.width + 1) if column not in names}
-    if (found := _read_csv(block, **options)) is None:
-        return None
-    size, spare = found.size, found.shape[1] - frame.width
-    if spare < 0:
-        return None
-    texts = {column: found.pop(column).array for column in names}
-    has_comments = any(COMMENT.match(name) or "# " in name for text in texts.values() for name in text.categories)
-    has_gaps = any(text.codes.min() < 0 for text in texts.values())
-    if has_comments or has_gaps or any(kind.kind not in "fi" for kind in found.dtypes) or found.shape[1] == spare:
-        return None
-    cells = found.to_numpy(np.float64).T
-    cells, beyond = cells[: len(cells) - spare], cells[len(cells) - spare :]
-    if not np.isnan(beyond).all():
-        return None
-    last = texts.get(frame.width - 1)
-    if np.isnan(cells[-1]).any() if last is None else "" in last.categories:
-        # pandas pads a short row without a word, and cannot tell an empty row from one of NaN.
-        total = _count(block, frame.delimiter) + len(found) if frame.delimiter else len(block.split())
-        if total != size or np.isnan(cells).all(axis=0).any():
-            return None
-    if names:
-        cells, numeric = np.empty((frame.width, len(found))), cells
-        cells[[column for column in range(frame.width) if column not in names]] = numeric
-    return cells, texts
-
-
-def _count(block: bytes, character: str) -> int:
-    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord(character)))
 
 
 class _Body:
@@ -190,9 +129,9 @@ class _Body:
     def _add_plain(self, block: bytes) -> bool:
         if self.size < SMALL_BYTES:
             return False
-        if (found := _by_pandas(block, self.frame, self.decimal, sorted(self.names))) is None:
+        if (found := by_pandas(block, self.frame, self.decimal, sorted(self.names))) is None:
             return False
-        (cells, texts), lines = found, range(self.line, self.line + _count(block, "\n"))
+        (cells, texts), lines = found, range(self.line, self.line + count_of(block, "\n"))
         if cells.shape[1] != len(lines) and (b'"' in block or not self.is_double_spaced):
             return False  # Some lines were blank, or lie between quotes.
         codes = {

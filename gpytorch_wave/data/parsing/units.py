@@ -178,7 +178,9 @@ def values_to_si(traces: np.ndarray, headings: list[Heading], request: Request) 
     known = {unit: unit_scale(unit, "value") for unit in dict.fromkeys(units) if is_unit(unit, "value")}
     kinds = {("V" if "v" in unit.lower() else "Pa") if unit in known else unit for unit in units}
     is_scaled = any(scale != 1 for scale in known.values())
-    if len(kinds) > 1 and (is_scaled or len(kinds - {""}) > 1) and known:
+    # Other words in brackets, as in "mic (left)", are parts of names.
+    are_units = bool(known) or all(is_unit(kind, "length", "speed") for kind in kinds)
+    if len(kinds) > 1 and (is_scaled or len(kinds - {""}) > 1) and are_units:
         request.warnings.append(f"the channels do not share a unit, but are in {sorted(k or 'none' for k in kinds)}")
     if "mpa" in known:
         request.warnings.append("'mpa' was read as millipascals; write MPa for megapascals")

@@ -12,9 +12,10 @@ from ..parsing.table import Table
 from ..parsing.units import bare, parse_heading
 from ..request import Request
 from ..sensor_data import SensorData
+from .five_columns import check_five_columns, from_five_columns
 from .layouts import from_table
 from .matching import natural_order, numbers_in
-from .matrix import Matrix, check_five_columns, from_five_columns, from_matrix
+from .matrix import Matrix, from_matrix
 from .positions import POSITION_NAMES, stored_positions
 from .times import TIME_NAMES
 

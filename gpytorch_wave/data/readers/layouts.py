@@ -16,9 +16,12 @@ from ..parsing.units import Heading, is_unit, parse_heading, values_to_si
 from ..request import Request
 from ..sensor_data import SensorData
 from .assembly import from_rows, from_traces
+from .five_columns import check_five_columns, from_five_columns
 from .matching import Geometry, natural_order, place, rows_by_name
-from .matrix import Matrix, check_five_columns, from_five_columns, from_matrix, given_times
-from .positions import coordinate_columns, find_geometry, finish_points, is_regular_layout, locate
+from .matrix import Matrix, from_matrix, given_times
+from .points import finish_points
+from .position_tables import coordinate_columns
+from .positions import find_geometry, is_regular_layout, locate
 from .times import clock_times, is_counter, is_ramp, labelled_times, nearly_wanted
 from .wide import clock_columns, instants, row_per_instant
 

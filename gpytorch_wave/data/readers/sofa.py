@@ -8,7 +8,8 @@ from ..request import Request, check_samples
 from ..sensor_data import SensorData
 from .assembly import from_traces
 from .matching import Geometry
-from .positions import locate, to_cartesian
+from .points import to_cartesian
+from .positions import locate
 from .times import clock_times, span_of
 
 TRACES = "Data.IR"

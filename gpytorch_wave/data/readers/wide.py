@@ -12,7 +12,8 @@ from ..sensor_data import SensorData
 from .assembly import from_traces
 from .matching import Geometry, place
 from .matrix import check_ramps, given_times
-from .positions import find_geometry, finish_points, is_regular_layout, locate
+from .points import finish_points
+from .positions import find_geometry, is_regular_layout, locate
 from .times import clock_times, counted_times, is_counter, is_ramp, labelled_times
 
 

@@ -1,0 +1,70 @@
+"""Blocks of plain lines, parsed by pandas."""
+
+import io
+from typing import Any
+
+import numpy as np
+
+from .framing import Frame
+from .text import COMMENT, MISSING
+
+_MARKS = sorted({form for mark in MISSING for form in (mark, mark.upper(), mark.title())} | {"NaN", "-NaN"})
+
+
+def _read_csv(block: bytes, **options: Any) -> Any:
+    """The data frame, or None if pandas objects."""
+    import pandas
+
+    if tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1):
+        options["float_precision"] = "round_trip"  # From 3.1 on, the default keeps every bit.
+    try:
+        return pandas.read_csv(io.BytesIO(block), header=None, keep_default_na=False, low_memory=False, **options)
+    except (ValueError, IndexError, OverflowError) as error:
+        if "out of memory" in str(error):
+            raise MemoryError from None
+        return None
+
+
+def by_pandas(block: bytes, frame: Frame, decimal: str, names: list[int]) -> tuple[np.ndarray, dict[int, Any]] | None:
+    """The numbers (columns, rows) and the categories of the columns `names`; None if a line needs a closer look."""
+    if b"\0" in block:  # pandas would end a cell there.
+        return None
+    if frame.delimiter is None and not names and block.count(b" ", 0, block.find(b"\n")) == frame.width - 1:
+        # Single blanks parse a third faster than runs of them, and any surprise shows as text.
+        found = _read_csv(block, sep=" ", decimal=decimal, na_filter=False)
+        if found is not None and found.shape[1] == frame.width and all(kind.kind in "fi" for kind in found.dtypes):
+            return found.to_numpy(np.float64).T, {}
+    options: dict[str, Any] = {"sep": frame.delimiter or r"\s+", "decimal": decimal, "na_values": _MARKS}
+    options["skipinitialspace"] = frame.delimiter is not None and b" " in block  # It costs a third more time.
+    if names:
+        options["dtype"] = dict.fromkeys(names, "category")
+        options["na_values"] = {column: _MARKS for column in range(frame.width + 1) if column not in names}
+    if (found := _read_csv(block, **options)) is None:
+        return None
+    size, spare = found.size, found.shape[1] - frame.width
+    if spare < 0:
+        return None
+    texts = {column: found.pop(column).array for column in names}
+    has_comments = any(COMMENT.match(name) or "# " in name for text in texts.values() for name in text.categories)
+    has_gaps = any(text.codes.min() < 0 for text in texts.values())
+    if has_comments or has_gaps or any(kind.kind not in "fi" for kind in found.dtypes) or found.shape[1] == spare:
+        return None
+    cells = found.to_numpy(np.float64).T
+    cells, beyond = cells[: len(cells) - spare], cells[len(cells) - spare :]
+    if not np.isnan(beyond).all():
+        return None
+    last = texts.get(frame.width - 1)
+    if np.isnan(cells[-1]).any() if last is None else "" in last.categories:
+        # pandas pads a short row without a word, and cannot tell an empty row from one of NaN.
+        total = count_of(block, frame.delimiter) + len(found) if frame.delimiter else len(block.split())
+        if total != size or np.isnan(cells).all(axis=0).any():
+            return None
+    if names:
+        cells, numeric = np.empty((frame.width, len(found))), cells
+        cells[[column for column in range(frame.width) if column not in names]] = numeric
+    return cells, texts
+
+
+def count_of(block: bytes, character: str) -> int:
+    """Like `bytes.count`, but faster on large blocks."""
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord(character)))
