@@ -75,13 +75,11 @@ def summarize(outcomes):
     report("over four standard errors off, with no rival near the truth", f"{wrong} of {len(every)}", "under 1%")
     report("95% intervals cover", f"{np.mean(scores < 1.96):.1%}", "90 to 99%")
     report("median error, in standard errors", f"{np.median(scores):.2f}", "0.3 or more")
-    report(
-        "error over GCC-PHAT's", f"{np.median([one.error / one.baseline_error for one in every]):.2f}", "at most 0.7"
-    )
+    error = np.median([one.error / one.baseline_error for one in every])
+    slower = np.median([one.seconds / one.baseline_seconds for one in every])
+    report("error over GCC-PHAT's", f"{error:.2f}", "at most 0.7")
     report("good fits with a warning that the scene does not call for", f"{np.mean(undue):.1%}", "under 10%")
-    report(
-        "time over GCC-PHAT's", f"{np.median([one.seconds / one.baseline_seconds for one in every]):.1f}", "at most 15"
-    )
+    report("time over GCC-PHAT's", f"{slower:.1f}", "at most 15")
 
 
 def main():

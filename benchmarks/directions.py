@@ -25,12 +25,8 @@ def their_direction(scene, name):
         finder = pra.doa.algorithms[name](offsets, scene.rate, _WINDOW, c=SPEED, num_src=1, dim=3, **grid)
         finder.locate_sources(spectra, freq_range=list(scene.band))
         best = finder.grid.values.argmax()
-        azimuth, colatitude, steps = (
-            finder.grid.azimuth[best],
-            finder.grid.colatitude[best],
-            np.radians(np.arange(-25, 26) / 10),
-        )
-        grid = {"azimuth": azimuth + steps, "colatitude": colatitude + steps}
+        steps = np.radians(np.arange(-25, 26) / 10)
+        grid = {"azimuth": finder.grid.azimuth[best] + steps, "colatitude": finder.grid.colatitude[best] + steps}
     return finder.grid.cartesian[:, best]
 
 
@@ -46,10 +42,8 @@ def main():
             found = [source.direction.numpy(), *(their_direction(scene, name) for name in ("SRP", "NormMUSIC"))]
             errors.append([degrees(one, scene.centers[0] - scene.positions.mean(0)) for one in found])
             scores.append(errors[-1][0] / np.degrees(source.direction_stderr))
-        report(
-            f"{kind.__name__}: median degrees; ours, SRP, NormMUSIC",
-            ", ".join(f"{one:.2f}" for one in np.median(errors, 0)),
-        )
+        medians = ", ".join(f"{one:.2f}" for one in np.median(errors, 0))
+        report(f"{kind.__name__}: median degrees; ours, SRP, NormMUSIC", medians)
         report("  our error in standard errors: median, largest", f"{np.median(scores):.1f}, {max(scores):.1f}")
 
 

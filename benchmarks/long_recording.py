@@ -15,9 +15,8 @@ def recording(seconds):
     positions, frequencies = rng.uniform(0, (6, 5, 3), (8, 3)), np.fft.rfftfreq(count, 1 / RATE)
     spectrum, traces = np.fft.rfft(rng.standard_normal(count)) * (frequencies < 8000), np.empty((8, count))
     for trace, r in zip(traces, np.linalg.norm(positions - CENTER, axis=1), strict=True):
-        trace[:] = np.fft.irfft(
-            spectrum * np.exp(-2j * np.pi * frequencies * r / SPEED)
-        ) / r + 0.1 * rng.standard_normal(count)
+        wave = np.fft.irfft(spectrum * np.exp(-2j * np.pi * frequencies * r / SPEED)) / r
+        trace[:] = wave + 0.1 * rng.standard_normal(count)
     return gw.SensorData.from_traces(positions, np.arange(count) / RATE, traces)
 
 

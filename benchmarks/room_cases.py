@@ -46,10 +46,8 @@ class Case:
         spectra = np.fft.rfft(self.traces[self.heard], 2 * count).T[..., None]
         waves = 2 * np.fft.rfftfreq(2 * count, 1 / self.rate)[:, None, None] / self.speed
         values, vectors = np.linalg.eigh(np.sinc(waves * cdist(known, known)))
-        cross, modes = (
-            np.sinc(waves * cdist(self.positions[~self.heard], known)) @ vectors,
-            vectors.swapaxes(1, 2) @ spectra,
-        )
+        cross = np.sinc(waves * cdist(self.positions[~self.heard], known)) @ vectors
+        modes = vectors.swapaxes(1, 2) @ spectra
         predictions = (cross @ (modes / (values[..., None] + ridge)) for ridge in np.logspace(-5, 1, 13))
         return min(self.error(np.fft.irfft(one[..., 0].T)[:, :count]) for one in predictions)
 

@@ -33,9 +33,9 @@ def measured(folder, seeds):
 
 
 def cost(folder, seeds):
-    case, unit = measured_line(folder, None, seeds[0]), time.perf_counter()
+    case, start = measured_line(folder, None, seeds[0]), time.perf_counter()
     result = gw.fit(case.data(case.heard), ["field"], speed=case.speed)
-    error, spent, memory = case.judge(result)[0], time.perf_counter() - unit, peak_gib()
+    error, spent, memory = case.judge(result)[0], time.perf_counter() - start, peak_gib()
     report("line array, all samples: dB", f"{error:.1f}")
     report("  fit and prediction, in dense evaluations", f"{spent / dense_seconds():.1f}", "target 40")
     report("  peak memory, GiB", f"{memory:.2f}", "target 4")

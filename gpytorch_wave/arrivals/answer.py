@@ -93,16 +93,13 @@ class Narrator:
         covariance = own.covariance if mirror is None else self._in_range(own)
         doubts += diagnostics.loose_place(label, own.place.center, covariance, self.domain, 0.0, mirror is not None)
         if found.picks.period < _ALIASED and not found.picks.repeats:
-            sentence = (
-                f"The sound of {label} lies near half the sample rate. If it is aliased, its lags are unresolved."
-            )
-            doubts.append(Doubt("unresolved", sentence))
+            sentence = f"The sound of {label} lies near half the sample rate."
+            doubts.append(Doubt("unresolved", f"{sentence} If it is aliased, its lags are unresolved."))
         own = self._with_rivals(own, found, pulls)
         if mirror is not None:
             own = self._with_mirror(own, mirror)
-        return replace(
-            own, doubts=own.doubts + doubts + self._wiring(found), notes=self._notes(found, label, own.place.speed)
-        )
+        notes = self._notes(found, label, own.place.speed)
+        return replace(own, doubts=own.doubts + doubts + self._wiring(found), notes=notes)
 
     @property
     def _sensors(self) -> np.ndarray:
@@ -112,14 +109,13 @@ class Narrator:
         """The answer at `trial` as if it had no rival."""
         place, paths, domain = Place.of(found, trial, self.domain), found.paths, self.domain
         change = np.zeros((5, 6))
-        change[0, SLOWNESS], change[1], change[2:, :3] = (
-            -1,
-            domain.step * paths.emitted(trial)[1],
-            domain.size * np.eye(3),
-        )
+        change[0, SLOWNESS] = -1
+        change[1] = domain.step * paths.emitted(trial)[1]
+        change[2:, :3] = domain.size * np.eye(3)
         others = [Place.of(found, other, domain) for other in errors.others]
         root = change @ errors.root
-        return Answer(place, self._source(place, root @ root.T, errors.turn), root @ root.T, others)
+        covariance = root @ root.T
+        return Answer(place, self._source(place, covariance, errors.turn), covariance, others)
 
     def _source(self, place: Place, covariance: np.ndarray, turn: float) -> Source:
         ray, tensor = place.center - self._sensors.mean(0), self.positions.new_tensor
@@ -160,14 +156,13 @@ class Narrator:
             place, gain = other.place, min(float(account.log_evidence - found.best.log_evidence), 0.0)
             if twin is not None and abs(math.log(place.speed / best.speed) / math.log(twin[1]) - 1) < 0.5:
                 continue  # the same twin. Errors that reached it would say nothing about either.
-            reach = 1.9 if gain > -_LIKELY else 3.9
-            gaps = np.array(
-                [math.log(place.speed / best.speed), place.emission - best.emission, *(place.center - best.center)]
-            )
+            is_likely = gain > -_LIKELY
+            reach, ratio = 1.9 if is_likely else 3.9, place.speed / best.speed
+            gaps = np.array([math.log(ratio), place.emission - best.emission, *(place.center - best.center)])
             turn = self._turn_to(own, place.center) / reach
-            own = self._widened(own, np.square(gaps / reach) + other.covariance.diagonal() * (gain > -_LIKELY), turn)
+            own = self._widened(own, np.square(gaps / reach) + other.covariance.diagonal() * is_likely, turn)
             own = replace(own, rivals=[*own.rivals, (place, other.source, gain)])
-            own = replace(own, others=own.others + [place] * (gain > -_LIKELY))
+            own = replace(own, others=own.others + [place] * is_likely)
             unexplained.append(place)
         if not unexplained:
             return own

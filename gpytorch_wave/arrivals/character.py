@@ -34,12 +34,10 @@ class Character:
     def of(cls, traces: Traces) -> "Character":
         lines, notes = first_lines(traces), traces.notes()
         if lines.coefficients.any():
-            is_short = traces.values.shape[1] <= BLOCK
-            values = (
-                traces.values - lines.table(traces.times)
-                if is_short
-                else without_lines(traces, lines.frequencies, True)
-            )
+            if traces.values.shape[1] <= BLOCK:
+                values = traces.values - lines.table(traces.times)
+            else:
+                values = without_lines(traces, lines.frequencies, is_impulsive=True)
             traces, notes = replace(traces, values=values), [*notes, lines.describe()]
         period, shortest = shortest_periods(traces.values[:: 1 + len(traces.values) // 16], 0.5, 0.9)
         excerpt = whole = traces.averaged(int(shortest / _FINEST))

@@ -37,18 +37,15 @@ class Emission:
     @classmethod
     def of(cls, traces: Tensor, times: np.ndarray, gains: np.ndarray) -> "Emission":
         """From each sensor's time and signed gain."""
-        levels = Levels.fit(
-            Spectra.of(traces, times, 0), traces.new_tensor(gains, dtype=torch.float64), fixed_gains=True
-        )
+        spectra = Spectra.of(traces, times, 0)
+        levels = Levels.fit(spectra, spectra.turning.new_tensor(gains), fixed_gains=True)
         latest = math.ceil(np.ptp(times))
         leads, length = latest - (times - times.min()), traces.shape[1] + latest
-        precision = (levels.weights * levels.gains).sum(1, keepdim=True)
+        precision = levels.precision
         error = levels.source / (1 + levels.source * precision)
         missed = levels.doubt * (1 - error * precision).square()  # what the filters stop, if S is larger than it seems
-        responses, spectra = (
-            error * levels.weights,
-            torch.cat([levels.source + missed, error + missed], 1).T / len(error),
-        )
+        responses = error * levels.weights
+        variances = torch.cat([levels.source + missed, error + missed], 1).T / len(error)
         # Near the ends only some of the sensors were recording. Those stand in for the rest.
         in_band = (error * precision * levels.noise).mean(0).clamp_min(1e-300)
         aligned, heard = _aligned(traces, leads, length)
@@ -56,7 +53,7 @@ class Emission:
         for trace, span, gain, noise in zip(aligned, heard, levels.gains, in_band, strict=True):
             stack[span] += trace[span] * (gain / noise)
             weight[span] += gain.square() / noise
-        rough_variance = spectra[0].sum() / (1 + spectra[0].sum() * weight)
+        rough_variance = variances[0].sum() / (1 + variances[0].sum() * weight)
         for trace, span, gain in zip(aligned, heard, levels.gains, strict=True):
             for gap in (slice(span.start), slice(span.stop, None)):
                 trace[gap] = gain * stack[gap] * rough_variance[gap]
@@ -68,7 +65,7 @@ class Emission:
         noise = (error.square() * precision).mean()
         variance = noise * _relative(passed) + (error.mean() - noise) * _relative(mean.square())
         variance = variance.clamp_min(0) + missed.mean() + (rough_variance - rough_variance.min())
-        return cls(mean, variance.sqrt(), -latest - float(times.min()), leads, gains, spectra, levels)
+        return cls(mean, variance.sqrt(), -latest - float(times.min()), leads, gains, variances, levels)
 
     def at_sensors(self, length: int) -> Iterator[Tensor]:
         """The first `length` samples that each sensor hears of it."""
@@ -90,8 +87,7 @@ class Emission:
     @property
     def log_gain(self) -> float:
         """What the source adds to the log determinant of the covariance, for each sample of time."""
-        precision = (self.levels.weights * self.levels.gains).sum(1, keepdim=True)
-        return float((self.levels.source * precision).log1p().mean())
+        return float((self.levels.source * self.levels.precision).log1p().mean())
 
 
 def _aligned(traces: Tensor, leads: np.ndarray, length: int) -> tuple[Tensor, list[slice]]:
@@ -106,9 +102,8 @@ def _filtered(trace: Tensor, response: Tensor) -> Tensor:
     """`response` is the gain in each band."""
     size = next_fast_len(len(trace) + _SETTLING, real=True)
     spectrum = torch.fft.rfft(trace.double(), size)
-    return torch.fft.irfft(spectrum * functional.interpolate(response[None, None], len(spectrum))[0, 0], size)[
-        : len(trace)
-    ]
+    gains = functional.interpolate(response[None, None], len(spectrum))[0, 0]
+    return torch.fft.irfft(spectrum * gains, size)[: len(trace)]
 
 
 def _delay(samples: float, size: int, like: Tensor) -> Tensor:

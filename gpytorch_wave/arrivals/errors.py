@@ -39,14 +39,9 @@ def spread(found: Location, one: Account, pulls: np.ndarray | None = None) -> Sp
     slopes = paths.whitened(one.trial, one.targets, whiten)[1]
     root = _root(slopes, scales)
     if pulls is not None:
-        turns, excess, _ = np.linalg.svd(
-            root.T @ slopes[: len(whiten)].T @ whiten[:, : len(pulls)] @ pulls, full_matrices=False
-        )
-        wider = root @ (turns * np.maximum(excess, 1))
-        root, whiten = (
-            wider,
-            whiten * ((np.linalg.norm(root[:3], 2) + 1e-300) / (np.linalg.norm(wider[:3], 2) + 1e-300)),
-        )
+        wider = _widened(root, root.T @ slopes[: len(whiten)].T @ whiten[:, : len(pulls)] @ pulls)
+        narrow, wide = (np.linalg.norm(own[:3], 2) + 1e-300 for own in (root, wider))
+        root, whiten = wider, whiten * (narrow / wide)
     root, valley, others = _along_the_valley(paths, one, whiten, root)
     others += [one.trial + sign * column for column in root.T if column[:LEVEL].any() for sign in (1, -1)]
     middle = paths.sensors.mean(0)
@@ -75,6 +70,12 @@ def _root(slopes: np.ndarray, scales: np.ndarray) -> np.ndarray:
     # The prior is only there to keep blind directions finite; the valley says how far they really go.
     _, values, directions = np.linalg.svd(np.vstack([slopes * scales, 0.3 * np.eye(6)]), full_matrices=False)
     return scales[:, None] * directions.T / values
+
+
+def _widened(root: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """`root`, stretched in the directions in which `moves` (6, k), in its standard errors, add up to more than one."""
+    turns, excess, _ = np.linalg.svd(moves)
+    return root @ (turns * np.maximum(np.pad(excess, (0, len(turns) - len(excess))), 1))
 
 
 def _along_the_valley(

@@ -23,6 +23,7 @@ _ONSET = 0.04  # of a trace's peak power
 _CONTRAST = 12.0  # the power over the noise's at which an onset counts
 _MARGIN = 16  # samples at each end of a segment, which absorb the error of shifting it
 _LONGEST = 16  # periods
+_TWELFTHS = 18  # of a period, by which an onset may miss
 
 
 @dataclass(frozen=True)
@@ -89,9 +90,8 @@ class Impulse:
         """How many more a typical trace holds: the later peaks of its correlation with the waveform."""
         values, width, tensor = onsets.values, round(self.end - self.onset), onsets.values.new_tensor
         size, pulse = values.shape[1] + self.end, tensor(self.waveform[: self.end])
-        matched = torch.fft.irfft(
-            torch.fft.rfft(values, size) * torch.fft.rfft(pulse / pulse.norm(), size).conj(), size
-        )
+        crossed = torch.fft.rfft(values, size) * torch.fft.rfft(pulse / pulse.norm(), size).conj()
+        matched = torch.fft.irfft(crossed, size)
         power = smoothed(matched[:, : values.shape[1]].square(), onsets.period / 2)
         is_late = torch.arange(power.shape[1], device=power.device) > tensor(self.picks.times) + width
         is_peak = power >= functional.max_pool1d(power[None], 2 * (width // 2) + 1, 1, width // 2)[0]
@@ -145,9 +145,8 @@ def _onsets(values: Tensor) -> Onsets:
     noise = noise.maximum(1e-8 * peaks)
     ratios = (peaks / floor, crest * heard, (power * first).amax(1) / peaks)
     contrast, typical_crest, lead = (float(ratio.median()) for ratio in ratios)
-    return Onsets(
-        values, places.cpu().numpy(), heard.cpu().numpy(), noise.cpu().numpy(), period, contrast, typical_crest, lead
-    )
+    sample, is_heard, variance = (one.cpu().numpy() for one in (places, heard, noise))
+    return Onsets(values, sample, is_heard, variance, period, contrast, typical_crest, lead)
 
 
 def measure_impulse(onsets: Onsets) -> Impulse | None:
@@ -227,12 +226,12 @@ def _coarse(
     shifted: Callable[[np.ndarray], np.ndarray], windows: np.ndarray, length: int, period: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each trace's lag, to a twelfth of a period, and its signed gain. Most channels count as upright."""
-    trials = period * np.arange(-18, 19) / 12
+    trials = period * np.arange(-_TWELFTHS, _TWELFTHS + 1) / 12
     copies = np.stack([shifted(np.full(len(windows), lag))[:, :length] for lag in trials], 1)
     norms, rows = np.linalg.norm(copies, axis=2) + 1e-300, np.arange(len(windows))
     # A window that slides off the pulse must not gain by it.
-    units = copies / np.maximum(norms, norms[:, 18:19])[..., None]
-    some = units[:: 1 + len(units) // 16, 18]
+    units = copies / np.maximum(norms, norms[:, _TWELFTHS, None])[..., None]
+    some = units[:: 1 + len(units) // 16, _TWELFTHS]
     template = some[np.abs(units @ some.T).max(1).sum(0).argmax()]
     for _ in range(3):
         likeness = units @ template

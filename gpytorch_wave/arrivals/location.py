@@ -138,7 +138,7 @@ def locate(
     return replace(found, is_chance=_is_chance(found))
 
 
-def search(paths: Paths, picks: Picks, rng: np.random.Generator, known: list[np.ndarray], count: int) -> np.ndarray:
+def _search(paths: Paths, picks: Picks, rng: np.random.Generator, known: list[np.ndarray], count: int) -> np.ndarray:
     """`candidates`, on a few of the sensors that hear the source."""
     heard = np.flatnonzero(picks.heard)
     some = rng.choice(heard, _SEARCH_SENSORS, replace=False) if len(heard) > _SEARCH_SENSORS else heard
@@ -155,10 +155,9 @@ def search(paths: Paths, picks: Picks, rng: np.random.Generator, known: list[np.
 
 
 def _locate(paths: Paths, picks: Picks, amplitudes: bool, rng: np.random.Generator, known: list) -> Location:
-    trials = search(paths, picks, rng, known, 16 if picks.repeats else 5)
-    places: list[list[Account]] = []
-    for trial in _promising(paths, picks, np.vstack([trials[:1], *_twins(paths, trials[0]), trials[1:]])):
-        places.append(best_accounts(paths, picks, trial, amplitudes))
+    trials = _search(paths, picks, rng, known, 16 if picks.repeats else 5)
+    trials = _promising(paths, picks, np.vstack([trials[:1], *_twins(paths, trials[0]), trials[1:]]))
+    places = [best_accounts(paths, picks, trial, amplitudes) for trial in trials]
     places.sort(key=lambda accounts: -accounts[0].log_evidence - _nudge(paths, accounts[0]))
     kept: list[list[Account]] = []
     for accounts in places:
@@ -235,10 +234,8 @@ def _with_a_swap(found: Location, amplitudes: bool, rng: np.random.Generator) ->
     if not scored:
         return None
     _, moved, trial, used, pair = min(scored, key=lambda one: one[0])
-    if (
-        account(moved, picks, trial, found.times, best.columns, used, amplitudes).log_evidence
-        < best.log_evidence + price
-    ):
+    exchanged = account(moved, picks, trial, found.times, best.columns, used, amplitudes)
+    if exchanged.log_evidence < best.log_evidence + price:
         return None
     return replace(_locate(moved, picks, amplitudes, rng, [trial]), swaps=(*found.swaps, pair))
 

@@ -32,12 +32,10 @@ def separated(residual: Tensor, emissions: list[Emission]) -> list[Emission]:
         return torch.nn.functional.pad(spectra, (0, 0, 0, bands * width - count)).view(bands, width, -1, 1)
 
     left, signals = banded(list(residual)), banded([one.mean for one in emissions])
-    gains, leads = (
-        torch.stack([like.new_tensor(getattr(one, name)) for one in emissions], 1) for name in ("gains", "leads")
-    )
-    turning = torch.arange(bands * width, dtype=like.dtype, device=like.device).view(bands, width, 1, 1) * (
-        2 * math.pi / size
-    )
+    gains = torch.stack([like.new_tensor(one.gains) for one in emissions], 1)
+    leads = torch.stack([like.new_tensor(one.leads) for one in emissions], 1)
+    bins = torch.arange(bands * width, dtype=like.dtype, device=like.device).view(bands, width, 1, 1)
+    turning = bins * (2 * math.pi / size)
     spectra = like.new_empty(bands, 2, len(emissions))
     for part in torch.arange(bands, device=like.device).split(max(1, 2**16 // width)):
         steering = gains * torch.exp(1j * turning[part] * leads)

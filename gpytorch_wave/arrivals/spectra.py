@@ -46,14 +46,12 @@ class Spectra:
         if length < traces.shape[1] // 8:
             whole, length = 0 * whole, traces.shape[1]
         blocks = max(1, length // max(_BLOCK, 8 * reach))
-        length, is_long = length // blocks, blocks > 4
+        length, dtype = length // blocks, torch.cfloat if blocks > 4 else torch.cdouble
         size = next_fast_len(length + reach, real=True)
         steps = torch.arange(length, dtype=torch.float64, device=traces.device)
         taper = torch.sin((steps.minimum(steps.flip(0)) / (0.05 * length)).clamp(max=1) * (math.pi / 2)).square()
         turning = 2 * math.pi * torch.fft.rfftfreq(size, dtype=torch.float64, device=traces.device)
-        values = turning.new_empty(
-            (len(traces), blocks, len(turning)), dtype=torch.cfloat if is_long else torch.cdouble
-        )
+        values = turning.new_empty(len(traces), blocks, len(turning), dtype=dtype)
         for sensor, (first, rest) in enumerate(zip(whole, times - times.min() - whole, strict=True)):
             own = traces[sensor, first : first + blocks * length].double().view(blocks, length)
             own = (own - own.mean(1, keepdim=True)) * (taper / taper.norm())
@@ -133,10 +131,15 @@ class Levels:
         return self.gains / self.noise
 
     @property
+    def precision(self) -> Tensor:
+        """That of the stack of all sensors, (bands, 1)."""
+        return (self.weights * self.gains).sum(1, keepdim=True)
+
+    @property
     def others(self) -> Tensor:
         """The precision of the stack of all sensors but one, (bands, q)."""
-        shares = self.weights * self.gains
-        return (shares.sum(1, keepdim=True) - shares).clamp_min(1e-9 * shares.sum(1, keepdim=True) + 1e-300)
+        total = self.precision
+        return (total - self.weights * self.gains).clamp_min(1e-9 * total + 1e-300)
 
     @property
     def trust(self) -> Tensor:

@@ -79,27 +79,14 @@ def listen(
     levels = Levels.fit(spectra, upright, coherence=None if places is None else spectra.coherence(places, times))
     if not levels.source.any():
         return None
-    band, turning, blocks = spectra.band, spectra.turning, spectra.values.shape[1]
-    weights, trust = levels.weights[band].T, levels.trust[band].T
-    stack = sum(own * weight.to(own.real) for own, weight in zip(spectra.values, weights, strict=True))
-    products = [
-        (own * (stack - own * weight.to(own.real)).conj()).sum(0)
-        for own, weight in zip(spectra.values, weights, strict=True)
-    ]
-    diffuse = 0 if levels.shared is None else blocks * (levels.shared * levels.weights[:, None]).sum(-1)[band].T
-    crossed = (torch.stack(products) - diffuse) * trust / levels.others[band].T
-    expected = blocks * trust * levels.source[band, 0] + 1e-300
+    turning, (crossed, expected) = spectra.turning, _cross_spectra(spectra, levels)
     energy, sharpness = expected.sum(1, keepdim=True), (expected * turning.square()).sum(1, keepdim=True)
     mean_turning = float((expected * turning).sum() / energy.sum())
     width = float((expected * (turning - mean_turning).square()).sum() / energy.sum() + 1e-12) ** -0.5
 
     lags, heights = _peaks(crossed, spectra.size, 2 * reach, _PEAKS)
     scores = heights.abs() / (spectra.crowding * energy / 2).sqrt()
-    costs = (scores[:, :1].square() - scores.square()) / 4
-    # A peak beyond the main one's envelope may be the direct sound beside a louder echo or another source.
-    apart = costs.minimum(2 + 10 * (scores[:, :1] / scores).log())
-    costs = torch.where((lags - lags[:, :1]).abs() > 3 * width, apart, costs) + INVERTED * (heights < 0)
-    costs = (costs - costs.amin(1, keepdim=True)).nan_to_num(torch.inf, torch.inf)
+    costs = _costs(lags, heights, scores, width).cpu().numpy()
     gain_errors = 1 / scores[:, 0].clamp_min(1e-9)
     time_errors = gain_errors * (energy / sharpness).sqrt()[:, 0]
     is_heard = scores[:, 0] > 3
@@ -110,22 +97,33 @@ def listen(
     pulls = slopes.new_zeros(len(slopes), _GROUPS).index_add_(1, groups, slopes) * is_heard[:, None]
     if places is not None:
         pulls = torch.cat([pulls, _echo_pulls(spectra, levels, places, times) / sharpness * is_heard[:, None]], 1)
-    lag_array, cost_array, gain_array, time_array, error_array = (
-        one.cpu().numpy()
-        for one in (
-            lags,
-            costs,
-            heights / energy,
-            *(one.where(is_heard, torch.inf) for one in (time_errors, gain_errors)),
-        )
-    )
-    picks = Picks(
-        times[:, None] + lag_array, cost_array, gain_array, time_array, error_array, 2 * math.pi / mean_turning
-    )
+    errors = (one.where(is_heard, torch.inf) for one in (time_errors, gain_errors))
+    late, sizes, time_stderr, gain_stderr = (one.cpu().numpy() for one in (lags, heights / energy, *errors))
+    picks = Picks(times[:, None] + late, costs, sizes, time_stderr, gain_stderr, 2 * math.pi / mean_turning)
     # In a band so narrow that even the last peak in the list is plausible, so are all the others.
-    if width > 2 * picks.period and np.median(cost_array.max(1)) < 2 * INVERTED:
-        picks = replace(picks, costs=np.where(cost_array > 0, np.inf, 0), repeats=True)
+    if width > 2 * picks.period and np.median(costs.max(1)) < 2 * INVERTED:
+        picks = replace(picks, costs=np.where(costs > 0, np.inf, 0), repeats=True)
     return Hearing(picks, scores.cpu().numpy(), pulls.cpu().numpy())
+
+
+def _cross_spectra(spectra: Spectra, levels: Levels) -> tuple[Tensor, Tensor]:
+    """Each trace times the stack of the others, as the likelihood weighs it, and that at unit gain, both (q, F)."""
+    band, blocks = spectra.band, spectra.values.shape[1]
+    weights, trust = levels.weights[band].T.to(spectra.values.real), levels.trust[band].T
+    pairs = list(zip(spectra.values, weights, strict=True))
+    stack = sum(own * weight for own, weight in pairs)
+    products = torch.stack([(own * (stack - own * weight).conj()).sum(0) for own, weight in pairs])
+    diffuse = 0 if levels.shared is None else blocks * (levels.shared * levels.weights[:, None]).sum(-1)[band].T
+    return (products - diffuse) * trust / levels.others[band].T, blocks * trust * levels.source[band, 0] + 1e-300
+
+
+def _costs(lags: Tensor, heights: Tensor, scores: Tensor, width: float) -> Tensor:
+    """By how much each peak is less likely than its sensor's best. `width` is that of a peak's envelope."""
+    costs = (scores[:, :1].square() - scores.square()) / 4
+    # A peak beyond the main one's envelope may be the direct sound beside a louder echo or another source.
+    apart = costs.minimum(2 + 10 * (scores[:, :1] / scores).log())
+    costs = torch.where((lags - lags[:, :1]).abs() > 3 * width, apart, costs) + INVERTED * (heights < 0)
+    return (costs - costs.amin(1, keepdim=True)).nan_to_num(torch.inf, torch.inf)
 
 
 def _echo_pulls(spectra: Spectra, levels: Levels, places: np.ndarray, times: np.ndarray) -> Tensor:

@@ -5,6 +5,7 @@ It is the slower way to a first alignment, for when echoes lead the one without 
 
 import numpy as np
 import torch
+from scipy.spatial.distance import pdist
 from torch import Tensor
 from torch.nn import functional
 
@@ -31,18 +32,12 @@ def steered_times(
     half, few = _FINER * min(reach, spectra.size // 2 - 1), paths.select(chosen)
     crossed = torch.stack([(flat[a] * flat[b].conj()).sum(0) for a, b in zip(first, second, strict=True)])
     signs = taken[0].signs[chosen] if taken else np.ones(len(chosen))
+    polarities = crossed.real.new_tensor(signs[first] * signs[second])[:, None]
     if places is not None:  # a diffuse field would pass for a source in the middle of the array
-        apart = spectra.turning.new_tensor(np.linalg.norm(places[chosen[first]] - places[chosen[second]], axis=1))[
-            :, None
-        ]
-        diffuse = (
-            torch.sinc(apart * spectra.turning / np.pi)
-            * spectra.turning.new_tensor(signs[first] * signs[second])[:, None]
-        )
+        apart = spectra.turning.new_tensor(pdist(places[chosen]))[:, None]
+        diffuse = torch.sinc(apart * spectra.turning / np.pi) * polarities
         crossed = crossed - diffuse * (diffuse * crossed.real).sum(0) / (diffuse.square().sum(0) + 0.02 * len(first))
-    curves = (
-        torch.fft.irfft(crossed, _FINER * spectra.size) * crossed.real.new_tensor(signs[first] * signs[second])[:, None]
-    )
+    curves = torch.fft.irfft(crossed, _FINER * spectra.size) * polarities
     curves = torch.cat([curves[:, -half:], curves[:, : half + 1]], 1).cpu()
 
     trials = paths.random_trials(_PROBES, None, rng)

@@ -87,7 +87,7 @@ def _write_responses(args: argparse.Namespace, result: FitResult, start: float, 
     write_wav(args.out, mean, rate)
     error = 10 * (stddev.square().sum(1) / (mean.square() + stddev.square()).sum(1)).nan_to_num().log10()
     print(
-        f"wrote {len(points)} response(s) of {count} samples from t = {start:g} to {args.out}; "
+        f"wrote {len(points)} response(s) of {count} samples at {rate} Hz from t = {start:g} to {args.out}; "
         f"expected error over energy: {float(error.min()):.1f} to {float(error.max()):.1f} dB",
         file=sys.stderr,
     )

@@ -62,21 +62,18 @@ def place_pulse(character: Character, names: list[str], request: Request) -> Pla
     if not found.allows(replace(found.paths, emission=emission)):
         start = placed.answer.place.emission + traces.step * impulse.middle
         sentence = f"The arrivals do not fit a start at {request.delay:g}, so it was estimated: about {start:.4g}."
-        return _saying(
-            placed, sentence if is_assumed else Doubt("wrong_delay", f"{sentence} Check the clock and the speed.")
-        )
+        doubt = Doubt("wrong_delay", f"{sentence} Check the clock and the speed.")
+        return _saying(placed, sentence if is_assumed else doubt)
     if placed.answer.emission_stderr < 2 * slack * traces.step and not found.rivals:
         return replace(placed, delay=request.delay)
     if is_assumed:
-        return _saying(
-            placed, "The arrivals cannot confirm a start at 0, so it was estimated. Name the kind to insist on it."
-        )
+        sentence = "The arrivals cannot confirm a start at 0, so it was estimated. Name the kind to insist on it."
+        return _saying(placed, sentence)
     found = locate(replace(paths, emission=emission), impulse.picks, not request.gains, rng, [found.best.trial])
     placed = Placed(found, narrator.answer(found), request.delay)
-    sentence = (
-        "The place rests on the wave's start at 0, which the arrivals cannot confirm. If that is unknown, say so."
-    )
-    return _saying(placed, Doubt("assumed_start", sentence)) if request.delay == 0 else placed
+    sentence = "The place rests on the wave's start at 0, which the arrivals cannot confirm."
+    doubt = Doubt("assumed_start", f"{sentence} If that is unknown, say so.")
+    return _saying(placed, doubt) if request.delay == 0 else placed
 
 
 def _saying(placed: Placed, sentence: str) -> Placed:
@@ -99,6 +96,7 @@ def fit_pulse(character: Character, placed: Placed, names: list[str], request: R
     alternatives = [WaveSamples(one.maps(recording.device), sums.mean, one.delay) for one in moved]
     agreement, log_likelihood = _agreement(character, found, hypothesis, WaveSamples(maps, sums.mean), names, request)
     (part,), lateness = hypothesis.components, found.lateness() * character.excerpt.step
+    notes = character.notes + answer.notes + [diagnostics.LOOSE_DELAY] * (placed.delay is None)
     return Findings(
         replace(hypothesis, noise=float(agreement.report.noise.median())),  # type: ignore[union-attr]
         [replace(answer.source, radius=part.radius)],
@@ -109,10 +107,7 @@ def fit_pulse(character: Character, placed: Placed, names: list[str], request: R
         agreement=agreement,
         doubts=answer.doubts,
         model=exact_model(fitted, request.dtype),
-        notes=character.notes
-        + answer.notes
-        + [diagnostics.LOOSE_DELAY] * (placed.delay is None)
-        + [diagnostics.DIRECT_ONLY] * reverberates,
+        notes=notes + [diagnostics.DIRECT_ONLY] * reverberates,
         rivals=rivals_of([answer], log_likelihood),
         sensor_delays=traces.positions.new_tensor(lateness) if lateness.any() else None,
     )
@@ -193,10 +188,8 @@ def _agreement(
     columns = np.round(middles[:, None] + np.arange(-math.ceil(half), math.ceil(half) + 1) + 1e-6).astype(int)
     sensors, within = np.nonzero((columns >= 0) & (columns < traces.values.shape[1]))
     columns, gains, index = columns[sensors, within], tensor(found.sensor_gains()), tensor(sensors).long()
-    field, values = (
-        wave(_inputs(traces, found, sensors, columns, excerpt.step))[0],
-        traces.values[index, tensor(columns).long()],
-    )
+    field = wave(_inputs(traces, found, sensors, columns, excerpt.step))[0]
+    values = traces.values[index, tensor(columns).long()]
     if (gains.abs() != 1).any():  # those of the picks hold for the leading edge, and these for the whole pulse
         overlap, size = (torch.zeros_like(gains).index_add_(0, index, field * one) for one in (values, field))
         gains = overlap / size.clamp_min(1e-300)
@@ -208,8 +201,7 @@ def _agreement(
     noise = noise.mean().expand_as(noise) if request.noise == "shared" else noise
     quiet = tensor(middles - half).clamp(0, length - 1)
     later = ((misfit - quiet * noise) / (length - quiet)).maximum(noise)
-    log_likelihood = (
-        -(quiet @ noise.log() + (length - quiet) @ later.log() + len(noise) * length * (1 + math.log(2 * math.pi))) / 2
-    )
+    log_determinant = quiet @ noise.log() + (length - quiet) @ later.log()
+    log_likelihood = -(log_determinant + len(noise) * length * (1 + math.log(2 * math.pi))) / 2
     report = SensorReport(names, traces.positions, torch.where(power > 0, 1 - misfit / power, 0), gains, noise.sqrt())
     return Agreement(float(1 - misfit.sum() / power.sum()), report, [], 0.0), float(log_likelihood)

@@ -72,8 +72,7 @@ def _between_walls(recording: Recording, kinds: list[str], request: Request, bar
     posterior, hypothesis = found.posterior(order), room.hypothesis
     mean = WaveSamples(posterior.maps, posterior.mean, posterior.delay)
     field = mean(data.inputs)[0]
-    sums = field.new_zeros(len(data.positions), 2)
-    gains = enclosure.gains(*sums.index_add_(0, data.sensor_index, torch.stack([field * data.values, field**2], 1)).T)
+    gains = enclosure.gains(*_sensor_sums(data, field * data.values, field**2))
     hypothesis = replace(hypothesis, calibration=Calibration(gains))
     agreement, notes = compare(recording, hypothesis, mean, field), found.notes()
     if order is not None:
@@ -128,12 +127,11 @@ def _with_the_rest(findings: Findings, data: SensorData, has_field: bool, reques
     gains = gains.where(gains.abs() > 0.05, 1)
     left = data.values / gains - _mean(posterior, data.inputs)
     learned = learn_field(Responses.of(data, left, hypothesis.speed), request.seed, has_field, bar.set_description_str)
-    field, white = learned.field, -len(left) * (1 + math.log(2 * math.pi * float(left.square().mean()) + 1e-300)) / 2
-    if not has_field and learned.log_likelihood < white + 60 + 0.03 * len(left):
+    if learned is None:
         return findings
+    field = learned.field
     error = (left - field.moments(data.inputs)[0]) * gains
-    sums = left.new_zeros(len(data.positions), 2)
-    misfit, power = sums.index_add_(0, data.sensor_index, torch.stack([error, data.values], 1).square()).T
+    misfit, power = _sensor_sums(data, error**2, data.values**2)
     noise = field.noise * field.units.scale
     notes = [note for note in findings.notes if note != DIRECT_ONLY]
     report = report._replace(explained_variance=(1 - misfit / power).where(power > 0, 0), noise=0 * power + noise)
@@ -150,6 +148,12 @@ def _with_the_rest(findings: Findings, data: SensorData, has_field: bool, reques
     )
 
 
+def _sensor_sums(data: SensorData, *columns: Tensor) -> Tensor:
+    """Each column summed over each sensor's rows, (columns, q)."""
+    sums = data.values.new_zeros(len(data.positions), len(columns))
+    return sums.index_add_(0, data.sensor_index, torch.stack(columns, 1)).T
+
+
 def _mean(posterior: RoomPosterior, inputs: Tensor) -> Tensor:
     own = posterior.sources
     if type(own) is WavePosterior:  # the bands would cost far more
@@ -161,11 +165,8 @@ def _field_notes(learned: Learned, has_field: bool, sensors: int) -> list[str]:
     if not has_field:
         return ["What the sources and their mirror images leave is predicted as a diffuse field."]
     if len(learned.field.packets) and learned.held_out is not None:
-        found, diffuse = (10 * math.log10(max(error, 1e-30)) for error in learned.held_out)
-        return [
-            f"At sensors that were held out, the field's error was {found:.1f} dB, and a diffuse field's {diffuse:.1f}."
-        ]
-    reason = (
-        f"there are under {FEWEST_SENSORS} sensors" if sensors < FEWEST_SENSORS else "held-out sensors gained nothing"
-    )
+        found, diffuse = (f"{10 * math.log10(max(error, 1e-30)):.1f}" for error in learned.held_out)
+        return [f"At sensors that were held out, the field's error was {found} dB, and a diffuse field's {diffuse}."]
+    is_scarce = sensors < FEWEST_SENSORS
+    reason = f"there are under {FEWEST_SENSORS} sensors" if is_scarce else "held-out sensors gained nothing"
     return [f"The field is diffuse: no directions were learned, since {reason}."]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import torch
@@ -64,7 +65,7 @@ def fit_signals(traces: Traces, names: list[str], request: Request, count: int |
 
     speed = answers[0].place.speed if answers else math.sqrt(math.prod(domain.speeds))
     posterior = _posterior(chorus.voices, answers, max(len(sources), 1), speed, traces, domain, request.delay)
-    misfit = torch.stack([row.double().square().mean() for row in chorus.residual])
+    misfit = _powers(chorus.residual)
     like = traces.positions
     gains = like.new_tensor(chorus.voices[0].found.sensor_gains()) if answers else like.new_ones(len(like))
     report = SensorReport(names, like, torch.where(power > 0, 1 - misfit / power, 0), gains, misfit.sqrt())
@@ -96,8 +97,7 @@ def _listen(
 
     def begin(hum: Tensor) -> tuple[Chorus, Tensor]:
         residual = without_lines(traces, hum)
-        power = torch.stack([row.double().square().mean() for row in residual])
-        return Chorus(residual, paths, not request.gains, rng, bar.set_description_str), power
+        return Chorus(residual, paths, not request.gains, rng, bar.set_description_str), _powers(residual)
 
     lines = first_lines(traces)
     is_hum = lines.is_mains() | (lines.frequencies * domain.duration < _FEWEST_CYCLES)
@@ -117,28 +117,38 @@ def _listen(
 
 
 def _find(chorus: Chorus, traces: Traces, lines: Lines, is_tone: Tensor, count: int | None) -> None:
+    """Find the sources, of which up to a few may be tones."""
     if not 0 < is_tone.sum() <= _MOST_TONES:
-        return chorus.find_broadband(count)
+        chorus.find_broadband(count)
+        return
     head, tones = traces.head(), lines.select(is_tone)
     rest = head.values - lines.table(head.times)
-    # A tone alone fixes lags only to whole periods, so whatever else the source emits is the better guide.
-    if tones.amplitudes.abs().square().sum() / 2 < 9 * rest.square().mean(1).sum():
+
+    @cache
+    def has_broadband() -> bool:
         probe = replace(chorus, residual=rest.clone(), voices=[])
         probe.find_broadband(1)
-        if probe.voices:
-            chorus.find_broadband(1)
-            chorus.find_tones(tones, rest, traces.step, count)
-            return chorus.find_broadband(count)
+        return bool(probe.voices)
+
+    # A tone alone fixes lags only to whole periods, so whatever else the source emits is the better guide.
+    if tones.amplitudes.abs().square().sum() / 2 < 9 * rest.square().mean(1).sum() and has_broadband():
+        chorus.find_broadband(1)
     chorus.find_tones(tones, rest, traces.step, count)
+    if len(chorus.voices) != count and has_broadband():
+        chorus.find_broadband(count)
+
+
+def _powers(traces: Tensor) -> Tensor:
+    """A trace at a time, so that a long recording is not copied."""
+    return torch.stack([trace.double().square().mean() for trace in traces])
 
 
 def _log_likelihood(chorus: Chorus, misfit: Tensor) -> float:
     """Whittle's, at the estimated spectra."""
     count, length = chorus.residual.shape
     noise = chorus.voices[-1].emission.levels.noise if chorus.voices else misfit[None]
-    log_determinant = float(noise.clamp_min(1e-300).log().mean(0).sum()) + sum(
-        v.emission.log_gain for v in chorus.voices
-    )
+    log_determinant = float(noise.clamp_min(1e-300).log().mean(0).sum())
+    log_determinant += sum(voice.emission.log_gain for voice in chorus.voices)
     return -length / 2 * (log_determinant + count * (1 + math.log(2 * math.pi)))
 
 
@@ -157,9 +167,8 @@ def _posterior(
     geometry = like.new_tensor([[*like.mean(0).tolist(), speed, traces.step, traces.start]])
     maps = [own[0] for own in waves] + [FeatureMap(SampledBasis(2), geometry, like.new_zeros(1, 1))] * silent
     emissions = [voice.emission for voice in voices]
-    mean = torch.cat([functional.pad(one.mean, (REACH, REACH)) for one in emissions] + [like.new_zeros(2 * silent)])[
-        :, None
-    ]
+    means = [functional.pad(one.mean, (REACH, REACH)) for one in emissions]
+    mean = torch.cat([*means, like.new_zeros(2 * silent)])[:, None]
     root = torch.block_diag(*map(_carriers, emissions), *[like.new_zeros(2, 2)] * silent)
     bands = max((one.spectra.shape[1] for one in emissions), default=2)
     spectra = [functional.interpolate(one.spectra[None], bands) * (one.spectra.shape[1] / bands) for one in emissions]

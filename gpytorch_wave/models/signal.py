@@ -39,7 +39,7 @@ class SignalPosterior(WavePosterior):
     spectra: Tensor = field(kw_only=True)
 
     def sample(self, count: int, seed: int = 0) -> WaveSamples:
-        generator, draws = torch.Generator(self.mean.device).manual_seed(seed), []
+        generator, draws = torch.Generator(self.mean.device).manual_seed(int(seed)), []
         levels = self.covariance_root.norm(dim=1).split([one.rank for one in self.maps])
         for level, errors in zip(levels, self.spectra[:, 1], strict=True):
             white = torch.fft.rfft(level.new_empty(count, len(level)).normal_(generator=generator))
@@ -74,10 +74,8 @@ class SignalGP(GP):
 
     def __init__(self, posterior: SignalPosterior, noise: float) -> None:
         super().__init__()
-        self.covar_module, self.error_modules = (
-            WaveSum(*posterior.kernels(0)),
-            torch.nn.ModuleList(posterior.kernels(1)),
-        )
+        self.covar_module = WaveSum(*posterior.kernels(0))
+        self.error_modules = torch.nn.ModuleList(posterior.kernels(1))
         self.likelihood, self.posterior = gaussian_likelihood(posterior.mean.new_tensor(noise)), posterior
 
     def forward(self, x: Tensor) -> WaveNormal:
@@ -88,9 +86,8 @@ class SignalGP(GP):
             own = kernel.forward(*[x.to(next(kernel.parameters()))] * 2).to_dense().to(rows)
             scale = level / own.diagonal(dim1=-2, dim2=-1).sqrt()
             covariance = covariance + own * scale.unsqueeze(-1) * scale.unsqueeze(-2)
-        return WaveNormal(
-            combine(posterior.maps, rows, posterior.mean)[..., 0].to(x), to_linear_operator(covariance.to(x))
-        )
+        mean = combine(posterior.maps, rows, posterior.mean)[..., 0]
+        return WaveNormal(mean.to(x), to_linear_operator(covariance.to(x)))
 
 
 def _mixture(variances: Tensor, step: Tensor) -> Kernel:

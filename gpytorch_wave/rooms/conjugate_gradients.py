@@ -1,4 +1,7 @@
-"""A fixed number of steps of preconditioned conjugate gradients."""
+"""A fixed number of steps of preconditioned conjugate gradients.
+
+The solves are cut short on purpose. `linear_operator`'s would warn of that, and takes at least ten steps.
+"""
 
 import math
 from collections.abc import Callable

@@ -118,10 +118,11 @@ class Diffuse:
     def filled(self, level: Tensor, steps: int) -> Tensor:
         """e, with the unheard samples brought nearer to their conditional mean."""
         gaps, variances = 1 - self.heard, self.variances
-        right = -self.pull(level) * gaps
-        return level + conjugate_gradients(
-            lambda x: self.pull(x) * gaps, right, lambda x: self.modes.filtered(x, variances) * gaps, steps
-        )
+
+        def precondition(values: Tensor) -> Tensor:
+            return self.modes.filtered(values, variances) * gaps
+
+        return level + conjugate_gradients(lambda x: self.pull(x) * gaps, -self.pull(level) * gaps, precondition, steps)
 
     def foretold(self, values: Tensor) -> "Foretold":
         """Each trace set against what all the others say of it."""

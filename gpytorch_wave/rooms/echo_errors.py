@@ -12,7 +12,7 @@ from ..results.ambiguity import Rival, describe
 from ..results.doubts import NO_SOURCE, SUSPECTS, Doubt, speed_on_bound
 from ..scene.kinds import Source
 from ..scene.walls import SLACK
-from .echoes import CENTERS, Room, Trial
+from .echoes import Room, Trial
 from .enclosure import Enclosure
 
 _PLAUSIBLE = 6.0  # nats below the best
@@ -35,9 +35,8 @@ def covariance(trial: Trial, block: float) -> tuple[Tensor, float]:
     found = trial.solve(curvature / widening, identity, free)
     if len(rows.positions) > 4:
         weighted = slopes * trial.precisions.sqrt()[:, None]
-        own = torch.stack(
-            [weighted[rows.sensor == k].T @ weighted[rows.sensor == k] for k in range(len(rows.positions))]
-        )
+        parts = (weighted[rows.sensor == sensor] for sensor in range(len(rows.positions)))
+        own = torch.stack([part.T @ part for part in parts])
         moves = trial.solve(curvature - own, rows.totals(pulls)[..., None], free)[..., 0]
         scatter = (moves - moves.mean(0)).square().sum(0) * (1 - 1 / len(moves))
         scale = (scatter / found.diagonal().clamp_min(1e-300)).clamp_min(1).sqrt()
@@ -60,7 +59,7 @@ class Assessment:
         matrix, widening = covariance(best, block)
         # Echoes that are poorly explained may have been matched wrongly. Then the direct waves must stand alone.
         if best.unexplained(best.lateness > block) > _LOCKED:
-            own = slice(0, -2 * len(best.room.walls))
+            own = slice(best.room.offsets.start)
             direct = Trial(best.room, best.rows, best.beliefs, 0).refined(5)
             shift = (direct.room.vector() - best.room.vector())[own]
             timing = direct.solve(direct.timing_curvature(), torch.eye(len(matrix)).to(matrix), best.beliefs.free)
@@ -71,9 +70,8 @@ class Assessment:
         root = errors[:, None] * vectors * values.clamp_min(0).sqrt()
         rivals: list[Trial] = []
         for trial in trials[1:]:
-            centers = slice(CENTERS, -2 * len(best.room.walls))
             gaps = ((trial.room.vector() - one.room.vector()).abs() for one in (best, *rivals))
-            is_apart = all((gap > 3 * errors)[centers].any() for gap in gaps)
+            is_apart = all((gap > 3 * errors)[best.room.centers].any() for gap in gaps)
             rivals += [trial] * bool(is_apart and trial.score > best.score - _PLAUSIBLE * widening)
         return cls(enclosure, best, root, rivals)
 
@@ -91,6 +89,11 @@ class Assessment:
         return 1 - float(rows.weights @ self.best.residual.square() / (rows.weights @ rows.values.square()))
 
     @property
+    def local_errors(self) -> Tensor:
+        """The standard errors, if the best trial is the right one."""
+        return self.root.square().sum(1).sqrt()
+
+    @property
     def errors(self) -> Tensor:
         """The standard errors. They reach the rivals, and are infinite if the model does not fit."""
         variance = self.root.square().sum(1)
@@ -106,32 +109,25 @@ class Assessment:
         return self.best.unexplained(early) > 0.5 or self.enclosure.outside(self.best.room)
 
     def sources(self, room: Room, errors: Tensor) -> list[Source]:
-        own = errors[CENTERS : -2 * len(room.walls)].view(-1, 3)
+        own = errors[room.centers].view(-1, 3)
         parts = zip(room.hypothesis.components, own, strict=True)
         return [Source(part.kind, own.new_tensor(part.center), part.radius, error) for part, error in parts]
 
     def other_answers(self) -> list[Rival]:
-        errors = self.root.square().sum(1).sqrt()
+        errors = self.local_errors
         return [
             Rival(one.room.hypothesis.speed, self.sources(one.room, errors), float(one.sums.log_likelihood()))
             for one in self.rivals
         ]
 
     def walls(self) -> list[Wall]:
-        given, table = self.enclosure.walls, self.best.room.walls
-        moves, errors = (table[:, 3] - self.enclosure.table[:, 3]).tolist(), self.errors[-2 * len(given) :].view(2, -1)
-        return [
-            Wall(
-                [x + move * n for x, n in zip(wall.point, wall.normal, strict=True)],
-                wall.normal,
-                factor,
-                offset_stderr=offset_error,
-                reflection_stderr=factor_error,
-            )
-            for wall, move, factor, offset_error, factor_error in zip(
-                given, moves, table[:, 4].tolist(), *errors.tolist(), strict=True
-            )
-        ]
+        room, errors, found = self.best.room, self.errors, []
+        moves = room.walls[:, 3] - self.enclosure.table[:, 3]
+        rows = torch.stack([moves, room.walls[:, 4], errors[room.offsets], errors[room.factors]], 1).tolist()
+        for wall, (move, factor, offset_error, factor_error) in zip(self.enclosure.walls, rows, strict=True):
+            point = [x + move * n for x, n in zip(wall.point, wall.normal, strict=True)]
+            found.append(Wall(point, wall.normal, factor, offset_stderr=offset_error, reflection_stderr=factor_error))
+        return found
 
     def posterior(self, order: int | None) -> WavePosterior:
         """Its alternatives stand for the parameters' covariance by a few random directions, and for the rivals."""
@@ -154,22 +150,17 @@ class Assessment:
         if not self.is_real:
             return [NO_SOURCE]
         if self.misfits:
-            return [
-                Doubt("misfit", f"The model does not fit, so no standard errors are given. Check the walls. {SUSPECTS}")
-            ]
-        best, domain, count = self.best, self.enclosure.domain, len(self.enclosure.walls)
-        found, vector, errors = (
-            speed_on_bound(best.room.hypothesis.speed, domain.speeds),
-            best.room.vector(),
-            self.errors,
-        )
-        centers, beliefs = slice(CENTERS, -2 * count), best.beliefs
+            sentence = "The model does not fit, so no standard errors are given. Check the walls."
+            return [Doubt("misfit", f"{sentence} {SUSPECTS}")]
+        best, domain, beliefs = self.best, self.enclosure.domain, self.best.beliefs
+        vector, centers = best.room.vector(), best.room.centers
+        found = speed_on_bound(best.room.hypothesis.speed, domain.speeds)
         if (((vector <= beliefs.low) | (vector >= beliefs.high)) & beliefs.free)[centers].any():
             found.append(Doubt("center_on_bound", "A centre is on a bound of the region; the best fit lies beyond."))
         if self.rivals:
             places = "; ".join(describe(one.room.hypothesis.centers, domain) for one in self.rivals)
             found.append(Doubt("rival", f"Another answer fits about as well, at {places}. The errors reach it."))
-        elif errors[centers].max() > 0.1 * self.enclosure.size:
+        elif self.errors[centers].max() > 0.1 * self.enclosure.size:
             found.append(Doubt("loose_center", "A centre is poorly determined. Add sensors, or record more echoes."))
         moves = (best.room.walls[:, 3] - self.enclosure.table[:, 3]).abs() / (SLACK * self.enclosure.size)
         if far := ", ".join(map(str, (moves > 2.4).nonzero()[:, 0].tolist())):
@@ -181,9 +172,8 @@ class Assessment:
         return found
 
     def notes(self) -> list[str]:
-        count, beliefs = len(self.enclosure.walls), self.best.beliefs
-        errors = self.root.square().sum(1).sqrt()
-        is_unheard = errors[-2 * count : -count] > 0.7 * beliefs.deviation[-2 * count : -count]
+        offsets, beliefs = self.best.room.offsets, self.best.beliefs
+        is_unheard = self.local_errors[offsets] > 0.7 * beliefs.deviation[offsets]
         unheard = ", ".join(map(str, is_unheard.nonzero()[:, 0].tolist()))
         notes = [f"No clear echo came from wall(s) {unheard}, so little was learned of them."] * bool(unheard)
         given, delay = self.enclosure.domain.delay, self.best.room.hypothesis.delay

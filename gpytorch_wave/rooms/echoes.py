@@ -29,6 +29,19 @@ class Room:
     hypothesis: Hypothesis
     walls: Tensor
 
+    @property
+    def centers(self) -> slice:
+        """Where the centres are among the parameters. Likewise the walls' `offsets` and `factors`."""
+        return slice(CENTERS, -2 * len(self.walls))
+
+    @property
+    def offsets(self) -> slice:
+        return slice(-2 * len(self.walls), -len(self.walls))
+
+    @property
+    def factors(self) -> slice:
+        return slice(-len(self.walls), None)
+
     def vector(self) -> Tensor:
         own = self.hypothesis.vector()[self.hypothesis.geometric()]
         return torch.cat([self.walls.new_tensor(own), self.walls[:, 3], self.walls[:, 4]])
@@ -148,9 +161,8 @@ class Trial:
                 break
             freedom = [float(one.sum()) for one in (1 - self.sums.covariance_root.square().sum(1)).split(self._ranks)]
             squares = (float(one.square().sum()) for one in self.sums.mean.split(self._ranks))
-            changes = (
-                min(max(square / max(own, 1e-9), 1e-2), 1e4) for square, own in zip(squares, freedom, strict=True)
-            )
+            ratios = (square / max(own, 1e-9) for square, own in zip(squares, freedom, strict=True))
+            changes = (min(max(ratio, 1e-2), 1e4) for ratio in ratios)
             sizes = [size * math.sqrt(change) for size, change in zip(sizes, changes, strict=True)]
             left = float(rows.weights @ self.residual.square()) / max(count - sum(freedom), 1)
             variance = max(left, NOISE_FLOOR**2 * float(energy) / count)
@@ -226,9 +238,8 @@ class Trial:
                 break
             # Steps of more than a prior's width, or of a fifth of the speed, are beyond the linearisation.
             step = step / max(1, float((step / beliefs.deviation).abs().max()), 5 * abs(float(step[0])))
-            trial = best.at(
-                best.room.with_vector((vector + step).clamp(beliefs.low, beliefs.high).where(moving, vector))
-            )
+            moved = (vector + step).clamp(beliefs.low, beliefs.high).where(moving, vector)
+            trial = best.at(best.room.with_vector(moved))
             best, damping = (trial, damping / 10) if trial.score > best.score else (best, max(30 * damping, 0.1))
         return best
 
@@ -237,25 +248,28 @@ class Trial:
 
         The room should hold only the direct waves' fit, or one whose echoes are already about right.
         """
-        rows, walls, beliefs, count = self.rows, self.room.walls.clone(), self.beliefs, len(self.room.walls)
-        deviations, is_free = beliefs.deviation[-2 * count : -count], beliefs.free[-count:].tolist()
-        left, given = self.residual, beliefs.low[-count:]
+        rows, room, beliefs, walls = self.rows, self.room, self.beliefs, self.room.walls.clone()
+        deviations, is_free = beliefs.deviation[room.offsets], beliefs.free[room.factors].tolist()
+        left, given = self.residual, beliefs.low[room.factors]
         for index, wall in enumerate(walls):
             reach = math.ceil(2.5 * float(deviations[index]) / spacing)
             shifts = torch.linspace(-2.5, 2.5, 2 * min(reach, 30) + 1).to(walls) * deviations[index]
-            waves = torch.stack([self._echo(wall, shift) for shift in shifts], 1)
+            waves = self._first_echoes(wall, shifts)
             overlap, power = (left * self.precisions) @ waves, self.precisions @ waves.square()
             factors = (overlap / (power + 4)).clamp(-1, 1) if is_free[index] else given[index].expand_as(power)
             best = (factors * (2 * overlap - factors * power) - (shifts / deviations[index]).square()).argmax()
             wall[3], wall[4] = wall[3] + shifts[best], factors[best]
             left = left - factors[best] * waves[:, best]
-        return Trial(replace(self.room, walls=walls), rows, beliefs, None)
+        return Trial(replace(room, walls=walls), rows, beliefs, None)
 
-    def _echo(self, wall: Tensor, shift: Tensor) -> Tensor:
-        rows, total = self.rows, torch.zeros_like(self.rows.values)
+    def _first_echoes(self, wall: Tensor, shifts: Tensor) -> Tensor:
+        """The direct waves as a rigid wall at each of these shifts would return them, (rows, shifts)."""
+        rows, total = self.rows, shifts.new_zeros(len(self.rows.values), len(shifts))
         for one, weights in zip(self.echoes, self.sums.mean.split(self._ranks), strict=True):
-            center = one.places[0]
-            image = center - 2 * (center @ wall[:3] - wall[3] - shift) * wall[:3]
-            x, _ = radial_rows((rows.positions - image).norm(dim=1)[rows.sensor], rows.times, one.geometry)
-            total += one.basis.combine(x, one.geometry, one.root, weights, False)[:, 0]
-        return total * rows.gains[rows.sensor]
+            center, (speed, radius, delay) = one.places[0], one.geometry[0, 3:].tolist()
+            images = center - 2 * (center @ wall[:3] - wall[3] - shifts[:, None]) * wall[:3]
+            ranges = distances(rows.positions, images)[rows.sensor]
+            row, shift = shell_pairs(ranges, speed * (rows.times - delay), radius)
+            x, _ = radial_rows(ranges[row, shift], rows.times[row], one.geometry)
+            total[row, shift] += one.basis.combine(x, one.geometry, one.root, weights, False)[:, 0]
+        return total * rows.gains[rows.sensor, None]

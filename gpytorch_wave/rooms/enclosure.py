@@ -61,9 +61,8 @@ class Enclosure:
         """Those of well-spread sensors, for as long as no more than this many `images` have been heard."""
         data, hypothesis = self.data, room.hypothesis
         chosen = spread_out(data.positions, sensors).sort().values
-        rank = (
-            torch.full_like(data.positions[:, 0], -1).long().index_put((chosen,), torch.arange(len(chosen)).to(chosen))
-        )
+        rank = chosen.new_full((len(data.positions),), -1)
+        rank[chosen] = torch.arange(len(chosen), device=chosen.device)
         sensor, times = rank[data.sensor_index], data.inputs[:, 3]
         ranges = self._ranges(room, self._order(room, 4 * images))[chosen].sort(1).values
         margin = 16 * self.period * self.domain.step
@@ -121,10 +120,8 @@ class Enclosure:
         envelopes = Envelopes.of(traces[chosen].cpu().numpy(), self.period)
         speed = domain.speeds[0] if domain.speed_known else domain.size / domain.step / (np.ptp(envelopes.onsets) + 1)
         width = max(self.period / 4, min(SLACK * self.size / (2 * speed * domain.step), 2 * self.period))
-        sensors, reach = (
-            self.data.positions[chosen].cpu().numpy(),
-            2 * self.size + 10 * domain.size * (len(self.walls) < 6),
-        )
+        sensors = self.data.positions[chosen].cpu().numpy()
+        reach = 2 * self.size + 10 * domain.size * (len(self.walls) < 6)
         search = EchoSearch(sensors, envelopes, self.grid.start, self.table, domain, delay)
         # With few sensors the direct waves do not fix the place, and the echoes have many near matches.
         is_scarce = len(sensors) < _ENOUGH_SENSORS
@@ -141,16 +138,17 @@ class Enclosure:
             center = (part.center + self.rng.standard_normal(3) * width * speed * domain.step).clip(*domain.region)
             rooms.append(self._room(kind, earlier, center, speed, start.hypothesis.delay))
             trials.append(self._locked(rooms[-1], rows, 2 * width, earlier is None))
-        trials.sort(key=lambda one: -one.score)
+        return self._distinct(trials)[:_FINALISTS]
+
+    def _distinct(self, trials: list[Trial]) -> list[Trial]:
+        """Best first, without those that are within a quarter of a wavelength of a better one."""
         kept: list[Trial] = []
-        for trial in trials:
-            length = trial.room.hypothesis.speed * domain.step * self.period / 4
-            if all(
-                (trial.room.vector() - one.room.vector())[CENTERS : -2 * len(self.walls)].norm() > length
-                for one in kept
-            ):
+        for trial in sorted(trials, key=lambda one: -one.score):
+            room = trial.room
+            length = room.hypothesis.speed * self.domain.step * self.period / 4
+            if all((room.vector() - one.room.vector())[room.centers].norm() > length for one in kept):
                 kept.append(trial)
-        return kept[:_FINALISTS]
+        return kept
 
     def _room(
         self, kind: type[Component], earlier: Trial | None, center: np.ndarray, speed: float, delay: float
@@ -166,14 +164,14 @@ class Enclosure:
         return Room(Hypothesis((part,), speed, float(delay), self.domain.rms, causal=True), self.table)
 
     def _beliefs(self, room: Room) -> Beliefs:
-        domain, hypothesis, vector, count = self.domain, room.hypothesis, room.vector().tolist(), len(self.walls)
+        domain, hypothesis, vector = self.domain, room.hypothesis, room.vector().tolist()
         is_timed = domain.delay is None and any(part.marks_start for part in hypothesis.components)
         wait = self.size / hypothesis.speed
         rows = [
             (vector[0], 1.0, *map(math.log, domain.speeds)),
             (vector[1], wait, *((-math.inf, math.inf) if is_timed else vector[1:2] * 2)),
         ]
-        for index, value in enumerate(vector[CENTERS : -2 * count]):
+        for index, value in enumerate(vector[room.centers]):
             rows.append((value, 10 * self.size, *domain.region[:, index % 3]))
         rows += [(offset, SLACK * self.size, -math.inf, math.inf) for offset in self.table[:, 3].tolist()]
         given = [wall.reflection for wall in self.walls]
@@ -187,9 +185,8 @@ class Enclosure:
         knots = [max(2 * width, self.period / 2)]
         while knots[-1] > self.period / 5:
             knots.append(knots[-1] / 2)
-        is_source = torch.arange(len(beliefs.mean), device=beliefs.mean.device) < len(beliefs.mean) - 2 * len(
-            self.walls
-        )
+        is_source = torch.ones_like(beliefs.free)
+        is_source[room.offsets.start :] = False
         for stage, knot in enumerate(knots):
             if isinstance(room.hypothesis.components[last], Radial):
                 radius = max(2 * self.period, 3 * knot) * sample
@@ -224,28 +221,29 @@ class Enclosure:
 
     def _sized(self, trial: Trial) -> Trial:
         """With each source's radius and correlation length on a ladder, where the likelihood is largest."""
-        sample = trial.room.hypothesis.speed * self.domain.step
         for index in range(len(trial.room.hypothesis.components)):
             for name, ratio in (("length", 1.6), ("radius", 1.8), ("length", 1.3), ("radius", 1.15)):
-                for factor in (ratio, 1 / ratio):
-                    start = trial
-                    for _ in range(8):
-                        part = trial.room.hypothesis.components[index]
-                        part = replace(part, **{name: getattr(part, name) * factor})
-                        if isinstance(part, Radial):
-                            part = replace(
-                                part, cells=max(math.ceil(part.radius / max(part.length / 3, sample / 2)), 12)
-                            )
-                            if part.cells > CELLS[-1] or not sample / 3 < part.length < 4 * part.radius:
-                                break
-                        if not sample / 2 < part.radius < sample * self.grid.size:
-                            break
-                        room = replace(trial.room, hypothesis=trial.room.hypothesis.with_component(index, part))
-                        if (new := trial.at(room)).score < trial.score + 1:
-                            break
-                        trial = new
-                    if trial is not start:
-                        break
+                larger = self._climbed(trial, index, name, ratio)
+                trial = self._climbed(trial, index, name, 1 / ratio) if larger is trial else larger
+        return trial
+
+    def _climbed(self, trial: Trial, index: int, name: str, factor: float) -> Trial:
+        """With one size of one source multiplied by `factor` for as long as that gains a nat."""
+        sample = trial.room.hypothesis.speed * self.domain.step
+        for _ in range(8):
+            hypothesis = trial.room.hypothesis
+            part = hypothesis.components[index]
+            part = replace(part, **{name: getattr(part, name) * factor})
+            if isinstance(part, Radial):
+                part = replace(part, cells=max(math.ceil(part.radius / max(part.length / 3, sample / 2)), 12))
+                if part.cells > CELLS[-1] or not sample / 3 < part.length < 4 * part.radius:
+                    break
+            if not sample / 2 < part.radius < sample * self.grid.size:
+                break
+            new = trial.at(replace(trial.room, hypothesis=hypothesis.with_component(index, part)))
+            if new.score < trial.score + 1:
+                break
+            trial = new
         return trial
 
     def _reweighted(self, trial: Trial) -> Trial:
@@ -257,7 +255,7 @@ class Enclosure:
         levels = rows.totals(power) / rows.totals(torch.ones_like(power)).clamp_min(1)
         options = [(levels + 0.01 * levels.mean())[rows.sensor]]
         if self.request.noise == "auto":
-            options.append(local_power(self.grid, rows, power, 4 * self.period) + 0.3 * power.median())
+            options.append(_local_power(self.grid, rows, power, 4 * self.period) + 0.3 * power.median())
         best, count = trial, len(power)
         for variance, cost in zip(options, (2 * len(levels), count / (4 * self.period)), strict=False):
             new = trial.at(trial.room, replace(rows, weights=variance.median() / variance))
@@ -266,11 +264,11 @@ class Enclosure:
         return best
 
     def outside(self, room: Room) -> bool:
-        centers = room.vector()[CENTERS : -2 * len(self.walls)].view(-1, 3)
+        centers = room.vector()[room.centers].view(-1, 3)
         return bool((heights(room.walls, centers) < -SLACK * self.size).any())
 
 
-def local_power(grid: TraceGrid, rows: Rows, power: Tensor, width: float) -> Tensor:
+def _local_power(grid: TraceGrid, rows: Rows, power: Tensor, width: float) -> Tensor:
     """The mean of `power` about each row, along its trace."""
     columns = ((rows.times - grid.start) / grid.step).round().long()
     columns = columns - columns.min()

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeVar
 
 import torch
@@ -43,12 +44,13 @@ class Array:
     @classmethod
     def of(cls, traces: Responses, comb: Comb | None = None) -> "Array":
         """Without a `comb`, the traces are padded and it is made to suit them."""
-        stride = 0 if comb else _stride(traces)
-        traces = traces.padded(stride) if stride else traces
-        size = traces.values.shape[1]
-        if stride:  # the modes of the array and of its folds, and the rays' signals
-            needed = size * (5 * len(traces.sensors) ** 2 + 1e5 / stride)
+        if comb is None:
+            stride = _stride(traces)
+            traces = traces.padded(stride)
+            # The modes of the array and of its folds, and the rays' signals.
+            needed = traces.values.shape[1] * (5 * len(traces.sensors) ** 2 + 1e5 / stride)
             require_memory(needed, traces.values.device, "this field", "fit a shorter window or fewer sensors")
+        size = traces.values.shape[1]
         modes = Modes.of(traces.sensors, frequencies(size, traces.sensors))
         if comb is None:
             coherent, incoherent, _ = learn_spectra(modes, modes.power(traces.values))
@@ -60,6 +62,22 @@ class Array:
         """The diffuse field with its rise and decay."""
         traces = self.traces
         return Diffuse.of(self.diffuse.modes, traces.values, traces.heard, envelope_width(traces, self.comb))
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        """Whittle's, of the diffuse field alone, in the user's units."""
+        diffuse, heard = self.enveloped(), self.traces.heard
+        level = diffuse.filled(self.traces.values / diffuse.envelope, 20)
+        volume = (heard * (2 * math.pi * (diffuse.envelope.double() * self.traces.units.scale) ** 2).log()).sum()
+        return -float((level * diffuse.pull(level)).sum() + volume + heard.sum() * diffuse.variances.log().mean()) / 2
+
+    @property
+    def is_white(self) -> bool:
+        """Whether white noise explains the traces about as well."""
+        count = int(self.traces.heard.count_nonzero())
+        variance = float(self.traces.values.double().square().sum()) / count * self.traces.units.scale**2
+        white = -count * (1 + math.log(2 * math.pi * variance + 1e-300)) / 2
+        return self.log_likelihood < white + 60 + 0.03 * count
 
     def field(self, packets: Packets, noise: float) -> Field:
         """The packets and the diffuse field that they leave, before its bands are calibrated."""
@@ -133,22 +151,23 @@ class Learned:
     misfits: list[int]
 
 
-def learn_field(traces: Responses, seed: int, waves: bool, report: Callable[[str], None]) -> Learned:
-    """Without `waves`, the field is diffuse."""
-    whole, generator = Array.of(traces), torch.Generator().manual_seed(seed)
+def learn_field(traces: Responses, seed: int, is_asked: bool, report: Callable[[str], None]) -> Learned | None:
+    """A field that was not asked for is diffuse, and None if the traces are only white noise."""
+    whole, generator = Array.of(traces), torch.Generator().manual_seed(int(seed))
+    if not is_asked and whole.is_white:
+        return None
     noise, count, packets = noise_floor(traces), len(traces.sensors), Packets.none(traces.sensors)
     masks = _held_out(traces.sensors)
     folds = [Fold(whole, mask) for mask in masks]
     blends = [packets] * len(folds)
-    if waves and count >= FEWEST_SENSORS:
+    if is_asked and count >= FEWEST_SENSORS:
         packets, blends = _waves(whole, folds, generator, report)
     report("calibrating the bands")
-    field, score = whole.field(packets, noise), _log_likelihood(whole)
+    field = whole.field(packets, noise)
     if not folds:
-        return Learned(field, score, None, [])
-    factors, error, least = _calibration(
-        folds, [fold.array.field(blend, noise) for fold, blend in zip(folds, blends, strict=True)]
-    )
+        return Learned(field, whole.log_likelihood, None, [])
+    fields = [fold.array.field(blend, noise) for fold, blend in zip(folds, blends, strict=True)]
+    factors, error, least = _calibration(folds, fields)
     alone = float(torch.cat([fold.shares for fold in folds]).mean())
     # The held-out sensors may be lucky ones, and a few sensors say little of the places between them.
     foretold = whole.diffuse.foretold(whole.traces.values)
@@ -157,7 +176,7 @@ def learn_field(traces: Responses, seed: int, waves: bool, report: Callable[[str
     # In decibels, the waves' gain grows about as the number of sensors, of which a fold lacks some.
     factors = factors * min(max(error / (alone + 1e-30), 0.03), 1) ** (count / len(folds[0].array.traces.sensors) - 1)
     field = replace(field, factors=factors[: len(field.power)], noise=min(noise, least))
-    return Learned(field, score, (error, alone), _misfits(traces, foretold))
+    return Learned(field, whole.log_likelihood, (error, alone), _misfits(traces, foretold))
 
 
 def _held_out(sensors: Tensor) -> list[Tensor]:
@@ -175,13 +194,12 @@ def _waves(
     """The believed packets of the whole array, and of each fold."""
     comb = whole.comb
     fan, families, rounds = Fan.of(whole.traces.sensors, comb.step, generator), [], [0, 0]
+    ray_rounds = _RAY_ROUNDS if fan.spacing < 2 * comb.step else 0
     for number, fold in enumerate(folds, 1):
         report(f"learning the field, fold {number} of {len(folds)}")
         traces, diffuse = fold.array.traces, fold.array.enveloped()
         pursuit, first = fold.best(Pursuit(traces, diffuse, comb, generator), _PURSUIT_ROUNDS)
-        rays, second = fold.best(
-            Rays(traces, diffuse.modes, comb, fan, generator, None), _RAY_ROUNDS * (fan.spacing < 2 * comb.step)
-        )
+        rays, second = fold.best(Rays(traces, diffuse.modes, comb, fan, generator, None), ray_rounds)
         families.append((pursuit.packets, rays.packets))
         rounds = [max(rounds[0], first), max(rounds[1], second)]
 
@@ -243,9 +261,8 @@ def _calibration(folds: list[Fold], fields: list[Field]) -> tuple[Tensor, float,
         held = fold.held
         place, column = held.heard.nonzero().T
         mean, variance = field.at(held.sensors, place, column.double())
-        squares = torch.zeros_like(held.values).index_put_(
-            (place, column), (held.values[place, column] - mean).square()
-        )
+        squares = torch.zeros_like(held.values)
+        squares[place, column] = (held.values[place, column] - mean).square()
         misses.append(squares)
         ratios.append(squares.index_put((place, column), squares[place, column] / variance.float().clamp_min(1e-20)))
     ratio, heard = torch.cat(ratios), torch.cat([fold.held.heard for fold in folds])
@@ -296,11 +313,3 @@ def _bands(diffuse: Diffuse) -> Tensor:
     bins = (density.cumsum(0) < density.sum() * levels[:, None]).sum(1)
     shares = torch.stack([diffuse.coherent[bins], diffuse.incoherent[bins]]) / density[bins]
     return torch.cat([bins[None].double() / (2 * len(total) - 2), shares / shares.sum()])
-
-
-def _log_likelihood(array: Array) -> float:
-    """Whittle's, of the diffuse field alone."""
-    diffuse, heard = array.enveloped(), array.traces.heard
-    level = diffuse.filled(array.traces.values / diffuse.envelope, 20)
-    volume = (heard * (2 * math.pi * (diffuse.envelope.double() * array.traces.units.scale) ** 2).log()).sum()
-    return -float((level * diffuse.pull(level)).sum() + volume + heard.sum() * diffuse.variances.log().mean()) / 2

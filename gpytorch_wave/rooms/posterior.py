@@ -67,9 +67,8 @@ class RoomPosterior:
             raise ValueError("a learned field has no derivatives in its inputs: detach them, or take differences")
         mean, variance = self.field.moments(rows.to(self.field.sensors))
         own = self.sources.predict(rows)
-        return Estimate(
-            own.mean + mean.to(rows), (own.stddev.double().square() + variance.to(rows.device)).sqrt().to(rows)
-        )
+        variance = own.stddev.double().square() + variance.to(rows.device)
+        return Estimate(own.mean + mean.to(rows), variance.sqrt().to(rows))
 
     def predict_inside(self, rows: Tensor) -> Estimate:
         """As `predict`, with NaN outside the walls."""

@@ -172,10 +172,9 @@ class Pursuit:
         beams = self._spreading.gather(pull / self._diffuse.envelope)[len(old) :]
         squares, precision = beams.square(), self._precision()[len(old) :] * self._sharpness.mean()
         bell = (centred_lags(LENGTH, beams).square() / -18).exp()
-        first = torch.stack(
-            [_FIRST_SHARES[0] * bell * _blurred(squares, _WIDTHS[0]), _FIRST_SHARES[1] * _blurred(squares, _WIDTHS[1])]
-        )
-        self._variances = torch.cat([self._variances, first / precision.square() + 1e-12], 1)
+        quick, slow = (share * _blurred(squares, width) for share, width in zip(_FIRST_SHARES, _WIDTHS, strict=True))
+        first = torch.stack([bell * quick, slow]) / precision.square()
+        self._variances = torch.cat([self._variances, first + 1e-12], 1)
 
 
 def _blurred(values: Tensor, width: float) -> Tensor:

@@ -6,6 +6,7 @@ simulated recordings.
 """
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -15,7 +16,7 @@ from torch.nn import functional
 
 from ..scene.traces import smoothed
 from .beams import random_places
-from .conjugate_gradients import conjugate_gradients
+from .conjugate_gradients import Map, conjugate_gradients
 from .diffuse import Modes, frequencies, learn_envelope
 from .packets import LENGTH, Comb, Packets, paths
 from .responses import Responses
@@ -26,6 +27,7 @@ _MISFIT = 0.03  # the share of the local power that counts as noise
 _PROBES, _STEPS = 2, 10
 _CELL = 8  # steps of the comb that share a variance
 _LARGEST_STEP = 4.0  # the factor by which a variance may change in a round
+_AT_ONCE = 64  # rays, whose blocks then stay in the cache
 _NEGLIGIBLE = 0.02  # of the mean power of the rays at that time
 
 
@@ -65,26 +67,48 @@ class Steering:
         block = _CELL * next_fast_len(math.ceil((self._count / self._frames + 2 * self._margin) / _CELL), True)
         hop = block - 2 * self._margin
         self.length = self._frames * hop
-        phases = -2 * math.pi * frequencies(block, gains)[:, None, None] * delays.T.float()
-        self._matrix = torch.complex(phases.cos() * gains.T, phases.sin() * gains.T).contiguous()
+        turning, self._matrices = -2 * math.pi * frequencies(block, gains)[:, None, None], []
+        for lags, sizes in zip(delays.T.float().split(_AT_ONCE, 1), gains.T.split(_AT_ONCE, 1), strict=True):
+            phases = turning * lags
+            self._matrices.append(torch.complex(phases.cos() * sizes, phases.sin() * sizes).contiguous())
         index = torch.arange(0, self.length, hop)[:, None] + torch.arange(block) - self._margin
         self._index = (index % self._count).to(gains.device)
 
     def spread(self, signals: Tensor) -> Tensor:
-        blocks = functional.pad(signals.unflatten(2, (self._frames, -1)).transpose(1, 2), (self._margin,) * 2)
-        spectra = torch.fft.rfft(blocks).flatten(0, 1).permute(2, 0, 1).contiguous() @ self._matrix.mT
-        blocks = torch.fft.irfft(spectra.permute(1, 2, 0)).unflatten(0, (len(signals), -1)).transpose(1, 2)
-        traces = blocks.new_zeros(*blocks.shape[:2], self._count).index_add_(
-            2, self._index.flatten(), blocks.flatten(2)
-        )
-        return torch.fft.irfft(torch.fft.rfft(traces) * self._pulse)
+        return self._traces(self._blocks(signals))
 
     def gather(self, traces: Tensor) -> Tensor:
         """The adjoint of `spread`."""
-        blocks = torch.fft.irfft(torch.fft.rfft(traces) * self._pulse.conj())[..., self._index]
-        spectra = torch.fft.rfft(blocks).conj_physical().permute(3, 0, 2, 1).flatten(1, 2).contiguous() @ self._matrix
-        beams = torch.fft.irfft(spectra.conj_physical_().permute(1, 2, 0))[..., self._margin : -self._margin]
-        return beams.unflatten(0, (len(traces), -1)).transpose(1, 2).flatten(2)
+        inner = slice(self._margin, -self._margin)
+        return torch.cat([beams[..., inner].transpose(1, 2) for beams in self._beams(traces)], 1).flatten(2)
+
+    def covariance(self, variances: Tensor) -> Map:
+        """The map spread(variances × gather(traces)), which never holds all the signals."""
+        blocks = list(self._blocks(variances[None]))
+        return lambda traces: self._traces(map(Tensor.mul_, self._beams(traces), blocks))
+
+    def _blocks(self, signals: Tensor) -> Iterator[Tensor]:
+        """A few rays at a time, as (k, frames, rays, block), with zeros in the margins."""
+        for own in signals.unflatten(2, (self._frames, -1)).transpose(1, 2).split(_AT_ONCE, 2):
+            yield functional.pad(own, (self._margin,) * 2)
+
+    def _traces(self, blocks: Iterable[Tensor]) -> Tensor:
+        parts = (torch.fft.rfft(own).flatten(0, 1).permute(2, 0, 1).contiguous() for own in blocks)
+        spectra = next(parts) @ self._matrices[0].mT
+        for part, matrix in zip(parts, self._matrices[1:], strict=True):
+            spectra.baddbmm_(part, matrix.mT)
+        pieces = torch.fft.irfft(spectra.permute(1, 2, 0)).unflatten(0, (-1, self._frames)).transpose(1, 2)
+        traces = pieces.new_zeros(*pieces.shape[:2], self._count)
+        traces.index_add_(2, self._index.flatten(), pieces.flatten(2))
+        return torch.fft.irfft(torch.fft.rfft(traces) * self._pulse)
+
+    def _beams(self, traces: Tensor) -> Iterator[Tensor]:
+        """The adjoint of `_traces`."""
+        pieces = torch.fft.irfft(torch.fft.rfft(traces) * self._pulse.conj())[..., self._index]
+        spectra = torch.fft.rfft(pieces).conj_physical().permute(3, 0, 2, 1).flatten(1, 2).contiguous()
+        for matrix in self._matrices:
+            beams = torch.fft.irfft((spectra @ matrix).conj_physical_().permute(1, 2, 0))
+            yield beams.unflatten(0, (-1, self._frames))
 
 
 class Rays:
@@ -118,9 +142,10 @@ class Rays:
         steering, heard, scale = self._steering, self._heard, self._heard / self._envelope
         variances, floor = self._variances.repeat_interleave(_CELL, 1), _MISFIT * self._power.mean()
         noise, gains = floor * self._envelope.square(), 1 / (self._power[:, None] * (self._modes.values + 0.05) + floor)
+        covariance = steering.covariance(variances)
 
         def product(pulls: Tensor) -> Tensor:
-            return (steering.spread(steering.gather(pulls) * variances) + noise * pulls) * heard
+            return (covariance(pulls) + noise * pulls) * heard
 
         def precondition(values: Tensor) -> Tensor:
             return self._modes.filtered(values * scale, gains) * scale

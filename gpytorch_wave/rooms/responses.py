@@ -41,9 +41,10 @@ class Responses:
 
     @classmethod
     def of(cls, data: SensorData, values: Tensor, speed: float) -> "Responses":
-        """`values` for the canonically ordered rows of `data`, which may have gaps."""
-        if (obstacle := off_grid(data)) is not None:
-            raise ValueError(f"a field needs {obstacle}")
+        """`values` for the canonically ordered rows of `data`, which must not be `off_grid`.
+
+        Unlike those of `Traces`, gaps may be long and stay unknown. Repeated samples are averaged.
+        """
         grid, middle = time_grid(data), data.positions.mean(0)
         units = Units(middle, *grid, speed, float(values.square().mean().sqrt()) or 1.0)
         columns = ((data.inputs[:, 3] - units.start) / units.step).round().long()

@@ -15,9 +15,11 @@ SLACK = 0.005
 def room_size(walls: list[Wall], sensors: torch.Tensor) -> float:
     """The largest distance between opposite walls, or across the array and its walls."""
     table = wall_table(walls, sensors)
-    widths = -(table[:, None, 3] + table[:, 3]) * (table[:, :3] @ table[:, :3].T < -0.999)
+    inside, is_opposite = heights(table, sensors), table[:, :3] @ table[:, :3].T < -0.999
+    # Widths are taken at the array, since walls need not be quite parallel and the origin may be far away.
+    widths = (inside.mean(0)[:, None] + inside.mean(0)) * is_opposite
     spread = (sensors.amax(0) - sensors.amin(0)).norm()
-    return float(widths.max().maximum(heights(table, sensors).abs().max()).maximum(spread))
+    return float(widths.max().maximum(inside.abs().max()).maximum(spread))
 
 
 def checked_walls(given: Any, data: SensorData, region: np.ndarray | None) -> list[Wall]:
@@ -25,7 +27,9 @@ def checked_walls(given: Any, data: SensorData, region: np.ndarray | None) -> li
     sensors = data.positions
     walls = facing(as_walls(given), sensors)
     table = wall_table(walls, sensors)
-    rounding = 1e-6 * (room_size(walls, sensors) + 0.2 * float(sensors.abs().max()))
+    size = room_size(walls, sensors)
+    # That of single precision, which in map coordinates would let a sensor stand a metre behind a wall.
+    rounding = min(1e-6 * (size + 0.2 * float(sensors.abs().max())), SLACK * size)
     inside = heights(table, sensors)
     if inside.min() < -rounding:
         sensor, wall = divmod(int(inside.argmin()), len(walls))

@@ -11,6 +11,10 @@ from scipy.io import wavfile
 import gpytorch_wave as gw
 from benchmarks import acoustic_scenes
 from benchmarks.acoustics import judge
+from gpytorch_wave.arrivals.errors import spread
+from gpytorch_wave.arrivals.location import locate
+from gpytorch_wave.arrivals.paths import Paths
+from gpytorch_wave.arrivals.picks import Picks
 from gpytorch_wave.cli import main
 from tests.sounds import RATE, SPEED, Scene, codes, notes
 
@@ -105,14 +109,10 @@ def test_hum_wrong_clocks_and_an_inverted_channel():
     traces[4] *= -1
     result = scene.fit(traces, ["signal"])
     assert codes(result) == ["inverted"] and " 4 " in result.warnings[0] and notes(result, "hum at 50")
-    assert (
-        scene.score(result.sources[0]) < 3.5
-        and scene.miss(result.sources[0]) < 0.05
-        and result.explained_variance > 0.98
-    )
-    assert float(result.source_signal(0, scene.times).mean[150:-150].std()) == pytest.approx(
-        scene.emitted(spectrum).std(), rel=0.1
-    )
+    assert scene.score(result.sources[0]) < 3.5 and scene.miss(result.sources[0]) < 0.05
+    assert result.explained_variance > 0.98
+    loudness = float(result.source_signal(0, scene.times).mean[150:-150].std())
+    assert loudness == pytest.approx(scene.emitted(spectrum).std(), rel=0.1)
 
 
 @pytest.mark.parametrize("line", [1111, 102])  # the second is at 100 Hz, as the mains can be
@@ -128,6 +128,30 @@ def test_a_tone_beside_another_source(other):
     result = scene.fit(scene.record(0.3 * scene.tone(), scene.tone(777) if other == "tone" else scene.noise()), "auto")
     assert len(result.sources) == 2 and max(map(scene.score, result.sources)) < 4 and result.explained_variance > 0.97
     assert max(map(scene.miss, result.sources)) < 0.05
+
+
+@pytest.mark.parametrize("kinds", ["auto", ["signal"] * 2])
+def test_a_loud_tone_does_not_hide_a_noise(kinds):
+    scene = Scene(1, samples=1500)
+    result = scene.fit(scene.record(scene.tone(), 0.5 * scene.noise()), kinds)
+    assert len(result.sources) == 2 and not result.warnings and result.explained_variance > 0.99
+    assert max(map(scene.miss, result.sources)) < 0.01 and max(map(scene.score, result.sources)) < 4
+
+
+def test_a_tone_alone_is_one_source():
+    scene = Scene(2, samples=1200)
+    assert len(scene.fit(scene.record(scene.tone()), "auto").sources) == 1
+
+
+def test_a_few_shared_errors_never_narrow_the_others():
+    scene = Scene(0)
+    bounds = np.array([[-9, -9, -9, 4, -np.inf, -np.inf], [9, 9, 9, 4, np.inf, np.inf]])
+    paths = Paths(scene.positions / 5 - 0.3, bounds, False)
+    times, errors = paths.times(np.array([0.1, 0, 0, 4, 0, 0]))[:, None], np.full(9, 0.01)
+    picks = Picks(times + 0.01 * scene.rng.standard_normal((9, 1)), 0 * times, 1 + 0 * times, errors, errors, 6.0)
+    found = locate(paths, picks, False, scene.rng)
+    plain, pulled = (spread(found, found.best, pulls).root for pulls in (None, 1e-6 * scene.rng.random((9, 2))))
+    np.testing.assert_allclose(np.linalg.norm(pulled, axis=1), np.linalg.norm(plain, axis=1), rtol=1e-6)
 
 
 def test_a_short_sound_in_a_long_recording():

@@ -12,6 +12,7 @@ from benchmarks.room_cases import Case, measured_line
 from gpytorch_wave.rooms.diffuse import Diffuse, Modes, coherence, frequencies, interpolate
 from gpytorch_wave.rooms.learning import Array
 from gpytorch_wave.rooms.packets import LENGTH, Comb, Spreading
+from gpytorch_wave.rooms.rays import Steering
 from gpytorch_wave.rooms.responses import Responses
 from tests.rooms.hall import BOX, RATE, SPEED, coverage, error, pulse, record, scattered, small_search
 
@@ -63,7 +64,7 @@ def test_a_prediction_does_not_depend_on_the_other_rows(tmp_path):
 def test_with_few_sensors_it_is_the_diffuse_kernel():
     cloud = (2.0, 1.0, 1.0), (2.25, 1.25, 1.25)
     heard, held = record(scattered(4, 0, *cloud), 200, 0.005), record(scattered(8, 1, *cloud), 200)
-    result = gw.fit(heard, ["field"], speed=SPEED)
+    result = gw.fit(heard, ["field"], speed=SPEED, seed=np.int64(0))
     assert "no directions were learned" in result.notes[-1] and error(result, held) < diffuse_error(heard, held) + 0.15
 
 
@@ -139,6 +140,21 @@ def test_packets_are_delayed_and_gathered_by_the_adjoint(step):
     expected = [[1], [0.5]] * pulse((np.arange(64 * step) - [[30.3], [41.85]]) / step / 2) / step**0.5
     np.testing.assert_allclose(spreading.spread(weights), expected, atol=0.005)
     torch.testing.assert_close((spreading.spread(weights) * traces).sum(), (weights * spreading.gather(traces)).sum())
+
+
+def test_rays_are_delayed_and_their_covariance_is_that_of_the_two_maps():
+    torch.manual_seed(0)
+    delays, gains, traces = torch.randint(-9, 10, (150, 3)), torch.rand(150, 3), torch.randn(2, 3, 200)
+    steering = Steering(delays.double(), gains, torch.ones(101))
+    signals, variances = torch.randn(2, 150, steering.length), torch.rand(150, steering.length)
+    signals[..., 200:] = 0
+    delayed = signals[:, torch.arange(150)[:, None, None], (torch.arange(200) - delays[..., None]) % 200]
+    for found, expected in (
+        (steering.spread(signals), (delayed * gains[..., None]).sum(1)),
+        ((steering.gather(traces) * signals).sum(), (traces * steering.spread(signals)).sum()),
+        (steering.covariance(variances)(traces), steering.spread(variances * steering.gather(traces))),
+    ):
+        assert (found - expected).norm() < 1e-4 * expected.norm()
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import torch
 
 import gpytorch_wave as gw
 from gpytorch_wave.results.doubts import codes
+from gpytorch_wave.scene.walls import checked_walls, room_size
 from tests.rooms.hall import BOX, FACTORS, SOURCE, SPEED, coverage, error, record, scattered, z_score
 from tests.scenes import BUMP
 from tests.scenes import SPEED as SLOW
@@ -121,3 +122,21 @@ def test_wrong_walls_and_noise_are_said():
 def test_bad_requests_are_refused(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         gw.fit(ELSEWHERE, ["pulse"], **options)
+
+
+@pytest.mark.parametrize("tilt", [1e-4, -1e-4])
+def test_walls_in_map_coordinates_need_not_be_quite_parallel(tilt):
+    data, origin = record(scattered(7), 60, 0.005), np.array([4e5, 5e6, 0])
+    data = gw.SensorData(data.inputs + torch.tensor([*origin, 0]), data.values)
+    walls = [gw.Wall(origin, (1, tilt, 0)), *gw.Wall.box(*(BOX + origin))[1:]]
+    assert room_size(checked_walls(walls, data, None), data.positions) == pytest.approx(3.1, abs=1e-3)
+    with pytest.raises(ValueError, match="outside wall 1"):
+        checked_walls(gw.Wall.box(origin, origin + BOX[1] - [0.8, 0, 0]), data, None)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_repeated_recordings_call_for_no_field_in_any_unit(unit):
+    takes = [record(scattered(7), 80, 0.005, seed=seed) for seed in (0, 1)]
+    data = gw.SensorData(takes[0].inputs.repeat(2, 1), unit * torch.cat([take.values for take in takes]))
+    result = gw.fit(data, ["pulse"], walls=WALLS, speed=SPEED)
+    assert result.posterior.field is None and result.noise == pytest.approx(0.005 * unit, rel=0.1)

@@ -101,9 +101,8 @@ class DiffuseFieldKernel(WaveKernel):
     def _stationary(self, squared: Tensor, lag: Tensor) -> Tensor:
         """The covariance without the decay, for squared distances and lags of at least two dimensions."""
         squared, total = squared / self.speed.double()[..., None, None].square(), lag.new_zeros(())
-        bands = (
-            one.double()[..., None, None].unbind(-3) for one in (self.frequencies, self.bandwidths, self.variances)
-        )
+        parameters = self.frequencies, self.bandwidths, self.variances
+        bands = (one.double()[..., None, None].unbind(-3) for one in parameters)
         for frequency, width, variance in zip(*bands, strict=True):
             omega, sigma = 2 * math.pi * frequency, 2 * math.pi * width
             # The difference cancels for close places. Their travel time is held, and a series makes up for that.

@@ -127,6 +127,6 @@ def _has_features(kernel: Kernel) -> bool:
         return _has_features(kernel.base_kernel)
     if isinstance(kernel, AdditiveKernel):
         return all(map(_has_features, kernel.kernels))
-    return (
-        _has_features(kernel.wave_kernel) if isinstance(kernel, MirroredKernel) else isinstance(kernel, FeatureKernel)
-    )
+    if isinstance(kernel, MirroredKernel):
+        return _has_features(kernel.wave_kernel)
+    return isinstance(kernel, FeatureKernel)

@@ -100,10 +100,11 @@ def facing(walls: Sequence[Wall], points: Tensor | None) -> list[Wall]:
     for first, second in np.argwhere(np.triu((products := cosines(table[:, :3])) < -0.1)):
         pair = f"walls {first} and {second}"
         if products[first, second] == -1:
-            if table[first, 3] + table[second, 3] >= 0:
+            # Offsets would not do: far from the origin, a slight tilt changes them by more than a room's width.
+            if table[first, :3] @ np.subtract(walls[second].point, walls[first].point) <= 0:
                 raise ValueError(f"{pair} leave no room between them: their normals must point into the room")
-        elif round(math.pi / math.acos(-products[first, second])) % 2 and (
-            walls[first].reflection is None or walls[first].reflection != walls[second].reflection
-        ):
+            continue
+        fraction, factor = round(math.pi / math.acos(-products[first, second])), walls[first].reflection
+        if fraction % 2 and (factor is None or factor != walls[second].reflection):
             raise ValueError(f"{pair} meet at an odd fraction of 180°, so they need the same, given reflection")
     return list(walls)
