@@ -125,16 +125,22 @@ def _find(chorus: Chorus, traces: Traces, lines: Lines, is_tone: Tensor, count: 
     rest = head.values - lines.table(head.times)
 
     @cache
-    def has_broadband() -> bool:
+    def beside_the_lines() -> Voice | None:
         probe = replace(chorus, residual=rest.clone(), voices=[])
         probe.find_broadband(1)
-        return bool(probe.voices)
+        return probe.voices[0] if probe.voices else None
 
     # A tone alone fixes lags only to whole periods, so whatever else the source emits is the better guide.
-    if tones.amplitudes.abs().square().sum() / 2 < 9 * rest.square().mean(1).sum() and has_broadband():
+    if tones.amplitudes.abs().square().sum() / 2 < 9 * rest.square().mean(1).sum() and beside_the_lines():
         chorus.find_broadband(1)
+        chorus.find_tones(tones, rest, traces.step, count)
+        chorus.find_broadband(count)
+        return
     chorus.find_tones(tones, rest, traces.step, count)
-    if len(chorus.voices) != count and has_broadband():
+    if len(chorus.voices) == count or (other := beside_the_lines()) is None:
+        return
+    # A tone that wavers leaves a narrow band, from its own place.
+    if other.found.is_sound and not other.found.picks.repeats and not any(map(other.repeats, chorus.voices)):
         chorus.find_broadband(count)
 
 

@@ -138,9 +138,12 @@ def test_a_loud_tone_does_not_hide_a_noise(kinds):
     assert max(map(scene.miss, result.sources)) < 0.01 and max(map(scene.score, result.sources)) < 4
 
 
-def test_a_tone_alone_is_one_source():
-    scene = Scene(2, samples=1200)
-    assert len(scene.fit(scene.record(scene.tone()), "auto").sources) == 1
+@pytest.mark.parametrize("seed, drift, vibrato", [(0, 0, 0.3), (2, 8, 0)])
+def test_a_tone_that_wavers_is_one_source(seed, drift, vibrato):
+    room, t = acoustic_scenes.Room(seed, rate=12000), np.arange(6000) / 12000
+    emitted = np.sin(2 * np.pi * (900 + drift * t) * t + vibrato * np.sin(40 * t))
+    result = gw.fit(room.record([emitted], 0.15, "signal", skip=0.25, noise=0.01).data, speed=SPEED, delay=None)
+    assert len(result.sources) == 1 and not result.warnings
 
 
 def test_a_few_shared_errors_never_narrow_the_others():
