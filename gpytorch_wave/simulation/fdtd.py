@@ -25,7 +25,7 @@ from .stepping import make_stepper
 from .walls import wall_margin
 
 # From this many node updates, one run repays compiling, even if the compiler's cache is empty.
-_WORTH_COMPILING = 2.5e10
+_WORTH_COMPILING = 4e10
 
 
 class SimulatedData(SensorData):

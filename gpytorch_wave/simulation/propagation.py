@@ -14,7 +14,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from .stepping import EagerStepper
-from .walls import apply_adjoint_walls
+from .walls import apply_adjoint_walls, blank_memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Propagator:
     def forward(self, position: Tensor, kick: Tensor) -> tuple[Tensor, Tensor]:
         stepper, grid, shares = self.stepper, self.stepper.grid, self._frame_shares()
         current, previous = stepper.new_field(), stepper.new_field()
-        memory = stepper.new_memory(current)
+        close = stepper.new_walls(current, previous)
         traces = current.new_empty(self.level_count, len(self.sensor_nodes))
         frames = current.new_zeros(len(self.frame_levels), *grid.shape)
         grid.inside(current).copy_(position)
@@ -57,7 +57,7 @@ class Propagator:
             if level == 1:
                 # Half a leap from -2Δt·v0 is the Taylor start u0 + Δt·v0 + ½(cΔt)²·Δu0.
                 current.mul_(0.5)
-            stepper.close(current, memory)
+            close(current)
             torch.sum(current.take(self.sensor_nodes) * self.sensor_weights, dim=1, out=traces[level])
             for frame, weight in shares[level]:
                 frames[frame].add_(grid.inside(current), alpha=weight)
@@ -66,7 +66,7 @@ class Propagator:
     def transpose(self, traces: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
         stepper, grid, shares = self.stepper, self.stepper.grid, self._frame_shares()
         current, later = stepper.new_field(), stepper.new_field()
-        memory = stepper.new_memory(current)
+        memory = blank_memory(current.view(grid.padded_shape), stepper.filters)
         for level in self._bar(range(self.level_count - 1, -1, -1), "differentiating"):
             stepper.leap(current, later)
             current, later = later, current

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .grid import Grid
-from .walls import apply_walls, blank_memory, layer, layers, wall_filter
+from .walls import apply_walls, blank_memory, layers, wall_filter
 
 # The eager path makes eight passes over the field. On a CPU, pieces of this size stay in the cache.
 _PIECE_BYTES = 1 << 21
@@ -47,9 +47,6 @@ class EagerStepper:
             return torch.from_numpy(np.empty(size, self.like.numpy().dtype)).zero_()
         return self.like.new_zeros(size)
 
-    def new_memory(self, field: Tensor) -> list[list[Tensor]]:
-        return blank_memory(field.view(self.grid.padded_shape), self.filters)
-
     def leap(self, current: Tensor, previous: Tensor) -> None:
         """Overwrite `previous` with the next level. Its ghosts are left for the walls to set."""
         end = len(current) - self.plane
@@ -67,9 +64,10 @@ class EagerStepper:
             total.sub_(middle, alpha=2 * (1 + y_ratio + z_ratio))
             previous[start:stop].lerp_(middle, 2).add_(total, alpha=self.scale)
 
-    def close(self, field: Tensor, memory: list[list[Tensor]]) -> None:
-        """Set the ghosts of a new level."""
-        apply_walls(field.view(self.grid.padded_shape), self.filters, memory)
+    def new_walls(self, *fields: Tensor) -> Callable[[Tensor], None]:
+        """Walls that no wave has reached: a function that sets the ghosts of each new level, in one of `fields`."""
+        memory = blank_memory(fields[0].view(self.grid.padded_shape), self.filters)
+        return lambda field: apply_walls(field.view(self.grid.padded_shape), self.filters, memory)
 
 
 class CompiledStepper(EagerStepper):
@@ -86,11 +84,19 @@ class CompiledStepper(EagerStepper):
         target = previous[self.plane : -self.plane]
         _compiled(_fused_leap)(current, target, self.plane, self.row, self.weights)
 
-    def close(self, field: Tensor, memory: list[list[Tensor]]) -> None:
-        field = field.view(self.grid.padded_shape)
-        for axis, outputs in enumerate(_compiled(_fused_walls)(field, self.filters, memory)):
-            values, *memory[axis] = outputs
-            layer(field, axis, 0).copy_(values)
+    def new_walls(self, *fields: Tensor) -> Callable[[Tensor], None]:
+        def apart(field: Tensor, axis: int) -> list[Tensor]:
+            # The compiler would copy the whole field to write to a view of it. Through DLPack the layers pass for
+            # tensors of their own, which is safe, as no ghost is read.
+            views = layers(field.view(self.grid.padded_shape), axis, self.filters[axis])
+            return [torch.from_dlpack(view.movedim(axis, 0)) for view in views]
+
+        nodes = {id(field): [apart(field, axis) for axis in range(len(self.filters))] for field in fields}
+        ghosts = [own[0] for own in nodes[id(fields[0])]]
+        memory = [
+            [own.new_zeros(own.shape) for _ in matrix[1:]] for own, matrix in zip(ghosts, self.filters, strict=True)
+        ]
+        return lambda field: _compiled(_fused_walls)(self.filters, nodes[id(field)], memory)
 
 
 def make_stepper(grid: Grid, travel: float, walls: str, like: Tensor, compiled: bool) -> EagerStepper:
@@ -101,9 +107,9 @@ def make_stepper(grid: Grid, travel: float, walls: str, like: Tensor, compiled: 
             current, previous = stepper.new_field(), stepper.new_field()
             with torch.no_grad():
                 stepper.leap(current, previous)
-                stepper.close(previous, stepper.new_memory(previous))
+                stepper.new_walls(previous)(previous)
             return stepper
-        except RuntimeError as error:
+        except (RuntimeError, BufferError) as error:
             reason = str(error).strip().partition("\n")[0]
             warnings.warn(f"torch.compile failed, so the slower eager path runs: {reason}", stacklevel=3)
     return EagerStepper(grid, travel, walls, like)
@@ -126,10 +132,8 @@ def _fused_leap(current: Tensor, target: Tensor, plane: int, row: int, weights: 
     target.copy_(middle + (middle - target) + scale * (total - middle_weight * middle))
 
 
-def _fused_walls(field: Tensor, filters: Sequence[Tensor], memory: list[list[Tensor]]) -> list[list[Tensor]]:
-    outputs = []
-    for axis, matrix in enumerate(filters):
-        terms = layers(field, axis, matrix)[1:] + memory[axis]
-        products = [[row[j] * term for j, term in enumerate(terms)] for row in matrix]
-        outputs.append([sum(row[1:], row[0]).contiguous() for row in products])
-    return outputs
+def _fused_walls(filters: Sequence[Tensor], nodes: list[list[Tensor]], memory: list[list[Tensor]]) -> None:
+    for matrix, (ghosts, *inner), past in zip(filters, nodes, memory, strict=True):
+        products = [[row[j] * term for j, term in enumerate(inner + past)] for row in matrix]
+        for target, row in zip([ghosts, *past], products, strict=True):
+            target.copy_(sum(row[1:], row[0]))

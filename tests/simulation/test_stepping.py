@@ -6,22 +6,24 @@ import torch
 from gpytorch_wave.simulation import simulate, stepping
 
 pytestmark = pytest.mark.filterwarnings("ignore:the initial")
+PLANE = {"shape": (11, 10), "dimensions": 2}
 
 
-def values_and_gradient(**options):
-    position = torch.randn(11, 10, 8, generator=torch.Generator().manual_seed(0)).requires_grad_()
-    sensors, box = [[0.2, 0.8, 0.1], [0.9, 0.3, 0.6]], ((0, 0, 0), (1, 0.87, 0.65))
+def values_and_gradient(shape=(11, 10, 8), **options):
+    position = torch.randn(shape, generator=torch.Generator().manual_seed(0)).requires_grad_()
+    sensors, box = [[0.2, 0.8, 0.1], [0.9, 0.3, 0.6 if len(shape) == 3 else 0.1]], ((0, 0, 0), (1, 0.87, 0.65))
     data = simulate(position, speed=1, sensors=sensors, times=[0.3, 1, 2], box=box, spacing=0.1, **options)
     return data.values.float(), *torch.autograd.grad(data.values.square().sum(), position)
 
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler")
 @pytest.mark.filterwarnings("error:torch.compile failed")
-def test_the_compiled_path_gives_the_eager_numbers(monkeypatch):
-    eager = values_and_gradient(compiled=False)
+@pytest.mark.parametrize("options", [{}, {"walls": "rigid"}, PLANE], ids=["absorbing", "rigid", "plane"])
+def test_the_compiled_path_gives_the_eager_numbers(options, monkeypatch):
+    eager = values_and_gradient(compiled=False, **options)
     monkeypatch.delattr(stepping.EagerStepper, "leap")
-    monkeypatch.delattr(stepping.EagerStepper, "close")
-    torch.testing.assert_close(values_and_gradient(compiled=True), eager)
+    monkeypatch.delattr(stepping.EagerStepper, "new_walls")
+    torch.testing.assert_close(values_and_gradient(compiled=True, **options), eager)
 
 
 def test_the_eager_path_runs_where_there_is_no_compiler(monkeypatch):
