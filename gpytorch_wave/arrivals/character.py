@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from ..scene.background import first_lines, without_lines
+from ..scene.background import Lines, first_lines, without_lines
 from ..scene.traces import BLOCK, Traces, shortest_periods, smoothed
 from .impulse import Impulse, Onsets, find_onsets, measure_impulse
 
@@ -20,6 +20,7 @@ class Character:
     Attributes:
         excerpt: The part around the loudest sample, at no higher a rate than the sound needs.
         is_sustained: Whether the sound lasts for many periods.
+        background: The offsets and lines that were taken out, as they are at the start.
     """
 
     traces: Traces
@@ -28,6 +29,7 @@ class Character:
     impulse: Impulse | None
     is_sustained: bool
     notes: list[str]
+    background: Lines | None
 
     @classmethod
     @torch.no_grad()
@@ -50,7 +52,7 @@ class Character:
         impulse = measure_impulse(onsets) if onsets.is_impulse else None
         has_tones = bool((~lines.is_mains() & (lines.frequencies * traces.step * traces.values.shape[1] > 12)).any())
         is_sustained = has_tones or _periods_of_sound(excerpt, period * traces.step / excerpt.step) > _SUSTAINED
-        return cls(traces, excerpt, onsets, impulse, is_sustained, notes)
+        return cls(traces, excerpt, onsets, impulse, is_sustained, notes, lines if lines.coefficients.any() else None)
 
 
 def _periods_of_sound(traces: Traces, period: float) -> float:

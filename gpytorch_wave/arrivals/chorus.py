@@ -17,7 +17,7 @@ from .steady import first_alignment, listen, tone_picks
 from .steering import steered_times
 
 MOST_SOURCES = 5
-_SIGNIFICANT = 6.5  # standard deviations, at the typical sensor; aligning pure noise reaches five
+_SIGNIFICANT = 6.0  # standard deviations beyond the bias, at the typical sensor; aligning pure noise reaches five
 _ECHO = 0.35  # the correlation with an earlier source from which a signal counts as its echo
 _COMPACT = 8  # periods across the array, below which its sensors share much of a diffuse field
 _SWEEPS = 2
@@ -68,6 +68,8 @@ class Chorus:
             is_echo = any(voice.repeats(other) for other in self.voices)
             if is_echo and (count is None or self.echoes == 3):
                 break
+            if self.voices and not self._stands_out(voice):
+                break
             voice.emission.add_to(self.residual, -1)
             if is_echo:
                 self.echoes += 1
@@ -109,6 +111,19 @@ class Chorus:
         gains = np.abs(gains) * (taken[0].signs if taken else 1)
         return self._heard(index, times, gains, self._reach, [], rounds=2) or voice
 
+    def _stands_out(self, voice: Voice) -> bool:
+        """Whether it is more than the mark of the earlier sources.
+
+        Their estimates take a share of each sensor's noise, which leaves the residuals correlated at their lags.
+        With a draw of their errors put back, the noise is independent again.
+        """
+        traces, rng = self.residual.clone(), self.rng.spawn(1)[0]
+        for other in self.voices:
+            other.emission.drawn_error(rng).add_to(traces, 1)
+        found = voice.found
+        hearing = listen(traces, found.aligned, found.gains, math.ceil(found.picks.period), self.places)
+        return hearing is not None and bool(np.median(hearing.scores[:, 0]) - hearing.bias >= _SIGNIFICANT)
+
     @property
     def _reach(self) -> int:
         """The largest lag between two sensors."""
@@ -136,7 +151,7 @@ class Chorus:
                 is_upright = picks.gains * self.voices[0].found.signs[:, None] > 0
                 picks = replace(picks, costs=np.where(is_upright, picks.costs, picks.costs + 30))
             found = locate(self._paths_for(index), picks, self.amplitudes, self.rng, known)
-            scores = found.picks.column(hearing.scores, found.best.columns)
+            scores = found.picks.column(hearing.scores, found.best.columns) - hearing.bias
             moves = found.aligned - times
             times, gains, known = found.aligned, found.gains, [found.best.trial]
             reach = min(reach, int(np.ptp(times)) + 32)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -77,6 +77,11 @@ class Emission:
     def add_to(self, traces: Tensor, factor: float) -> None:
         for trace, heard in zip(traces, self.at_sensors(traces.shape[1]), strict=True):
             trace += factor * heard
+
+    def drawn_error(self, rng: np.random.Generator) -> "Emission":
+        """With a draw of its error in the place of the signal."""
+        white = self.mean.new_tensor(rng.standard_normal(len(self.mean)))
+        return replace(self, mean=_filtered(white, (self.spectra[1] * self.spectra.shape[1]).sqrt()))
 
     def likeness(self, other: "Emission") -> float:
         """The largest correlation of the two signals at any lag. An echo has a large one with its source."""

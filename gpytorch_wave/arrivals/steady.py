@@ -17,6 +17,9 @@ _PEAKS = 8
 _REFERENCES, _BLOCKS = 3, 8
 _RAYS, _ECHOES = 48, 6  # directions that are tried; a room is about as uneven as the first echoes from its six walls
 _GROUPS = 32  # of bands, whose errors count as independent
+# A band whose mean correlation stands z errors above zero gets the weight w = max(z − 1, 0). For noise, E[wz] / √E[w²]
+# is 0.58, and about this with the gains fitted too. It adds up over the bands, and one sensor's score has √(2/q) of it.
+_SELECTION = 0.8
 
 
 @dataclass(frozen=True)
@@ -26,11 +29,13 @@ class Hearing:
     Attributes:
         scores: How many standard deviations each pick's peak stands above chance, (q, P).
         pulls: Each group of bands' part in the error of the aligned times, (q, groups).
+        bias: What the scores of pure noise gain from the spectrum being fitted to that same noise.
     """
 
     picks: Picks
     scores: np.ndarray
     pulls: np.ndarray
+    bias: float
 
 
 def whitened_spectra(traces: Tensor, reach: int) -> tuple[Tensor, Tensor, Spectra]:
@@ -103,7 +108,8 @@ def listen(
     # In a band so narrow that even the last peak in the list is plausible, so are all the others.
     if width > 2 * picks.period and np.median(costs.max(1)) < 2 * INVERTED:
         picks = replace(picks, costs=np.where(costs > 0, np.inf, 0), repeats=True)
-    return Hearing(picks, scores.cpu().numpy(), pulls.cpu().numpy())
+    bias = _SELECTION * math.sqrt(2 * len(levels.source) / len(traces))
+    return Hearing(picks, scores.cpu().numpy(), pulls.cpu().numpy(), bias)
 
 
 def _cross_spectra(spectra: Spectra, levels: Levels) -> tuple[Tensor, Tensor]:

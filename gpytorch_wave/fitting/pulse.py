@@ -110,6 +110,7 @@ def fit_pulse(character: Character, placed: Placed, names: list[str], request: R
         notes=notes + [diagnostics.DIRECT_ONLY] * reverberates,
         rivals=rivals_of([answer], log_likelihood),
         sensor_delays=traces.positions.new_tensor(lateness) if lateness.any() else None,
+        background=character.background,
     )
 
 

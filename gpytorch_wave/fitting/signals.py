@@ -53,7 +53,7 @@ def solve(recording: Recording, request: Request, bar: tqdm) -> Findings:
 def fit_signals(traces: Traces, names: list[str], request: Request, count: int | None, bar: tqdm) -> Findings:
     """`count` sources, or by default those that stand out."""
     domain = Domain.of(traces, replace(request, delay=None))
-    chorus, power, notes = _listen(traces, domain, request, count, bar)
+    chorus, power, hum = _listen(traces, domain, request, count, bar)
     chorus.voices.sort(key=lambda voice: -float(voice.emission.mean.norm()) * np.linalg.norm(voice.emission.gains))
     narrator = Narrator(domain, traces.positions, names, Signal.kind)
     answers = [narrator.answer(voice.found, index, voice.pulls) for index, voice in enumerate(chorus.voices)]
@@ -70,7 +70,7 @@ def fit_signals(traces: Traces, names: list[str], request: Request, count: int |
     gains = like.new_tensor(chorus.voices[0].found.sensor_gains()) if answers else like.new_ones(len(like))
     report = SensorReport(names, like, torch.where(power > 0, 1 - misfit / power, 0), gains, misfit.sqrt())
     log_likelihood = _log_likelihood(chorus, misfit)
-    lateness = np.mean([voice.found.lateness() for voice in chorus.voices], axis=0) if answers else np.zeros(1)
+    lateness = chorus.voices[0].found.lateness() if answers else np.zeros(1)  # the strongest source's, as the gains are
     return Findings(
         Hypothesis((), speed, posterior.delay, float(misfit.median().sqrt().clamp_min(1e-9 * domain.rms))),
         sources,
@@ -80,16 +80,17 @@ def fit_signals(traces: Traces, names: list[str], request: Request, count: int |
         posterior=posterior,
         agreement=Agreement(float(1 - misfit.sum() / power.sum().clamp_min(1e-300)), report, [], 0.0),
         doubts=list(dict.fromkeys(doubts)),
-        notes=list(dict.fromkeys(notes + [note for answer in answers for note in answer.notes])),
+        notes=list(dict.fromkeys(_notes(chorus, hum, traces) + [note for answer in answers for note in answer.notes])),
         rivals=rivals_of(answers, log_likelihood),
         sensor_delays=like.new_tensor(lateness * traces.step) if lateness.any() else None,
+        background=hum,
     )
 
 
 def _listen(
     traces: Traces, domain: Domain, request: Request, count: int | None, bar: tqdm
-) -> tuple[Chorus, Tensor, list[str]]:
-    """The finished search, each trace's power without the hum, and notes.
+) -> tuple[Chorus, Tensor, Lines]:
+    """The finished search, each trace's power without the hum, and the hum.
 
     Lines at the frequencies of the mains are hum, unless a source turns out to own them or there is nothing else.
     """
@@ -109,11 +110,15 @@ def _listen(
         is_hum &= ~is_signal
         chorus, power = begin(lines.frequencies[is_hum])
         _find(chorus, traces, lines, ~is_hum, count)
-    notes = [lines.select(is_hum).describe()] * bool(is_hum.any())
+    return chorus, power, lines.select(is_hum)
+
+
+def _notes(chorus: Chorus, hum: Lines, traces: Traces) -> list[str]:
+    notes = [hum.describe()] * bool(len(hum.frequencies))
     notes += [f"{chorus.echoes} strong echo(es) were taken out, and are not listed as sources."] * bool(chorus.echoes)
     if traces.values.shape[1] > BLOCK and any(voice.pulls is None for voice in chorus.voices):
         notes.append(f"Tones drift, so each was placed by its phases in the first {BLOCK} samples.")
-    return chorus, power, notes + traces.notes()
+    return notes + traces.notes()
 
 
 def _find(chorus: Chorus, traces: Traces, lines: Lines, is_tone: Tensor, count: int | None) -> None:

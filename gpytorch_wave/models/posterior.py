@@ -1,6 +1,7 @@
 """The posterior of the field and of its initial conditions, as whole functions."""
 
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -97,7 +98,7 @@ class WavePosterior:
 
     def sample(self, count: int, seed: int = 0) -> WaveSamples:
         """Draw whole functions, at the estimated hyperparameters."""
-        generator = torch.Generator(self.mean.device).manual_seed(seed)
+        generator = torch.Generator(self.mean.device).manual_seed(operator.index(seed))
         normal = self.mean.new_empty(self.covariance_root.shape[-1], count).normal_(generator=generator)
         return WaveSamples(self.maps, self.mean + self.covariance_root @ normal, self.delay)
 

@@ -36,6 +36,9 @@ class NoisyLowRankOperator(AddedDiagLinearOperator):
         """R times `weights`, in float64."""
         raise NotImplementedError
 
+    def _size(self) -> torch.Size:
+        return self._linear_op.shape  # the terms were expanded to one shape, and broadcasting again is slow
+
     @property
     def _variances(self) -> Tensor:
         return self._diag_tensor.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..data.file_units import Unit, Units
 from ..data.writers import atomic_path
 from ..fitting import FitResult, Source
 from ..models import Estimate
-from ..scene.background import Lines, first_lines
+from ..scene.background import without_lines
 from ..scene.kinds import KINDS
 from ..scene.traces import Traces
 
@@ -54,10 +55,13 @@ def plane_at(axis: int, place: float, width: float, length: Unit) -> str:
     return length.after(f"{'xyz'[axis]} = {place / length.size:z.{decimals}f}")
 
 
-def hum_in(result: FitResult, traces: Traces) -> Lines:
-    """The offsets and lines of the background. Those of a steady source's own tones are left."""
-    lines = first_lines(traces)
-    return lines if all(source.radius for source in result.sources) else lines.select(lines.is_mains())
+def without_hum(result: FitResult, traces: Traces) -> Traces:
+    """Less offsets, and lines at the frequencies of the fit's background. They are measured afresh, as mains drift."""
+    if result._hum is None:
+        return traces
+    frequencies = result._hum.to(traces.positions)
+    is_impulsive = all(source.radius for source in result.sources)
+    return replace(traces, values=without_lines(traces, frequencies, is_impulsive))
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:

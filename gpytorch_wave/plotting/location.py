@@ -11,7 +11,7 @@ from torch import Tensor
 from ..data import SensorData
 from ..fitting import FitResult
 from ..scene.traces import BLOCK, Traces, smoothed, spread_out, unit_rows
-from ._common import hum_in, panels, plane_at, to_numpy
+from ._common import panels, plane_at, to_numpy, without_hum
 
 _PIXELS, _SENSORS, _FINER, _LEVELS = 150, 12, 4, 12
 _PLANES = [(0, 1, 2), (0, 2, 1), (1, 2, 0)]  # the axes across, up and fixed
@@ -73,7 +73,7 @@ class _Likelihood:
             last = result.delay + farthest / result.speed
             length = min(length, max(round((last - traces.start) / traces.step), 32))
         part = traces.span(max(length - BLOCK, 0) if source.radius else 0, min(length, BLOCK))
-        values = (part.values - hum_in(result, part).table(part.times))[chosen]
+        values = without_hum(result, part).values[chosen]
         size = next_fast_len(2 * values.shape[1], real=True)
         spectra = torch.fft.rfft(values, size)
         power = smoothed(spectra.abs().square(), size / 100).clamp_min(0)
@@ -91,9 +91,8 @@ class _Likelihood:
         for first, second in combinations(range(sensors), 2):
             curve = _FINER * torch.fft.irfft(self.spectra[first] * self.spectra[second].conj(), _FINER * self.size)
             lags = _FINER * (arrivals[..., first] - arrivals[..., second])
-            change = (
-                torch.stack(torch.gradient(lags, dim=(-2, -1))).abs().mean(0)
-            )  # from a pixel's middle to its corner
+            # From a pixel's middle to its corner.
+            change = torch.stack(torch.gradient(lags, dim=(-2, -1))).abs().mean(0)
             levels = change.clamp_min(1).log2().round().long().clamp_max(_LEVELS)
             reach = min(int(lags.abs().max()) + 2**_LEVELS, len(curve) // 2 - 1)
             pooled = [torch.cat([curve[-reach:], curve[: reach + 1]])]

@@ -12,7 +12,7 @@ from ..models import Estimate
 from ..results.doubts import codes
 from ..scene.response import as_recorded
 from ..scene.traces import Traces
-from ._common import draw_band, hum_in, panels, to_numpy
+from ._common import draw_band, panels, to_numpy, without_hum
 
 _MOST_DOTS = 4000
 _STRETCH = 200  # samples of a sound that goes on
@@ -28,17 +28,16 @@ def plot_traces(result: FitResult, data: SensorData, count: int = 12) -> Figure:
         report = None
     order = torch.arange(len(data.positions)) if report is None else report.explained_variance.argsort(descending=True)
     chosen = order[torch.linspace(0, len(order) - 1, min(count, len(order))).round().long()].tolist()
-    traces = Traces.of(data) if any(note.startswith("The background") for note in result.notes) else None
-    hum = None if traces is None else hum_in(result, traces)
-    shown = [_shown(result, data, sensor) for sensor in chosen]
+    clean = data
+    if result._hum is not None and (traces := Traces.of(data)) is not None:
+        clean = SensorData.from_traces(data.positions, traces.times, without_hum(result, traces).values)
+    shown = [_shown(result, clean, sensor) for sensor in chosen]
     fine = [_finer(times) for times, _ in shown]
     fitted = _fitted(result, data, chosen, fine, is_calibrated=report is not None)
 
     width, time, value = 3.4 if len(chosen) > 1 else 5.4, data.units.time, data.units.value
     figure, places = panels(len(chosen), min(3, len(chosen)), (width, 1.3), (0.75, 0.62), 0.65)
     for axes, sensor, (times, values), own, estimate in zip(places, chosen, shown, fine, fitted, strict=True):
-        if hum is not None:
-            values = values - hum.at(times.double(), torch.full_like(times, sensor, dtype=torch.long))
         axes.plot(to_numpy(times / time.size), to_numpy(values / value.size), ".", color="0.35", ms=2.5, label="data")
         draw_band(axes, own / time.size, estimate.mean / value.size, estimate.stddev / value.size)
         note = "" if report is None else f", {float(report.explained_variance[sensor]):.0%} explained"

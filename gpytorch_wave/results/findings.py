@@ -7,10 +7,12 @@ import torch
 from gpytorch.models import GP
 from torch import Tensor
 
+from ..data.file_units import NO_UNITS
 from ..data.sensor_data import SensorData
 from ..data.stream import Samples
 from ..models.exact import ExactWaveGP
 from ..models.posterior import WavePosterior
+from ..scene.background import Lines
 from ..scene.hypothesis import Hypothesis
 from ..scene.kinds import Source
 from .ambiguity import Rival
@@ -38,6 +40,7 @@ class Findings:
     response: tuple[Tensor, Tensor] | None = None
     focus: tuple[Tensor, Tensor] | None = None
     sensor_delays: Tensor | None = None
+    background: Lines | None = None
 
     def result(self, data: Samples, places: Tensor | None, dtype: torch.dtype) -> FitResult:
         """The result for `data` as it was given. `places` says where each of its sensors is in the recording."""
@@ -52,6 +55,7 @@ class Findings:
         if sensors is not None:
             names = sensors.names if places is None else [sensors.names[place] for place in places.tolist()]
             sensors = SensorReport(names, *(column[order].to(dtype) for column in sensors[1:]))
+        lines = self.background or hypothesis.calibration.background
         # A model that holds rows would hold a whole stream.
         model = None if isinstance(self.model, ExactWaveGP) and not isinstance(data, SensorData) else self.model
         return FitResult(
@@ -74,4 +78,6 @@ class Findings:
             response=self.response,
             focus=self.focus,
             sensor_delays=None if self.sensor_delays is None else self.sensor_delays[order].to(dtype),
+            _hum=None if lines is None else lines.frequencies,
+            _units=getattr(data, "units", NO_UNITS),
         )

@@ -10,6 +10,7 @@ from gpytorch.models import GP
 from torch import Tensor
 
 from .._checks import ArrayLike, as_float_tensor, require_finite
+from ..data.file_units import NO_UNITS, Units
 from ..data.stream import Samples
 from ..models.posterior import Estimate, WavePosterior, WaveSamples
 from ..models.streaming import StreamingWaveGP
@@ -67,6 +68,8 @@ class FitResult:
     response: tuple[Tensor, Tensor] | None = field(default=None, repr=False)
     focus: tuple[Tensor, Tensor] | None = field(default=None, repr=False)
     sensor_delays: Tensor | None = field(default=None, repr=False)
+    _hum: Tensor | None = field(default=None, repr=False)
+    _units: Units = field(default=NO_UNITS, repr=False)
 
     def initial_position(self, points: ArrayLike) -> Estimate:
         """The mean and standard deviation of u0 at rows of x, y, z."""

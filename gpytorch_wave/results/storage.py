@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._checks import as_device
 from .._storable import STORABLE
+from ..data.file_units import Unit, Units
 from ..data.writers import atomic_path
 from ..models import signal  # noqa: F401  (it registers its posterior)
 from ..models.posterior import WavePosterior, WaveSamples
@@ -27,9 +28,10 @@ from .sensor_report import SensorReport
 
 _FORMAT, _VERSION = "gpytorch_wave.fit", 2
 PLAIN_FIELDS = ("speed", "speed_stderr", "delay", "delay_stderr", "noise", "log_likelihood", "explained_variance")
-_OPTIONAL_FIELDS = ("notes", "rivals", "walls", "response", "focus", "sensor_delays")
+_OPTIONAL_FIELDS = ("notes", "rivals", "walls", "response", "focus", "sensor_delays", "_hum", "_units")
 _LARGEST = 8 * 2**30
 STORABLE.update(spline=SplineBasis, blobs=BlobBasis, map=FeatureMap, wave=WaveSamples, posterior=WavePosterior)
+STORABLE.update(unit=Unit, units=Units)
 
 
 def write(path: str | os.PathLike[str], result: Any) -> None:

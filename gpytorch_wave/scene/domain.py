@@ -57,7 +57,8 @@ class Domain:
         speeds, box, delay, gains = request.speeds, request.region, request.delay, request.gains
         corners = sample.corners if isinstance(sample, Traces) else sample.inputs.aminmax(dim=0)
         low, high = (corner.double().cpu().numpy() for corner in corners)
-        duration, rms = float(high[3] - low[3]), float(sample.values.norm()) / math.sqrt(sample.values.numel())
+        norms = [float(part.double().norm()) for part in sample.values.split(2**16, dim=-1)]  # float32 could overflow
+        duration, rms = float(high[3] - low[3]), math.hypot(*norms) / math.sqrt(sample.values.numel())
         if duration == 0:
             raise ValueError(f"all rows have the same time, {low[3]:g}: a fit needs traces")
         if rms == 0:

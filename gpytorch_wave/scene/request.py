@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -81,7 +81,7 @@ class Request:
             **rest,
         )
         request._check()
-        return request
+        return replace(request, seed=int(request.seed))  # torch refuses NumPy's integers
 
     @property
     def solver(self) -> str:

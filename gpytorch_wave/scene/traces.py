@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn import functional
 
@@ -187,7 +188,7 @@ def unit_rows(table: Tensor) -> Tensor:
 
 def smoothed(table: Tensor, width: float) -> Tensor:
     """Each row under a Gaussian window whose standard deviation is `width` steps."""
-    size = table.shape[-1] + math.ceil(4 * width)
+    size = next_fast_len(table.shape[-1] + math.ceil(4 * width), real=True)
     frequency = torch.fft.rfftfreq(size, dtype=table.dtype, device=table.device)
     response = torch.exp(-2 * (math.pi * width * frequency).square())
     return torch.fft.irfft(torch.fft.rfft(table, size) * response, size)[..., : table.shape[-1]]

@@ -42,6 +42,21 @@ def test_two_noises_are_placed_and_separated(two_noises):
         assert_holds(result.source_signal(index, scene.times), true, 0.08)
 
 
+@pytest.mark.parametrize(("sensors", "seed"), [(3, 0), (6, 1), (6, 2)])
+def test_long_traces_of_unrelated_noise_hold_no_source(sensors, seed):
+    scene = Scene(seed, sensors, samples=8000)
+    assert codes(scene.fit(scene.rng.standard_normal((sensors, 8000)), ["signal"])) == ["faint_source"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_taking_one_source_out_leaves_no_second(seed):
+    scene = Scene(seed, sensors=5, samples=8000)
+    scene.band = np.exp(-((scene.frequencies / 3000) ** 2))
+    traces = scene.record(scene.noise())
+    assert len(scene.fit(traces, "auto").sources) == 1
+    assert "faint_source" in codes(scene.fit(traces, ["signal"] * 2))
+
+
 def test_the_field_elsewhere_its_samples_and_its_model(two_noises):
     scene, spectra, _, result = two_noises
     elsewhere = np.array([[0.2, 2.8, 2.0]])
