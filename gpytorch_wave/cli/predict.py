@@ -32,13 +32,13 @@ def run(args: argparse.Namespace) -> None:
     quantities = (args.quantity or ("position,velocity" if args.time is None else "field")).split(",")
     if any(name not in _QUANTITIES for name in quantities):
         raise ValueError(f"--quantity takes {', '.join(_QUANTITIES)}; got {args.quantity!r}")
-    points, times = reading.read_points(args.points, args) if args.points else (None, None)
+    result, axes = load(args.file, args.device), None
+    points, times = reading.read_points(args.points, args, result._units) if args.points else (None, None)
     if times is not None and (args.time is not None or "field" not in quantities):
         print(f"warning: the times in {args.points} were not used; --quantity field alone uses them", file=sys.stderr)
         times = None
     if ("field" in quantities) != (args.time is not None or times is not None):
         raise ValueError("--quantity field and --time go together: u0 and v0 hold at the start of the wave")
-    result, axes = load(args.file, args.device), None
     if quantities != ["field"]:
         _require_initial_conditions(result)
     if points is None:

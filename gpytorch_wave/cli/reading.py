@@ -9,6 +9,7 @@ from pathlib import Path
 from torch import Tensor
 
 from ..data import SensorData, SensorStream, geometry, read
+from ..data.file_units import Units
 from ..data.request import Request
 from .reading_flags import OPTIONS, POINT_OPTIONS, flag
 
@@ -29,14 +30,21 @@ def read_data(args: argparse.Namespace) -> SensorData:
     return data.without_offsets() if args.remove_offsets else data
 
 
-def read_points(path: Path, args: argparse.Namespace) -> tuple[Tensor, Tensor | None]:
-    """Points and, if they have any, their times, read as the flags of `reading_flags.add_for_points` say."""
+def read_points(path: Path, args: argparse.Namespace, fitted: Units) -> tuple[Tensor, Tensor | None]:
+    """Points and, if they have any, their times, read as the flags of `reading_flags.add_for_points` say.
+
+    `fitted` are the units of the file that the fit was made from.
+    """
     request = Request(**{name: getattr(args, name) for name in POINT_OPTIONS})
     request.columns = args.columns and args.columns.split(",")
     try:
         found = geometry.read_points(path, request)
     except ValueError as error:
         raise ValueError(_with_flags(str(error))) from None
+    for name, unit in (("length", fitted.length), ("time", fitted.time))[: 1 if found[1] is None else 2]:
+        if unit.size != 1 and name not in request.units:
+            advice = f"The fitted file was in {unit.symbol}; if this one is too, give `{name}_unit` {unit.symbol}"
+            request.warnings.append(f"its {name}s have no unit, and were taken to be in {unit.si}. {advice}")
     for warning in request.warnings:
         print(f"warning: {path}: {_with_flags(warning)}", file=sys.stderr)
     return found

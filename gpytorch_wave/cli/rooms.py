@@ -77,7 +77,7 @@ def _write_responses(args: argparse.Namespace, result: FitResult, start: float, 
     rate = 1 / getattr(result.posterior, "step", math.nan) if args.sample_rate is None else args.sample_rate
     if not (1 <= rate < 2**31 and abs(rate / round(rate) - 1) < 1e-6):
         raise ValueError("give --sample-rate in whole hertz, for a fit whose times are in seconds")
-    points, rate = reading.read_points(args.points, args)[0].double(), round(rate)
+    points, rate = reading.read_points(args.points, args, result._units)[0].double(), round(rate)
     count = math.floor((stop - start) * rate + 0.01) + 1
     require_memory(150 * count * len(points), torch.device("cpu"), f"{len(points)} responses of {count:,} samples")
     times = start + torch.arange(count).double() / rate

@@ -49,7 +49,7 @@ def test_fit_prints_one_json_object(extra, capsys):
     assert gw.load("out/fit.npz").speed == found["speed"]
 
 
-def test_the_answer_comes_first_and_in_the_files_units():
+def test_the_answer_comes_first_and_in_the_files_units(capsys):
     data = record([BUMP])
     rows = torch.column_stack([40 * data.inputs, data.values]).numpy()
     np.savetxt("tank.csv", rows, delimiter=",", header="x (mm),y (mm),z (mm),t (us),p (kPa)")
@@ -61,10 +61,14 @@ def test_the_answer_comes_first_and_in_the_files_units():
     speeds = re.fullmatch(r"speed +(\S+) ± \S+ mm/µs = (\S+) ± \S+ m/s", speed).groups()
     assert list(map(float, speeds)) == pytest.approx([SPEED, 1000 * SPEED], rel=0.01)
     assert re.fullmatch(r"noise +0\.0[12]\d* kPa", rest[1])
-    assert not {"pandas"} & {line.split("|")[-1].strip() for line in lines}
+    assert not {"pandas", "scipy.signal"} & {line.split("|")[-1].strip() for line in lines}
     result, units = gw.load("tank-fit/fit.npz"), gw.read("tank.csv").units
     found = json.loads(summary.as_json(result, units))
     assert found["speed"] == result.speed and found["units"] == {"length": "m", "time": "s", "value": "Pa"}
+    np.savetxt("points.csv", [center], delimiter=",", fmt="%s")
+    for unit in ([], ["--length-unit", "mm"]):
+        assert main(["predict", "tank-fit/fit.npz", "--points", "points.csv", "--out", "u.csv", *unit]) == 0
+        assert ("give --length-unit mm" in capsys.readouterr().err) == (not unit)
 
 
 @pytest.mark.parametrize(
