@@ -115,11 +115,11 @@ def main():
     report("dense, one source, 2250 rows", f"{unit:.2f} s")
     curves = {"dense formula": {rows: isolated(dense, rows) for rows in (750, 1500, 2250, 4500)}}
     curves["in memory"] = {10**power: isolated(in_memory, 10**power) for power in range(3, 8)}
-    report("likelihood and gradient, 10^7 rows", f"{curves['in memory'][10**7][0] / unit:.2f} dense", "at most 1.5")
-    for name in ("ring", "mix"):
+    report("likelihood and gradient, 10^7 rows", f"{curves['in memory'][10**7][0] / unit:.2f} dense", "at most 0.2")
+    for name, target in (("ring", 5), ("mix", 10)):
         elapsed, memory, speed = isolated(blind_fit, name, 10**7)
         value = f"{elapsed / unit:.1f} dense, {memory:.2f} GiB"
-        report(f"blind fit of 10^7 rows, {name} (speed {speed:.5f})", value, "under 40 and 3 GiB")
+        report(f"blind fit of 10^7 rows, {name} (speed {speed:.5f})", value, f"at most {target}, and 1.5 GiB")
     report("sum of scaled kernels under BoTorch, 200000 rows", f"{isolated(sum_of_scaled, 200_000):.2f} GiB", "under 2")
     with tempfile.TemporaryDirectory(dir=args.disk) as name:
         paths = [Path(name, f"{seed}.npy").resolve() for seed in range(10)]

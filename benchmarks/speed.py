@@ -1,5 +1,7 @@
 """The fast path against the dense formula: python -m benchmarks.speed"""
 
+import statistics
+
 import gpytorch
 import torch
 
@@ -37,12 +39,19 @@ def mean_gap(name, data):
     return (fast - dense).abs().max().item()
 
 
+def speed_up(name, data, rounds=5):
+    """The median ratio. The two take turns, as the machine's speed drifts."""
+    fast = evaluation(name, data)
+    return statistics.median(
+        seconds(lambda: dense_evaluation(name, data), 1, warm_up=False) / seconds(fast, 300) for _ in range(rounds)
+    )
+
+
 def main():
     for name in ("ring", "mix"):
         data, dense = exact_data(name), dense_seconds(name)
         report(f"{name}: dense likelihood and gradient, 2250 rows", f"{dense:.2f} s")
-        fast = seconds(evaluation(name, data), repeats=50)
-        report("  fast path, 2250 rows", f"{dense / fast:.0f} times faster", "200 or more")
+        report("  fast path, 2250 rows", f"{speed_up(name, data):.0f} times faster", "800 or more")
         tenth, million = (seconds(evaluation(name, exact_data(name, 100, samples)), 5) for samples in (1000, 10000))
         report("  10^6 rows", f"{million / dense:.3f} dense", "under 0.333")
         report("  10^6 rows against 10^5", f"{million / tenth:.1f} times", "at most 13")

@@ -61,14 +61,15 @@ def _trace_starts(x: Tensor, precision: Tensor | None) -> Tensor | None:
     """Where each stretch of rows at one place and one time step begins, and then the number of rows."""
     if not starts_with_a_trace(x):
         return None
-    steps = x.diff(dim=0)
-    step = steps[:SHORTEST, 3].median()
+    steps = x[:, 3].diff()
+    step = steps[:SHORTEST].median()
     rounding = 4 * torch.finfo(x.dtype).eps * float(x[:: SHORTEST // 4, 3].abs().max() + SHORTEST * step.abs())
     if not step > 20 * rounding:
         return None
-    steps[:, 3] -= step
     # Any change of place counts, and a change of step beyond the rounding of the labels.
-    is_break = steps.abs_() @ x.new_tensor([*[1 / torch.finfo(x.dtype).eps ** 2] * 3, 1]) > rounding
+    changes = (x[1:] != x[:-1]).contiguous()
+    changes[:, 3] = steps.sub_(step).abs_() > rounding
+    is_break = changes.view(torch.int32)[:, 0] != 0  # a row's four flags as one number: far quicker than `any`
     if precision is not None:
         is_break |= precision[1:, 0] != precision[:-1, 0]
     breaks = is_break.nonzero()[:, 0] + 1
