@@ -9,7 +9,7 @@ from pathlib import Path
 from torch import Tensor
 
 from ..data import SensorData, SensorStream, geometry, read
-from ..data.file_units import Units
+from ..data.file_units import NO_UNITS, Units
 from ..data.request import Request
 from .reading_flags import OPTIONS, POINT_OPTIONS, flag
 
@@ -30,7 +30,7 @@ def read_data(args: argparse.Namespace) -> SensorData:
     return data.without_offsets() if args.remove_offsets else data
 
 
-def read_points(path: Path, args: argparse.Namespace, fitted: Units) -> tuple[Tensor, Tensor | None]:
+def read_points(path: Path, args: argparse.Namespace, fitted: Units = NO_UNITS) -> tuple[Tensor, Tensor | None]:
     """Points and, if they have any, their times, read as the flags of `reading_flags.add_for_points` say.
 
     `fitted` are the units of the file that the fit was made from.
