@@ -53,3 +53,14 @@ def test_figures_are_drawn_in_the_files_units():
     np.testing.assert_allclose(scaled.axes[0].get_xlim(), 1000 * np.array(bare.axes[0].get_xlim()))
     np.testing.assert_allclose(scaled.axes[2].images[0].get_array(), bare.axes[2].images[0].get_array())
     assert scaled.axes[2].get_title() == "v₀ (mPa/ms), mean" and scaled.axes[2].get_xlabel() == "x (mm)"
+
+
+def test_traces_are_shown_without_the_hum_that_a_saved_fit_remembers(tmp_path):
+    clean = record([BUMP])
+    data = gw.SensorData(
+        clean.inputs, clean.values + 0.3 + 0.2 * torch.sin(90 * clean.inputs[:, 3] + clean.sensor_index)
+    )
+    gw.fit(data, ["position"]).save(tmp_path / "fit.npz")
+    result = replace(gw.load(tmp_path / "fit.npz"), notes=[])
+    dots, mean = plotting.plot_traces(result, data, count=1).axes[0].lines
+    assert np.sqrt(np.square(dots.get_ydata() - np.interp(dots.get_xdata(), *mean.get_data())).mean()) < 0.04

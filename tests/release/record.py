@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 import gpytorch_wave as gw
-from tests.release import interface, programs
+from tests.release import interface, programs, programs_0_2
 
 
 def record(folder):
@@ -40,5 +40,26 @@ def record(folder):
         (folder / f"{name}.json").write_text(json.dumps(content) + "\n")
 
 
+def record_0_2(folder):
+    expected = {"fits": {}}
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, (result, data) in programs_0_2.fits(Path(scratch)).items():
+            result.save(folder / f"fit_{name}.npz")
+            inputs = data.inputs[data.values.abs().topk(12).indices].double()
+            expected["fits"][name] = programs_0_2.answers(result, inputs) | {"inputs": inputs.tolist()}
+    data = programs_0_2.with_hum()
+    np.savez(folder / "rows_with_hum.npz", inputs=data.inputs, values=data.values)
+    result = programs_0_2.fit_with_checkpoint(data, folder / "checkpoint_fit.pt")
+    expected["resumed"] = {"speed": result.speed, "noise": result.noise}
+    parts, inputs = programs_0_2.wrapped_kernels(), data.inputs[15:100:12]
+    torch.manual_seed(0)
+    for parameter in parts.parameters():
+        parameter.data += 0.05 * torch.randn_like(parameter)
+    torch.save(parts.state_dict(), folder / "state_kernels.pt")
+    expected["kernels"] = programs_0_2.covariances(parts, inputs) | {"inputs": inputs.tolist()}
+    (folder / "expected_0_2.json").write_text(json.dumps(expected) + "\n")
+
+
 if __name__ == "__main__":
     record(Path(sys.argv[1]))
+    record_0_2(Path(sys.argv[1]))
