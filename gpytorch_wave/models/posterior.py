@@ -131,8 +131,15 @@ class WavePosterior:
 
     def _moved(self, shift: Tensor, covariance_root: Tensor) -> "WavePosterior":
         """With this covariance, and the mean and its alternatives shifted together."""
-        alternatives = [replace(one, weights=one.weights + shift) for one in self.alternatives]
+        alternatives = [self._shifted(one, shift) for one in self.alternatives]
         return replace(self, mean=self.mean + shift, covariance_root=covariance_root, alternatives=alternatives)
+
+    def _shifted(self, alternative: WaveSamples, shift: Tensor) -> WaveSamples:
+        """One under another prior may have other weights. It gets the mean's features too, to carry the shift."""
+        own, count = alternative.weights, len(shift)
+        if len(own) != count and len(alternative.maps) == len(self.maps):
+            return replace(alternative, maps=[*alternative.maps, *self.maps], weights=torch.cat([own, shift]))
+        return replace(alternative, weights=torch.cat([own[:-count], own[-count:] + shift]))
 
     def _variance(self, points: Tensor, quantity: Quantity) -> Tensor:
         """At fixed hyperparameters."""

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -78,3 +79,17 @@ def test_update_equals_a_model_of_all_rows():
     updated, test = result.update(more), torch.nn.functional.pad(ball(BUMP, 50), (0, 1))
     torch.testing.assert_close(updated.predict(test).mean, whole.eval()(test).mean, rtol=0, atol=1e-5)
     torch.testing.assert_close(updated.model(test).variance, whole(test).variance, rtol=1e-3, atol=1e-12)
+
+
+def test_updates_keep_the_spread_of_a_prior_with_another_number_of_weights(tmp_path):
+    data, result = fitted_bump()
+    posterior, points = result.posterior, result.sources[0].center + 0.03 * torch.arange(5.0)[:, None]
+    maps = result._hypothesis.with_component(0, cells=2 * posterior.maps[0].basis.cells).maps(torch.device("cpu"))
+    other = gw.models.WaveSamples(maps, torch.ones(maps[0].rank, 1).double())
+    gap = other.initial_position(points)[0] - result.initial_position(points).mean
+    result = replace(result, posterior=replace(posterior, alternatives=[other]))
+    for _ in range(2):
+        result.update(gw.SensorData(data.inputs, 1.5 * data.values)).save(tmp_path / "fit.npz")
+        result = gw.load(tmp_path / "fit.npz")
+        alone = replace(result.posterior, alternatives=[]).initial_position(points).stddev
+        torch.testing.assert_close(result.initial_position(points).stddev, (alone**2 + gap**2 / 2).sqrt())
