@@ -10,7 +10,7 @@ from ..data.stream import load_rows
 from ..scene.background import lines_in_rows
 from ..scene.recording import Recording
 from ..scene.traces import SHORTEST_TRACE, TraceGrid, canonical_order, spread_out
-from .spikes import find_spikes
+from .spikes import find_spikes, without_runs
 
 SEARCH_SENSORS = 48
 _SEARCH_ROWS = 8000
@@ -34,7 +34,8 @@ def search_sample(recording: Recording, rng: np.random.Generator, despike: bool)
     if len(sample) < SHORTEST_TRACE * len(sample.positions):
         return sample
     is_spike, median = find_spikes(sample, eager=despike)
-    return _averaged(SensorData(sample.inputs, torch.where(is_spike, median, sample.values)))
+    sample = SensorData(sample.inputs, torch.where(is_spike, median, sample.values))
+    return _averaged(without_runs(sample) if despike else sample)
 
 
 def _few_sensors(recording: Recording, rng: np.random.Generator) -> SensorData:

@@ -9,6 +9,7 @@ from gpytorch_wave.fitting import radial, sources, variational
 from gpytorch_wave.scene.recording import Recording
 from gpytorch_wave.scene.sensor_index import SensorIndex
 from gpytorch_wave.scene.sensor_sums import SensorSums
+from gpytorch_wave.search.sample import search_sample
 from tests.scenes import BUMP, SPEED, fitted_bump, miss, record
 from tests.sounds import codes, notes, with_faults
 
@@ -96,3 +97,12 @@ def test_long_traces_give_the_sums_and_the_fit_of_their_rows():
     torch.testing.assert_close(fast.lagged, plain.lagged, rtol=0, atol=0.01 * float(plain.misfit.mean()))
     result = gw.fit(data, ["position"])
     assert not result.warnings and miss(result.sources[0], BUMP) < 4 * result.sources[0].center_stderr.norm() < 0.015
+
+
+def test_runs_of_spikes_do_not_reach_the_search_of_a_robust_fit():
+    clean = record([BUMP], 10, samples=2000, noise=0.02)
+    values = clean.values.clone().view(10, 2000)
+    values[2, 700:703], values[5, 1400:1404], values[9, -2:] = 300.0, -200.0, 250.0
+    recording = Recording(gw.SensorData(clean.inputs, values.flatten()), torch.device("cpu"))
+    sample = search_sample(recording, np.random.default_rng(0), despike=True)
+    assert len(sample) < len(clean) and sample.values.abs().max() < 1.05 * clean.values.abs().max()
