@@ -198,7 +198,9 @@ def _accumulate(
         x, precision, weighted, *totals = kept.get(rows.start) or summands(rows, *tensors)
         if sparse:
             diagonal = None if precision is None else precision.squeeze(-1)
-            return *spline_gram(x, diagonal, weighted, tensors[cut], splines), *totals
+            # Of several chunks, each is evaluated in grad mode only by the backward pass, which ignores the values.
+            blank = len(chunks) > 1 and torch.is_grad_enabled()
+            return *spline_gram(x, diagonal, weighted, tensors[cut], splines, blank), *totals
         features = dense_features(unflatten(bases, tensors[cut:]), x)
         return features.mT @ (features if precision is None else features * precision), features.mT @ weighted, *totals
 

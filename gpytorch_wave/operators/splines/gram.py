@@ -18,7 +18,12 @@ from .basis import SplineBasis, cubics, locate
 
 
 def spline_gram(
-    x: Tensor, precision: Tensor | None, weighted: Tensor, geometry: Tensor, bases: Sequence[SplineBasis]
+    x: Tensor,
+    precision: Tensor | None,
+    weighted: Tensor,
+    geometry: Tensor,
+    bases: Sequence[SplineBasis],
+    blank: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """Return BᵀPB and Bᵀz. An odd or even F is read at abs(s), so B lacks each basis's `unread` columns.
 
@@ -28,9 +33,10 @@ def spline_gram(
         weighted: z, (n, k).
         geometry: The sources' geometries, stacked: (sources, 1, 6).
         bases: Each source's basis. They are all causal, or none is.
+        blank: Whether to return zeros that have the sums' derivatives, for a pass that needs only those.
     """
     layout = _layout(tuple((basis.cells, basis.parity) for basis in bases), x.device)
-    return _Sums.apply(*locate(x, geometry, layout.cells, bases[0].causal), precision, weighted, layout)
+    return _Sums.apply(*locate(x, geometry, layout.cells, bases[0].causal), precision, weighted, layout, blank)
 
 
 @dataclass(frozen=True)
@@ -129,11 +135,19 @@ class _Sums(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, position: Tensor, weight: Tensor, precision: Tensor | None, weighted: Tensor, layout: _Layout
+        ctx: Any,
+        position: Tensor,
+        weight: Tensor,
+        precision: Tensor | None,
+        weighted: Tensor,
+        layout: _Layout,
+        blank: bool,
     ) -> tuple[Tensor, Tensor]:
         ctx.save_for_backward(position, weight, precision, weighted)
         ctx.layout, ctx.terms = layout, (terms := _Terms.of(position, weight, layout))
         size, u, w, pieces = layout.size, terms.u, terms.weight, cubics(position.device)
+        if blank:
+            return u.new_zeros(size, size), u.new_zeros(size, weighted.shape[1])
         heavy = w if precision is None else w * precision.take(terms.row)
 
         def moments(weight: Tensor, count: int) -> Tensor:
@@ -160,7 +174,7 @@ class _Sums(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, to_gram: Tensor, to_projection: Tensor) -> tuple[Tensor | None, ...]:
         position, weight, precision, weighted = ctx.saved_tensors
-        layout, (*_, needs_precision, needs_weighted, _) = ctx.layout, ctx.needs_input_grad
+        layout, (needs_precision, needs_weighted) = ctx.layout, ctx.needs_input_grad[2:4]
         # For higher derivatives, the terms must be functions of the inputs again.
         terms = _Terms.of(position, weight, layout) if torch.is_grad_enabled() else ctx.terms
         u, w, row, pieces = terms.u, terms.weight, terms.row, cubics(position.device)
@@ -194,7 +208,7 @@ class _Sums(torch.autograd.Function):
         if by_precision is not None:
             by_precision = u.new_zeros(len(weighted)).scatter_add(0, row, by_precision)
         spread = (u.new_zeros(position.numel()).scatter(0, terms.place, one) for one in (by_position, by_weight))
-        return *(one.view_as(position) for one in spread), by_precision, by_weighted, None
+        return *(one.view_as(position) for one in spread), by_precision, by_weighted, None, None
 
 
 def _splines(u: Tensor, weight: Tensor) -> Tensor:
