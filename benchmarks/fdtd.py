@@ -1,7 +1,7 @@
 """Time the simulator against Devito and Deepwave, interleaved in one run.
 
     pip install -e ".[benchmarks]"
-    OMP_NUM_THREADS=2 python benchmarks/fdtd.py
+    OMP_NUM_THREADS=2 python -m benchmarks.fdtd
 
 All contenders step the paper's ring case in float32 on the same nodes, and read 30 sensors.
 """

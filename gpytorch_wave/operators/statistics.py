@@ -16,6 +16,7 @@ from .splines.gram import spline_gram
 from .splines.trace_runs import FEWEST_ROWS, condensed, starts_with_a_trace
 
 _MOST_KEPT = 2**21  # condensed rows
+_LONG_STREAM = 2**24  # rows, of which so few could be kept that the memory is better saved
 
 Rows = tuple[Tensor, Tensor, Tensor | None]
 """Inputs (..., n, 4), targets (..., n, k) and precisions (..., n, 1); None stands for precision one."""
@@ -175,7 +176,7 @@ def _accumulate(
     splines = [basis for basis in bases if isinstance(basis, SplineBasis)]
 
     kept: dict[int, tuple[Tensor, ...]] = {}  # condensed chunks, which spare the backward pass the rows
-    room = 0 if any(tensor.requires_grad for tensor in rowwise) else _MOST_KEPT
+    room = 0 if chunks[-1].stop > _LONG_STREAM or any(tensor.requires_grad for tensor in rowwise) else _MOST_KEPT
 
     def summands(rows: slice, *tensors: Tensor) -> tuple[Any, ...]:
         """Inputs, precisions and weighted targets that give the chunk's sums; then its energy and log precision."""
