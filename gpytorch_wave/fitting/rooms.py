@@ -56,7 +56,7 @@ def solve(recording: Recording, request: Request, bar: tqdm) -> Findings:
     extent = torch.stack(data.inputs.aminmax(dim=0))
     posterior = RoomPosterior(findings.posterior, None, findings.walls, slack, extent, time_grid(data)[1])
     findings = replace(findings, posterior=posterior, model=None)  # type: ignore[arg-type]
-    return findings if obstacle is not None else _with_the_rest(findings, data, has_field, request, bar)
+    return findings if obstacle is not None else _with_the_rest(findings, recording, has_field, request, bar)
 
 
 def _between_walls(recording: Recording, kinds: list[str], request: Request, bar: tqdm) -> Findings:
@@ -72,7 +72,7 @@ def _between_walls(recording: Recording, kinds: list[str], request: Request, bar
     posterior, hypothesis = found.posterior(order), room.hypothesis
     mean = WaveSamples(posterior.maps, posterior.mean, posterior.delay)
     field = mean(data.inputs)[0]
-    gains = enclosure.gains(*_sensor_sums(data, field * data.values, field**2))
+    gains = enclosure.gains(*recording.sensor_sums(torch.stack([field * data.values, field**2], 1)).T)
     hypothesis = replace(hypothesis, calibration=Calibration(gains))
     agreement, notes = compare(recording, hypothesis, mean, field), found.notes()
     if order is not None:
@@ -117,8 +117,9 @@ def _without_sources(data: SensorData, request: Request, bar: tqdm) -> Findings:
     return Findings(hypothesis, [], speed * error, 0.0, -math.inf, posterior, agreement, doubts)
 
 
-def _with_the_rest(findings: Findings, data: SensorData, has_field: bool, request: Request, bar: tqdm) -> Findings:
+def _with_the_rest(findings: Findings, recording: Recording, has_field: bool, request: Request, bar: tqdm) -> Findings:
     """With a field for what the sources leave. If none was asked for it is diffuse, and kept only if it is needed."""
+    data = recording.table
     report, posterior, hypothesis = findings.agreement.report, findings.posterior, findings.hypothesis
     assert report is not None and isinstance(posterior, RoomPosterior)
     if not request.gains:  # those that the direct sound suggests may be the source's directivity
@@ -131,7 +132,7 @@ def _with_the_rest(findings: Findings, data: SensorData, has_field: bool, reques
         return findings
     field = learned.field
     error = (left - field.moments(data.inputs)[0]) * gains
-    misfit, power = _sensor_sums(data, error**2, data.values**2)
+    misfit, power = recording.sensor_sums(torch.stack([error, data.values], 1).square()).T
     noise = field.noise * field.units.scale
     notes = [note for note in findings.notes if note != DIRECT_ONLY]
     report = report._replace(explained_variance=(1 - misfit / power).where(power > 0, 0), noise=0 * power + noise)
@@ -146,12 +147,6 @@ def _with_the_rest(findings: Findings, data: SensorData, has_field: bool, reques
         doubts=findings.doubts + misfitting(data.names, learned.misfits) * (not findings.sources),
         notes=notes + _field_notes(learned, has_field, len(data.positions)),
     )
-
-
-def _sensor_sums(data: SensorData, *columns: Tensor) -> Tensor:
-    """Each column summed over each sensor's rows, (columns, q)."""
-    sums = data.values.new_zeros(len(data.positions), len(columns))
-    return sums.index_add_(0, data.sensor_index, torch.stack(columns, 1)).T
 
 
 def _mean(posterior: RoomPosterior, inputs: Tensor) -> Tensor:

@@ -84,7 +84,7 @@ class _VolumeKernel(FeatureKernel, WaveKernel):
 
 
 def _lattice(corners: ArrayLike, spacing: float, dimensions: int) -> tuple[Tensor, Tensor]:
-    box = as_box(corners, "region", allow_flat=True).double()
+    box = as_box(corners, "region", allow_flat=True)
     region = torch.cat([box[:, :dimensions], box[:1, dimensions:].expand(2, -1)], dim=1)
     if not 0 < spacing < math.inf:
         raise ValueError(f"spacing must be positive and finite; got {spacing}")

@@ -15,7 +15,7 @@ from ..scene.information import Information, field_jacobian
 from ..scene.kinds import Component
 from ..scene.recording import Recording
 from ..scene.residuals import autocorrelation, whitened_residual
-from ..scene.traces import TraceGrid, spread_out
+from ..scene.traces import TraceGrid, sensor_peaks, spread_out
 
 _REGIONS = 8
 _PLAUSIBLE = 6.0  # log likelihood below the best
@@ -95,9 +95,8 @@ def inflation(recording: Recording, hypothesis: Hypothesis, info: Information, f
 def _has_edges(recording: Recording, hypothesis: Hypothesis) -> bool:
     """Whether a typical fitted trace jumps by most of its peak from one sample to the next."""
     field, index = recording.field(hypothesis), recording.table.sensor_index
-    sizes = torch.stack([(field - field.roll(1)) * (index == index.roll(1)), field], dim=1).abs()
-    largest = sizes.new_zeros(len(recording.table.positions), 2)
-    jump, peak = largest.scatter_reduce(0, index[:, None].expand(-1, 2), sizes, "amax").T
+    jump = sensor_peaks(recording.table, (field - field.roll(1)) * (index == index.roll(1)))
+    peak = sensor_peaks(recording.table, field)
     return bool((jump / peak).nanmedian() > 0.75)
 
 

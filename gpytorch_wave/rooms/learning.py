@@ -153,7 +153,7 @@ class Learned:
 
 def learn_field(traces: Responses, seed: int, is_asked: bool, report: Callable[[str], None]) -> Learned | None:
     """A field that was not asked for is diffuse, and None if the traces are only white noise."""
-    whole, generator = Array.of(traces), torch.Generator().manual_seed(int(seed))
+    whole, generator = Array.of(traces), torch.Generator().manual_seed(seed)
     if not is_asked and whole.is_white:
         return None
     noise, count, packets = noise_floor(traces), len(traces.sensors), Packets.none(traces.sensors)

@@ -27,7 +27,7 @@ def estimate_speed(traces: Responses, bounds: tuple[float, float], seed: int) ->
     start = max(int((energy < 0.02 * energy[-1]).sum()) - 64, 0)
     early = slice(start, start + max(_SAMPLES, 3 * int(traces.at_speed(speed).radius)))
     traces = replace(traces, values=traces.values[:, early], heard=traces.heard[:, early])
-    generator, array = torch.Generator().manual_seed(int(seed)), Array.of(traces.at_speed(speed))
+    generator, array = torch.Generator().manual_seed(seed), Array.of(traces.at_speed(speed))
     diffuse, comb, prior = array.enveloped(), array.comb, math.log(speed)
     gains = (diffuse.coherent + diffuse.incoherent).reciprocal()[:, None]
     white = diffuse.modes.filtered(array.traces.values / diffuse.envelope, gains)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .hypothesis import Hypothesis
 from .recording import Recording
+from .traces import sensor_peaks
 
 
 def whitened_residual(recording: Recording, hypothesis: Hypothesis) -> tuple[Tensor, Tensor]:
@@ -43,7 +44,7 @@ def is_background(recording: Recording, hypothesis: Hypothesis) -> bool:
     """Whether the residual is as strong before each first arrival as from there on, and so is not waves."""
     index, field = recording.table.sensor_index, recording.field(hypothesis).abs()
     times, squares = recording.table.inputs[:, 3], whitened_residual(recording, hypothesis)[0].square()
-    peaks = field.new_zeros(len(recording.table.positions)).scatter_reduce(0, index, field, "amax")
+    peaks = sensor_peaks(recording.table, field)
     loud_times = times.where(field > 0.02 * peaks[index], torch.inf)
     first = torch.full_like(peaks, torch.inf).scatter_reduce(0, index, loud_times, "amin")
     is_early = times < first[index]

@@ -182,6 +182,11 @@ def shortest_periods(table: Tensor, *shares: float) -> list[float]:
     return [table.shape[1] / (1 + int((excess < share * excess[-1]).sum())) if excess[-1] else 2.0 for share in shares]
 
 
+def sensor_peaks(data: SensorData, values: Tensor) -> Tensor:
+    """The largest size of `values` (n,) among each sensor's rows."""
+    return values.new_zeros(len(data.positions)).scatter_reduce(0, data.sensor_index, values.abs(), "amax")
+
+
 def unit_rows(table: Tensor) -> Tensor:
     return table / table.norm(dim=1, keepdim=True).clamp_min(1e-300)
 

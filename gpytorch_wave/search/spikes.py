@@ -10,6 +10,7 @@ from ..data.sensor_data import SensorData
 from ..operators.features import paired_products
 from ..scene.hypothesis import Hypothesis
 from ..scene.recording import Recording
+from ..scene.traces import sensor_peaks
 
 _LONGEST_RUN = 5
 
@@ -32,7 +33,7 @@ def find_spikes(data: SensorData, eager: bool) -> tuple[Tensor, Tensor]:
     floor = torch.maximum(roughness, torch.where(is_inside, 0, 1) * values.abs().median())
     is_wild = gaps[:, 2] > 10 * torch.maximum(torch.maximum(before, after), floor)
     # Only what stands above a typical trace's own peak can mislead the search.
-    peaks = _peaks(data, torch.where(is_wild, median, values))
+    peaks = sensor_peaks(data, torch.where(is_wild, median, values))
     # If most traces have one, and nothing else above their noise, then those samples are the wave.
     is_wave = (peaks.median() < 6 * roughness) & (2 * len(index[is_wild].unique()) > len(peaks))
     return is_wild & (gaps[:, 2] > 2 * peaks.median()) & ~is_wave, median
@@ -41,16 +42,12 @@ def find_spikes(data: SensorData, eager: bool) -> tuple[Tensor, Tensor]:
 def without_runs(data: SensorData) -> SensorData:
     """Among many spikes some are neighbours, and shield one another. Replace those that dwarf a typical trace."""
     median = _windows(data.values, _LONGEST_RUN).median(dim=1).values
-    is_wild = (data.values - median).abs() > 3 * _peaks(data, data.values).median()
+    is_wild = (data.values - median).abs() > 3 * sensor_peaks(data, data.values).median()
     return SensorData(data.inputs, torch.where(is_wild, median, data.values))
 
 
 def _windows(values: Tensor, reach: int) -> Tensor:
     return functional.pad(values[None], (reach, reach), mode="reflect")[0].unfold(0, 2 * reach + 1, 1)
-
-
-def _peaks(data: SensorData, values: Tensor) -> Tensor:
-    return values.new_zeros(len(data.positions)).scatter_reduce(0, data.sensor_index, values.abs(), "amax")
 
 
 def with_suspects(recording: Recording, hypothesis: Hypothesis) -> Hypothesis:
