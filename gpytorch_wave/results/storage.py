@@ -2,8 +2,6 @@
 
 import json
 import os
-import zipfile
-import zlib
 from dataclasses import fields
 from functools import cache
 from typing import Any
@@ -15,6 +13,7 @@ from torch import Tensor
 from .._checks import as_device
 from .._storable import STORABLE
 from ..data.file_units import Unit, Units
+from ..data.parsing.npz import Member
 from ..data.writers import atomic_path
 from ..models import signal  # noqa: F401  (it registers its posterior)
 from ..models.posterior import WavePosterior, WaveSamples
@@ -43,7 +42,7 @@ def write(path: str | os.PathLike[str], result: Any) -> None:
         if isinstance(value, Tensor):
             name = names.setdefault(id(value), f"array{len(names)}")
             arrays[name] = value.detach().cpu().numpy()
-            return {"$array": name}
+            return {"$array": name, "shape": list(value.shape)}
         if type(value) in types:
             own = {field.name: getattr(value, field.name) for field in fields(value) if field.init}
             return {"$type": types[type(value)], **encode(own)}
@@ -78,6 +77,8 @@ def read(path: str | os.PathLike[str], device: str | None) -> dict[str, Any]:
                 assert archive.zip is not None
                 if sum(member.file_size for member in archive.zip.infolist()) > _LARGEST:
                     raise ValueError("it unpacks to more than 8 GiB")
+                for info in archive.zip.infolist():
+                    Member(archive.zip, info)  # refuses a shape that the bytes do not fill, before memory is taken
                 text = archive["header"].tobytes()
                 header = json.loads(text)
                 if header["format"] != _FORMAT:
@@ -87,30 +88,53 @@ def read(path: str | os.PathLike[str], device: str | None) -> dict[str, Any]:
 
                 def decode(item: dict[str, Any]) -> Any:
                     if "$array" in item:
-                        return member(item["$array"])
+                        array = member(item["$array"])
+                        if list(array.shape) != item.get("shape", list(array.shape)):
+                            raise ValueError(f"{item['$array']} has shape {list(array.shape)}, not {item['shape']}")
+                        return array
                     if "$type" in item:
-                        return STORABLE[item.pop("$type")](**item)
+                        return _consistent(STORABLE[item.pop("$type")](**item))
                     return tuple(item["$tuple"]) if "$tuple" in item else item
 
                 if header["version"] <= _VERSION:
                     header = json.loads(text, object_hook=decode)
                     return _fields(_from_version_1(header) if header["version"] == 1 else header)
-        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-            raise ValueError(f"{path} is not a saved fit, or is damaged: {error}") from None
+        except (MemoryError, torch.OutOfMemoryError):
+            raise
+        except Exception as error:  # Damage can upset zipfile, NumPy or a stored class in any way.
+            cause = " ".join(str(error).split())
+            raise ValueError(f"{path} is not a saved fit, or is damaged: {cause}") from None
     raise ValueError(f"{path} has format version {header['version']}, newer than {_VERSION}: upgrade gpytorch_wave")
+
+
+def _consistent(stored: Any) -> Any:
+    """A stored object whose arrays fit each other. The releases' files record no shapes to compare with."""
+    if isinstance(stored, FeatureMap):
+        if stored.geometry.dim() < 2 or stored.root.dim() < 2:
+            raise ValueError("a source's geometry or root is no matrix")
+        shapes = stored.root.shape[-2], stored.geometry.shape[-2:]
+        if type(stored.basis) is SplineBasis and shapes != (2 * stored.basis.cells + 3, (1, 6)):
+            raise ValueError("a source's arrays do not fit its spline")
+    elif isinstance(stored, WaveSamples | WavePosterior) and stored.maps:
+        rank = sum(one.rank for one in stored.maps)
+        matrices = [stored.weights] if isinstance(stored, WaveSamples) else [stored.mean, stored.covariance_root]
+        if any(matrix.dim() != 2 or len(matrix) != rank for matrix in matrices):
+            raise ValueError(f"the weights do not fit the {rank} features")
+    return stored
 
 
 def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
     def wave(stored: dict[str, Any]) -> WaveSamples:
         bases = [STORABLE[one["basis"]](**one["options"]) for one in stored["maps"]]
         maps = [
-            FeatureMap(basis, one["geometry"], one["root"]) for basis, one in zip(bases, stored["maps"], strict=True)
+            _consistent(FeatureMap(basis, one["geometry"], one["root"]))
+            for basis, one in zip(bases, stored["maps"], strict=True)
         ]
-        return WaveSamples(maps, stored["weights"], stored["delay"])
+        return _consistent(WaveSamples(maps, stored["weights"], stored["delay"]))
 
     mean, alternatives = wave(header["mean"]), [wave(stored) for stored in header["alternatives"]]
     posterior = WavePosterior(mean.maps, mean.weights, header["covariance_root"], mean.delay, alternatives)
-    return header | {"posterior": posterior, "warning_codes": codes(header["warnings"])}
+    return header | {"posterior": _consistent(posterior), "warning_codes": codes(header["warnings"])}
 
 
 def _fields(header: dict[str, Any]) -> dict[str, Any]:
