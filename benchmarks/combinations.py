@@ -5,6 +5,7 @@ the response, the dimensions and, in half of the draws, the speed.
 """
 
 import argparse
+import signal
 import time
 from dataclasses import dataclass, field
 
@@ -44,12 +45,16 @@ def scores_of(source, centers):
     return scores[np.abs(scores).max(1).argmin()]
 
 
+def _give_up(*_):
+    raise TimeoutError("gave up")
+
+
 def judge(drawn, is_named):
     arguments = {"sources": list(drawn.kinds), **drawn.hints} if is_named else {}
     start = time.process_time()
     try:
         result = gw.fit(drawn.data, **drawn.facts, **arguments, progress=False)
-    except ValueError as error:
+    except (ValueError, TimeoutError) as error:
         return Outcome(lost=len(drawn.kinds), refusal=str(error))
     seconds = time.process_time() - start
     is_wrong = all(
@@ -82,7 +87,7 @@ def summarize(call, outcomes):
     count = len(outcomes)
     wrong = [one for one in outcomes if one.is_wrong]
     scores = np.abs([score for one in outcomes for score in one.scores])
-    report(f"{call}: refused", f"{sum(bool(one.refusal) for one in outcomes)} of {count}")
+    report(f"{call}: refused, or given up", f"{sum(bool(one.refusal) for one in outcomes)} of {count}")
     report(f"{call}: over four standard errors off, with no rival", f"{len(wrong)} of {count}", "under 1%")
     report(f"{call}:   and with no warning of any sort", f"{sum(not one.codes for one in wrong)} of {count}")
     report(f"{call}: a source is lost, or the fit refused", f"{sum(bool(one.lost) for one in outcomes)} of {count}")
@@ -95,11 +100,14 @@ def main():
     parser.add_argument("--draws", type=int, default=300)
     parser.add_argument("--first-seed", type=int, default=10_000)
     parser.add_argument("--calls", nargs="+", default=["named", "default"], choices=["named", "default"])
+    parser.add_argument("--patience", type=float, default=90, help="the CPU seconds after which a fit is given up")
     args = parser.parse_args()
+    signal.signal(signal.SIGPROF, _give_up)
     outcomes = {call: [] for call in args.calls}
     for seed in range(args.first_seed, args.first_seed + args.draws):
         drawn = draw(seed)
         for call, own in outcomes.items():
+            signal.setitimer(signal.ITIMER_PROF, args.patience)
             own.append(judge(drawn, is_named=call == "named"))
             print(describe(seed, drawn, call, own[-1]), flush=True)
     for call, own in outcomes.items():
