@@ -10,13 +10,16 @@ import torch
 import gpytorch_wave as gw
 from benchmarks.common import report
 from benchmarks.problems import random_problem
+from gpytorch_wave.proposals.sample import ordered
+from gpytorch_wave.refinement.refine import choose_priors, converge
+from gpytorch_wave.scene.background import Background
 from gpytorch_wave.scene.domain import Domain
-from gpytorch_wave.scene.hypothesis import Hypothesis
-from gpytorch_wave.scene.kinds.component import component_type
+from gpytorch_wave.scene.media import Uniform
 from gpytorch_wave.scene.recording import Recording
 from gpytorch_wave.scene.request import Request
-from gpytorch_wave.search.refine import choose_priors, converge
-from gpytorch_wave.search.sample import ordered
+from gpytorch_wave.scene.scene import Scene
+from gpytorch_wave.scene.sensors import Sensors
+from gpytorch_wave.scene.sources.component import component_type
 from gpytorch_wave.simulation import bump
 
 KINDS = ["position", "velocity"]
@@ -30,7 +33,8 @@ def shortfall(problem, result):
         component_type(s.kind)(tuple(map(float, s.center)), 1.1 * s.radius, s.radius / 3, domain.rms * domain.size)
         for s in problem.sources
     )
-    start, _ = choose_priors(recording, Hypothesis(parts, problem.speed, 0.0, problem.noise), domain)
+    truth = Scene(parts, Uniform(problem.speed), Sensors(), Background(problem.noise))
+    start, _ = choose_priors(recording, truth, domain)
     return converge(recording, start, domain, "auto").score - result.log_likelihood
 
 

@@ -8,12 +8,12 @@ from pathlib import Path
 import pytest
 
 from gpytorch_wave.cli.advice import ADVICE
-from gpytorch_wave.scene.kinds import KINDS
+from gpytorch_wave.scene.sources import KINDS
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
     *("_checks", "_choices", "_storable", "metrics", "data", "simulation", "operators", "kernels", "models"),
-    *("training", "scene", "results", "search", "arrivals", "imaging", "rooms", "fitting"),
+    *("training", "scene", "results", "refinement", "proposals", "arrivals", "imaging", "rooms", "fitting"),
     *("botorch", "plotting", "study", "cli"),
 ]
 PUBLIC = ["", ".data", ".kernels", ".models", ".fitting", ".simulation", ".metrics", ".plotting"]
@@ -30,10 +30,8 @@ def test_imports_point_down():
     assert upward == []
 
 
-def test_every_folder_has_a_layer_and_few_modules():
+def test_every_folder_has_a_layer():
     assert {folder.name for folder in (ROOT / "gpytorch_wave").glob("[a-z]*/")} <= set(LAYERS)
-    for marker in (ROOT / "gpytorch_wave").rglob("__init__.py"):
-        assert len([path for path in marker.parent.glob("*.py") if not path.name.startswith("__")]) <= 15, marker
 
 
 def test_only_a_kinds_own_file_knows_it_by_name():

@@ -10,7 +10,8 @@ from ..results import ambiguity, diagnostics, sensor_report
 from ..results.ambiguity import Rival
 from ..results.doubts import Doubt, misfit, speed_on_bound
 from ..scene.domain import Domain
-from ..scene.kinds import Source
+from ..scene.media import Uniform
+from ..scene.sources import Source
 from .errors import Spread, angle, spread
 from .location import Location
 from .paths import SLOWNESS, START
@@ -68,7 +69,7 @@ class Answer:
 
 
 @dataclass(frozen=True)
-class Narrator:
+class Reporter:
     """Turns locations into answers. Their sources are points, of radius zero.
 
     Attributes:
@@ -80,13 +81,13 @@ class Narrator:
     names: list[str]
     kind: str
 
-    def answer(self, found: Location, index: int = 0, pulls: np.ndarray | None = None) -> Answer:
-        label, errors = diagnostics.source_label(index, self.kind), spread(found, found.best, pulls)
+    def answer(self, found: Location, index: int = 0, influences: np.ndarray | None = None) -> Answer:
+        label, errors = diagnostics.source_label(index, self.kind), spread(found, found.best, influences)
         own = self._local(found, found.best.trial, errors)
         if (failure := self._failure(found, label)) is not None:
             unknown = replace(own.source, center_stderr=own.source.center_stderr + math.inf, direction_stderr=math.inf)
             return replace(own, source=unknown, covariance=np.diag([np.inf] * 5), doubts=[failure])
-        mirror = ambiguity.flat_array(self._sensors, own.place.center[None], self.domain)
+        mirror = ambiguity.flat_array(self._sensors, own.place.center[None], self.domain) if self._is_even else None
         doubts = speed_on_bound(own.place.speed, self.domain.speeds)
         doubts += diagnostics.center_on_bound(label, own.place.center, self.domain) if self.domain.region_given else []
         doubts += diagnostics.loose_speed(math.sqrt(own.covariance[0, 0]))
@@ -95,7 +96,7 @@ class Narrator:
         if found.picks.period < _ALIASED and not found.picks.repeats:
             sentence = f"The sound of {label} lies near half the sample rate."
             doubts.append(Doubt("unresolved", f"{sentence} If it is aliased, its lags are unresolved."))
-        own = self._with_rivals(own, found, pulls)
+        own = self._with_rivals(own, found, influences)
         if mirror is not None:
             own = self._with_mirror(own, mirror)
         notes = self._notes(found, label, own.place.speed)
@@ -104,6 +105,11 @@ class Narrator:
     @property
     def _sensors(self) -> np.ndarray:
         return self.positions.cpu().numpy()
+
+    @property
+    def _is_even(self) -> bool:
+        """Whether the first arrivals share the symmetries of the array. Between walls they do too."""
+        return isinstance(self.domain.medium, Uniform)
 
     def _local(self, found: Location, trial: np.ndarray, errors: Spread) -> Answer:
         """The answer at `trial` as if it had no rival."""
@@ -143,17 +149,18 @@ class Narrator:
         middle = self._sensors.mean(0)
         return angle(own.place.center - middle, center - middle)
 
-    def _with_rivals(self, own: Answer, found: Location, pulls: np.ndarray | None) -> Answer:
+    def _with_rivals(self, own: Answer, found: Location, influences: np.ndarray | None) -> Answer:
         best, unexplained = own.place, []
-        twin = None if self.domain.speed_known else ambiguity.inverse_in_sphere(self._sensors, best.center)
+        has_twin = self._is_even and not self.domain.speed_known
+        twin = ambiguity.inverse_in_sphere(self._sensors, best.center) if has_twin else None
         if twin is not None and self.domain.allows(twin[0], best.speed * twin[1]):
             place = Place(twin[0], best.speed * twin[1], best.emission)
             source = self._source(place, own.covariance * twin[1] ** 4, own.source.direction_stderr)
             doubt = ambiguity.round_array(place.center, place.speed, self.domain)
             own = replace(own, rivals=[(place, source, 0.0)], doubts=[doubt])
-        for account in found.rivals:
-            other = self._local(found, account.trial, spread(found, account, pulls))
-            place, gain = other.place, min(float(account.log_evidence - found.best.log_evidence), 0.0)
+        for fit in found.rivals:
+            other = self._local(found, fit.trial, spread(found, fit, influences))
+            place, gain = other.place, min(float(fit.log_evidence - found.best.log_evidence), 0.0)
             if twin is not None and abs(math.log(place.speed / best.speed) / math.log(twin[1]) - 1) < 0.5:
                 continue  # the same twin. Errors that reached it would say nothing about either.
             is_likely = gain > -_LIKELY
@@ -184,7 +191,7 @@ class Narrator:
                 "room's standing waves. Its centre means nothing. Give a small region, or record a wider band."
             )
             return Doubt("ambiguous_tone", sentence)
-        return None if found.is_sound else misfit(f"No one place explains when the sensors hear {label}")
+        return None if found.is_valid else misfit(f"No one place explains when the sensors hear {label}")
 
     def _wiring(self, found: Location) -> list[Doubt]:
         doubts = [sensor_report.swapped(self.names, pair) for pair in found.swaps]
@@ -193,11 +200,11 @@ class Narrator:
         return doubts + sensor_report.misfitting(self.names, np.flatnonzero(found.misfits))
 
     def _notes(self, found: Location, label: str, speed: float) -> list[str]:
-        notes, strays = [], np.flatnonzero(found.picks.heard & ~found.best.used & ~found.misfits)
+        notes, outliers = [], np.flatnonzero(found.picks.heard & ~found.best.used & ~found.misfits)
         if found.timing_error > found.picks.period / 100:
             notes.append(sensor_report.timing_note(found.timing_error * self.domain.step, speed))
-        if len(strays):
-            names = sensor_report.listed(self.names, strays)
+        if len(outliers):
+            names = sensor_report.listed(self.names, outliers)
             notes.append(
                 f"At sensor(s) {names} the arrival of {label} is a little off, as by an echo, and was not used."
             )

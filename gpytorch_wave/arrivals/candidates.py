@@ -55,9 +55,7 @@ def _lobes(paths: Paths, picks: Picks, rng: np.random.Generator, known: list[np.
         near = trials[index : _PROBES // 2 : len(known)]
         steps = rng.standard_normal((len(near), 3)) * 0.3 * 100 ** -rng.random((len(near), 1))
         near[:, :3] = (guess[:3] + steps * paths.scales(guess)[:3]).clip(*paths.bounds[:, :3])
-    centers, sensors = trials[:, :3], paths.sensors
-    r = np.sqrt(np.abs(np.square(centers).sum(1)[:, None] - 2 * centers @ sensors.T + np.square(sensors).sum(1)))
-    travel = (r - r.mean(1, keepdims=True)) * np.exp(trials[:, SLOWNESS, None])
+    travel = np.concatenate([paths.times(part) for part in np.array_split(trials, _PROBES // 2000)])
     phases = ((picks.times[:, 0] - travel) * (2 * np.pi / picks.period)).astype(np.float32)
     sums = np.cos(phases).sum(1) + 1j * np.sin(phases).sum(1)
     trials[:, START] = np.angle(sums) * picks.period / (2 * np.pi)

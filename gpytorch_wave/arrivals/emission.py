@@ -10,6 +10,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn import functional
 
+from ..scene.sensors.response import Taps, deconvolved, inverse_filter
 from .spectra import Levels, Spectra
 
 _SETTLING = 64  # samples that keep the two ends of a circular transform apart
@@ -18,7 +19,8 @@ _LOCAL = 96  # samples over which the level of the error is measured
 
 @dataclass(frozen=True)
 class Emission:
-    """A signal, on the traces' time step. Sensor i hears `gains[i]` times sample m at its own sample m − `leads[i]`.
+    """A signal, on the traces' time step. By each path k, sensor i hears `gains[i, k]` times sample m at its own
+    sample m − `leads[i, k]`. The first path is the direct one.
 
     Attributes:
         first: How many samples after the picks' common time the first one leaves the source.
@@ -38,7 +40,7 @@ class Emission:
     def of(cls, traces: Tensor, times: np.ndarray, gains: np.ndarray) -> "Emission":
         """From each sensor's time and signed gain."""
         spectra = Spectra.of(traces, times, 0)
-        levels = Levels.fit(spectra, spectra.turning.new_tensor(gains), fixed_gains=True)
+        levels = Levels.fit(spectra, spectra.omega.new_tensor(gains), fixed_gains=True)
         latest = math.ceil(np.ptp(times))
         leads, length = latest - (times - times.min()), traces.shape[1] + latest
         precision = levels.precision
@@ -65,14 +67,48 @@ class Emission:
         noise = (error.square() * precision).mean()
         variance = noise * _relative(passed) + (error.mean() - noise) * _relative(mean.square())
         variance = variance.clamp_min(0) + missed.mean() + (rough_variance - rough_variance.min())
-        return cls(mean, variance.sqrt(), -latest - float(times.min()), leads, gains, variances, levels)
+        return cls(
+            mean, variance.sqrt(), -latest - float(times.min()), leads[:, None], gains[:, None], variances, levels
+        )
 
     def at_sensors(self, length: int) -> Iterator[Tensor]:
         """The first `length` samples that each sensor hears of it."""
         size = next_fast_len(len(self.mean) + _SETTLING, real=True)
         spectrum = torch.fft.rfft(self.mean, size)
-        for lead, gain in zip(self.leads.tolist(), self.gains.tolist(), strict=True):
-            yield gain * torch.fft.irfft(spectrum * _delay(-lead, size, self.mean), size)[:length]
+        omega = 2 * math.pi * torch.fft.rfftfreq(size, dtype=torch.float64, device=spectrum.device)
+        for sensor in range(len(self.leads)):
+            yield torch.fft.irfft(spectrum * self.transfer(omega, sensor), size)[:length]
+
+    def transfer(self, omega: Tensor, sensors: int | slice = slice(None)) -> Tensor:
+        """From the signal to these sensors, at angular frequencies in radians a sample: (..., q), or (...) for one."""
+        leads, gains = omega.new_tensor(self.leads[sensors]), omega.new_tensor(self.gains[sensors])
+        omega = omega[..., None] if isinstance(sensors, slice) else omega
+        total = omega.new_zeros((), dtype=torch.complex128)
+        for lead, gain in zip(leads.unbind(-1), gains.unbind(-1), strict=True):
+            phases = omega * lead
+            total = total + torch.complex(gain * phases.cos(), gain * phases.sin())
+        return total
+
+    def extended(self, before: int, after: int = 0) -> "Emission":
+        """With more samples at its ends, of which nothing is known."""
+        prior = float(self.spectra[0].sum().sqrt())
+        mean, stddev = (
+            functional.pad(self.mean, (before, after)),
+            functional.pad(self.stddev, (before, after), value=prior),
+        )
+        return replace(self, mean=mean, stddev=stddev, first=self.first - before, leads=self.leads + before)
+
+    def before_response(self, response: Taps, step: float) -> "Emission":
+        """What was emitted, if this is how sensors with that response record it. Samples are `step` apart."""
+        lags = np.array(response[0]) / step
+        wider = self.extended(max(math.ceil(lags.max()), 0), max(math.ceil(-lags.min()), 0))
+        bands = self.spectra.shape[1]
+        frequencies = (torch.arange(bands).to(self.mean) + 0.5) / (2 * bands * step)
+        spectra = self.spectra * inverse_filter(response, frequencies).abs().square()
+        # A sample is as uncertain as the recorded ones that hold most of it.
+        stddev = wider.stddev.roll(-round(lags[np.abs(response[1]).argmax()]))
+        ratio = (spectra[1].sum() / self.spectra[1].sum().clamp_min(1e-300)).sqrt()
+        return replace(wider, mean=deconvolved(wider.mean, response, step), stddev=stddev * ratio, spectra=spectra)
 
     def add_to(self, traces: Tensor, factor: float) -> None:
         for trace, heard in zip(traces, self.at_sensors(traces.shape[1]), strict=True):

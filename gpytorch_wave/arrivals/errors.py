@@ -6,7 +6,7 @@ import numpy as np
 
 from .location import Location
 from .paths import LEVEL, SLOWNESS, Paths
-from .regression import Account
+from .regression import InlierFit
 
 _FARTHEST = 4.0  # standard errors
 
@@ -26,11 +26,11 @@ class Spread:
     others: list[np.ndarray]
 
 
-def spread(found: Location, one: Account, pulls: np.ndarray | None = None) -> Spread:
-    """The errors of `one`, which is the best account or a rival.
+def spread(found: Location, one: InlierFit, influences: np.ndarray | None = None) -> Spread:
+    """The errors of `one`, which is the best fit or a rival.
 
     Args:
-        pulls: Parts (q, k) of the picks' errors that are independent of each other, such as those of separate
+        influences: Parts (q, k) of the picks' errors that are independent of each other, such as those of separate
             bands. They reveal errors that sensors share, which no residual can.
     """
     paths, whiten = found.paths, one.whiten(one.sizes.cautious)
@@ -38,8 +38,8 @@ def spread(found: Location, one: Account, pulls: np.ndarray | None = None) -> Sp
     scales[SLOWNESS] = scales[SLOWNESS] or paths.slowness_error
     slopes = paths.whitened(one.trial, one.targets, whiten)[1]
     root = _root(slopes, scales)
-    if pulls is not None:
-        wider = _widened(root, root.T @ slopes[: len(whiten)].T @ whiten[:, : len(pulls)] @ pulls)
+    if influences is not None:
+        wider = _widened(root, root.T @ slopes[: len(whiten)].T @ whiten[:, : len(influences)] @ influences)
         narrow, wide = (np.linalg.norm(own[:3], 2) + 1e-300 for own in (root, wider))
         root, whiten = wider, whiten * (narrow / wide)
     root, valley, others = _along_the_valley(paths, one, whiten, root)
@@ -52,8 +52,8 @@ def spread(found: Location, one: Account, pulls: np.ndarray | None = None) -> Sp
     if moves:
         longest = max(moves, key=lambda move: move[:3] @ move[:3])
         root = np.column_stack([root, np.abs(moves).max(0) * np.where(longest < 0, -1, 1)])
-    if one is found.best:  # whether a sensor is a stray is uncertain too
-        weighed = [(other, np.exp(other.log_evidence - one.log_evidence)) for other in found.accounts[1:]]
+    if one is found.best:  # whether a sensor is an outlier is uncertain too
+        weighed = [(other, np.exp(other.log_evidence - one.log_evidence)) for other in found.fits[1:]]
         for other, weight in (pair for pair in weighed if pair[1] > 0.01):
             move = np.sqrt(min(3 * weight, 1)) * (other.trial - one.trial)
             own = _root(paths.whitened(other.trial, other.targets, other.whiten(other.sizes.cautious))[1], scales)
@@ -79,7 +79,7 @@ def _widened(root: np.ndarray, moves: np.ndarray) -> np.ndarray:
 
 
 def _along_the_valley(
-    paths: Paths, one: Account, whiten: np.ndarray, root: np.ndarray
+    paths: Paths, one: InlierFit, whiten: np.ndarray, root: np.ndarray
 ) -> tuple[np.ndarray, list[tuple[np.ndarray, float]], list[np.ndarray]]:
     """Replace the centre's weakest direction by a walk along it, if the misfit is not quadratic there.
 

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..scene.background import filtered, whitening_filter
-from ..scene.reverberation import change_points
+from ..scene.background.colour import filtered, whitening_filter
+from ..scene.background.reverberation import change_points
 from ..scene.traces import smoothed
 from .picks import INVERTED, Picks
 
@@ -157,10 +157,10 @@ def measure_impulse(onsets: Onsets) -> Impulse | None:
     starts = onsets.places[heard] - lead
     segments, inside = _segments(onsets.values[torch.as_tensor(heard)], starts - margin, lead + longest + 2 * margin)
     spectra, inside = np.fft.rfft(segments), inside[:, margin:-margin]
-    turning = 2j * np.pi * np.fft.rfftfreq(segments.shape[1])
+    omega = 2j * np.pi * np.fft.rfftfreq(segments.shape[1])
 
     def shifted(lags: np.ndarray, order: int = 0) -> np.ndarray:
-        moved = np.fft.irfft(spectra * turning**order * np.exp(turning * lags[:, None]), segments.shape[1])
+        moved = np.fft.irfft(spectra * omega**order * np.exp(omega * lags[:, None]), segments.shape[1])
         return moved[:, margin:-margin]
 
     length = _pulse_length(segments[:, margin:-margin], lead, period)

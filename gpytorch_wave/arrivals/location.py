@@ -1,21 +1,24 @@
-"""From picks to a place: the best account, its rivals, and the sensors that are wired wrongly."""
+"""From picks to a place: the best fit, its rivals, and the sensors that are wired wrongly."""
 
 import math
 from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ..results.ambiguity import inverse_in_sphere
-from ..scene.random_effects import learn_sizes
+from ..scene.random_effects import Effect, learn_sizes
 from .candidates import candidates, share_a_valley
 from .paths import LEVEL, SLOWNESS, START, Paths
 from .picks import Picks
-from .regression import GAIN, TIMING, Account, account, best_accounts
+from .regression import GAIN, TIMING, InlierFit, inlier_fit, inlier_fits
 
 PLAUSIBLE = 6.0  # nats below the best
 _SEARCH_SENSORS = 24
 _NUDGE = 5.0  # nats
+_HUM_PHASE_ERROR = 0.01  # of a period: what the channels' different high-pass filters do to the mains
 _SWAP = 0.02  # the chance that some two channels are exchanged
 
 
@@ -25,22 +28,22 @@ class Location:
 
     Attributes:
         paths: The sensors, with exchanged channels at the places where they really were.
-        accounts: Those of the best place, best first. They differ in which sensors are strays.
-        rivals: The best account of each other place that the picks allow.
+        fits: The fits of the picks at the best place, best first. They differ in which sensors are outliers.
+        rivals: The best fit of each other place that the picks allow.
         swaps: The pairs of channels that are exchanged.
         is_chance: Whether picks that have nothing to do with each other would fit some place as well.
     """
 
     paths: Paths
     picks: Picks
-    accounts: list[Account]
-    rivals: list[Account]
+    fits: list[InlierFit]
+    rivals: list[InlierFit]
     swaps: tuple[tuple[int, int], ...] = ()
     is_chance: bool = False
 
     @property
-    def best(self) -> Account:
-        return self.accounts[0]
+    def best(self) -> InlierFit:
+        return self.fits[0]
 
     @property
     def times(self) -> np.ndarray:
@@ -84,7 +87,7 @@ class Location:
 
     @property
     def misfits(self) -> np.ndarray:
-        """The strays that are too far off for an echo on the heels of the pulse."""
+        """The outliers that are too far off for an echo on the heels of the pulse."""
         return self.picks.heard & ~self.best.used & (np.abs(self.best.gaps(self.paths)) > self.picks.period / 2)
 
     @property
@@ -93,7 +96,7 @@ class Location:
         return int(self.best.used.sum() - (self.paths.scales(self.best.trial)[:LEVEL] > 0).sum())
 
     @property
-    def is_sound(self) -> bool:
+    def is_valid(self) -> bool:
         """Whether most times fit, to within what faulty clocks or a careless survey would explain."""
         is_ragged = self.timing_error > max(0.03 * self.crossing, 4.0)
         return not is_ragged and self.misfits.sum() < self.picks.heard.sum() / 3
@@ -108,11 +111,17 @@ class Location:
         is_off = self.picks.heard & (~self.best.used | (self.timing_error > 0))
         return self.best.gaps(self.paths) * is_off
 
+    def shifts(self, step: float, positions: Tensor) -> Tensor | None:
+        """What to add to each sensor's x, y, z and t, (q, 4), if picks are `step` apart. None if that is nothing."""
+        moves = positions[positions.new_tensor(self.order).long()] - positions
+        shifts = torch.column_stack([moves, positions.new_tensor(-step * self.lateness())])
+        return shifts if shifts.any() else None
+
     def sensor_gains(self) -> np.ndarray:
         """The gains, if they were asked for or the amplitudes need them, with a median size of one; else the signs."""
         if len(self.best.targets) > len(self.best.used) and not self.best.sizes.likeliest[GAIN]:
             return self.signs
-        gains = self.gains * self.paths.distances(self.best.trial)
+        gains = self.gains / self.paths.gains(self.best.trial)
         return np.where(self.picks.heard, gains / np.median(np.abs(gains[self.picks.heard])), 1)
 
     def allows(self, paths: Paths) -> bool:
@@ -157,21 +166,21 @@ def _search(paths: Paths, picks: Picks, rng: np.random.Generator, known: list[np
 def _locate(paths: Paths, picks: Picks, amplitudes: bool, rng: np.random.Generator, known: list) -> Location:
     trials = _search(paths, picks, rng, known, 16 if picks.repeats else 5)
     trials = _promising(paths, picks, np.vstack([trials[:1], *_twins(paths, trials[0]), trials[1:]]))
-    places = [best_accounts(paths, picks, trial, amplitudes) for trial in trials]
-    places.sort(key=lambda accounts: -accounts[0].log_evidence - _nudge(paths, accounts[0]))
-    kept: list[list[Account]] = []
-    for accounts in places:
-        one = accounts[0]
+    places = [inlier_fits(paths, picks, trial, amplitudes) for trial in trials]
+    places.sort(key=lambda fits: -fits[0].log_evidence - _nudge(paths, fits[0]))
+    kept: list[list[InlierFit]] = []
+    for fits in places:
+        one = fits[0]
         twins = [own for own in kept if _is_one_answer(paths, own[0], one, picks.period)]
         if twins and not any((one.used == other.used).all() for other in twins[0]):
             twins[0].append(one)
         elif not twins and one.log_evidence > places[0][0].log_evidence - PLAUSIBLE:
-            kept.append(accounts)
-    return Location(paths, picks, kept[0], [accounts[0] for accounts in kept[1:]])
+            kept.append(fits)
+    return Location(paths, picks, kept[0], [fits[0] for fits in kept[1:]])
 
 
 def _promising(paths: Paths, picks: Picks, trials: np.ndarray) -> np.ndarray:
-    """Among many sensors an account is dear, and only trials that fit most of them about as well can matter."""
+    """Among many sensors an fit is dear, and only trials that fit most of them about as well can matter."""
     if len(paths.sensors) <= _SEARCH_SENSORS:
         return trials
     predicted = paths.times(trials)
@@ -181,7 +190,7 @@ def _promising(paths: Paths, picks: Picks, trials: np.ndarray) -> np.ndarray:
     return trials[np.append(True, ~share_a_valley(paths, trials[0], trials[1:], picks.period / 8))]
 
 
-def _nudge(paths: Paths, one: Account) -> float:
+def _nudge(paths: Paths, one: InlierFit) -> float:
     """What breaks a tie. With no sensor to spare, the nearer of two exact fits is the likelier.
 
     A sphere of sensors cannot tell a far source from a slow one inside it. There a known start suggests imaging
@@ -203,7 +212,7 @@ def _twins(paths: Paths, trial: np.ndarray) -> list[np.ndarray]:
     return [twin.clip(*paths.bounds) for twin in twins]
 
 
-def _is_one_answer(paths: Paths, first: Account, second: Account, period: float) -> bool:
+def _is_one_answer(paths: Paths, first: InlierFit, second: InlierFit, period: float) -> bool:
     """Whether no ridge parts the two places. Mirror images in an exactly flat array are left to `ambiguity`."""
     noise = float(np.median(first.errors[: len(first.used)][first.used]))
     width = math.hypot(noise, max(first.sizes.cautious[TIMING], second.sizes.cautious[TIMING]))
@@ -234,7 +243,7 @@ def _with_a_swap(found: Location, amplitudes: bool, rng: np.random.Generator) ->
     if not scored:
         return None
     _, moved, trial, used, pair = min(scored, key=lambda one: one[0])
-    exchanged = account(moved, picks, trial, found.times, best.columns, used, amplitudes)
+    exchanged = inlier_fit(moved, picks, trial, found.times, best.columns, used, amplitudes)
     if exchanged.log_evidence < best.log_evidence + price:
         return None
     return replace(_locate(moved, picks, amplitudes, rng, [trial]), swaps=(*found.swaps, pair))
@@ -251,17 +260,30 @@ def _from_amplitudes(paths: Paths, picks: Picks, rng: np.random.Generator) -> np
 
 
 def _is_chance(found: Location) -> bool:
-    """For a tone: whether phases at random, such as a room's standing waves give, are about as likely."""
+    """For a tone: whether phases that come from no place are about as likely.
+
+    They may be at random, as a room's standing waves give them, or all alike, as electrical hum is.
+    """
     picks, best = found.picks, found.best
     if not picks.repeats:
         return False
     count = int(best.used.sum())
-    # The start is known only up to whole periods, where the account's prior spreads it over all times.
+    # The start is known only up to whole periods, where the fit's prior spreads it over all times.
     start = math.log(math.sqrt(2 * math.pi) * found.paths.scales(best.trial)[START] / picks.period)
-    chance = -count * math.log(picks.period)
+    chance = max(-count * math.log(picks.period), _in_phase(picks.select(best.used)))
     if len(best.targets) > len(best.used):
         rows = len(best.used) + np.flatnonzero(best.used)
         levels, errors = best.targets[rows] - best.targets[rows].mean(), best.errors[rows]
         effect = replace(best.effects[GAIN], design=best.effects[GAIN].design[rows])
         chance += learn_sizes(levels / errors, 10 / errors[:, None], [effect], 1).log_evidence - np.log(errors).sum()
     return best.log_evidence + start < chance + PLAUSIBLE
+
+
+def _in_phase(picks: Picks) -> float:
+    """The log density of a tone's times, if each channel has one phase or its opposite, but for small errors."""
+    half, errors = picks.period / 2, picks.time_errors
+    doubled = np.exp(2j * np.pi * picks.times[:, 0] / half)
+    gaps = np.angle(doubled * (doubled @ errors**-2).conj()) * half / (2 * np.pi)
+    effect = Effect(np.diag(1 / errors), _HUM_PHASE_ERROR * picks.period)
+    sizes = learn_sizes(gaps / errors, (half / math.sqrt(2 * math.pi) / errors)[:, None], [effect], 1)
+    return sizes.log_evidence - np.log(errors).sum() - len(errors) * math.log(2)

@@ -2,16 +2,21 @@
 
 A trial is a row of six numbers. Lengths are in array sizes from the array's middle, and times in samples:
 
-    time_i = start + exp(slowness) (r_i − mean r),    log amplitude_i = level − (log r_i − mean log r)
+    time_i = start + exp(slowness) (r_i − mean r),    log amplitude_i = level + log g_i − mean log g
+
+The medium gives the length r_i of the path to each sensor, which is its delay times the speed, and its gain g_i.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ..scene.domain import Domain
 
 SLOWNESS, START, LEVEL = 3, 4, 5
+_NEAREST = 1e-9  # array sizes
 
 
 @dataclass(frozen=True)
@@ -19,6 +24,7 @@ class Paths:
     """The sensors (q, 3), and the bounds (2, 6) on trials.
 
     Attributes:
+        domain: It holds the medium, and the scales that take trials to the user's units.
         slowness_error: The standard error of a slowness that is fixed because another source gave it.
         emission: If it is known, the time that a sensor at the source would pick, and its standard error.
         prefers_near: Whether a prior in proportion to the inverse of the range joins the misfit.
@@ -26,7 +32,7 @@ class Paths:
 
     sensors: np.ndarray
     bounds: np.ndarray
-    region_given: bool
+    domain: Domain
     slowness_error: float = 0.0
     emission: tuple[float, float] | None = None
     prefers_near: bool = False
@@ -35,7 +41,7 @@ class Paths:
     def of(cls, positions: np.ndarray, domain: Domain) -> "Paths":
         slowness = np.log(domain.size / (np.array(domain.speeds[::-1]) * domain.step))
         bounds = np.column_stack([(domain.region - domain.middle) / domain.size, slowness, *[[-np.inf, np.inf]] * 2])
-        return cls((positions - domain.middle) / domain.size, bounds, domain.region_given)
+        return cls((positions - domain.middle) / domain.size, bounds, domain, domain.speed_error)
 
     def select(self, sensors: np.ndarray) -> "Paths":
         return replace(self, sensors=self.sensors[sensors])
@@ -46,7 +52,12 @@ class Paths:
         return replace(self, bounds=bounds, slowness_error=error)
 
     def distances(self, trials: np.ndarray) -> np.ndarray:
-        return np.sqrt(np.square(trials[..., None, :3] - self.sensors).sum(-1) + 1e-18)
+        """r for each trial and sensor, (..., q)."""
+        return self._paths(*self._ends(trials))[0]
+
+    def gains(self, trials: np.ndarray) -> np.ndarray:
+        """g likewise, for lengths in array sizes."""
+        return self._paths(*self._ends(trials))[1]
 
     def times(self, trials: np.ndarray) -> np.ndarray:
         r = self.distances(trials)
@@ -54,22 +65,44 @@ class Paths:
 
     def linearized(self, trials: np.ndarray, amplitudes: bool) -> tuple[np.ndarray, np.ndarray]:
         """The q times, followed by the q log amplitudes if asked for, and their derivatives (..., rows, 6)."""
-        r, slowness = self.distances(trials)[..., None], np.exp(trials[..., None, SLOWNESS, None])
-        outward, ones = (trials[..., None, :3] - self.sensors) / r, np.ones_like(r)
-        travel = _centered(np.concatenate([outward, r], -1)) * slowness
-        values, slopes = travel[..., 3] + trials[..., START, None], np.concatenate([travel, ones, 0 * ones], -1)
+        ends = self._ends(trials)
+        r, gains = self._paths(*ends)
+        lengthening, fading = self._gradients(*ends)
+        ones = np.ones_like(r)[..., None]
+        travel = _centered(np.concatenate([lengthening, r[..., None]], -1)) * np.exp(trials[..., None, SLOWNESS, None])
+        values = travel[..., 3] + trials[..., START, None]
+        slopes = np.concatenate([travel, ones, 0 * ones], -1)
         if not amplitudes:
             return values, slopes
-        fading = np.concatenate([-_centered(outward / r), 0 * ones, 0 * ones, ones], -1)
-        levels = trials[..., LEVEL, None] - _centered(np.log(r))[..., 0]
-        return np.concatenate([values, levels], -1), np.concatenate([slopes, fading], -2)
+        levels = trials[..., LEVEL, None] + _centered(np.log(gains)[..., None])[..., 0]
+        level_slopes = np.concatenate([_centered(fading), 0 * ones, 0 * ones, ones], -1)
+        return np.concatenate([values, levels], -1), np.concatenate([slopes, level_slopes], -2)
 
     def emitted(self, trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The time that a sensor at the source would pick, and its derivatives (..., 6)."""
-        r, slowness, slopes = self.distances(trials), np.exp(trials[..., SLOWNESS]), np.zeros_like(trials)
-        slopes[..., :3] = -slowness[..., None] * ((trials[..., None, :3] - self.sensors) / r[..., None]).mean(-2)
-        slopes[..., SLOWNESS], slopes[..., START] = -slowness * r.mean(-1), 1
+        ends, slowness = self._ends(trials), np.exp(trials[..., SLOWNESS])
+        slopes = np.zeros_like(trials)
+        slopes[..., :3] = -slowness[..., None] * self._gradients(*ends)[0].mean(-2)
+        slopes[..., SLOWNESS] = -slowness * self._paths(*ends)[0].mean(-1)
+        slopes[..., START] = 1
         return trials[..., START] + slopes[..., SLOWNESS], slopes
+
+    def _ends(self, trials: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The trials' centres (..., 1, 3) and the sensors (q, 3), in the user's units."""
+        middle, size = self.domain.middle, self.domain.size
+        return torch.from_numpy(middle + size * trials[..., None, :3]), torch.from_numpy(middle + size * self.sensors)
+
+    def _paths(self, points: Tensor, sensors: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        medium, size = self.domain.medium, self.domain.size
+        delays, gains = medium.paths(points, sensors)
+        return np.maximum(delays.numpy() * (medium.speed / size), _NEAREST), np.minimum(
+            gains.numpy() * size, 1 / _NEAREST
+        )
+
+    def _gradients(self, points: Tensor, sensors: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """Those of r and of log g in the trials' centres, each (..., q, 3)."""
+        by_delay, by_gain = self.domain.medium.path_gradients(points, sensors)
+        return by_delay.numpy() * self.domain.medium.speed, by_gain.numpy() * self.domain.size
 
     def whitened(self, trials: np.ndarray, targets: np.ndarray, whiten: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`whiten @ (targets − values)` and the values' slopes likewise, and a row for each prior."""
@@ -102,7 +135,7 @@ class Paths:
         ranges = np.where(rng.random(count) < 0.6, 0.7 * rng.random(count) ** 0.4, 0.5 * 60 ** rng.random(count) ** 2)
         trials[:, :3] = rays * (ranges / np.linalg.norm(rays, axis=1))[:, None]
         is_outside = ((trials[:, :3] < low[:3]) | (trials[:, :3] > high[:3])).any(1)
-        redrawn = is_outside | (rng.random(count) < 0.7) if self.region_given else is_outside
+        redrawn = is_outside | (rng.random(count) < 0.7) if self.domain.region_given else is_outside
         trials[redrawn, :3] = rng.uniform(low[:3], high[:3], (redrawn.sum(), 3))
         trials[:, SLOWNESS] = rng.uniform(low[SLOWNESS], high[SLOWNESS], count)
         if spread:

@@ -1,4 +1,4 @@
-"""One place's account of the picks, with the sensors' own errors learned from what it leaves."""
+"""One place's fit of the picks, with the sensors' own errors learned from what it leaves."""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,18 +12,18 @@ from .paths import LEVEL, SLOWNESS, Paths
 from .picks import Picks
 
 TIMING, GAIN = 0, 1  # places among the effects
-_STRAY = 0.03  # the share of sensors whose pick is something else, such as an echo
+_OUTLIER = 0.03  # the share of sensors whose pick is something else, such as an echo
 
 
 @dataclass(frozen=True)
-class Account:
+class InlierFit:
     """A trial, fitted to the arrivals that suit it.
 
     Attributes:
         columns: Which of its picks each sensor heard.
         targets: Their times, followed by their log amplitudes if those count.
-        used: Which sensors the trial explains. The others are strays.
-        errors: The noise of each target; infinite for strays.
+        used: Which sensors the trial explains. The others are outliers.
+        errors: The noise of each target; infinite for outliers.
         log_evidence: The log density of the picks, with the trial and the sensors' errors integrated out.
     """
 
@@ -45,8 +45,8 @@ class Account:
         return self.targets[: len(self.used)] - paths.times(self.trial)
 
 
-def best_accounts(paths: Paths, picks: Picks, trial: np.ndarray, amplitudes: bool) -> list[Account]:
-    """The accounts near `trial` with none, one, two or more of the worst sensors as strays, best first."""
+def inlier_fits(paths: Paths, picks: Picks, trial: np.ndarray, amplitudes: bool) -> list[InlierFit]:
+    """The fits near `trial` with none, one, two or more of the worst sensors as outliers, best first."""
     predicted, noise = paths.times(trial), np.hypot(picks.time_errors, 1e-3 * picks.period)
     scale = np.median(np.abs(picks.nearest(predicted, noise + picks.period / 4)[0] - predicted)[picks.heard])
     times, columns = picks.nearest(predicted, np.hypot(scale, noise))
@@ -55,15 +55,15 @@ def best_accounts(paths: Paths, picks: Picks, trial: np.ndarray, amplitudes: boo
     spare = heard - int((paths.scales(trial)[:LEVEL] > 0).sum())
     most = 0 if picks.repeats else max(min(spare - 2, heard // 3, int((scores > 3).sum())), 0)
     counts = range(most + 1) if most <= 3 else sorted({min(most, int((scores > cut).sum())) for cut in (1e9, 20, 6)})
-    accounts = []
+    fits = []
     for count in counts:
         used = picks.heard.copy()
         used[order[:count]] = False
-        accounts.append(account(paths, picks, trial, times, columns, used, amplitudes))
-    return sorted(accounts, key=lambda one: -one.log_evidence)
+        fits.append(inlier_fit(paths, picks, trial, times, columns, used, amplitudes))
+    return sorted(fits, key=lambda one: -one.log_evidence)
 
 
-def account(
+def inlier_fit(
     paths: Paths,
     picks: Picks,
     trial: np.ndarray,
@@ -71,7 +71,7 @@ def account(
     columns: np.ndarray,
     used: np.ndarray,
     amplitudes: bool,
-) -> Account:
+) -> InlierFit:
     levels = np.log(np.abs(picks.column(picks.gains, columns)) + 1e-300)
     targets = np.concatenate([times, levels][: 1 + amplitudes])
     errors = np.where(np.tile(used, 2), np.concatenate([picks.time_errors, picks.gain_errors]), np.inf)[: len(targets)]
@@ -98,7 +98,7 @@ def account(
         if len(used) > 200:  # so many sensors fix the sizes at once
             break
     evidence = sizes.log_evidence - np.log(errors[live]).sum() + (~live).sum() * math.log(2 * math.pi) / 2
-    found = Account(trials[0], columns, targets, used, errors, effects, sizes, 0.0)
+    found = InlierFit(trials[0], columns, targets, used, errors, effects, sizes, 0.0)
     return replace(found, log_evidence=evidence + _rest_of_evidence(paths, picks, found))
 
 
@@ -114,16 +114,16 @@ def _effects(paths: Paths, trial: np.ndarray, errors: np.ndarray, shared: float 
     return [Effect(design / errors[:, None], typical) for design, typical in designs]
 
 
-def _rest_of_evidence(paths: Paths, picks: Picks, found: Account) -> float:
-    """The costs of the picks, and the density of the strays, whose gaps are log-uniform."""
-    strays = picks.heard & ~found.used
+def _rest_of_evidence(paths: Paths, picks: Picks, found: InlierFit) -> float:
+    """The costs of the picks, and the density of the outliers, whose gaps are log-uniform."""
+    outliers = picks.heard & ~found.used
     widths = np.hypot(picks.time_errors, found.sizes.likeliest[TIMING])
-    gaps = np.maximum(np.abs(found.gaps(paths)), 3 * widths)[strays]
-    evidence = np.log(_STRAY / (16 * gaps)).sum() - picks.column(picks.costs, found.columns)[found.used].sum()
+    gaps = np.maximum(np.abs(found.gaps(paths)), 3 * widths)[outliers]
+    evidence = np.log(_OUTLIER / (16 * gaps)).sum() - picks.column(picks.costs, found.columns)[found.used].sum()
     if paths.emission is not None:
         evidence -= ((paths.emitted(found.trial)[0] - paths.emission[0]) / paths.emission[1]) ** 2 / 2
     if len(found.targets) > len(found.used):
         gaps = (found.targets - paths.linearized(found.trial, True)[0])[len(found.used) :]
         widths = np.hypot(picks.gain_errors, 1.4 * found.sizes.likeliest[GAIN])
-        evidence += np.log(2 / np.pi / widths[strays] / (1 + np.square(gaps / widths)[strays]) ** 2).sum()
+        evidence += np.log(2 / np.pi / widths[outliers] / (1 + np.square(gaps / widths)[outliers]) ** 2).sum()
     return float(evidence)

@@ -32,13 +32,11 @@ def separated(residual: Tensor, emissions: list[Emission]) -> list[Emission]:
         return torch.nn.functional.pad(spectra, (0, 0, 0, bands * width - count)).view(bands, width, -1, 1)
 
     left, signals = banded(list(residual)), banded([one.mean for one in emissions])
-    gains = torch.stack([like.new_tensor(one.gains) for one in emissions], 1)
-    leads = torch.stack([like.new_tensor(one.leads) for one in emissions], 1)
-    bins = torch.arange(bands * width, dtype=like.dtype, device=like.device).view(bands, width, 1, 1)
-    turning = bins * (2 * math.pi / size)
+    bins = torch.arange(bands * width, dtype=like.dtype, device=like.device).view(bands, width)
+    omega = bins * (2 * math.pi / size)
     spectra = like.new_empty(bands, 2, len(emissions))
     for part in torch.arange(bands, device=like.device).split(max(1, 2**16 // width)):
-        steering = gains * torch.exp(1j * turning[part] * leads)
+        steering = torch.stack([one.transfer(omega[part]) for one in emissions], dim=-1)
         heard, stride = left[part] + steering @ signals[part], 1 + width // _STUDIED
         source, noise = _levels(steering[:, ::stride], heard[:, ::stride])
         signals[part], covariance = _posterior(steering, heard, source, noise)

@@ -30,7 +30,7 @@ class Spectra:
         values: (q, blocks, F).
         size: The length of the transform.
         band: Each bin's band, (F,).
-        crowding: How many bins hold the news of an independent one.
+        crowding: The number of correlated frequency bins per independent bin.
     """
 
     values: Tensor
@@ -50,18 +50,18 @@ class Spectra:
         size = next_fast_len(length + reach, real=True)
         steps = torch.arange(length, dtype=torch.float64, device=traces.device)
         taper = torch.sin((steps.minimum(steps.flip(0)) / (0.05 * length)).clamp(max=1) * (math.pi / 2)).square()
-        turning = 2 * math.pi * torch.fft.rfftfreq(size, dtype=torch.float64, device=traces.device)
-        values = turning.new_empty(len(traces), blocks, len(turning), dtype=dtype)
+        omega = 2 * math.pi * torch.fft.rfftfreq(size, dtype=torch.float64, device=traces.device)
+        values = omega.new_empty(len(traces), blocks, len(omega), dtype=dtype)
         for sensor, (first, rest) in enumerate(zip(whole, times - times.min() - whole, strict=True)):
             own = traces[sensor, first : first + blocks * length].double().view(blocks, length)
             own = (own - own.mean(1, keepdim=True)) * (taper / taper.norm())
-            values[sensor] = torch.fft.rfft(own, size) * torch.exp(1j * float(rest) * turning)
+            values[sensor] = torch.fft.rfft(own, size) * torch.exp(1j * float(rest) * omega)
         crowding = size * float(taper.pow(4).sum() / taper.square().sum() ** 2)
-        bands = int(np.clip(blocks * len(turning) / crowding / _BINS, 2, _MOST_BANDS))
-        return cls(values, size, torch.arange(len(turning), device=traces.device) * bands // len(turning), crowding)
+        bands = int(np.clip(blocks * len(omega) / crowding / _BINS, 2, _MOST_BANDS))
+        return cls(values, size, torch.arange(len(omega), device=traces.device) * bands // len(omega), crowding)
 
     @property
-    def turning(self) -> Tensor:
+    def omega(self) -> Tensor:
         """ω, in radians a sample."""
         return 2 * math.pi * torch.fft.rfftfreq(self.size, dtype=torch.float64, device=self.band.device)
 
@@ -76,13 +76,13 @@ class Spectra:
 
     def coherence(self, places: np.ndarray, times: np.ndarray) -> Tensor:
         """Γ without its diagonal, (bands, q, q), once the traces are moved by `times`. `places` are in samples."""
-        turning = self.band_turning[:, None, None]
-        apart, lags = turning.new_tensor(cdist(places, places)), turning.new_tensor(times[:, None] - times)
-        return torch.sinc(turning * apart / math.pi) * (apart > 0) * torch.exp(1j * turning * lags)
+        omega = self.band_omega[:, None, None]
+        apart, lags = omega.new_tensor(cdist(places, places)), omega.new_tensor(times[:, None] - times)
+        return torch.sinc(omega * apart / math.pi) * (apart > 0) * torch.exp(1j * omega * lags)
 
     @property
-    def band_turning(self) -> Tensor:
-        return self.band_sums(self.turning) / self.band.bincount()
+    def band_omega(self) -> Tensor:
+        return self.band_sums(self.omega) / self.band.bincount()
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..scene.background import Lines
+from ..scene.background.lines import Lines
 from .picks import INVERTED, Picks
 from .spectra import Levels, Spectra
 
@@ -23,18 +23,18 @@ _SELECTION = 0.8
 
 
 @dataclass(frozen=True)
-class Hearing:
+class Correlation:
     """The picks, and what tells how far to trust them.
 
     Attributes:
         scores: How many standard deviations each pick's peak stands above chance, (q, P).
-        pulls: Each group of bands' part in the error of the aligned times, (q, groups).
+        influences: Each group of bands' part in the error of the aligned times, (q, groups).
         bias: What the scores of pure noise gain from the spectrum being fitted to that same noise.
     """
 
     picks: Picks
     scores: np.ndarray
-    pulls: np.ndarray
+    influences: np.ndarray
     bias: float
 
 
@@ -57,12 +57,12 @@ def whitened_spectra(traces: Tensor, reach: int) -> tuple[Tensor, Tensor, Spectr
 def first_alignment(traces: Tensor, reach: int) -> tuple[np.ndarray, np.ndarray]:
     """Times and signed gains that line the traces up well, found without the geometry."""
     flat, loudness, spectra = whitened_spectra(traces, reach)
-    turning, found = spectra.turning, []
+    omega, found = spectra.omega, []
     for reference in loudness.argsort(descending=True)[:_REFERENCES].tolist():
         others = flat[reference].expand_as(flat)
         for _ in range(3):
             lags, heights = _peaks((flat * others.conj()).sum(1), spectra.size, reach, 1)
-            moves = (torch.exp(1j * lags * turning) * heights.sign()).to(flat)[:, None]
+            moves = (torch.exp(1j * lags * omega) * heights.sign()).to(flat)[:, None]
             stack = (flat * moves).sum(0)
             others = stack - flat * moves
         found.append((float(stack.abs().square().sum()), lags[:, 0], heights[:, 0].sign() * loudness))
@@ -72,22 +72,22 @@ def first_alignment(traces: Tensor, reach: int) -> tuple[np.ndarray, np.ndarray]
     return times.cpu().numpy(), gains.cpu().numpy()
 
 
-def listen(
+def cross_correlate(
     traces: Tensor, times: np.ndarray, gains: np.ndarray, reach: int, places: np.ndarray | None = None
-) -> Hearing | None:
+) -> Correlation | None:
     """Measure each sensor's arrivals against the stack that `times` and `gains` give. None if that is noise.
 
     With the `places` of the sensors (q, 3), in samples, what they share of a diffuse field is taken out first.
     """
     spectra = Spectra.of(traces, times, 2 * reach)
-    upright = spectra.turning.new_tensor(gains * (1 if np.sign(gains).sum() >= 0 else -1))
+    upright = spectra.omega.new_tensor(gains * (1 if np.sign(gains).sum() >= 0 else -1))
     levels = Levels.fit(spectra, upright, coherence=None if places is None else spectra.coherence(places, times))
     if not levels.source.any():
         return None
-    turning, (crossed, expected) = spectra.turning, _cross_spectra(spectra, levels)
-    energy, sharpness = expected.sum(1, keepdim=True), (expected * turning.square()).sum(1, keepdim=True)
-    mean_turning = float((expected * turning).sum() / energy.sum())
-    width = float((expected * (turning - mean_turning).square()).sum() / energy.sum() + 1e-12) ** -0.5
+    omega, (crossed, expected) = spectra.omega, _cross_spectra(spectra, levels)
+    energy, sharpness = expected.sum(1, keepdim=True), (expected * omega.square()).sum(1, keepdim=True)
+    mean_omega = float((expected * omega).sum() / energy.sum())
+    width = float((expected * (omega - mean_omega).square()).sum() / energy.sum() + 1e-12) ** -0.5
 
     lags, heights = _peaks(crossed, spectra.size, 2 * reach, _PEAKS)
     scores = heights.abs() / (spectra.crowding * energy / 2).sqrt()
@@ -97,19 +97,21 @@ def listen(
     is_heard = scores[:, 0] > 3
 
     nearest = lags.gather(1, lags.abs().argmin(1, keepdim=True))
-    slopes = (crossed * torch.exp(1j * nearest * turning)).imag * turning / (sharpness * levels.gains[:, None] + 1e-300)
-    groups = (expected * turning.square() / sharpness).mean(0).cumsum(0).mul(_GROUPS).long().clamp_max(_GROUPS - 1)
-    pulls = slopes.new_zeros(len(slopes), _GROUPS).index_add_(1, groups, slopes) * is_heard[:, None]
+    slopes = (crossed * torch.exp(1j * nearest * omega)).imag * omega / (sharpness * levels.gains[:, None] + 1e-300)
+    groups = (expected * omega.square() / sharpness).mean(0).cumsum(0).mul(_GROUPS).long().clamp_max(_GROUPS - 1)
+    influences = slopes.new_zeros(len(slopes), _GROUPS).index_add_(1, groups, slopes) * is_heard[:, None]
     if places is not None:
-        pulls = torch.cat([pulls, _echo_pulls(spectra, levels, places, times) / sharpness * is_heard[:, None]], 1)
+        influences = torch.cat(
+            [influences, _echo_influences(spectra, levels, places, times) / sharpness * is_heard[:, None]], 1
+        )
     errors = (one.where(is_heard, torch.inf) for one in (time_errors, gain_errors))
     late, sizes, time_stderr, gain_stderr = (one.cpu().numpy() for one in (lags, heights / energy, *errors))
-    picks = Picks(times[:, None] + late, costs, sizes, time_stderr, gain_stderr, 2 * math.pi / mean_turning)
+    picks = Picks(times[:, None] + late, costs, sizes, time_stderr, gain_stderr, 2 * math.pi / mean_omega)
     # In a band so narrow that even the last peak in the list is plausible, so are all the others.
     if width > 2 * picks.period and np.median(costs.max(1)) < 2 * INVERTED:
         picks = replace(picks, costs=np.where(costs > 0, np.inf, 0), repeats=True)
     bias = _SELECTION * math.sqrt(2 * len(levels.source) / len(traces))
-    return Hearing(picks, scores.cpu().numpy(), pulls.cpu().numpy(), bias)
+    return Correlation(picks, scores.cpu().numpy(), influences.cpu().numpy(), bias)
 
 
 def _cross_spectra(spectra: Spectra, levels: Levels) -> tuple[Tensor, Tensor]:
@@ -132,18 +134,18 @@ def _costs(lags: Tensor, heights: Tensor, scores: Tensor, width: float) -> Tenso
     return (costs - costs.amin(1, keepdim=True)).nan_to_num(torch.inf, torch.inf)
 
 
-def _echo_pulls(spectra: Spectra, levels: Levels, places: np.ndarray, times: np.ndarray) -> Tensor:
-    """A room is not quite diffuse: much of its power comes from a few directions, and pulls all bands the same way."""
+def _echo_influences(spectra: Spectra, levels: Levels, places: np.ndarray, times: np.ndarray) -> Tensor:
+    """A room is not quite diffuse: much of its power comes from a few directions, and biases all bands alike."""
     assert levels.shared is not None
-    turning, rays = spectra.band_turning[:, None, None], np.random.default_rng(0).standard_normal((3, _RAYS))
-    lags = turning.new_tensor(times[:, None] - places @ (rays / np.linalg.norm(rays, axis=0)))
-    waves = torch.exp(1j * turning * lags) * levels.gains.sign()[:, None]
+    omega, rays = spectra.band_omega[:, None, None], np.random.default_rng(0).standard_normal((3, _RAYS))
+    lags = omega.new_tensor(times[:, None] - places @ (rays / np.linalg.norm(rays, axis=0)))
+    waves = torch.exp(1j * omega * lags) * levels.gains.sign()[:, None]
     pattern = spectra.coherence(places, times).abs().square().sum((1, 2))
     power = (levels.shared.abs().square().sum((1, 2)) / pattern.clamp_min(1e-300)).sqrt()
     products = (waves * (waves * levels.weights[..., None]).sum(1, keepdim=True).conj()).imag
     factors = levels.trust / levels.others * (power * spectra.band.bincount() * spectra.values.shape[1])[:, None]
-    pulls = (products * turning * factors[..., None]).sum(0) / (levels.gains[:, None] + 1e-300)
-    return (pulls - pulls.mean(1, keepdim=True)) / math.sqrt(_RAYS * _ECHOES)
+    influences = (products * omega * factors[..., None]).sum(0) / (levels.gains[:, None] + 1e-300)
+    return (influences - influences.mean(1, keepdim=True)) / math.sqrt(_RAYS * _ECHOES)
 
 
 def tone_picks(lines: Lines, index: int, residual: Tensor, step: float) -> Picks:
@@ -153,9 +155,9 @@ def tone_picks(lines: Lines, index: int, residual: Tensor, step: float) -> Picks
     noise = torch.fft.rfft(residual)[:, max(peak - 24, 1) : peak + 25].abs().square().mean(1) / length
     amplitudes = lines.amplitudes[:, index].cpu().numpy()
     errors = np.maximum(np.sqrt(2 * noise.cpu().numpy() / length) / (np.abs(amplitudes) + 1e-300), 1e-5)
-    errors, turning = np.where(np.abs(amplitudes) * (errors < 0.5) > 0, errors, np.inf), 2 * math.pi * frequency
-    times = -np.angle(amplitudes)[:, None] / turning
-    return Picks(times, 0 * times, np.abs(amplitudes)[:, None], errors / turning, errors, 1 / frequency, repeats=True)
+    errors, omega = np.where(np.abs(amplitudes) * (errors < 0.5) > 0, errors, np.inf), 2 * math.pi * frequency
+    times = -np.angle(amplitudes)[:, None] / omega
+    return Picks(times, 0 * times, np.abs(amplitudes)[:, None], errors / omega, errors, 1 / frequency, repeats=True)
 
 
 def _peaks(crossed: Tensor, size: int, reach: int, count: int) -> tuple[Tensor, Tensor]:

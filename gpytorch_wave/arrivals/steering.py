@@ -34,8 +34,8 @@ def steered_times(
     signs = taken[0].signs[chosen] if taken else np.ones(len(chosen))
     polarities = crossed.real.new_tensor(signs[first] * signs[second])[:, None]
     if places is not None:  # a diffuse field would pass for a source in the middle of the array
-        apart = spectra.turning.new_tensor(pdist(places[chosen]))[:, None]
-        diffuse = torch.sinc(apart * spectra.turning / np.pi) * polarities
+        apart = spectra.omega.new_tensor(pdist(places[chosen]))[:, None]
+        diffuse = torch.sinc(apart * spectra.omega / np.pi) * polarities
         crossed = crossed - diffuse * (diffuse * crossed.real).sum(0) / (diffuse.square().sum(0) + 0.02 * len(first))
     curves = torch.fft.irfft(crossed, _FINER * spectra.size) * polarities
     curves = torch.cat([curves[:, -half:], curves[:, : half + 1]], 1).cpu()

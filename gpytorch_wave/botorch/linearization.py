@@ -9,7 +9,7 @@ from torch.nn.functional import normalize, pad
 
 from ..fitting import FitResult
 from ..operators.features import Maps, combine, dense_features
-from ..scene.kinds import KINDS, Component
+from ..scene.sources import KINDS, Component
 
 _SPEED, _RADIUS, _DELAY = 3, 4, 5  # places in a spline's geometry, after the centre
 _STEP = 1e-4  # of the radius, for a central difference that can itself be differentiated
@@ -119,7 +119,7 @@ def _require_radial_sources(result: FitResult) -> None:
     radial = [name for name, kind in KINDS.items() if issubclass(kind, Component)]
     if not set(kinds) <= set(radial):
         raise ValueError(f"sensor placement needs radial sources ({', '.join(radial)}); got {', '.join(kinds)}")
-    if result.walls or result._hypothesis.dimensions == 2 or result._hypothesis.response is not None:
+    if result.walls or result._scene.medium.dimensions == 2 or result._scene.sensors.response is not None:
         raise ValueError("sensor placement needs a fit in three dimensions without walls, and no sensor response")
     if not any(source.center_stderr.isfinite().all() for source in result.sources):
         raise ValueError("the fit found no source that stands out from the noise; add space-filling sensors first")

@@ -20,7 +20,6 @@ from ..fitting import FitResult
 from ..models.exact import ExactWaveGP
 from ..models.posterior import WavePosterior
 from ..models.signal import SignalPosterior
-from ..scene.response import as_recorded
 from .conditioning import FrozenModel, Moments, WaveModel, check_observations
 from .training import fit_in_natural_units
 
@@ -44,7 +43,7 @@ class SingleTaskWaveGP(WaveModel, ExactWaveGP, GPyTorchModel):  # type: ignore[m
     train_inputs: tuple[Tensor, ...]
     train_targets: Tensor
     _settings = {"delay": float, "_silent_time": float}
-    _silent_time: float | None = None  # if the field is zero before the start: a time when the wave is long gone
+    _silent_time: float | None = None  # in states of release 0.2.0, for a causal wave: a time when it is long gone
 
     def __init__(
         self,
@@ -151,14 +150,12 @@ def model_from_result(result: FitResult) -> Model:
         mean_module=model.mean_module,
         delay=model.delay,
     )
-    if any(getattr(one.basis, "causal", False) for one in result.posterior.maps):
-        wrapped._silent_time = result.delay + 1e9 * max(source.radius for source in result.sources) / result.speed
     return wrapped.eval()
 
 
 def _recorded(result: FitResult) -> WavePosterior:
     """The posterior of the sources, without a room's learned field, as the sensors record it."""
-    posterior, response = getattr(result.posterior, "sources", result.posterior), result._hypothesis.response
+    posterior, response = getattr(result.posterior, "sources", result.posterior), result._scene.sensors.response
     if isinstance(posterior, SignalPosterior):
         raise ValueError("a fit of steady sources keeps variances alone, and BoTorch needs their covariances too")
-    return posterior if response is None else as_recorded(posterior, response)
+    return posterior._through(response)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..data.writers import write_csv, write_npz, write_vti
 from ..fitting import FitResult, load
-from ..scene.kinds import KINDS
+from ..scene.sources import KINDS
 from ..simulation.memory import require_memory
 from . import options, outputs, reading, rooms
 

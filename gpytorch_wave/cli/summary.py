@@ -10,7 +10,7 @@ from ..data.file_units import NO_UNITS, Unit, Units
 from ..fitting import FitResult, Source, Wall
 from ..results.doubts import codes
 from ..results.storage import PLAIN_FIELDS
-from ..scene.kinds import KINDS
+from ..scene.sources import KINDS
 from .advice import ADVICE
 
 _RIVALS = 5  # the JSON has all

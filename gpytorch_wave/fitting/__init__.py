@@ -4,8 +4,7 @@ from ..kernels.rooms.walls import Wall
 from ..results.ambiguity import Rival
 from ..results.result import FitResult, load
 from ..results.sensor_report import SensorReport
-from ..rooms import posterior as _rooms  # noqa: F401  (`load` must know its classes)
-from ..scene.kinds import Source
+from ..scene.sources import Source
 from ..training import train_adam, train_lbfgs
 from .fit import fit
 

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from importlib import import_module
 from typing import Any
 
 import torch
@@ -12,7 +11,9 @@ from tqdm.auto import tqdm
 from ..data.stream import Samples
 from ..results.result import FitResult
 from ..scene.request import Request
-from .prepare import prepare
+from .checkpoint import Checkpoint
+from .prepare import prepare, with_walls
+from .solve import solve
 
 
 @torch.inference_mode(False)
@@ -42,9 +43,9 @@ def fit(
 
     Args:
         data: A `SensorData`, or a `SensorStream` for rows on disk. Any consistent units serve.
-        sources: A list of "position", "velocity", "pulse" and "point"; a list of "signal", for sources that sound
-            throughout; or ["volume"] for an image. "auto" chooses among all but points and volumes, and how many
-            there are, none included. "field", alone or beside the first four, adds waves from everywhere for
+        sources: A list of "position", "velocity", "pulse", "point" and "signal", which sounds throughout; or
+            ["volume"] for an image. "auto" chooses among all but points and volumes, and how many
+            there are, none included. "field", alone or beside the first five, adds waves from everywhere for
             `predict`; it has no entry in the result's sources.
         speed: None to estimate it, unless the file states it; (low, high) to estimate it within bounds; or the
             known number.
@@ -65,17 +66,24 @@ def fit(
         device: Where to compute. The default is the data's device.
         seed: Makes the search repeatable.
         distributed: Whether each rank of the default process group passes its own shard as `data`.
-        checkpoint: A file in which a fit of sources with a radius saves its state, and from which it resumes.
+        checkpoint: A file in which the fit saves its state, and from which the same call resumes.
         progress: Whether to show progress on standard error. The default is to, on a terminal.
     """
     request = Request.parse(**locals())
-    solver = import_module(f".{request.solver}", __package__)
-    recording, places = prepare(data, request, solver.MOST_SORTED)
+    recording, places = prepare(data, request)
+    request = with_walls(request, recording)
+    # A variational fit leaves its checkpoint to the training loop.
+    kept = None if checkpoint is None or request.is_variational else Checkpoint(checkpoint, recording, request)
+    if kept is not None and (result := kept.finished()) is not None:
+        return result
     hidden = None if progress is None else not progress
     with tqdm(desc="preparing", bar_format="{desc} [{elapsed}]", disable=hidden) as bar:
-        findings = solver.solve(recording, request, bar)
+        findings = solve(recording, request, bar, kept)
         bar.set_description_str("done")
     if speed is None and request.speeds is not None:
         note = f"The speed is the {request.speeds[0]:g} that the file states. Give bounds to have it estimated."
         findings = replace(findings, notes=[note, *findings.notes])
-    return findings.result(data, places, request.dtype)
+    result = findings.result(data, places, request.dtype)
+    if kept is not None:
+        kept.finish(result)
+    return result

@@ -1,19 +1,28 @@
 """From the data as given to the recording that a fit works on."""
 
+import math
+from dataclasses import replace
+
 from torch import Tensor
 
 from ..data.sensor_data import SensorData
 from ..data.stream import Samples, SensorStream
+from ..scene.media import Uniform, Walls
+from ..scene.media.walls import checked_walls
 from ..scene.recording import Recording
 from ..scene.request import Request
-from ..scene.traces import canonical_order
+from ..scene.traces import SHORTEST_TRACE, canonical_order
+
+MOST_SORTED = 1_000_000  # of more rows than this, only a sample's residuals are studied
 
 
-def prepare(data: Samples, request: Request, most_sorted: float) -> tuple[Recording, Tensor | None]:
+def prepare(data: Samples, request: Request) -> tuple[Recording, Tensor | None]:
     """The recording and, if its rows were sorted, where each of the given sensors went.
 
-    More than `most_sorted` rows are not copied, and so stay in their order, or on disk.
+    Very many rows are not copied, and so stay in their order, or on disk, unless the solver needs them sorted.
     """
+    needs_order = request.is_at_hand and (request.kinds_for("image", "field") or request.walls is not None)
+    most_sorted = math.inf if needs_order else MOST_SORTED
     device = request.device
     if isinstance(data, SensorStream):
         if request.distributed or request.is_variational or len(data) > most_sorted:
@@ -33,6 +42,17 @@ def prepare(data: Samples, request: Request, most_sorted: float) -> tuple[Record
     names = data.names
     table.names = [names[index] for index in places.argsort().tolist()]
     return Recording(table, device, is_ordered=True), places
+
+
+def with_walls(request: Request, recording: Recording) -> Request:
+    """The request with its walls in its medium. Raises if they do not hold the sensors."""
+    if request.walls is None:
+        return request
+    if (sensors := recording.sensors) is None:
+        raise ValueError(f"a fit between walls needs traces of {SHORTEST_TRACE} samples or more at each sensor")
+    assert isinstance(request.medium, Uniform)
+    walls = checked_walls(request.walls, sensors.positions, sensors.names, request.region, request.dimensions)
+    return replace(request, medium=Walls.of(request.medium, walls, sensors.positions))
 
 
 def _from_traces(data: SensorData, request: Request, is_sorted: bool) -> tuple[Recording, Tensor | None]:

@@ -9,12 +9,13 @@ from ..imaging.rows import Rows
 from ..imaging.spectrum import Spectrum
 from ..results.doubts import Doubt
 from ..results.findings import Findings
-from ..scene.kinds.point import Point
-from ..scene.kinds.pulse import Pulse
 from ..scene.recording import Recording
 from ..scene.request import Request
-from ..scene.response import Response, as_recorded, given_response, is_estimated
-from .radial import fit_radial
+from ..scene.sensors.response import Response, is_estimated
+from ..scene.sources.point import Point
+from ..scene.sources.pulse import Pulse
+from .checkpoint import Checkpoint
+from .sums import fit_by_sums
 
 _ABSORBED = Doubt(
     "absorbed_response",
@@ -29,20 +30,20 @@ _BAND_PASSED = Doubt(
 )
 
 
-def fit_through_probes(recording: Recording, request: Request, bar: tqdm) -> Findings:
-    """`fit_radial`, with a posterior of the field itself and not of what is recorded."""
+def fit_through_probes(recording: Recording, request: Request, bar: tqdm, checkpoint: Checkpoint | None) -> Findings:
+    """`fit_by_sums`, for a response that is to be estimated too, and with a doubt where one seems to be missing."""
     if is_estimated(request.response):
         # The response has a delay of its own.
         pulses = replace(request, kinds=(Pulse.kind,) * len(request.kinds), response=None, delay=None)
-        found = fit_radial(recording, pulses, bar)
+        found = fit_by_sums(recording, pulses, bar, checkpoint)
         if not found.sources:
             return found
         doubts = [_ABSORBED, *_too_near(found, recording), *found.doubts]
         return replace(found, response=_waveform(found, request), doubts=doubts)
-    response, found = given_response(request.response, recording.device), fit_radial(recording, request, bar)
-    if response is not None:
-        return replace(found, posterior=as_recorded(found.posterior, None), response=response)
-    has_profile = all(part.marks_start for part in found.hypothesis.components)
+    found = fit_by_sums(recording, request, bar, checkpoint)
+    if request.response is not None or request.walls is not None:  # a wall that releases the pressure filters too
+        return found
+    has_profile = all(part.marks_start for part in found.scene.sources)
     if found.sources and has_profile and recording.is_ordered and recording.has_traces:
         is_filtered = Spectrum.of(Rows(recording.table)).lacks_low_frequencies(request.dimensions)
         return replace(found, doubts=[_BAND_PASSED] * is_filtered + found.doubts)
@@ -67,12 +68,12 @@ def _waveform(found: Findings, request: Request) -> Response:
 
     A point velocity sends out the response itself, and a point position its derivative.
     """
-    posterior, hypothesis = found.posterior, found.hypothesis
+    posterior, scene = found.posterior, found.scene
     blocks = posterior.mean.split([one.rank for one in posterior.maps])
     waves, weights = max(zip(posterior.maps, blocks, strict=True), key=lambda pair: (pair[0].root @ pair[1]).norm())
     coefficients = (waves.root @ weights)[:, 0]
     taps = -(coefficients[:-2] + 4 * coefficients[1:-1] + coefficients[2:])
     taps = taps if Point.kind in request.kinds or "velocity" in request.kinds else taps.cumsum(0)
-    half = float(waves.geometry[0, 4]) / hypothesis.speed
-    late = 0.0 if request.delay is None else hypothesis.delay - request.delay
+    half = float(waves.geometry[-1, 4]) / scene.speed
+    late = 0.0 if request.delay is None else scene.delay - request.delay
     return late + torch.linspace(-half, half, len(taps), dtype=taps.dtype, device=taps.device), taps / taps.abs().max()

@@ -7,70 +7,85 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrivals.answer import Answer, Narrator, Place, rivals_of
-from ..arrivals.character import Character
+from ..arrivals.answer import Answer, Place, Reporter, rivals_of
+from ..arrivals.features import SignalFeatures
 from ..arrivals.impulse import Impulse
 from ..arrivals.location import Location, locate
 from ..arrivals.paths import Paths
 from ..data.sensor_data import SensorData
 from ..models.posterior import WavePosterior, WaveSamples
+from ..refinement.judge import price_of_parameter, price_of_source
 from ..results import diagnostics
 from ..results.doubts import Doubt
 from ..results.findings import Findings
+from ..results.model import model_with_rows
 from ..results.sensor_report import Agreement, SensorReport
+from ..scene.background import Background
 from ..scene.domain import Domain
-from ..scene.hypothesis import Hypothesis
-from ..scene.kinds.pulse import Pulse
-from ..scene.kinds.radial import CELLS
 from ..scene.recording import Fitted, Recording
 from ..scene.request import Request
-from ..scene.sensors import Calibration
+from ..scene.scene import Scene
+from ..scene.sensors import Sensors
+from ..scene.sensors.response import mean_lag, transfer_function
+from ..scene.sources.pulse import Pulse
+from ..scene.sources.radial import CELLS
 from ..scene.traces import Traces
-from .assess import exact_model
 
 _PLATEAU = 0.85
 
 
 @dataclass(frozen=True)
 class Placed:
-    """A located pulse. `delay` is the start that was given, if it holds."""
+    """A located pulse. `delay` is the start that was given, if it holds. If it does not, it `has_lost_its_start`."""
 
     found: Location
     answer: Answer
     delay: float | None
+    has_lost_its_start: bool = False
+
+    @property
+    def domain(self) -> Domain:
+        return self.found.paths.domain
 
 
-def place_pulse(character: Character, names: list[str], request: Request) -> Placed | None:
+def place_pulse(features: SignalFeatures, names: list[str], request: Request) -> Placed | None:
     """None unless one place, clear of the sensors, explains the first arrivals."""
-    impulse, traces = character.impulse, character.excerpt
+    impulse, traces = features.impulse, features.excerpt
     if impulse is None:
         return None
     domain, rng = Domain.of(traces, replace(request, delay=None)), np.random.default_rng(request.seed)
     paths = Paths.of(traces.positions.cpu().numpy(), domain)
-    narrator = Narrator(domain, traces.positions, names, Pulse.kind)
+    reporter = Reporter(domain, traces.positions, names, Pulse.kind)
     found = locate(paths, impulse.picks, not request.gains, rng)
-    if not found.is_sound or found.clearance < 1.5 * impulse.picks.period:
+    if not found.is_valid or found.clearance < 1.5 * impulse.picks.period:
         return None
-    placed = Placed(found, narrator.answer(found), None)
+    placed = Placed(found, reporter.answer(found), None, has_lost_its_start=request.delay is not None)
     if request.delay is None:
         return placed
 
     # A start may mark the pulse's onset or its middle.
     slack = max(impulse.middle - impulse.onset, impulse.picks.period / 2)
-    emission = ((request.delay - traces.start) / traces.step - impulse.middle + slack / 2, 0.75 * slack)
+    lag = mean_lag(domain.response)
+    emission = ((request.delay + lag - traces.start) / traces.step - impulse.middle + slack / 2, 0.75 * slack)
     is_assumed = not request.kinds and request.delay == 0
     if not found.allows(replace(found.paths, emission=emission)):
-        start = placed.answer.place.emission + traces.step * impulse.middle
+        start = placed.answer.place.emission + traces.step * impulse.middle - lag
         sentence = f"The arrivals do not fit a start at {request.delay:g}, so it was estimated: about {start:.4g}."
         doubt = Doubt("wrong_delay", f"{sentence} Check the clock and the speed.")
         return _saying(placed, sentence if is_assumed else doubt)
     if placed.answer.emission_stderr < 2 * slack * traces.step and not found.rivals:
-        return replace(placed, delay=request.delay)
+        # A pulse lies within its radius of the start, and that must stay clear of the nearest sensor.
+        start = (request.delay + lag - placed.answer.place.emission) / traces.step
+        if impulse.end - start > found.clearance + impulse.picks.period:
+            return _saying(
+                placed, f"The pulse lasts until long after {request.delay:g}, so the delay marks its middle."
+            )
+        return replace(placed, delay=request.delay, has_lost_its_start=False)
     if is_assumed:
         sentence = "The arrivals cannot confirm a start at 0, so it was estimated. Name the kind to insist on it."
         return _saying(placed, sentence)
     found = locate(replace(paths, emission=emission), impulse.picks, not request.gains, rng, [found.best.trial])
-    placed = Placed(found, narrator.answer(found), request.delay)
+    placed = Placed(found, reporter.answer(found), request.delay)
     sentence = "The place rests on the wave's start at 0, which the arrivals cannot confirm."
     doubt = Doubt("assumed_start", f"{sentence} If that is unknown, say so.")
     return _saying(placed, doubt) if request.delay == 0 else placed
@@ -84,67 +99,89 @@ def _saying(placed: Placed, sentence: str) -> Placed:
 
 
 @torch.no_grad()
-def fit_pulse(character: Character, placed: Placed, names: list[str], request: Request) -> Findings:
-    assert character.impulse is not None
-    found, answer, traces = placed.found, placed.answer, character.traces
-    reverberates = character.impulse.later_arrivals(character.onsets) >= 1
-    fitted = _with_waveform(character.excerpt, character.impulse, placed)
-    recording, hypothesis = fitted.recording, fitted.hypothesis
-    maps = hypothesis.maps(recording.device)
-    sums = recording.statistics(hypothesis, maps)
-    moved = [_moved(hypothesis, answer.place, other, traces.positions) for other in answer.others]
+def fit_pulse(features: SignalFeatures, placed: Placed, names: list[str], request: Request) -> Findings:
+    """The located pulse with its waveform, as a scene on all the traces."""
+    assert features.impulse is not None
+    found, answer, traces = placed.found, placed.answer, features.traces
+    fitted = _with_waveform(features.excerpt, features.impulse, placed)
+    recording, scene = fitted.recording, fitted.scene
+    maps = scene.maps(recording.device)
+    sums = recording.statistics(scene, maps)
+    moved = [_moved(scene, answer.place, other, traces.positions) for other in answer.others]
     alternatives = [WaveSamples(one.maps(recording.device), sums.mean, one.delay) for one in moved]
-    agreement, log_likelihood = _agreement(character, found, hypothesis, WaveSamples(maps, sums.mean), names, request)
-    (part,), lateness = hypothesis.components, found.lateness() * character.excerpt.step
-    notes = character.notes + answer.notes + [diagnostics.LOOSE_DELAY] * (placed.delay is None)
+    posterior = WavePosterior(maps, sums.mean, sums.covariance_root, scene.delay, alternatives)
+
+    report, explained, log_density = _agreement(features, found, scene, WaveSamples(maps, sums.mean), names, request)
+    log_likelihood = log_density + sums.log_occam()
+    if features.background is not None:
+        log_likelihood += features.background.log_occam(report.noise, traces.values.shape[1])
+    noise = float(report.noise.median())
+    sensors = Sensors(report.gain, found.shifts(features.excerpt.step, traces.positions), scene.sensors.response)
+    background = Background(noise, levels=report.noise / noise, lines=features.background)
+
+    (pulse,), rows = scene.sources, traces.values.numel()
+    notes, delay_stderr = features.notes + answer.notes, 0.0
+    if placed.delay is None:
+        notes.append(diagnostics.LOOSE_DELAY)
+        delay_stderr = math.hypot(answer.emission_stderr, pulse.radius / scene.speed / 2)
+    if features.impulse.later_arrivals(features.onsets) >= 1:
+        notes.append(diagnostics.DIRECT_ONLY)
     return Findings(
-        replace(hypothesis, noise=float(agreement.report.noise.median())),  # type: ignore[union-attr]
-        [replace(answer.source, radius=part.radius)],
+        replace(scene, sensors=sensors, background=background),
+        [replace(answer.source, radius=pulse.radius)],
         speed_stderr=answer.speed_stderr,
-        delay_stderr=math.hypot(answer.emission_stderr, part.radius / hypothesis.speed / 2) * (placed.delay is None),
+        delay_stderr=delay_stderr,
         log_likelihood=log_likelihood,
-        posterior=WavePosterior(maps, sums.mean, sums.covariance_root, hypothesis.delay, alternatives),
-        agreement=agreement,
+        log_occam=sums.log_occam(),
+        # Each sensor has a variance before the arrival, and one after it.
+        price=price_of_source(rows) + (Pulse.surcharge or 0) + 2 * len(names) * price_of_parameter(rows),
+        posterior=posterior._through(None),
+        agreement=Agreement(explained, report, [], 0.0),
         doubts=answer.doubts,
-        model=exact_model(fitted, request.dtype),
-        notes=notes + [diagnostics.DIRECT_ONLY] * reverberates,
+        model=model_with_rows(fitted, request.dtype),
+        notes=notes,
         rivals=rivals_of([answer], log_likelihood),
-        sensor_delays=traces.positions.new_tensor(lateness) if lateness.any() else None,
-        background=character.background,
     )
 
 
 def _with_waveform(traces: Traces, impulse: Impulse, placed: Placed) -> Fitted:
     """The rows that hold the first arrivals, with the sensors put right, and the prior that suits them."""
-    found, place, step, tensor = placed.found, placed.answer.place, traces.step, traces.positions.new_tensor
-    period, length = impulse.picks.period, len(impulse.waveform)
-    # A sensor inside the source's ball would hear an incoming wave too.
-    largest = found.clearance
-    first, last = max(impulse.onset - 2 * period, 0), length
-    middle = min((first + last) / 2, first + _PLATEAU * largest)
-    middle = middle if placed.delay is None else (placed.delay - place.emission) / step
-    half = min(max(last - middle, middle - first) / _PLATEAU, largest)
+    found, place, step = placed.found, placed.answer.place, traces.step
+    tensor, response = traces.positions.new_tensor, placed.domain.response
+    period, length, lag = impulse.picks.period, len(impulse.waveform), mean_lag(response)
+    # Times are in samples of the waveform. A sensor inside the source's ball would hear an incoming wave too.
+    first = max(impulse.onset - 2 * period, 0)
+    middle = min((first + length) / 2, first + _PLATEAU * found.clearance)
+    middle = middle if placed.delay is None else (placed.delay + lag - place.emission) / step
+    half = min(max(length - middle, middle - first) / _PLATEAU, found.clearance)
 
-    sensors = np.flatnonzero(found.best.used)
+    used = np.flatnonzero(found.best.used)
     offsets = np.arange(math.ceil(middle - half), math.floor(middle + half))
-    columns = np.round(found.aligned[sensors, None]).astype(int) + offsets
+    columns = np.round(found.aligned[used, None]).astype(int) + offsets
     rows, within = np.nonzero((columns >= 0) & (columns < traces.values.shape[1]))
-    own, columns = sensors[rows], columns[rows, within]
-    inputs = _inputs(traces, found, own, columns, step)
-    gains, noise = found.sensor_gains()[own], _noise(traces, found, first)
-    clarity = impulse.clarity[own, offsets[within].clip(0, length - 1)]
-    values = traces.values[tensor(own).long(), tensor(columns).long()] / tensor(gains)
+    sensors, columns = used[rows], columns[rows, within]
+    inputs = _inputs(traces, found, sensors, columns, step)
+    gains, noise = found.sensor_gains()[sensors], _noise(traces, found, first)
+    clarity = impulse.clarity[sensors, offsets[within].clip(0, length - 1)]
+    values = traces.values[tensor(sensors).long(), tensor(columns).long()] / tensor(gains)
     typical = float(noise.median())
-    weights = tensor(np.square(gains) * clarity.clip(1e-9)) * typical / noise[tensor(own).long()]
+    weights = tensor(np.square(gains) * clarity.clip(1e-9)) * typical / noise[tensor(sensors).long()]
     recording = Recording(SensorData(inputs, values), values.device)
 
-    distances = (inputs[:, :3] - tensor(place.center)).norm(dim=1)
-    amplitude = 2 * float(((values * distances).square() @ weights / weights.sum()).sqrt())
-    cells, travel = next((count for count in CELLS if count >= 8 * half / period), CELLS[-1]), place.speed * step
-    part = Pulse(tuple(place.center.tolist()), half * travel, period * travel, amplitude, plateau=_PLATEAU, cells=cells)
-    delay = place.emission + step * middle if placed.delay is None else placed.delay
-    start = Hypothesis((part,), place.speed, delay, math.sqrt(typical), True, Calibration(weights=weights))
-    trials = [start.with_component(0, length=share * part.length) for share in (0.15, 0.3, 0.6)]
+    medium = replace(placed.domain.medium, speed=place.speed)
+    emitted = values / medium.paths(tensor(place.center), inputs[:, :3]).gains
+    amplitude = 2 * float((emitted.square() @ weights / weights.sum()).sqrt())
+    if response is not None:
+        amplitude /= float(transfer_function(response, tensor([1 / (period * step)])).abs())
+    cells = next((count for count in CELLS if count >= 8 * half / period), CELLS[-1])
+    travel = place.speed * step
+    pulse = Pulse(
+        tuple(place.center.tolist()), half * travel, period * travel, amplitude, plateau=_PLATEAU, cells=cells
+    )
+    delay = place.emission + step * middle - lag if placed.delay is None else placed.delay
+    background = Background(math.sqrt(typical), weights=weights)
+    start = Scene((pulse,), medium, Sensors(response=response), background, delay, causal=True)
+    trials = [start.with_source(0, length=share * pulse.length) for share in (0.15, 0.3, 0.6)]
     return Fitted(recording, max(trials, key=recording.score))
 
 
@@ -165,27 +202,34 @@ def _noise(traces: Traces, found: Location, first: float, scale: float = 1.0, or
     return ((sums + 8 * typical) / (counts + 8)).clamp_min(0.1 * typical)
 
 
-def _moved(hypothesis: Hypothesis, old: Place, new: Place, positions: Tensor) -> Hypothesis:
+def _moved(scene: Scene, old: Place, new: Place, positions: Tensor) -> Scene:
     """The same waveform in time, from another place."""
-    (part,), ratio = hypothesis.components, new.speed / old.speed
+    (part,), ratio = scene.sources, new.speed / old.speed
     sizes = {
         "radius": part.radius * ratio,
         "length": part.length * ratio,
         "amplitude": part.amplitude * new.loudness(old, positions),
     }
-    moved = hypothesis.with_component(0, None, center=tuple(new.center.tolist()), **sizes)
-    return replace(moved, speed=new.speed, delay=hypothesis.delay + new.emission - old.emission)
+    moved = scene.with_source(0, None, center=tuple(new.center.tolist()), **sizes)
+    return replace(moved, delay=scene.delay + new.emission - old.emission).with_medium(speed=new.speed)
 
 
 def _agreement(
-    character: Character, found: Location, hypothesis: Hypothesis, wave: WaveSamples, names: list[str], request: Request
-) -> tuple[Agreement, float]:
-    """On all the samples, and the log likelihood with one variance before each arrival and one from there on."""
-    traces, excerpt, tensor = character.traces, character.excerpt, character.traces.positions.new_tensor
+    features: SignalFeatures, found: Location, scene: Scene, wave: WaveSamples, names: list[str], request: Request
+) -> tuple[SensorReport, float, float]:
+    """The report and the explained variance on all the samples, and the log density of what `wave` leaves of them.
+
+    That has one variance before each arrival, and one from there on.
+    """
+    traces, excerpt, tensor = features.traces, features.excerpt, features.traces.positions.new_tensor
     scale, origin = excerpt.step / traces.step, (excerpt.start - traces.start) / traces.step
-    distances = (traces.positions[tensor(found.order).long()] - tensor(hypothesis.centers[0])).norm(dim=1).cpu().numpy()
-    half = hypothesis.components[0].radius / hypothesis.speed / traces.step
-    middles = (hypothesis.delay + distances / hypothesis.speed - traces.start) / traces.step + scale * found.lateness()
+    flights = (
+        scene.medium.paths(tensor(scene.centers), traces.positions[tensor(found.order).long()]).delays.cpu().numpy()
+    )
+    lags = np.array([0.0] if scene.sensors.response is None else scene.sensors.response[0])
+    half = (scene.sources[0].radius / scene.speed + np.ptp(lags) / 2) / traces.step
+    arrivals = scene.delay + flights + (lags.min() + lags.max()) / 2
+    middles = (arrivals - traces.start) / traces.step + scale * found.lateness()
     columns = np.round(middles[:, None] + np.arange(-math.ceil(half), math.ceil(half) + 1) + 1e-6).astype(int)
     sensors, within = np.nonzero((columns >= 0) & (columns < traces.values.shape[1]))
     columns, gains, index = columns[sensors, within], tensor(found.sensor_gains()), tensor(sensors).long()
@@ -205,4 +249,4 @@ def _agreement(
     log_determinant = quiet @ noise.log() + (length - quiet) @ later.log()
     log_likelihood = -(log_determinant + len(noise) * length * (1 + math.log(2 * math.pi))) / 2
     report = SensorReport(names, traces.positions, torch.where(power > 0, 1 - misfit / power, 0), gains, noise.sqrt())
-    return Agreement(float(1 - misfit.sum() / power.sum()), report, [], 0.0), float(log_likelihood)
+    return report, float(1 - misfit.sum() / power.sum()), float(log_likelihood)

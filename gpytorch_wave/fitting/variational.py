@@ -1,4 +1,4 @@
-"""`fit(method="svgp")`: minibatch training from the search's hypothesis."""
+"""`fit(method="svgp")`: minibatch training from the search's scene."""
 
 import os
 from dataclasses import replace
@@ -14,15 +14,15 @@ from ..models.exact import gaussian_likelihood
 from ..models.variational import ProfileSVGP, student_t_likelihood
 from ..operators.bases.sensors import SensedBasis
 from ..operators.features import FeatureMap
+from ..refinement.calibration import with_levels
+from ..refinement.polish import whitening
+from ..refinement.refine import converge, with_sensor_errors
+from ..refinement.sensor_errors import SensorErrors
+from ..scene.background import SPIKE_WEIGHT
 from ..scene.domain import NOISE_FLOOR, Domain, bounds
-from ..scene.hypothesis import NOISE, Hypothesis
 from ..scene.recording import Recording
 from ..scene.request import Request
-from ..scene.sensors import SPIKE_WEIGHT
-from ..search.calibration import with_levels
-from ..search.polish import whitening
-from ..search.refine import converge, with_sensor_errors
-from ..search.sensor_errors import SensorErrors
+from ..scene.scene import NOISE, Scene
 from ..training import train_adam
 
 _BATCH, _EPOCHS, _FEWEST_STEPS, _MOST_STEPS = 4096, 6, 300, 3000
@@ -33,18 +33,18 @@ _EFFICIENCY = 0.85  # of a Student-t fit to Gaussian noise
 
 
 class _WhitenedKernel(FeatureKernel):
-    """The hypothesis's prior, with parameters scaled so that a step moves each by as many standard errors.
+    """The scene's prior, with parameters scaled so that a step moves each by as many standard errors.
 
     It sees the wave through the sensors' calibration, which stays fixed, and in units of each one's noise.
     """
 
-    def __init__(self, recording: Recording, hypothesis: Hypothesis, domain: Domain) -> None:
+    def __init__(self, recording: Recording, scene: Scene, domain: Domain) -> None:
         super().__init__()
-        self.hypothesis, self.table = hypothesis, _sensor_table(recording, hypothesis)
-        low, high = bounds(hypothesis, domain)
-        low[NOISE] = high[NOISE] = hypothesis.vector()[NOISE]
-        whiten = _ERRORS_PER_UNIT * whitening(recording, hypothesis, np.zeros_like(low), low < high)
-        for name, array in (("origin", hypothesis.vector()), ("low", low), ("high", high), ("whiten", whiten)):
+        self.scene, self.table = scene, _sensor_table(recording, scene)
+        low, high = bounds(scene, domain)
+        low[NOISE] = high[NOISE] = scene.vector()[NOISE]
+        whiten = _ERRORS_PER_UNIT * whitening(recording, scene, np.zeros_like(low), low < high)
+        for name, array in (("origin", scene.vector()), ("low", low), ("high", high), ("whiten", whiten)):
             self.register_buffer(name, torch.tensor(array, device=recording.device))
         if self.table is not None:
             self.register_buffer("is_calibrated", self.table.new_ones(()))
@@ -54,38 +54,38 @@ class _WhitenedKernel(FeatureKernel):
         return (self.origin + self.whiten @ self.steps).clamp(self.low, self.high)
 
     def feature_maps(self, *inputs: Tensor) -> list[FeatureMap]:
-        maps = self.hypothesis.maps(self.steps.device, self.vector())
+        maps = self.scene.maps(self.steps.device, self.vector())
         return maps if self.table is None else [SensedBasis.wrap(one, self.table) for one in maps]
 
 
-def _sensor_table(recording: Recording, hypothesis: Hypothesis) -> Tensor | None:
-    if not (calibration := hypothesis.calibration).is_per_sensor:
+def _sensor_table(recording: Recording, scene: Scene) -> Tensor | None:
+    if not scene.is_per_sensor:
         return None
     positions = recording.known_sensors.positions
-    gains = hypothesis.sensor_gains(positions) * hypothesis.noise / hypothesis.sensor_noise(positions)
-    shifts = positions.new_zeros(len(gains), 4) if calibration.shifts is None else calibration.shifts
+    gains = scene.sensor_gains(positions) * scene.noise / scene.sensor_noise(positions)
+    shifts = positions.new_zeros(len(gains), 4) if scene.sensors.shifts is None else scene.sensors.shifts
     return torch.column_stack([positions, gains, shifts])
 
 
-def _batches(recording: Recording, hypothesis: Hypothesis) -> DataLoader:
+def _batches(recording: Recording, scene: Scene) -> DataLoader:
     """Of the values less the background, in units of each sensor's noise."""
-    loader, lines = minibatches(recording.data, _BATCH), hypothesis.calibration.background
-    if not hypothesis.calibration.is_per_sensor:
+    loader, lines = minibatches(recording.data, _BATCH), scene.background.lines
+    if not scene.is_per_sensor:
         return loader
 
     def corrected(batch: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         inputs, values = (one.to(recording.device, torch.float64) for one in batch)
         index = recording.known_sensors.of_rows(inputs)
         values = values if lines is None else values - lines.at(inputs[:, 3], index)
-        return inputs, values * hypothesis.noise / hypothesis.sensor_noise(recording.counts)[index]
+        return inputs, values * scene.noise / scene.sensor_noise(recording.counts)[index]
 
     return DataLoader(loader.dataset, batch_size=None, sampler=loader.sampler, collate_fn=corrected)  # type: ignore[arg-type]
 
 
 def fit_variational(
-    recording: Recording, start: Hypothesis, domain: Domain, request: Request, may_err: bool
-) -> tuple[Hypothesis, ProfileSVGP, SensorErrors | None]:
-    """The trained hypothesis, with any spikes weighted out, and the same model built from public kernels.
+    recording: Recording, start: Scene, domain: Domain, request: Request, may_err: bool
+) -> tuple[Scene, ProfileSVGP, SensorErrors | None]:
+    """The trained scene, with any spikes weighted out, and the same model built from public kernels.
 
     Minibatches seldom meet any one sensor, so what belongs to each is estimated first, by whole passes.
     """
@@ -97,16 +97,16 @@ def fit_variational(
             calibrated = _outliers_weighed_out(recording, calibrated, domain)
     elif noise == "auto" and recording.sensors is not None:
         leveled = with_levels(recording, start, domain, forced=False)
-        calibrated = start if leveled.calibration.levels is None else leveled
+        calibrated = start if leveled.background.levels is None else leveled
     # Runs of spikes survive in the search's sample, and leave it further off than minibatch steps travel.
-    if request.is_robust or request.needs_traces or calibrated.calibration.is_per_sensor or may_err:
+    if request.is_robust or request.needs_traces or domain.gains or calibrated.is_per_sensor or may_err:
         calibrated = converge(recording, calibrated, domain, noise)
         # Until a sensor is put right, its loudest samples pass for spikes.
-        for _ in range(2 * (request.is_robust and calibrated.calibration.is_per_sensor)):
+        for _ in range(2 * (request.is_robust and calibrated.is_per_sensor)):
             calibrated = _outliers_weighed_out(recording, calibrated, domain)
             calibrated = converge(recording, calibrated, domain, noise, rounds=2)
         calibrated, errors = with_sensor_errors(recording, calibrated, domain, noise) if may_err else (calibrated, None)
-    if request.checkpoint is not None and calibrated.calibration.is_per_sensor and _is_uncalibrated(request.checkpoint):
+    if request.checkpoint is not None and calibrated.is_per_sensor and _is_uncalibrated(request.checkpoint):
         calibrated, errors = calibrated.uncalibrated(), None
     calibrated = _outliers_weighed_out(recording, calibrated, domain) if request.is_robust else calibrated
     return *_trained(recording, calibrated, domain, request), errors
@@ -121,9 +121,7 @@ def _is_uncalibrated(checkpoint: str | os.PathLike[str]) -> bool:
     return not any(name.endswith("is_calibrated") for name in names)
 
 
-def _trained(
-    recording: Recording, start: Hypothesis, domain: Domain, request: Request
-) -> tuple[Hypothesis, ProfileSVGP]:
+def _trained(recording: Recording, start: Scene, domain: Domain, request: Request) -> tuple[Scene, ProfileSVGP]:
     device, is_robust = recording.device, request.is_robust
     noise = torch.tensor(start.noise, dtype=torch.float64, device=device)
     observation = student_t_likelihood(noise) if is_robust else gaussian_likelihood(noise)
@@ -148,22 +146,22 @@ def _trained(
     if is_robust:
         trained = _outliers_weighed_out(recording, trained, domain)
     else:
-        trained = replace(trained, noise=float(observation.noise.detach().sqrt()))
+        trained = trained.with_background(noise=float(observation.noise.detach().sqrt()))
     public = ProfileSVGP(trained.kernel(device), observation, delay=trained.delay).eval()
     public.variational_strategy.load_state_dict(model.variational_strategy.state_dict())
     return trained, public
 
 
 @torch.no_grad()
-def _outliers_weighed_out(recording: Recording, hypothesis: Hypothesis, domain: Domain) -> Hypothesis:
+def _outliers_weighed_out(recording: Recording, scene: Scene, domain: Domain) -> Scene:
     """The Gaussian stand-in for a Student-t fit, which its standard errors come from: outliers weigh nothing."""
-    mean, calibration = recording.mean(hypothesis), replace(hypothesis.calibration, weights=None)
+    mean, unweighted = recording.mean(scene), scene.with_background(weights=None)
     errors = torch.empty(len(recording.data), dtype=torch.float32, device=recording.device)
     for rows in recording.chunks():
-        inputs, values, precision = recording.load(rows, calibration)
+        inputs, values, precision = recording.load(unweighted, rows)
         scale = 1 if precision is None else precision[:, 0].sqrt()
         errors[rows] = (values[:, 0] - mean(inputs)[0]).abs() * scale / domain.rms
     typical = recording.total(errors[:: 1 + len(errors) // 2**20].median().double() * len(errors)) / recording.count
     deviation = max(1.4826 * float(typical), NOISE_FLOOR)
     weights = torch.full_like(errors, _EFFICIENCY).masked_fill_(errors > _SPIKE * deviation, SPIKE_WEIGHT)
-    return replace(hypothesis, noise=deviation * domain.rms, calibration=replace(calibration, weights=weights))
+    return scene.with_background(noise=deviation * domain.rms, weights=weights)

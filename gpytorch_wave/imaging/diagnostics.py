@@ -46,7 +46,7 @@ def correlation(learner: Learner, held_out: bool = False) -> float:
 
 
 def redundancy(learner: Learner) -> float:
-    """How many residuals carry the news of one independent row, at the frequencies that the image explains."""
+    """The number of correlated residuals per independent one, at the frequencies that the image explains."""
 
     def power(values: Tensor) -> Tensor:
         return torch.fft.rfft(learner.rows.filled(values[:, 0])).abs().square().mean(0)

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..scene.sensors import Calibration
 from .equations import Equations, dot
 from .prior import Precision, Prior
 from .rows import Rows
@@ -27,18 +26,22 @@ class Learner:
         fitted: The field that they give at every row, before gains.
         targets: The rows' values, smoothed if the lattice is too coarse for them.
         used: Which sensors the image is fitted to. The others judge it.
-        wall: The precision of a negative value, over what the data give a node. Zero allows any sign.
+        negativity_penalty: The precision of a negative value, over what the data give a node. Zero allows any sign.
         noise: The noise of a typical sensor, in the units of `Rows.values`.
+        gains: Each sensor's gain, or None.
+        levels: Each sensor's noise over the typical one, or None.
         sensitivity: The root mean square over the rows for one node of the finest lattice.
     """
 
     def __init__(self, view: View, physics: Physics, prior: Prior) -> None:
-        self.system, self.prior, self.wall = System(view, physics), prior, 0.0
+        self.system, self.prior, self.negativity_penalty = System(view, physics), prior, 0.0
         self.used = (view.rows.folds(5) != 1) | (len(view.rows.sensors) < 5)
         self.targets = view.rows.values[:, None]
         self.image = self.targets.new_zeros(len(physics.kinds), *view.lattice.shape, 1)
         self.fitted = torch.zeros_like(self.targets)
-        self.noise, self.calibration, self._passed, self._optimism = 0.3, Calibration(), 1.0, 1.0
+        self.noise, self._passed, self._optimism = 0.3, 1.0, 1.0
+        self.gains: Tensor | None = None
+        self.levels: Tensor | None = None
         self.sensitivity = sensitivity(view, physics)
 
     @property
@@ -89,13 +92,13 @@ class Learner:
     @property
     def residual(self) -> Tensor:
         """What the image leaves of the rows, in units of each sensor's level of noise."""
-        gains, levels = self.per_row(self.calibration.gains), self.per_row(self.calibration.levels)
+        gains, levels = self.per_row(self.gains), self.per_row(self.levels)
         return (self.targets - gains * self.fitted) / levels
 
     @property
     def factor(self) -> Tensor:
         """What takes the field at each row to units of its noise; zero for held-out sensors."""
-        gains, levels = self.per_row(self.calibration.gains), self.per_row(self.calibration.levels)
+        gains, levels = self.per_row(self.gains), self.per_row(self.levels)
         return self.per_row(self.used) * gains / (levels * self.noise)
 
     @property
@@ -117,12 +120,13 @@ class Learner:
         return self.rows.totals((self.targets - self.per_row(gains) * self.fitted)[:, 0].square())
 
     def equations(self, prior: Prior | None = None, convexity: float = 0) -> Equations:
-        """The linear problem at the present image. Another `prior` comes without the wall at zero."""
+        """The linear problem at the present image. Another `prior` comes without the penalty on negative values."""
         lattice, weights = self.view.lattice, self.factor.square()
         scaled = (prior or self.prior).rescaled(lattice.spacing / self.view.length, len(lattice.shape), self.unit)
         precision = Precision(lattice, scaled, self.image, convexity, _BEND * self.unit)
-        if self.wall and prior is None:
-            precision.nodes[0] += (self.image[0] < 0) * (self.wall * self.system.energies[0, 0] * weights.sum())
+        if self.negativity_penalty and prior is None:
+            penalty = self.negativity_penalty * self.system.energies[0, 0] * weights.sum()
+            precision.nodes[0] += penalty * (self.image[0] < 0)
         return Equations(self.system, weights, precision)
 
     def descend(self, rounds: int, convexity: tuple[float, float] = (0, 0), tolerance: float = 0) -> None:
@@ -162,10 +166,10 @@ class Learner:
 
     def calibrate(self, gains: bool, noise: str) -> None:
         """Estimate each sensor's gain and level of noise, as far as `fit` was asked to."""
-        rows, fitted, factors = self.rows, self.fitted[:, 0], self.calibration.gains
+        rows, fitted, factors = self.rows, self.fitted[:, 0], self.gains
         if gains:
             # The first term keeps the gain of a sensor that hears next to nothing from wandering.
-            firm = 10 * (self.noise * (1 if self.calibration.levels is None else self.calibration.levels)) ** 2
+            firm = 10 * (self.noise * (1 if self.levels is None else self.levels)) ** 2
             factors = (firm + rows.totals(fitted * self.targets[:, 0])) / (firm + rows.totals(fitted.square()))
             typical = float(factors.abs().median() * factors.median().sign()) or 1.0
             factors, self.image, self.fitted = factors / typical, self.image * typical, self.fitted * typical
@@ -176,4 +180,5 @@ class Learner:
         own = own.clamp_min(0.25)
         is_uneven = bool(own.max() > 3 + 30 / rows.counts.min())
         is_own = noise == "per_sensor" or (noise == "auto" and is_uneven)
-        self.calibration = Calibration(factors, own.sqrt() if is_own else None)
+        self.gains = factors
+        self.levels = own.sqrt() if is_own else None

@@ -10,7 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..scene.response import Response
+from ..scene.sensors.response import Response
 from ..scene.traces import smoothed
 from .learning import Learner
 from .rows import Rows

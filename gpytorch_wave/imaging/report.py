@@ -14,11 +14,14 @@ from ..operators.features import FeatureMap
 from ..results.doubts import NO_SOURCE, Doubt, speed_on_bound
 from ..results.findings import Findings
 from ..results.sensor_report import compare
-from ..scene.hypothesis import Hypothesis
-from ..scene.kinds.volume import Volume, VolumeSource
+from ..scene.background import Background
+from ..scene.media import Uniform
 from ..scene.recording import Recording
 from ..scene.request import Request
-from ..scene.response import Response, is_estimated
+from ..scene.scene import Scene
+from ..scene.sensors import Sensors
+from ..scene.sensors.response import Response, is_estimated
+from ..scene.sources.volume import Volume, VolumeSource
 from . import bands, diagnostics
 from .equations import dot
 from .learning import Learner
@@ -83,13 +86,14 @@ def assess(recording: Recording, request: Request, outcome: Outcome) -> Findings
         posterior = replace(posterior, alternatives=others)
 
     noise = learner.noise * rows.scale
-    hypothesis = Hypothesis((), physics.speed, physics.delay, noise, calibration=learner.calibration)
+    medium = Uniform(physics.speed, request.dimensions)
+    scene = Scene((), medium, Sensors(learner.gains), Background(noise, learner.levels), physics.delay, causal=True)
     heard = [through_response(one, physics.response) for one in waves.maps(physics, learner.system.width)]
     field = learner.fitted[:, 0].double() * rows.scale
-    agreement = compare(recording, hypothesis, WaveSamples(heard, posterior.mean, physics.delay), field)
+    agreement = compare(recording, scene, WaveSamples(heard, posterior.mean, physics.delay), field)
     is_speed_free = timing is not None and timing.speeds is not None
     return Findings(
-        hypothesis,
+        scene,
         [_source(learner, samples, width, is_real)],
         speed_stderr=physics.speed * shift / timing.distance if timing and is_speed_free else 0.0,
         delay_stderr=0.0 if is_speed_free else shift / physics.speed,
@@ -99,6 +103,7 @@ def assess(recording: Recording, request: Request, outcome: Outcome) -> Findings
         doubts=_doubts(request, outcome, shift) + agreement.doubts if is_real else [NO_SOURCE],
         notes=_notes(learner, response is not physics.response) * is_real,
         response=response,
+        predictor=lambda _: field * scene.sensor_gains(rows.sensors)[rows.sensor],
         focus=(outcome.focus.speeds, outcome.focus.scores) if outcome.focus and is_speed_free else None,
     )
 
@@ -184,7 +189,7 @@ def _notes(learner: Learner, is_sharpened: bool) -> list[str]:
 def _log_likelihood(learner: Learner, random: torch.Generator, is_real: bool) -> float:
     """The log marginal likelihood under the learned variances."""
     rows, equations = learner.rows, learner.equations(learner.prior)
-    noise = learner.noise * rows.scale * learner.per_row(learner.calibration.levels).double().expand(len(rows), 1)
+    noise = learner.noise * rows.scale * learner.per_row(learner.levels).double().expand(len(rows), 1)
     total = float(dot(learner.residual, learner.residual)) / learner.noise**2
     total += float((2 * math.pi * noise.square()).log().sum())
     if is_real:

@@ -13,7 +13,7 @@ from ..operators.blobs.traces import BINS_PER_WIDTH, BYTES_PER_PAIR, MOST_PAIRS
 from ..results.findings import Findings
 from ..scene.recording import Recording
 from ..scene.request import Request
-from ..scene.response import given_response, is_estimated
+from ..scene.sensors.response import given_response, is_estimated
 from ..simulation.memory import require_memory
 from . import probe
 from .diagnostics import correlation
@@ -31,7 +31,7 @@ _DEFAULT_NODES = {1: 2**12, 2: 2**16, 3: 2**18}  # at most, for each number of w
 _DEFAULT_PAIRS = 2**26  # of a sensor and a node, at most
 _FEW_PAIRS = 2**18  # so few that a coarser lattice saves nothing
 _MOST_SCANNED = 128  # sensors
-_FIRM = 30  # the wall at zero in the end
+_FIRM = 30  # the penalty on negative values in the end
 _COARSE, _MIDDLE = 2.4, 1.5  # spacings, over the finest
 
 
@@ -135,8 +135,8 @@ class _Job:
                 f"from {times[0]:.4g} to {times[-1]:.4g}: check the units of the speed, the delay and the region"
             )
 
-    def tell(self, news: str) -> None:
-        self.bar.set_description_str(news)
+    def tell(self, message: str) -> None:
+        self.bar.set_description_str(message)
 
     def view(self, ratio: float) -> View:
         """The lattice with this many times the final spacing, unless that is too small to be worth having."""
@@ -171,7 +171,8 @@ class _Job:
         if self.is_blind:
             probe.choose_sign(sharp)
         self.settle(sharp, 10, convexity=(1, 1))
-        sharp.wall = float(self.request.nonnegative)  # any sooner, and it would hold back what has yet to grow
+        # Any sooner, and the penalty would hold back what has yet to grow.
+        sharp.negativity_penalty = float(self.request.nonnegative)
         smooth = sharp.trial(**vars(SMOOTH), width=1.7 * self.detail)
         smooth.match_bandwidth(False)
         for learner in (sharp, smooth):
@@ -239,11 +240,11 @@ class _Job:
         learner.estimate_noise()
         learner.used = torch.ones_like(learner.used)
         self.settle(learner, 8)
-        learner.wall *= _FIRM
+        learner.negativity_penalty *= _FIRM
         if self.timing is not None:
             retime(learner, self.timing, 4)
         learner.descend(4, tolerance=1e-3)
-        if learner.wall:
+        if learner.negativity_penalty:
             learner.image = torch.cat([learner.image[:1].clamp_min(0), learner.image[1:]])
             learner.change()
         return learner

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..operators.blobs.traces import BlobTraces
-from ..scene.response import Response
+from ..scene.sensors.response import Response
 from .lattice import Lattice, along_axes
 from .rows import Rows
 

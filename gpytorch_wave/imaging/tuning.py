@@ -50,7 +50,7 @@ def gain(better: Learner, worse: Learner) -> float:
     Each sensor has its own variance, so that one which sees what no other does cannot decide alone.
     """
     judges = better.used if better.used.all() else ~better.used
-    own, other = (one.squared_errors(one.calibration.gains).clamp_min(1e-30) for one in (better, worse))
+    own, other = (one.squared_errors(one.gains).clamp_min(1e-30) for one in (better, worse))
     return float((better.rows.counts * (other / own).log())[judges].sum()) / 2
 
 

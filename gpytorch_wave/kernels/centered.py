@@ -1,6 +1,6 @@
 """Kernels of waves that spread from one centre."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from gpytorch.constraints import Interval
@@ -21,7 +21,8 @@ class CenteredKernel(WaveKernel):
 
     center = Constrained("The centre x0, of shape (..., 3).")
     radius = Constrained("The radius R of the initial condition's support, or None.")
-    dimensions = 3  # for kernels that were pickled without it
+    dimensions, causal = 3, False  # for kernels that were pickled without them
+    _settings: ClassVar[dict[str, Any]] = {"causal": (False, True)}
 
     def __init__(
         self,
@@ -33,10 +34,12 @@ class CenteredKernel(WaveKernel):
         radius_prior: Prior | None = None,
         radius_constraint: Interval | None = None,
         dimensions: int = 3,
+        causal: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self.dimensions = as_dimensions(dimensions)
+        self.causal = bool(causal)
         if dimensions == 2 and radius is None:
             raise ValueError("a radial kernel with dimensions=2 needs a radius")
         center = as_float_tensor(center, "center")
@@ -53,11 +56,12 @@ class CenteredKernel(WaveKernel):
 
     def in_support(self, x: Tensor) -> Tensor:
         """Whether each row lies in the Huygens shell, abs(r - c abs(t)) < R, or in 2D in its wake too; (..., n)."""
+        has_started = (x[..., 3] >= 0) | (not self.causal)
         if self.radius is None:
-            return super().in_support(x)
+            return has_started
         r, front = self._distances(x.double())
         ahead = r - front.abs()
-        return (ahead.abs() if self.dimensions == 3 else ahead) < self.radius.unsqueeze(-1)
+        return has_started & ((ahead.abs() if self.dimensions == 3 else ahead) < self.radius.unsqueeze(-1))
 
     def _distances(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """r and ct for each row."""

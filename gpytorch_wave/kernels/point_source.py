@@ -27,7 +27,7 @@ class PointSourceKernel(FeatureKernel, CenteredKernel):
         center: The source's position, (..., 3).
         speed: c, a number or a shared `WaveSpeed`.
         radius: R, half the length of the pulse.
-        **kwargs: Priors, constraints, `dimensions`, `batch_shape` and `active_dims`, as for
+        **kwargs: Priors, constraints, `dimensions`, `causal`, `batch_shape` and `active_dims`, as for
             `RadialPositionKernel`. In 2D the mollifier is the same function of r, so its integral is 693 / 512R.
     """
 
@@ -46,4 +46,5 @@ class PointSourceKernel(FeatureKernel, CenteredKernel):
     def feature_maps(self, *inputs: Tensor) -> list[FeatureMap]:
         radius = self.radius.double()
         root = point_root(radius, self.speed.double())
-        return [self._in_medium(FeatureMap(SplineBasis(POINT_CELLS, parity=1), self._geometry(radius), root))]
+        basis = SplineBasis(POINT_CELLS, causal=self.causal, parity=1)
+        return [self._in_medium(FeatureMap(basis, self._geometry(radius), root))]

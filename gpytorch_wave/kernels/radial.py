@@ -25,7 +25,7 @@ class RadialKernel(CenteredKernel):
     """The covariance of w = [F(ct + r) - F(ct - r)] / 2r. Subclasses tie F to the base kernel."""
 
     kind: ClassVar[str]
-    _settings = {"coordinate": ("r2", "r"), "plateau": float}
+    _settings = CenteredKernel._settings | {"coordinate": ("r2", "r"), "plateau": float}
 
     def __init__(
         self,
@@ -106,7 +106,7 @@ class RadialKernel(CenteredKernel):
             at_least = 0 if plateau is None else math.ceil(12 / (1 - plateau))
             cells = refinement * choose_cells(covariance, extent, self.coordinate == "r2", at_least)
         root = waveform_root(self.kind, self.coordinate, covariance, extent, speed, cells, plateau)
-        basis = SplineBasis(cells, reach, parity=PARITY[self.kind])
+        basis = SplineBasis(cells, reach, self.causal, parity=PARITY[self.kind])
         return self._in_medium(FeatureMap(basis, self._geometry(extent), root))
 
     @torch.no_grad()
@@ -135,7 +135,8 @@ class RadialPositionKernel(RadialKernel):
         plateau: The C² taper φ is one up to this fraction of R.
         **kwargs: `center_prior`, `center_constraint`, the same for `radius` and `speed`, `batch_shape`
             and `active_dims`; and `dimensions=2` for the wave equation in x and y, with the same prior on u0.
-            That needs a radius, and is taken on a fine spline.
+            That needs a radius, and is taken on a fine spline. With `causal=True` the wave is zero before t = 0,
+            where by default it runs backwards.
     """
 
     kind = "position"

@@ -4,16 +4,20 @@ import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
+from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from .._checks import ArrayLike, as_float_tensor, as_points
+from .._storable import storable
 from ..data.stream import Samples
+from ..operators.bases.response import Pair, through_response, without_response
 from ..operators.chunking import join_chunks
 from ..operators.distributed import data_statistics, require_same_features
-from ..operators.features import FeatureMap, combine, combine_chunks
+from ..operators.features import FeatureMap, Maps, combine, combine_chunks
+from ..operators.low_rank import WaveRoot
 from ..operators.statistics import Statistics
 
 
@@ -24,6 +28,7 @@ class Estimate(NamedTuple):
     stddev: Tensor
 
 
+@storable("wave")
 @dataclass(frozen=True)
 class WaveSamples:
     """Functions that each solve the wave equation exactly. Results have shape (samples, p)."""
@@ -59,6 +64,7 @@ Quantity = Callable[[WaveSamples, Tensor], Tensor]
 """Something linear in the waves, at p points: (samples, p)."""
 
 
+@storable("posterior")
 @dataclass(frozen=True)
 class WavePosterior:
     """A Gaussian posterior over waves. It holds no data, and evaluates any number of points in chunks.
@@ -114,8 +120,7 @@ class WavePosterior:
         return self._given(self._statistics(data, noise, distributed))
 
     def _statistics(self, data: Samples, noise: float, distributed: bool) -> Statistics:
-        if not 0 < noise < math.inf:
-            raise ValueError(f"noise must be a positive standard deviation; got {noise}")
+        require_noise(noise)
         if self.covariance_root.shape[-1] != len(self.mean):
             raise ValueError("this posterior is held as a few samples, too few to update: fit all the rows together")
         if distributed:
@@ -129,7 +134,7 @@ class WavePosterior:
         step = replace(sums, gram=root.T @ sums.gram @ root, projection=innovation)
         return self._moved(root @ step.mean, root @ step.covariance_root)
 
-    def _moved(self, shift: Tensor, covariance_root: Tensor) -> "WavePosterior":
+    def _moved(self, shift: Tensor, covariance_root: Tensor) -> Self:
         """With this covariance, and the mean and its alternatives shifted together."""
         alternatives = [self._shifted(one, shift) for one in self.alternatives]
         return replace(self, mean=self.mean + shift, covariance_root=covariance_root, alternatives=alternatives)
@@ -140,6 +145,23 @@ class WavePosterior:
         if len(own) != count and len(alternative.maps) == len(self.maps):
             return replace(alternative, maps=[*alternative.maps, *self.maps], weights=torch.cat([own, shift]))
         return replace(alternative, weights=torch.cat([own[:-count], own[-count:] + shift]))
+
+    def _through(self, response: Pair | None) -> Self:
+        """The posterior of the waves as this response records them, in the place of any that it had."""
+
+        def recorded(maps: Maps) -> list[FeatureMap]:
+            return [through_response(without_response(one), response) for one in maps]
+
+        alternatives = [replace(one, maps=recorded(one.maps)) for one in self.alternatives]
+        return replace(self, maps=recorded(self.maps), alternatives=alternatives)
+
+    def _at_fixed_hyperparameters(self) -> Self:
+        return replace(self, alternatives=[])
+
+    def _moments(self, x: Tensor) -> tuple[Tensor, LinearOperator]:
+        """The mean and the covariance at rows (..., n, 4), at fixed hyperparameters."""
+        root = combine(self.maps, x, self.covariance_root).to(x.dtype)
+        return combine(self.maps, x, self.mean)[..., 0].to(x.dtype), WaveRoot(root)
 
     def _variance(self, points: Tensor, quantity: Quantity) -> Tensor:
         """At fixed hyperparameters."""
@@ -159,6 +181,11 @@ class WavePosterior:
         with torch.set_grad_enabled(torch.is_grad_enabled() and points.requires_grad):
             mean, stddev = join_chunks(moments, combine_chunks(self.maps, points, self.covariance_root), [points], [])
         return Estimate(mean.squeeze(-1), stddev.squeeze(-1))
+
+
+def require_noise(noise: float) -> None:
+    if not 0 < noise < math.inf:
+        raise ValueError(f"noise must be a positive standard deviation; got {noise}")
 
 
 def _as_rows(value: ArrayLike, name: str, columns: int) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from gpytorch import Module
 from torch import Tensor
 
+from .._storable import Encoder, decode
 from ..operators.distributed import gather_from_ranks
 from ..operators.features import Basis, bases_of, flatten, unflatten
 from ..operators.hooks.module_state import State, StoredSettings, destination_of, moved
@@ -32,6 +33,11 @@ class WholeModel(StoredSettings, SharesParts):
 
 def posterior_state(posterior: WavePosterior, prefix: str) -> State:
     """The posterior at its own hyperparameters, as tensors alone."""
+    if type(posterior) is not WavePosterior:
+        encode = Encoder()
+        text = json.dumps(encode(posterior)).encode()
+        tensors = {"fitted": posterior.mean.new_tensor(list(text), dtype=torch.uint8), **encode.arrays}
+        return {prefix + POSTERIOR + name: tensor.detach() for name, tensor in tensors.items()}
     header = json.dumps({"bases": _describe(bases_of(posterior.maps)), "delay": float(posterior.delay)})
     tensors = {
         "header": posterior.mean.new_tensor(list(header.encode()), dtype=torch.uint8),
@@ -47,11 +53,13 @@ def take_posterior(state: State, prefix: str, device: torch.device) -> WavePoste
     if not any(key.startswith(prefix + POSTERIOR) for key in state):
         return None
 
-    def take(name: str) -> Tensor:
+    def take(name: str, dtype: torch.dtype | None = torch.float64) -> Tensor:
         if prefix + POSTERIOR + name not in state:
             raise RuntimeError(f"the state holds only a part of a posterior: {prefix + POSTERIOR + name} is missing")
-        return state.pop(prefix + POSTERIOR + name).detach().to(device, torch.float64, copy=True)
+        return state.pop(prefix + POSTERIOR + name).detach().to(device, dtype, copy=True)
 
+    if prefix + POSTERIOR + "fitted" in state:  # that of a fit's signals or field, as a saved fit holds it
+        return decode(bytes(take("fitted").long().tolist()), lambda name: take(name, None))
     header = json.loads(bytes(take("header").long().tolist()))
     bases = _rebuild(header["bases"])
     maps = unflatten(bases, [take(f"maps.{k}") for k in range(2 * len(bases))])

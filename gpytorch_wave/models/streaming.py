@@ -1,6 +1,7 @@
 """Exact inference without holding the rows."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.models import GP
+from linear_operator import to_linear_operator
 from torch import Tensor
 
 from ..data.stream import Samples
@@ -16,9 +18,8 @@ from ..kernels.sensors.derivative import observes_derivatives
 from ..operators.distributed import data_statistics
 from ..operators.distribution import WaveNormal
 from ..operators.feature_operator import FeatureOperator
-from ..operators.features import FeatureMap, combine
+from ..operators.features import FeatureMap
 from ..operators.hooks.module_state import State
-from ..operators.low_rank import WaveRoot
 from ..operators.statistics import Statistics
 from .exact import gaussian_likelihood, since, standalone_maps
 from .posterior import WavePosterior
@@ -54,6 +55,7 @@ class StreamingWaveGP(WholeModel, GP):
     # A few numbers for each call of `condition`: all of them, and those that came with a loaded state.
     _marks: tuple[list[float], ...] = ()
     _loaded_marks: tuple[list[float], ...] = ()
+    _has_forgotten = False
 
     def __init__(self, covar_module: Kernel, noise: float, delay: float = 0.0) -> None:
         super().__init__()
@@ -64,6 +66,7 @@ class StreamingWaveGP(WholeModel, GP):
         self.posterior: WavePosterior | None = None
 
     def _forget(self) -> None:
+        self._has_forgotten |= self.posterior is not None
         self.posterior, self._marks, self._loaded_marks = None, (), ()
 
     def train(self, mode: bool = True) -> Any:
@@ -94,12 +97,18 @@ class StreamingWaveGP(WholeModel, GP):
         super()._load_from_state_dict(state, prefix, *args)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
+        if self._has_forgotten and not self.training and self.posterior is None:
+            warnings.warn(
+                "train() dropped this model's posterior, so it predicts its prior: call condition(data)", stacklevel=3
+            )
         if self.training or self.posterior is None:
             return WaveNormal(x.new_zeros(x.shape[:-1]), self.covar_module(since(x, self.delay)))
-        maps, weights = self.posterior.maps, self.posterior.mean
         check_inputs(x, x, False, observes_derivatives(self.covar_module))
-        root = combine(maps, x, self.posterior.covariance_root).to(x.dtype)
-        return WaveNormal(combine(maps, x, weights)[..., 0].to(x.dtype), WaveRoot(root))
+        if x.dim() == 2 or type(self.posterior) is WavePosterior:
+            return WaveNormal(*self.posterior._moments(x))
+        means, covariances = zip(*map(self.posterior._moments, x.flatten(0, -3)), strict=True)
+        covariance = torch.stack([one.to_dense() for one in covariances]).unflatten(0, x.shape[:-2])
+        return WaveNormal(torch.stack(means).unflatten(0, x.shape[:-2]), to_linear_operator(covariance))
 
     def log_marginal_likelihood(self, data: Samples, distributed: bool = False) -> Tensor:
         """The log likelihood of all rows plus any log priors, with exact gradients, in bounded memory.
@@ -122,6 +131,9 @@ class StreamingWaveGP(WholeModel, GP):
         if distributed:
             follow_rank_zero(self)
         posterior = self.wave_posterior()
+        if type(posterior) is not WavePosterior:  # that of a fit's signals or field, which have too many weights
+            self.posterior = posterior.update(data, float(self.likelihood.noise.sqrt()), distributed)
+            return self.eval()
         sums = posterior._statistics(data, float(self.likelihood.noise.sqrt()), distributed)
         mark = _mark(sums)
         for k, other in enumerate(self._loaded_marks):

@@ -1,12 +1,13 @@
 """Waves as finite sums: w(z) = φ(z)ᵀβ, with standard normal weights β."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from .._storable import storable
 from .chunking import broadcast, chunk_rows, join_chunks, slices
 
 
@@ -29,6 +30,30 @@ class Basis(ABC):
         """s at `times` (n,), if the waves with these weights (rank, k) go out from a centre as s(t − r/c) / r."""
         raise ValueError("this source does not send one signal out from a centre")
 
+    @property
+    def innermost(self) -> "Basis":
+        """The waves of the source itself, inside any medium and sensors that wrap them as `inner`."""
+        return self.inner.innermost if hasattr(self, "inner") else self
+
+    def inside_mirrors(self, change: Callable[["Basis"], "Basis"]) -> "Basis":
+        """With `change` made to the waves that this basis mirrors, or else to itself."""
+        return change(self)
+
+    @property
+    def has_functions(self) -> bool:
+        """Whether it gives `functions`, so that sums over rows can leave the product with the root to the end."""
+        return False
+
+    def functions(self, x: Tensor, geometry: Tensor) -> Tensor:
+        """The features for the identity as the root, at unbatched rows: (n, 4) to (n, the root's rows)."""
+        return self.summed_functions(
+            x, geometry, torch.ones_like(x[:, 0]), torch.arange(len(x), device=x.device), len(x)
+        )
+
+    def summed_functions(self, x: Tensor, geometry: Tensor, factors: Tensor, row: Tensor, count: int) -> Tensor:
+        """The `functions` at `x` (m, 4) times `factors` (m,), each added to its `row` (m,) among `count`."""
+        raise NotImplementedError(f"{type(self).__name__} has no functions apart from its root")
+
     def rank(self, root: Tensor) -> int:
         """The number of weights."""
         return root.shape[-1]
@@ -42,6 +67,7 @@ class Basis(ABC):
         return self.features(x, geometry, root, rate) @ weights
 
 
+@storable("map")
 @dataclass(frozen=True)
 class FeatureMap:
     """A basis with its parameters. Both tensors are float64, with shape (*batch, rows, columns).
@@ -128,6 +154,21 @@ def combine(maps: Maps, x: Tensor, weights: Tensor, rate: bool = False) -> Tenso
 
     chunks = combine_chunks(maps, x, weights)
     return join_chunks(evaluate, chunks, [x], [weights.double(), *flatten(maps)])[0]
+
+
+def project(maps: Maps, x: Tensor, values: Tensor) -> Tensor:
+    """The adjoint of `combine`: Φᵀ `values` (n, k) for unbatched rows `x`, (rank, k). It has no derivatives."""
+    total = values.new_zeros(sum(one.rank for one in maps), values.shape[1])
+    width = sum(one.basis.combine_width(one.root) for one in maps) * values.shape[1]
+    with torch.inference_mode(False), torch.enable_grad():
+        blocks = [values.new_zeros(one.rank, values.shape[1], requires_grad=True) for one in maps]
+        for rows in slices(len(x), chunk_rows(width // 8, x.device)):
+            waves = [
+                one.basis.combine(x[rows], one.geometry, one.root, block, False)
+                for one, block in zip(maps, blocks, strict=True)
+            ]
+            total = total + torch.cat(torch.autograd.grad(waves, blocks, [values[rows]] * len(maps)))
+    return total
 
 
 def paired_products(maps: Maps, x1: Tensor, x2: Tensor) -> Tensor:

@@ -99,6 +99,10 @@ class Statistics:
         """log det(ΦΦᵀ + P⁻¹)."""
         return self._evidence[1] - self.log_precision
 
+    def log_occam(self) -> float:
+        """The log marginal likelihood less the log likelihood of the weights' mean (MacKay 1992). For one column."""
+        return -float(self.mean.square().sum() + self._evidence[1]) / 2
+
     def log_likelihood(self) -> Tensor:
         """The log marginal likelihood of the first column of targets."""
         return -(self.inv_quad()[..., 0] + self.logdet() + self.count * math.log(2 * math.pi)) / 2
@@ -142,11 +146,13 @@ def statistics(maps: Maps, x: Tensor, targets: Tensor, precision: Tensor | None 
     is_learned = x.requires_grad or (precision is not None and precision.requires_grad)
     traces = sparse and not (is_learned and torch.is_grad_enabled()) and starts_with_a_trace(x)
     chunks = _sparse_chunks(maps, x.shape[-2], traces) if sparse else dense_chunks(maps, x, targets.shape[-1])
+    # The splines' curvature at a centre, which second derivatives in the rows need, is only in their features.
+    rootless = unbatched and not x.requires_grad and _all_have_functions(maps)
 
     def load(_: slice, x: Tensor, targets: Tensor, precision: Tensor | None = None) -> Rows:
         return x, targets, precision
 
-    return _accumulate(maps, load, chunks, rowwise, sparse, traces)
+    return _accumulate(maps, load, chunks, rowwise, sparse, traces, rootless)
 
 
 def streamed_statistics(maps: Maps, load: Callable[[slice], Rows], count: int) -> Statistics:
@@ -156,9 +162,16 @@ def streamed_statistics(maps: Maps, load: Callable[[slice], Rows], count: int) -
     """
     if _all_splines(maps):
         traces = count >= FEWEST_ROWS and starts_with_a_trace(load(slice(0, FEWEST_ROWS))[0])
-        return _accumulate(maps, load, _sparse_chunks(maps, count, traces), [], sparse=True, traces=traces)
-    size = chunk_rows(sum(one.root.shape[-2] + one.rank for one in maps), maps[0].root.device)
-    return _accumulate(maps, load, slices(count, size), [], sparse=False, traces=False)
+        return _accumulate(
+            maps, load, _sparse_chunks(maps, count, traces), [], sparse=True, traces=traces, rootless=True
+        )
+    rootless = _all_have_functions(maps)
+    size = chunk_rows(sum(one.root.shape[-2] + one.rank * (not rootless) for one in maps), maps[0].root.device)
+    return _accumulate(maps, load, slices(count, size), [], sparse=False, traces=False, rootless=rootless)
+
+
+def _all_have_functions(maps: Maps) -> bool:
+    return all(one.basis.has_functions and not one.batch_shape for one in maps)
 
 
 def _all_splines(maps: Maps) -> bool:
@@ -170,8 +183,15 @@ def _sparse_chunks(maps: Maps, count: int, traces: bool) -> list[slice]:
 
 
 def _accumulate(
-    maps: Maps, load: Callable[..., Rows], chunks: list[slice], rowwise: Sequence[Tensor], sparse: bool, traces: bool
+    maps: Maps,
+    load: Callable[..., Rows],
+    chunks: list[slice],
+    rowwise: Sequence[Tensor],
+    sparse: bool,
+    traces: bool,
+    rootless: bool,
 ) -> Statistics:
+    """Sum over the chunks: by the splines' moments if `sparse`, and with the roots left to the end if `rootless`."""
     bases, cut = bases_of(maps), len(rowwise)
     splines = [basis for basis in bases if isinstance(basis, SplineBasis)]
 
@@ -202,13 +222,18 @@ def _accumulate(
             # Of several chunks, each is evaluated in grad mode only by the backward pass, which ignores the values.
             blank = len(chunks) > 1 and torch.is_grad_enabled()
             return *spline_gram(x, diagonal, weighted, tensors[cut], splines, blank), *totals
-        features = dense_features(unflatten(bases, tensors[cut:]), x)
+        if rootless:
+            blocks = [basis.functions(x, geometry) for basis, geometry in zip(bases, tensors[cut:], strict=True)]
+            features = torch.cat(blocks, dim=1) if len(blocks) > 1 else blocks[0]
+        else:
+            features = dense_features(unflatten(bases, tensors[cut:]), x)
         return features.mT @ (features if precision is None else features * precision), features.mT @ weighted, *totals
 
-    shared = [torch.stack([one.geometry for one in maps])] if sparse else flatten(maps)
+    geometries = [one.geometry for one in maps]
+    shared = [torch.stack(geometries)] if sparse else geometries if rootless else flatten(maps)
     gram, projection, energy, log_precision = sum_chunks(chunk_sums, chunks, rowwise, shared)
-    if sparse:
-        roots = [one.root[basis.unread :] for one, basis in zip(maps, splines, strict=True)]
+    if sparse or rootless:
+        roots = [one.root[splines[k].unread if sparse else 0 :] for k, one in enumerate(maps)]
         root = torch.block_diag(*roots) if len(roots) > 1 else roots[0]
         gram, projection = root.T @ gram @ root, root.T @ projection
     return Statistics(gram, projection, energy, log_precision, chunks[-1].stop)

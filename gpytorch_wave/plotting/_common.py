@@ -15,8 +15,8 @@ from ..data.file_units import Unit, Units
 from ..data.writers import atomic_path
 from ..fitting import FitResult, Source
 from ..models import Estimate
-from ..scene.background import without_lines
-from ..scene.kinds import KINDS
+from ..scene.background.lines import without_lines
+from ..scene.sources import KINDS
 from ..scene.traces import Traces
 
 Truth = Mapping[str, Callable[[Tensor], Tensor]]

@@ -38,7 +38,7 @@ def plot_location(result: FitResult, data: SensorData) -> Figure:
     middle, half = (low + high) / 2, 0.62 * float((high - low).max())
     likelihood = _Likelihood(result, traces, centers[0])
     lines = middle[:, None] + half * torch.linspace(-1, 1, _PIXELS).to(middle)
-    planes = _PLANES if result._hypothesis.dimensions == 3 else _PLANES[:1]
+    planes = _PLANES if result._scene.medium.dimensions == 3 else _PLANES[:1]
     points = centers[0].repeat(len(planes), _PIXELS, _PIXELS, 1)
     for own, (across, up, _) in zip(points, planes, strict=True):
         own[..., across], own[..., up] = lines[across], lines[up][:, None]

@@ -8,7 +8,7 @@ from ..data.file_units import NO_UNITS
 from ..fitting import FitResult
 from ..models.signal import SignalPosterior
 from ..operators.blobs.basis import is_velocity
-from ..scene.kinds import KINDS
+from ..scene.sources import KINDS
 from ..scene.traces import Traces
 from ._common import Truth, save
 from .location import plot_location

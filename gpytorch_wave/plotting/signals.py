@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from ..data.file_units import NO_UNITS, Units
 from ..fitting import FitResult
-from ..models.signal import SignalPosterior
+from ..models.signal import SignalPosterior, is_signal
 from ._common import draw_band, to_numpy
 
 _SHOWN = 160  # samples
@@ -14,10 +14,11 @@ _SHOWN = 160  # samples
 
 def plot_signals(result: FitResult, posterior: SignalPosterior, units: Units = NO_UNITS) -> Figure:
     """For each source a spectrogram, and its loudest stretch with the 95% band."""
-    figure = Figure(figsize=(11, 2.8 * len(result.sources) + 0.5), layout="constrained")
+    signals = [index for index, waves in enumerate(posterior.maps[: len(result.sources)]) if is_signal(waves)]
+    figure = Figure(figsize=(11, 2.8 * len(signals) + 0.5), layout="constrained")
     tick, time = units.time.size, units.time.label("time")
     frequency = "frequency (Hz)" if units.time.symbol else "frequency"
-    for index, (whole, close) in enumerate(figure.subplots(len(result.sources), 2, squeeze=False)):
+    for index, (whole, close) in zip(signals, figure.subplots(len(signals), 2, squeeze=False), strict=True):
         samples, start, step = posterior.samples(index)
         if not samples.any():
             whole.set_title(f"source {index} was not found")

@@ -10,7 +10,6 @@ from ..data import SensorData
 from ..fitting import FitResult
 from ..models import Estimate
 from ..results.doubts import codes
-from ..scene.response import as_recorded
 from ..scene.traces import Traces
 from ._common import draw_band, panels, to_numpy, without_hum
 
@@ -69,7 +68,7 @@ def _fitted(
         for sensor, own, late in zip(sensors, times, lates, strict=True)
     ]
     is_apart = result.response is not None and "absorbed_response" not in codes(result.warnings)
-    recorded = as_recorded(result.posterior, result.response) if is_apart else result.posterior
+    recorded = result.posterior._through(result.response) if is_apart else result.posterior
     means, stddevs = (part.split([len(own) for own in times]) for part in recorded.predict(torch.cat(rows)))
     return [Estimate(gain * mean, abs(gain) * stddev) for gain, mean, stddev in zip(gains, means, stddevs, strict=True)]
 

@@ -12,7 +12,7 @@ from matplotlib.image import AxesImage
 from torch import Tensor
 
 from ..fitting import FitResult
-from ..scene.kinds.volume import VolumeSource
+from ..scene.sources.volume import VolumeSource
 from ._common import SYMBOLS, Truth, initial, to_numpy
 
 _VOXELS, _PIXELS = 64, 301

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._storable import storable
 from ..scene.domain import Domain
-from ..scene.kinds import Source
+from ..scene.sources import Source
 from .doubts import Doubt
 
 FLAT = 1e-3  # of the array's size

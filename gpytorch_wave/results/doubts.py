@@ -14,6 +14,9 @@ class Doubt(str):
         doubt.code = code
         return doubt
 
+    def reworded(self, sentence: str) -> Self:
+        return type(self)(self.code, sentence)
+
     def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
         return self.code, str(self)
 

@@ -1,5 +1,6 @@
 """What a solver hands back, and the one place where that becomes a result."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,40 +12,64 @@ from ..data.file_units import NO_UNITS
 from ..data.sensor_data import SensorData
 from ..data.stream import Samples
 from ..models.exact import ExactWaveGP
-from ..models.posterior import WavePosterior
-from ..scene.background import Lines
-from ..scene.hypothesis import Hypothesis
-from ..scene.kinds import Source
+from ..models.posterior import WaveSamples
+from ..scene.recording import Recording
+from ..scene.scene import Scene
+from ..scene.sources import Source
 from .ambiguity import Rival
 from .doubts import Doubt
-from .result import FitResult, model_without_data
+from .model import model_with_posterior
+from .result import FitResult
 from .sensor_report import Agreement, SensorReport
 
 
 @dataclass(frozen=True)
 class Findings:
-    """As in `FitResult`, but in float64 and the recording's order. `model` is one that holds rows or was trained."""
+    """As in `FitResult`, but in float64 and the recording's order.
 
-    hypothesis: Hypothesis
+    Attributes:
+        scene: With the sensors and the background of the whole recording.
+        log_occam: The part of `log_likelihood` that is the Occam factor of the waves' weights (MacKay 1992). The rest
+            is the density of what their posterior mean leaves.
+        price: What the judge charges for the parameters that were optimised.
+        model: One that holds rows or was trained, if there is one.
+        predictor: The solver's own way to `predicted`, if it has one.
+        response: The one to report. An image's is not among the scene's sensors, whose `update` would use it.
+    """
+
+    scene: Scene
     sources: list[Source]
     speed_stderr: float
     delay_stderr: float
     log_likelihood: float
-    posterior: WavePosterior
+    posterior: Any
     agreement: Agreement
     doubts: list[Doubt]
+    log_occam: float = 0.0
+    price: float = 0.0
     model: GP | None = None
     notes: list[str] = field(default_factory=list)
     rivals: list[Rival] = field(default_factory=list)
     walls: list[Any] = field(default_factory=list)
     response: tuple[Tensor, Tensor] | None = None
     focus: tuple[Tensor, Tensor] | None = None
-    sensor_delays: Tensor | None = None
-    background: Lines | None = None
+    predictor: Callable[[SensorData], Tensor] | None = None
+
+    def predicted(self, recording: Recording) -> Tensor:
+        """What the sensors record of the waves, at each of the rows in memory that were fitted."""
+        if self.predictor is not None:
+            return self.predictor(recording.table)
+        posterior, gains = self.posterior._through(self.scene.sensors.response), self.scene.sensors.gains
+        waves = WaveSamples(posterior.maps, posterior.mean, posterior.delay)(recording.corrected(self.scene)[0])[0]
+        return waves if gains is None else waves * gains[recording.table.sensor_index]
+
+    def residual(self, recording: Recording) -> Tensor:
+        """What the waves and the lines leave of those rows."""
+        return recording.corrected(self.scene)[1] - self.predicted(recording)
 
     def result(self, data: Samples, places: Tensor | None, dtype: torch.dtype) -> FitResult:
         """The result for `data` as it was given. `places` says where each of its sensors is in the recording."""
-        hypothesis, sensors, order = self.hypothesis, self.agreement.report, slice(None) if places is None else places
+        scene, sensors, order = self.scene, self.agreement.report, slice(None) if places is None else places
 
         def finished(sources: list[Source]) -> list[Source]:
             if self.agreement.report is not None or isinstance(data, SensorData):
@@ -55,29 +80,30 @@ class Findings:
         if sensors is not None:
             names = sensors.names if places is None else [sensors.names[place] for place in places.tolist()]
             sensors = SensorReport(names, *(column[order].to(dtype) for column in sensors[1:]))
-        lines = self.background or hypothesis.calibration.background
+        lines, shifts = scene.background.lines, scene.sensors.shifts
+        is_timed = shifts is not None and bool(shifts[:, 3].any())
         # A model that holds rows would hold a whole stream.
         model = None if isinstance(self.model, ExactWaveGP) and not isinstance(data, SensorData) else self.model
         return FitResult(
-            speed=hypothesis.speed,
+            speed=scene.speed,
             speed_stderr=self.speed_stderr,
-            delay=hypothesis.delay,
+            delay=scene.delay,
             delay_stderr=self.delay_stderr,
-            noise=hypothesis.noise,
+            noise=scene.noise,
             sources=finished(self.sources),
             warnings=[*(Doubt("reading", warning) for warning in getattr(data, "warnings", [])), *self.doubts],
             log_likelihood=self.log_likelihood,
             explained_variance=self.agreement.explained_variance,
             sensors=sensors,
             posterior=self.posterior,
-            model=model or model_without_data(hypothesis, self.posterior, self.sources),
-            _hypothesis=hypothesis.uncalibrated(),
+            model=model or model_with_posterior(scene, self.posterior, self.sources),
+            _scene=scene.uncalibrated(),
             notes=[*getattr(data, "notes", []), *self.notes],
             rivals=[replace(rival, sources=finished(rival.sources)) for rival in self.rivals],
             walls=self.walls,
             response=self.response,
             focus=self.focus,
-            sensor_delays=None if self.sensor_delays is None else self.sensor_delays[order].to(dtype),
+            sensor_delays=-shifts[order, 3].to(dtype) if shifts is not None and is_timed else None,
             _hum=None if lines is None else lines.frequencies,
             _units=getattr(data, "units", NO_UNITS),
         )

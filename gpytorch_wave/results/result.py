@@ -1,7 +1,6 @@
 """What a fit returns."""
 
 import os
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
@@ -13,12 +12,11 @@ from .._checks import ArrayLike, as_float_tensor, require_finite
 from ..data.file_units import NO_UNITS, Units
 from ..data.stream import Samples
 from ..models.posterior import Estimate, WavePosterior, WaveSamples
-from ..models.streaming import StreamingWaveGP
-from ..scene.hypothesis import Hypothesis
-from ..scene.kinds import KINDS, Source
-from ..scene.response import as_recorded
+from ..scene.scene import Scene
+from ..scene.sources import Source
 from . import storage
 from .ambiguity import Rival
+from .model import model_with_posterior
 from .sensor_report import SensorReport
 
 
@@ -39,14 +37,15 @@ class FitResult:
         walls: The walls, as refined, with their reflection factors.
         response: The sensors' impulse response, given or estimated, as (lags, taps).
         focus: For an image with a free speed, the speeds that were tried and how well each focuses.
-        log_likelihood: The log marginal likelihood.
+        log_likelihood: The log density of all the values as they were recorded, with the waveforms, the offsets and
+            the hum integrated out, at the estimates of everything else.
         explained_variance: One minus the residual's power over the data's.
         sensors: The same for each sensor, with gains and noise levels. Those of streams and shards are in
             order of first appearance, rank by rank. None for scattered rows.
         sensor_delays: How much later than its position implies each sensor hears the sources. None if the data
             show no such errors.
         posterior: The posterior that the methods below evaluate.
-        model: The GPyTorch model, at the estimated hyperparameters. None if there is no source.
+        model: The GPyTorch model, at the estimated hyperparameters. None if there is neither a source nor a field.
     """
 
     speed: float
@@ -61,7 +60,7 @@ class FitResult:
     sensors: SensorReport | None = field(repr=False)
     posterior: WavePosterior = field(repr=False)
     model: GP | None = field(repr=False)
-    _hypothesis: Hypothesis = field(repr=False)
+    _scene: Scene = field(repr=False)
     notes: list[str] = field(default_factory=list)
     rivals: list[Rival] = field(default_factory=list)
     walls: list[Any] = field(default_factory=list, repr=False)
@@ -109,11 +108,9 @@ class FitResult:
         The earlier rows are not needed. The speed, the sources and the diagnostics stay as they are.
         """
         noise = self.noise if noise is None else noise
-        if (response := self._hypothesis.response) is None:
-            posterior = self.posterior.update(data, noise)
-        else:  # the same sensors recorded them
-            posterior = as_recorded(as_recorded(self.posterior, response).update(data, noise), None)
-        return replace(self, posterior=posterior, model=model_without_data(self._hypothesis, posterior, self.sources))
+        recorded = self.posterior._through(self._scene.sensors.response)  # the same sensors recorded them
+        posterior = recorded.update(data, noise)._through(None)
+        return replace(self, posterior=posterior, model=model_with_posterior(self._scene, posterior, self.sources))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything but the training rows to one file, atomically. `load` reads it."""
@@ -122,18 +119,9 @@ class FitResult:
 
 def load(path: str | os.PathLike[str], device: str | None = None) -> FitResult:
     """Read a result that `FitResult.save` wrote. Its predictions are identical to the original's."""
-    fields = storage.read(path, device)
-    return FitResult(**fields, model=model_without_data(fields["_hypothesis"], fields["posterior"], fields["sources"]))
+    return from_fields(storage.read(path, device))
 
 
-def model_without_data(hypothesis: Hypothesis, posterior: WavePosterior, sources: Sequence[Source]) -> GP | None:
-    """A model that holds the posterior in place of the rows."""
-    if hasattr(posterior, "as_model"):  # it is more than weights of features
-        return posterior.as_model(hypothesis, sources)
-    if not sources:
-        return None
-    kernel = KINDS[sources[0].kind].prior(hypothesis, sources, posterior.maps)
-    model = StreamingWaveGP(kernel, hypothesis.noise, hypothesis.delay).eval()
-    posterior = posterior if hypothesis.response is None else as_recorded(posterior, hypothesis.response)
-    model.posterior = replace(posterior, alternatives=[])
-    return model
+def from_fields(fields: dict[str, Any]) -> FitResult:
+    """The result whose stored fields these are."""
+    return FitResult(**fields, model=model_with_posterior(fields["_scene"], fields["posterior"], fields["sources"]))

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from ..models.posterior import WaveSamples
-from ..scene.hypothesis import Hypothesis
 from ..scene.recording import Recording
+from ..scene.scene import Scene
 from ..scene.sensor_sums import SensorSums
-from ..scene.sensors import Calibration
 from .doubts import Doubt
 
 _NAMED = 12
@@ -45,22 +44,18 @@ class Agreement(NamedTuple):
 
 
 @torch.no_grad()
-def compare(recording: Recording, hypothesis: Hypothesis, mean: WaveSamples, known: Tensor | None = None) -> Agreement:
+def compare(recording: Recording, scene: Scene, mean: WaveSamples, known: Tensor | None = None) -> Agreement:
     """Set the field beside the rows, in one pass. `known` is `mean` at the rows, if that is at hand."""
-    sums, sensors = SensorSums.of(recording, hypothesis, mean, known), recording.sensors
+    sums, sensors = SensorSums.of(recording, scene, mean, known), recording.sensors
     explained = float(1 - sums.misfit.sum() / sums.power.sum())
     if sensors is None:
         return Agreement(explained, None, [], 0.0)
     each = torch.where(sums.power > 0, 1 - sums.misfit / sums.power, 0)
-    report = SensorReport(
-        sensors.names, sensors.positions, each, hypothesis.sensor_gains(each), hypothesis.sensor_noise(each)
-    )
-    return Agreement(explained, report, *_complaints(recording, mean, sums, hypothesis.calibration))
+    report = SensorReport(sensors.names, sensors.positions, each, scene.sensor_gains(each), scene.sensor_noise(each))
+    return Agreement(explained, report, *_complaints(recording, mean, sums, scene))
 
 
-def _complaints(
-    recording: Recording, mean: WaveSamples, sums: SensorSums, calibration: Calibration
-) -> tuple[list[Doubt], float]:
+def _complaints(recording: Recording, mean: WaveSamples, sums: SensorSums, scene: Scene) -> tuple[list[Doubt], float]:
     names, misfit, (count, power, predicted, overlap, lagged, _, _) = recording.known_sensors.names, sums.misfit, sums
     predicted, variance = predicted + 1e-300, torch.maximum(misfit / count, (misfit / count).median())
     slope, slope_error = overlap / predicted, (variance / predicted).sqrt()
@@ -70,17 +65,20 @@ def _complaints(
     share = lagged / predicted.clamp_min(0.01 * predicted.median())
     is_misshapen = (lagged * count.sqrt() > 5 * misfit) & (share > (8 * share.median()).clamp_min(0.1))
     is_silent = is_off_scale & (slope.abs() < 0.2) & (power < 0.5 * predicted + 2 * count * variance.median())
-    gains = calibration.gains
+    gains = scene.sensors.gains
     if gains is not None and (gains.abs() != 1).any():  # the gain has absorbed the silence
         expected = predicted / gains.square() / variance
-        is_silent = (predicted < 9 * variance) & (expected > 100) & (gains.abs() < 0.2)
+        is_absent = (expected > 100) & (gains.abs() < 0.2)
+        is_elsewhere = lagged > 0.25 * expected * variance  # the wave is there, but not when it should be
+        is_silent = is_absent & (predicted < 9 * variance) & ~is_elsewhere
+        is_misshapen |= is_absent & is_elsewhere
     is_silent = is_silent & ~(is_misshapen & (power > 0.25 * predicted) & (lagged > 1.3 * predicted))
     suspects = ((is_off_scale | is_misshapen) & ~is_silent).nonzero()[:, 0].tolist()
     silent = is_silent.nonzero()[:, 0].tolist()
 
     messages, share_of_misfits = [], (len(suspects) + len(silent)) / len(count)
     chosen = suspects[:_NAMED]
-    fits = _fit_elsewhere(recording, calibration, mean, chosen) if len(chosen) > 1 else []
+    fits = _fit_elsewhere(recording, scene, mean, chosen) if len(chosen) > 1 else []
     for first, second in combinations(range(len(chosen)), 2):
         pair = chosen[first], chosen[second]
         if all(k in suspects for k in pair) and fits[first][second] and fits[second][first]:
@@ -92,14 +90,12 @@ def _complaints(
     return messages + dead(names, silent) + misfitting(names, suspects), share_of_misfits
 
 
-def _fit_elsewhere(
-    recording: Recording, calibration: Calibration, mean: WaveSamples, chosen: list[int]
-) -> list[list[bool]]:
+def _fit_elsewhere(recording: Recording, scene: Scene, mean: WaveSamples, chosen: list[int]) -> list[list[bool]]:
     """Whether each of these sensors' traces is clearly more like the field at each other one than at its own."""
     places = recording.known_sensors.positions[chosen]
     sums = places.new_zeros(3, len(chosen), len(chosen))
     for rows in recording.chunks():
-        inputs, values, index = recording.read(calibration, rows, with_index=True)
+        inputs, values, index = recording.read(scene, rows, with_index=True)
         for own, sensor in enumerate(chosen):
             if len(times := inputs[index == sensor, 3]):
                 x = torch.column_stack([places.repeat_interleave(len(times), 0), times.repeat(len(places))])

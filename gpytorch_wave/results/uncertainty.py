@@ -8,69 +8,83 @@ import torch
 from torch import Tensor
 
 from ..models.posterior import WaveSamples
+from ..operators.bases.sensors import line_basis
 from ..operators.features import combine
 from ..scene.domain import Domain, bounds
-from ..scene.hypothesis import DELAY, Hypothesis
-from ..scene.information import Information, field_jacobian
-from ..scene.kinds import Component
+from ..scene.information import Information
 from ..scene.recording import Recording
 from ..scene.residuals import autocorrelation, whitened_residual
-from ..scene.traces import TraceGrid, sensor_peaks, spread_out
+from ..scene.scene import DELAY, SPEED, Scene
+from ..scene.sources import Component
+from ..scene.traces import TraceGrid, spread_out
 
 _REGIONS = 8
+_SUBSTEPS = 4
+# A tone at half the sample rate has the least power in its differences for the power in its slope.
+_AT_NYQUIST = (_SUBSTEPS * math.sin(math.pi / 2 / _SUBSTEPS)) ** -2
 _PLAUSIBLE = 6.0  # log likelihood below the best
 
 Variant = tuple[int, Component]
-"""A source's place in the hypothesis, and that source under another prior."""
+"""A source's place in the scene, and that source under another prior."""
 
 
 class Parameters:
     """The geometric parameters that a fit estimates, in units of their natural scales."""
 
-    def __init__(self, hypothesis: Hypothesis, domain: Domain, like: Tensor) -> None:
-        low, high = (limits[hypothesis.geometric()] for limits in bounds(hypothesis, domain))
-        width, scales = high - low, hypothesis.natural_scales()
+    def __init__(self, scene: Scene, domain: Domain, like: Tensor) -> None:
+        low, high = (limits[scene.geometric()] for limits in bounds(scene, domain))
+        width, scales = high - low, scene.natural_scales()
         width[DELAY] = min(width[DELAY], 100 * domain.duration)
-        free = width > 0
+        # Where the data say nothing, the bounds do, or the medium's own priors.
+        deviations = width / math.sqrt(12)
+        unknowns = slice(2 + 3 * len(scene.sources), None)
+        deviations[unknowns] = scales[unknowns] * (width[unknowns] > 0)
+        free = deviations > 0
         self.embedding = like.new_tensor(np.diag(scales)[:, free])
-        # Where the data say nothing, the bounds do.
-        self.prior = like.new_tensor(np.diag(12 * (scales[free] / width[free]) ** 2))
+        self.prior = like.new_tensor(np.diag((scales[free] / deviations[free]) ** 2))
 
     def precision(self, information: Information) -> Tensor:
         return _power(self.embedding.T @ information.matrix @ self.embedding, 1) + self.prior
 
 
 @torch.no_grad()
-def inflation(recording: Recording, hypothesis: Hypothesis, info: Information, free: Parameters) -> Tensor:
-    """How much wider the true covariance is than that for white noise and known gains, in whitened units.
+def inflation(
+    recording: Recording, scene: Scene, info: Information, free: Parameters, is_coarse: bool = False
+) -> Tensor:
+    """How much wider the true covariance is than that for white noise, known gains and known lines, in whitened units.
 
-    It is the identity unless gains are estimated, residuals are correlated in time, the traces have
-    unresolved edges, or the sensors disagree about the parameters by more than their noise allows.
+    It is the identity unless gains or lines are estimated, residuals are correlated in time, the traces have
+    unresolved edges, or the sensors disagree about the parameters by more than their noise allows. If `is_coarse`,
+    arrivals count as known only to the sample, as those of edges do.
     """
     precision = free.precision(info)
     identity = torch.eye(len(precision), dtype=precision.dtype, device=precision.device)
     if not recording.has_traces or not len(precision):
         return identity
     data, weights = recording.table, info.statistics.mean
-    residual, scale = whitened_residual(recording, hypothesis)
-    inputs = recording.corrected(hypothesis.calibration)[0]
-    slopes = [field_jacobian(info.maps, weights, inputs[rows], hypothesis.delay, True) for rows in recording.chunks()]
-    by_delay = torch.cat(slopes)[:, DELAY] * scale
-    jacobian = (torch.cat(slopes) + combine(info.maps, inputs, info.drift)) * scale[:, None]
+    residual, scale = whitened_residual(recording, scene)
+    inputs = recording.corrected(scene)[0]
+    jacobian = torch.cat([scene.jacobian(info.maps, weights, inputs[rows]) for rows in recording.chunks()])
+    by_delay = jacobian[:, DELAY] * scale
+    jacobian = (jacobian + combine(info.maps, inputs, info.drift)) * scale[:, None]
     jacobian = jacobian @ (free.embedding @ _power(precision, -0.5))
     curvature = identity
-    if hypothesis.calibration.gains is not None:  # a gain absorbs whatever only rescales its trace
-        field = combine(info.maps, inputs, weights) * scale[:, None]
-        overlap, power = (recording.sensor_sums(jacobian * field), recording.sensor_sums(field.square()) + 1e-300)
-        jacobian = jacobian - field * (overlap / power)[data.sensor_index]
-        curvature = _power(identity - overlap.T @ (overlap / power), 1) + 1e-6 * identity
+    if (absorbing := _absorbing_columns(recording, scene, info)) is not None:
+        columns = absorbing * scale[:, None]
+        normal = recording.sensor_sums(columns[:, :, None] * columns[:, None])
+        overlap = torch.stack([recording.sensor_sums(jacobian * column[:, None]) for column in columns.T], dim=1)
+        sizes = normal.diagonal(dim1=1, dim2=2)
+        slopes = torch.linalg.solve(normal + torch.diag_embed(1e-9 * sizes + 1e-300), overlap)
+        for column, own in zip(columns.T, slopes.unbind(1), strict=True):
+            jacobian = jacobian - column[:, None] * own[data.sensor_index]
+        curvature = _power(identity - (overlap.mT @ slopes).sum(0), 1) + 1e-6 * identity
 
     correlation = autocorrelation(recording, residual)
     size = len(jacobian) + len(correlation)
     response = 2 * torch.fft.rfft(torch.nn.functional.pad(correlation, (1, 0)), size).real
     excess = jacobian.T @ torch.fft.irfft(torch.fft.rfft(jacobian.T, size) * response, size).T[: len(jacobian)]
     scatter = curvature + _power((excess + excess.T) / 2, 1)
-    if _has_edges(recording, hypothesis):
+    if is_coarse or _has_edges(recording, scene, WaveSamples(info.maps, weights, scene.delay)):
         # The samples cannot say where between two of them an edge falls, however low the noise.
         pulls = recording.sensor_sums(jacobian * by_delay[:, None])
         scatter = scatter + TraceGrid.of(data).step ** 2 / 12 * pulls.T @ pulls
@@ -92,23 +106,35 @@ def inflation(recording: Recording, hypothesis: Hypothesis, info: Information, f
     return covariance
 
 
-def _has_edges(recording: Recording, hypothesis: Hypothesis) -> bool:
-    """Whether a typical fitted trace jumps by most of its peak from one sample to the next."""
-    field, index = recording.field(hypothesis), recording.table.sensor_index
-    jump = sensor_peaks(recording.table, (field - field.roll(1)) * (index == index.roll(1)))
-    peak = sensor_peaks(recording.table, field)
-    return bool((jump / peak).nanmedian() > 0.75)
+def _absorbing_columns(recording: Recording, scene: Scene, info: Information) -> Tensor | None:
+    """The shapes (n, k) that each sensor's own parameters can take up: the field for a gain, and the lines."""
+    columns = []
+    if scene.sensors.gains is not None:
+        columns.append(combine(info.maps, recording.corrected(scene)[0], info.statistics.mean))
+    if (lines := scene.background.lines) is not None:
+        columns.append(line_basis(recording.table.inputs[:, 3] - lines.origin, lines.frequencies))
+    return torch.cat(columns, dim=1) if columns else None
 
 
-def geometric_covariance(info: Information, free: Parameters, widening: Tensor) -> Tensor:
-    """The covariance of `Hypothesis.geometric`, with zeros for what is known."""
+def _has_edges(recording: Recording, scene: Scene, mean: WaveSamples) -> bool:
+    """Whether the fitted traces are steeper between their samples than any band-limited traces could be."""
+    inputs = recording.corrected(scene)[0]
+    substep = inputs.new_tensor([0, 0, 0, TraceGrid.of(recording.table).step / _SUBSTEPS])
+    rises = torch.cat([mean(inputs + index * substep) for index in range(_SUBSTEPS + 1)]).diff(dim=0)
+    return bool(rises.sum(0).square().sum() < _AT_NYQUIST * _SUBSTEPS * rises.square().sum())
+
+
+def geometric_covariance(info: Information, free: Parameters, widening: Tensor, speed_error: float) -> Tensor:
+    """The covariance of `Scene.geometric`. A speed that is fixed has the relative error `speed_error`."""
     root = free.embedding @ _power(free.precision(info), -0.5)
-    return root @ widening @ root.T
+    with_speed = -root @ root.T @ info.matrix[:, SPEED]  # how the other parameters follow it
+    with_speed[SPEED] = 1
+    return root @ widening @ root.T + speed_error**2 * with_speed[:, None] * with_speed
 
 
-def geometric_alternatives(hypothesis: Hypothesis, info: Information, covariance: Tensor) -> list[WaveSamples]:
+def geometric_alternatives(scene: Scene, info: Information, covariance: Tensor) -> list[WaveSamples]:
     """The mean field with each principal direction of `covariance` moved by ± one standard error."""
-    scales = covariance.new_tensor(hypothesis.natural_scales())
+    scales = covariance.new_tensor(scene.natural_scales())
     variances, directions = torch.linalg.eigh(covariance / scales / scales[:, None])
     alternatives = []
     for variance, direction in zip(variances.tolist(), directions.T, strict=True):
@@ -117,27 +143,27 @@ def geometric_alternatives(hypothesis: Hypothesis, info: Information, covariance
         # Beyond a radius the source no longer overlaps itself, and the drift of its weights is no guide.
         step = min(math.sqrt(variance), 1.0) * direction * scales
         for move in (step, -step):
-            vector = hypothesis.vector()
-            vector[hypothesis.geometric()] += move.cpu().numpy()
-            moved = hypothesis.with_vector(vector)
+            vector = scene.vector()
+            vector[scene.geometric()] += move.cpu().numpy()
+            moved = scene.with_vector(vector)
             maps = moved.maps(move.device)
             alternatives.append(WaveSamples(maps, info.statistics.mean + info.drift @ move[:, None], moved.delay))
     return alternatives
 
 
 @torch.no_grad()
-def prior_alternatives(recording: Recording, hypothesis: Hypothesis) -> list[WaveSamples]:
+def prior_alternatives(recording: Recording, scene: Scene) -> list[WaveSamples]:
     """The mean field, refitted, with each radius, correlation length and amplitude moved by ± one error."""
 
     def refit(index: int, step: float) -> tuple[float, WaveSamples]:
-        vector = hypothesis.vector()
+        vector = scene.vector()
         vector[index] += step
-        maps = hypothesis.with_vector(vector).maps(recording.device)
-        sums = recording.statistics(hypothesis, maps)
-        return float(sums.log_likelihood()), WaveSamples(maps, sums.mean, hypothesis.delay)
+        maps = scene.with_vector(vector).maps(recording.device)
+        sums = recording.statistics(scene, maps)
+        return float(sums.log_likelihood()), WaveSamples(maps, sums.mean, scene.delay)
 
     peak, alternatives = refit(0, 0.0)[0], []
-    for part, offset in zip(hypothesis.components, hypothesis.offsets(), strict=True):
+    for part, offset in zip(scene.sources, scene.offsets(), strict=True):
         for place, probe in part.probes.items():
             drop = 2 * peak - sum(refit(offset + place, step)[0] for step in (probe, -probe))
             error = probe / math.sqrt(max(drop, 1 / 9))
@@ -146,13 +172,13 @@ def prior_alternatives(recording: Recording, hypothesis: Hypothesis) -> list[Wav
 
 
 @torch.no_grad()
-def variant_alternatives(recording: Recording, hypothesis: Hypothesis, variants: list[Variant]) -> list[WaveSamples]:
+def variant_alternatives(recording: Recording, scene: Scene, variants: list[Variant]) -> list[WaveSamples]:
     """The mean field under each source's two most different priors that the data do not rule out."""
-    peak, alternatives = recording.score(hypothesis), []
-    for index, part in enumerate(hypothesis.components):
+    peak, alternatives = recording.score(scene), []
+    for index, part in enumerate(scene.sources):
         plausible = []
         for other in (replace(other, center=part.center) for place, other in variants if place == index):
-            trial = hypothesis.with_component(index, other)
+            trial = scene.with_source(index, other)
             if (drop := peak - recording.score(trial)) < _PLAUSIBLE:
                 plausible.append((drop, trial))
         for _, trial in sorted(plausible, key=lambda pair: -abs(pair[0]))[:2]:

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from ..operators.chunking import slices
+from ..operators.conjugate_gradients import conjugate_gradients
 from ..scene.traces import smoothed
-from .conjugate_gradients import conjugate_gradients
 
 _RATIOS = (-6.0, 2.0, 25)  # the values of N / S that are tried, as for `logspace`
 _BANDS, _FEWEST_VALUES = 40, 96
@@ -66,14 +66,15 @@ class Modes:
         return torch.fft.irfft(torch.view_as_complex(parts.contiguous()))
 
 
-class Foretold(NamedTuple):
-    """For each sensor: its trace over the foretold one, that factor's standard error, and the squared error over
-    its expectation.
+class LeaveOneOut(NamedTuple):
+    """For each sensor: its trace over the predicted one, that factor's standard error, and the squared error over
+    its expectation. `traces` are the predictions, (q, size).
     """
 
     factors: Tensor
     errors: Tensor
     surprises: Tensor
+    traces: Tensor
 
 
 @dataclass(frozen=True)
@@ -124,7 +125,7 @@ class Diffuse:
 
         return level + conjugate_gradients(lambda x: self.pull(x) * gaps, -self.pull(level) * gaps, precondition, steps)
 
-    def foretold(self, values: Tensor) -> "Foretold":
+    def leave_one_out(self, values: Tensor) -> "LeaveOneOut":
         """Each trace set against what all the others say of it."""
         level, modes = self.filled(values * self.heard / self.envelope, 20), self.modes
         precisions = (modes.vectors.square() @ self.variances.reciprocal()[..., None])[..., 0].T
@@ -136,7 +137,8 @@ class Diffuse:
         factors = (spectra * expected.conj()).real @ weights / power
         scatter = ((spectra - factors[:, None] * expected) * expected).abs().square() @ weights.square()
         surprises = (spectra - expected).abs().square().sum(1) / precisions.reciprocal().sum(1)
-        return Foretold(factors, (scatter / self.heard.mean()).sqrt() / power, surprises)
+        traces = torch.fft.irfft(expected, norm="ortho") * self.envelope
+        return LeaveOneOut(factors, (scatter / self.heard.mean()).sqrt() / power, surprises, traces)
 
     def strengths(self, values: Tensor) -> Tensor:
         """The traces that give the conditional mean anywhere, under a level envelope, when filtered by Γ and summed."""
@@ -152,6 +154,19 @@ def interpolate(strengths: Tensor, sensors: Tensor, places: Tensor) -> Tensor:
     parts = torch.cat([coherence(chunk, sensors, cycles) @ parts for chunk in chunks], 1)
     parts = parts.view(*parts.shape[:2], *strengths.shape[:-2], 2).movedim((0, 1), (-2, -3))
     return torch.fft.irfft(torch.view_as_complex(parts.contiguous()))
+
+
+def is_coherent(sensors: Tensor, frequencies: Tensor, amplitudes: Tensor) -> Tensor:
+    """Whether each line's complex `amplitudes` (q, L) are likelier for a diffuse field than for unrelated sensors.
+
+    `sensors` (q, 3) are in units of the distance that sound travels in a unit of time.
+    """
+    values, vectors = torch.linalg.eigh(coherence(sensors, sensors, frequencies))
+    power = (vectors.mT.to(amplitudes) @ amplitudes.T[..., None]).abs().square()
+    variances = values.clamp_min(0)[..., None] + torch.logspace(*_RATIOS).to(values)
+    scores = -len(sensors) * (power / variances).mean(1).log() - variances.log().sum(1)
+    # The mean over the ratios is the evidence for a field. The last ratio is as good as no field.
+    return scores.logsumexp(1) - math.log(scores.shape[1]) > scores[:, -1] + 1
 
 
 def learn_envelope(power: Tensor, heard: Tensor, width: float) -> Tensor:

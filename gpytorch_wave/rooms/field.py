@@ -5,17 +5,22 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
+from gpytorch.kernels import Kernel
 from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn import functional
 
 from .._storable import storable
+from ..kernels import DiffuseFieldKernel, WaveSpeed
+from ..operators.differences import with_differences
+from ..scene.sensors.response import Taps
 from ..scene.traces import smoothed
 from .diffuse import coherence, distances, interpolate, piecewise_linear
 from .packets import LENGTH, Comb, Packets, Reach, Spreading
 from .responses import Units
 
 _FINER = 4  # than the samples, for interpolation in time
+_DIFFERENCE = 0.25  # of the comb's step: the spacing of its tables, over which interpolation's ripple cancels
 _PAIRS = 2**20  # of a packet and a place, at once
 PULSE_STEPS = 96
 """The steps of the comb that the packets' pulse lasts."""
@@ -38,6 +43,7 @@ class Field:
         factors: The factor at each time.
         bands: Frequencies, with S and N of the whole sound at each, (3, bands). S + N sums to one.
         noise: The standard deviation of the noise.
+        traces: Those that it was learned from, (q, count), and ones where they were `heard`. Older files have none.
     """
 
     units: Units
@@ -50,10 +56,33 @@ class Field:
     factors: Tensor
     bands: Tensor
     noise: float
+    traces: Tensor | None = None
+    heard: Tensor | None = None
+
+    def moments(self, inputs: Tensor, response: Taps | None = None) -> tuple[Tensor, Tensor]:
+        """The mean and the variance at rows of x, y, z, t, in the user's units, as seen through the `response`.
+
+        Delays are interpolated from tables, so derivatives in the rows are differences over a part of the comb's step.
+        """
+        if response is not None:
+            lags, taps = (inputs.new_tensor(part) for part in response)
+            earlier = (inputs - functional.pad(lags[:, None, None], (3, 0))).flatten(0, 1)
+            means, variances = (part.view(len(lags), -1) for part in self.moments(earlier))
+            return taps @ means, taps.square() @ variances
+        time = _DIFFERENCE * self.stride * self.units.step
+        steps = inputs.new_tensor([time * self.units.speed] * 3 + [time])
+        mean, variance = with_differences(lambda rows: torch.stack(self._moments(rows), dim=1), inputs, steps).T
+        return mean, variance
+
+    def kernel(self, speed: WaveSpeed) -> Kernel:
+        """The diffuse field that has the whole sound's spectrum and its mean power."""
+        cycles, coherent, incoherent = self.bands
+        frequencies = cycles.clamp_min(0.5 / len(self.power)) / self.units.step
+        variances = (coherent + incoherent) * self.power.mean() * self.units.scale**2
+        return DiffuseFieldKernel(frequencies, speed, variances=variances.clamp_min(1e-300))
 
     @torch.no_grad()
-    def moments(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and the variance at rows of x, y, z, t, in the user's units."""
+    def _moments(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         units, mean, variance = self.units, inputs.new_zeros(len(inputs)), inputs.new_zeros(len(inputs))
         if not len(inputs):
             return mean, variance

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..scene.traces import spread_out
 from ..simulation.memory import require_memory
-from .diffuse import Diffuse, Foretold, Modes, frequencies, interpolate, learn_envelope, learn_spectra
+from .diffuse import Diffuse, LeaveOneOut, Modes, frequencies, interpolate, learn_envelope, learn_spectra
 from .field import PULSE_STEPS, Field
 from .packets import Comb, Packets, least_delayed, sound
 from .pursuit import Pursuit, envelope_width
@@ -92,8 +92,27 @@ class Array:
         rest = replace(rest, coherent=total - incoherent, incoherent=incoherent)
         power = learn_envelope(traces.values.square(), traces.heard, 4 * comb.step)[:count].square()
         pulse = torch.fft.irfft(comb.pulse)[: round(comb.step) * PULSE_STEPS]
-        parts = rest.strengths(left), power, torch.ones_like(power)
-        return Field(traces.units, traces.sensors, packets, round(comb.step), pulse, *parts, _bands(whole), noise)
+        return Field(
+            units=traces.units,
+            sensors=traces.sensors,
+            packets=packets,
+            stride=round(comb.step),
+            pulse=pulse,
+            strengths=rest.strengths(left),
+            power=power,
+            factors=torch.ones_like(power),
+            bands=_bands(whole),
+            noise=noise,
+            traces=traces.values[:, :count].clone(),
+            heard=traces.heard[:, :count].clone(),
+        )
+
+    def predicted(self, packets: Packets) -> Tensor:
+        """Each trace as the packets and the other sensors' traces predict it, (q, size)."""
+        traces = self.traces
+        waves = sound(packets, self.comb, traces.sensors, traces.sensors)
+        rest = Diffuse.of(self.diffuse.modes, traces.values - waves, traces.heard) if len(packets) else self.diffuse
+        return waves + rest.leave_one_out(traces.values - waves).traces
 
 
 class Fold:
@@ -142,13 +161,14 @@ class Fold:
 class Learned:
     """The field, and the mean error over energy at held-out sensors with it and with the diffuse field alone.
 
-    `misfits` are the sensors that miss, or invert, what their neighbours foretell.
+    `misfits` are the sensors that miss, or invert, what their neighbours predict. `predicted` is as from `Array`.
     """
 
     field: Field
     log_likelihood: float
     held_out: tuple[float, float] | None
     misfits: list[int]
+    predicted: Tensor
 
 
 def learn_field(traces: Responses, seed: int, is_asked: bool, report: Callable[[str], None]) -> Learned | None:
@@ -165,18 +185,18 @@ def learn_field(traces: Responses, seed: int, is_asked: bool, report: Callable[[
     report("calibrating the bands")
     field = whole.field(packets, noise)
     if not folds:
-        return Learned(field, whole.log_likelihood, None, [])
+        return Learned(field, whole.log_likelihood, None, [], 0 * whole.traces.values)
     fields = [fold.array.field(blend, noise) for fold, blend in zip(folds, blends, strict=True)]
     factors, error, least = _calibration(folds, fields)
     alone = float(torch.cat([fold.shares for fold in folds]).mean())
     # The held-out sensors may be lucky ones, and a few sensors say little of the places between them.
-    foretold = whole.diffuse.foretold(whole.traces.values)
-    luck = foretold.surprises.mean() / (foretold.surprises[torch.stack(masks).any(0)].mean() + 1e-30)
-    factors = factors * luck.clamp(0.8, 3) * (1 + 6 / count**2)
+    left_out = whole.diffuse.leave_one_out(whole.traces.values)
+    inflation = left_out.surprises.mean() / (left_out.surprises[torch.stack(masks).any(0)].mean() + 1e-30)
+    factors = factors * inflation.clamp(0.8, 3) * (1 + 6 / count**2)
     # In decibels, the waves' gain grows about as the number of sensors, of which a fold lacks some.
     factors = factors * min(max(error / (alone + 1e-30), 0.03), 1) ** (count / len(folds[0].array.traces.sensors) - 1)
     field = replace(field, factors=factors[: len(field.power)], noise=min(noise, least))
-    return Learned(field, whole.log_likelihood, (error, alone), _misfits(traces, foretold))
+    return Learned(field, whole.log_likelihood, (error, alone), _misfits(traces, left_out), whole.predicted(packets))
 
 
 def _held_out(sensors: Tensor) -> list[Tensor]:
@@ -276,10 +296,10 @@ def _calibration(folds: list[Fold], fields: list[Field]) -> tuple[Tensor, float,
     return factors, float((missed.sum(1) / (energy + 1e-30)).mean()), least
 
 
-def _misfits(traces: Responses, foretold: Foretold) -> list[int]:
+def _misfits(traces: Responses, left_out: LeaveOneOut) -> list[int]:
     """Those that are silent, and the worst of the rest: one wrong sensor makes its neighbours seem so too."""
-    factors, energy = foretold.factors, traces.values.square().sum(1) / traces.heard.sum(1)
-    is_wrong = (factors + 4 * foretold.errors < 0.3 * factors.median()) & (factors.median() > 0.5)
+    factors, energy = left_out.factors, traces.values.square().sum(1) / traces.heard.sum(1)
+    is_wrong = (factors + 4 * left_out.errors < 0.3 * factors.median()) & (factors.median() > 0.5)
     is_worst = factors == factors.where(is_wrong, math.inf).min()
     return (is_worst | (energy < 1e-4 * energy.median())).nonzero()[:, 0].tolist()
 

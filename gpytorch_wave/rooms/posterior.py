@@ -1,24 +1,40 @@
 """The posterior of a room: that of its sources, plus the field that they leave."""
 
-from collections.abc import Sequence
+import dataclasses
+import operator
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cache
+from typing import Any, Self
 
 import torch
-from gpytorch.models import GP
+from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from .._checks import ArrayLike
+from .._checks import ArrayLike, as_points
 from .._storable import storable
-from ..data.stream import Samples
-from ..kernels.rooms.mirrored import MirroredKernel
+from ..data.sensor_data import SensorData
+from ..data.stream import Samples, load_rows
 from ..kernels.rooms.walls import Wall, heights, wall_table
-from ..models.posterior import Estimate, WaveSamples, _as_rows
-from ..models.streaming import StreamingWaveGP
-from ..results.result import model_without_data
-from ..scene.hypothesis import Hypothesis
-from ..scene.kinds import Source
+from ..models.posterior import Estimate, WaveSamples, _as_rows, require_noise
+from ..operators.bases.response import Pair
+from ..operators.products import ProductOperator
+from ..scene.sensors.response import Taps
+from .conditioning import ErrorDraws, updated
 from .field import Field
+
+_DRAWS = 32  # of the field's error, whose correlations stand for the true ones
+
+
+@dataclass(frozen=True)
+class RoomSamples(WaveSamples):
+    """Draws of the sources, each with a draw of the field. The initial conditions are the sources' alone."""
+
+    errors: ErrorDraws = dataclasses.field(kw_only=True)
+
+    def __call__(self, inputs: ArrayLike) -> Tensor:
+        rows = as_points(inputs, "inputs", columns=4)
+        own = rows.to(self.weights)
+        return super().__call__(rows) + (self.errors.field.moments(own)[0] + self.errors(own)).to(rows)
 
 
 @storable("room_posterior")
@@ -32,6 +48,7 @@ class RoomPosterior:
         slack: How far outside a wall a place may lie.
         extent: The least and the most of x, y, z, t among the rows, (2, 4).
         step: Their sampling interval.
+        response: That through which the field is seen, if this is the posterior of what sensors record.
     """
 
     sources: Any
@@ -40,6 +57,7 @@ class RoomPosterior:
     slack: float
     extent: Tensor
     step: float
+    response: Taps | None = None
 
     @property
     def times(self) -> tuple[float, float]:
@@ -61,12 +79,10 @@ class RoomPosterior:
         rows = _as_rows(inputs, "inputs", 4)
         if not (inside := self.holds(rows[:, :3])).all():
             raise ValueError(f"the place {rows[~inside][0, :3].tolist()} lies outside the walls")
-        if self.field is None:
-            return self.sources.predict(rows)
-        if rows.requires_grad and torch.is_grad_enabled():
-            raise ValueError("a learned field has no derivatives in its inputs: detach them, or take differences")
-        mean, variance = self.field.moments(rows.to(self.field.sensors))
         own = self.sources.predict(rows)
+        if self.field is None:
+            return own
+        mean, variance = self.field.moments(rows.to(self.field.sensors), self.response)
         variance = own.stddev.double().square() + variance.to(rows.device)
         return Estimate(own.mean + mean.to(rows), variance.sqrt().to(rows))
 
@@ -79,27 +95,45 @@ class RoomPosterior:
         return Estimate(*found)
 
     def sample(self, count: int, seed: int = 0) -> WaveSamples:
-        self._require_no_field("whole functions cannot be drawn. posterior.sources.sample draws the sources alone")
-        return self.sources.sample(count, seed)
+        draws = self.sources.sample(count, seed)
+        if self.field is None:
+            return draws
+        return RoomSamples(
+            draws.maps, draws.weights, draws.delay, errors=ErrorDraws(self.field, count, operator.index(seed))
+        )
 
-    def update(self, data: Samples, noise: float, distributed: bool = False) -> "RoomPosterior":
-        self._require_no_field("it cannot be updated: fit all the rows together")
-        return replace(self, sources=self.sources.update(data, noise, distributed))
+    def update(self, data: Samples, noise: float, distributed: bool = False) -> Self:
+        """With a field, the new rows go to that alone, and must be traces on its time grid."""
+        if self.field is None:
+            return replace(self, sources=self.sources.update(data, noise, distributed))
+        require_noise(noise)
+        if distributed:
+            raise ValueError("a field is updated in one process: give each rank all the new rows")
+        inputs, values = (one.double() for one in load_rows(data, slice(0, len(data)), self.mean.device))
+        waves = WaveSamples(self.maps, self.mean, self.delay)(inputs)[0]
+        return replace(self, field=updated(self.field, SensorData(inputs, values - waves), noise, self.response))
 
-    def as_model(self, hypothesis: Hypothesis, sources: Sequence[Source]) -> GP | None:
-        """The model of the sources and their images, without the field."""
-        if not self.walls or not sources:
-            return model_without_data(hypothesis, self.sources, sources)
-        if not self.holds(torch.stack([source.center for source in sources])).all():
-            return None
-        device, order = self.sources.mean.device, self.sources.maps[0].basis.order
-        kernel = MirroredKernel(hypothesis.kernel(device), self.walls, order)
-        model = StreamingWaveGP(kernel, hypothesis.noise, hypothesis.delay).eval()
-        model.posterior = replace(self.sources, alternatives=[])
-        return model
+    def _through(self, response: Pair | None) -> Self:
+        taps = response and (tuple(map(float, response[0])), tuple(map(float, response[1])))
+        return replace(self, sources=self.sources._through(response), response=taps)
 
-    def _require_no_field(self, consequence: str) -> None:
-        if self.field is not None:
-            raise ValueError(
-                f"this fit holds a learned field, of which only means and bands are kept, so {consequence}"
-            )
+    def _at_fixed_hyperparameters(self) -> Any:
+        sources = self.sources._at_fixed_hyperparameters()
+        return sources if self.field is None else replace(self, sources=sources)
+
+    def _moments(self, x: Tensor) -> tuple[Tensor, LinearOperator]:
+        field, rows = self.field, x.to(self.mean)
+        assert field is not None
+        own_mean, own = self.sources._moments(rows)
+        mean, variance = field.moments(rows, self.response)
+
+        @cache
+        def root() -> Tensor:
+            draws = ErrorDraws(field, _DRAWS, seed=0)(rows.detach(), self.response).T
+            return draws * (variance.detach() / draws.square().sum(1).clamp_min(1e-300)).sqrt()[:, None]
+
+        def product(columns: Tensor) -> Tensor:
+            return own @ columns + root() @ (root().T @ columns)
+
+        diagonal = own.diagonal(dim1=-2, dim2=-1) + variance
+        return (own_mean + mean).to(x), ProductOperator(diagonal.to(x), product=product)

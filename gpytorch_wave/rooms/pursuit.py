@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..operators.conjugate_gradients import conjugate_gradients
 from ..scene.traces import smoothed
 from .beams import Normals, centred_lags, derivative, moved, propose
-from .conjugate_gradients import conjugate_gradients
 from .diffuse import Diffuse, learn_envelope
 from .packets import LENGTH, Comb, Packets, Spreading, paths, runs
 from .responses import Responses

@@ -14,9 +14,9 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn import functional
 
+from ..operators.conjugate_gradients import Map, conjugate_gradients
 from ..scene.traces import smoothed
 from .beams import random_places
-from .conjugate_gradients import Map, conjugate_gradients
 from .diffuse import Modes, frequencies, learn_envelope
 from .packets import LENGTH, Comb, Packets, paths
 from .responses import Responses
@@ -67,9 +67,9 @@ class Steering:
         block = _CELL * next_fast_len(math.ceil((self._count / self._frames + 2 * self._margin) / _CELL), True)
         hop = block - 2 * self._margin
         self.length = self._frames * hop
-        turning, self._matrices = -2 * math.pi * frequencies(block, gains)[:, None, None], []
+        omega, self._matrices = -2 * math.pi * frequencies(block, gains)[:, None, None], []
         for lags, sizes in zip(delays.T.float().split(_AT_ONCE, 1), gains.T.split(_AT_ONCE, 1), strict=True):
-            phases = turning * lags
+            phases = omega * lags
             self._matrices.append(torch.complex(phases.cos() * sizes, phases.sin() * sizes).contiguous())
         index = torch.arange(0, self.length, hop)[:, None] + torch.arange(block) - self._margin
         self._index = (index % self._count).to(gains.device)

@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from .._storable import storable
 from ..data.sensor_data import SensorData
+from ..scene.sensors.response import Taps, deconvolved, inverse_filter, transfer_function
 
 _OFF_GRID = 0.05  # samples
 _FEWEST_SAMPLES = 16
@@ -32,27 +33,60 @@ class Units:
 
 @dataclass(frozen=True)
 class Responses:
-    """The sensors (q, 3), their `values` (q, count), and ones where those were `heard`."""
+    """The sensors (q, 3), their `values` (q, count), and ones where those were `heard`.
+
+    Attributes:
+        noise_gain: The factor by which taking out the sensors' response has raised white noise.
+        log_gain: The mean over the frequencies of the logarithm of that filter's gain.
+    """
 
     units: Units
     sensors: Tensor
     values: Tensor
     heard: Tensor
+    noise_gain: float = 1.0
+    log_gain: float = 0.0
 
     @classmethod
-    def of(cls, data: SensorData, values: Tensor, speed: float) -> "Responses":
-        """`values` for the canonically ordered rows of `data`, which must not be `off_grid`.
+    def of(cls, data: SensorData, values: Tensor, speed: float, response: Taps | None = None) -> "Responses":
+        """`values` for the canonically ordered rows of `data`, which must not be `off_grid`, without the `response`.
 
         Unlike those of `Traces`, gaps may be long and stay unknown. Repeated samples are averaged.
         """
-        grid, middle = time_grid(data), data.positions.mean(0)
-        units = Units(middle, *grid, speed, float(values.square().mean().sqrt()) or 1.0)
-        columns = ((data.inputs[:, 3] - units.start) / units.step).round().long()
-        table = values.new_zeros(2, len(data.positions), int(columns.max()) + 1)
-        table[0].index_put_((data.sensor_index, columns), values / units.scale, accumulate=True)
-        table[1].index_put_((data.sensor_index, columns), torch.ones_like(values), accumulate=True)
-        heard = table[1].clamp_max(1).float()
-        return cls(units, units.places(data.positions), (table[0] / table[1].clamp_min(1)).float(), heard)
+        units = Units(data.positions.mean(0), *time_grid(data), speed, float(values.square().mean().sqrt()) or 1.0)
+        count = 1 + round(float(data.inputs[:, 3].max() - units.start) / units.step)
+        traces = cls.on_grid(SensorData(data.inputs, values), units, count, response)
+        if response is None:
+            return traces
+        size = float(traces.values.square().sum().div(traces.heard.sum()).sqrt()) or 1.0
+        return replace(traces, units=replace(units, scale=units.scale * size), values=traces.values / size)
+
+    @classmethod
+    def on_grid(cls, data: SensorData, units: Units, count: int, response: Taps | None) -> "Responses":
+        """The rows as traces of `count` samples in these units. Raises if a row is not at one of those samples."""
+        places = (data.inputs[:, 3] - units.start) / units.step
+        columns = places.round().long()
+        if ((places - columns).abs() > _OFF_GRID).any() or columns.min() < 0 or columns.max() >= count:
+            grid = f"{count} samples from t={units.start:.6g}, {units.step:.6g} apart"
+            raise ValueError(f"a field takes further rows only on its own time grid, of {grid}: resample or trim them")
+        sums, counts = data.values.new_zeros(2, len(data.positions), count)
+        sums.index_put_((data.sensor_index, columns), data.values / units.scale, accumulate=True)
+        counts.index_put_((data.sensor_index, columns), torch.ones_like(data.values), accumulate=True)
+        values, heard = (sums / counts.clamp_min(1)).float(), counts.clamp_max(1).float()
+        if response is None:
+            return cls(units, units.places(data.positions), values, heard)
+        gains = inverse_filter(response, torch.fft.rfftfreq(count, units.step).to(sums)).abs().clamp_min(1e-300)
+        values = deconvolved(values, response, units.step) * heard
+        noise_gain, log_gain = float(gains.square().mean().sqrt()), float(gains.log().mean())
+        return cls(units, units.places(data.positions), values, heard, noise_gain, log_gain)
+
+    def rows(self, table: Tensor, data: SensorData, response: Taps | None) -> Tensor:
+        """The entries of a table (q, at least count) at the rows that these traces came from, as they are recorded."""
+        if response is not None:
+            frequencies = torch.fft.rfftfreq(table.shape[1], self.units.step).to(data.values)
+            table = torch.fft.irfft(torch.fft.rfft(table) * transfer_function(response, frequencies), table.shape[1])
+        columns = ((data.inputs[:, 3] - self.units.start) / self.units.step).round().long()
+        return table[data.sensor_index, columns].double() * self.units.scale
 
     @property
     def radius(self) -> float:

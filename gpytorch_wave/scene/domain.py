@@ -1,17 +1,20 @@
 """The scales and bounds of a fit, which follow from the request and the data."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
 from .._checks import require_one_plane
 from ..data.sensor_data import SensorData
-from .hypothesis import DELAY, NOISE, SPEED, Hypothesis
-from .kinds.component import AMPLITUDE, LENGTH, RADIUS
+from .background import Background
+from .media import Medium
 from .request import Request
-from .response import given_response
+from .scene import DELAY, NOISE, SPEED, Scene
+from .sensors import Sensors
+from .sensors.response import Taps, given_response
+from .sources.component import AMPLITUDE, LENGTH, RADIUS
 from .traces import TraceGrid, Traces
 
 NOISE_FLOOR = 1e-4  # of the values' rms; below it, rounding in the statistics would show
@@ -34,6 +37,9 @@ class Domain:
         region_given: Whether those are the user's.
         delay: The known delay, or None.
         gains: Whether each sensor has a gain to estimate.
+        medium: The medium, with the middle of the speed's bounds and the means of its priors.
+        response: The sensors' impulse response, if it is known.
+        speed_error: The relative standard error of a speed that is fixed because other sources gave it.
         pulse_width: If the traces reverberate, the number of samples over which their power is measured.
     """
 
@@ -48,9 +54,10 @@ class Domain:
     region_given: bool
     delay: float | None
     gains: bool
+    medium: Medium
+    response: Taps | None
+    speed_error: float
     pulse_width: float | None = None
-    dimensions: int = 3
-    response: tuple[tuple[float, ...], tuple[float, ...]] | None = None
 
     @classmethod
     def of(cls, sample: SensorData | Traces, request: Request) -> "Domain":
@@ -79,12 +86,37 @@ class Domain:
             region = np.column_stack([region[:, :2], [middle[2]] * 2])
         given = given_response(request.response, torch.device("cpu"))
         response = given and (tuple(given[0].tolist()), tuple(given[1].tolist()))
-        scales = middle, size, step, float(high[3]), duration, rms
-        return cls(*scales, speeds, region, box is not None, delay, gains, None, request.dimensions, response)
+        return cls(
+            middle=middle,
+            size=size,
+            step=step,
+            end=float(high[3]),
+            duration=duration,
+            rms=rms,
+            speeds=speeds,
+            region=region,
+            region_given=box is not None,
+            delay=delay,
+            gains=gains,
+            medium=replace(request.medium, speed=speeds[0] * math.sqrt(speeds[1] / speeds[0])),
+            response=response,
+            speed_error=request.speed_error,
+        )
+
+    def empty_scene(self) -> Scene:
+        """The scene in which all is noise."""
+        # A response reaches back before the start, and an echo has no meaning there.
+        causal = self.response is not None or not self.medium.is_uniform
+        return Scene((), self.medium, Sensors(response=self.response), Background(self.rms), self.delay or 0.0, causal)
 
     @property
     def start(self) -> float:
         return self.end - self.duration
+
+    @property
+    def has_model_error(self) -> bool:
+        """Whether the residual is known to hold waves: reverberation, or what flat walls cannot explain of a room."""
+        return self.pulse_width is not None or not self.medium.is_uniform
 
     @property
     def speed_known(self) -> bool:
@@ -98,18 +130,20 @@ class Domain:
         return bool((center >= self.region[0] - slack).all() and (center <= self.region[1] + slack).all())
 
 
-def bounds(hypothesis: Hypothesis, domain: Domain) -> tuple[np.ndarray, np.ndarray]:
+def bounds(scene: Scene, domain: Domain) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and highest parameter vectors. They agree where a parameter is fixed."""
-    low, high = hypothesis.vector(), hypothesis.vector()
+    low, high = scene.vector(), scene.vector()
     low[SPEED], high[SPEED] = map(math.log, domain.speeds)
     if domain.delay is None:
         low[DELAY], high[DELAY] = domain.end - 1e4 * domain.duration, domain.end
     low[NOISE], high[NOISE] = math.log(NOISE_FLOOR * domain.rms), math.log(100 * domain.rms)
-    for part, offset in zip(hypothesis.components, hypothesis.offsets(), strict=True):
+    for part, offset in zip(scene.sources, scene.offsets(), strict=True):
         own_low, own_high = low[offset:], high[offset:]
         own_low[:3], own_high[:3] = domain.region
         own_low[RADIUS], own_high[RADIUS] = math.log(domain.step / 2), math.log(part.longest or 2 * domain.duration)
         own_low[AMPLITUDE], own_high[AMPLITUDE] = own_low[AMPLITUDE] - 5, own_high[AMPLITUDE] + 4
-        if (limits := part.length_bounds(hypothesis.speed, domain.step)) is not None:
+        if (limits := part.length_bounds(scene.speed, domain.step)) is not None:
             own_low[LENGTH], own_high[LENGTH] = map(math.log, limits)
+    unknowns = scene.medium.unknowns()
+    low[scene.offsets().stop :], high[scene.offsets().stop :] = unknowns.low, unknowns.high
     return low, high

@@ -1,19 +1,19 @@
-"""How sharply the data fix the speed, the delay and the centres, with the profiles integrated out."""
+"""How sharply the data fix the speed, the delay, the centres and the medium, with the profiles integrated out."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..operators.features import FeatureMap, Maps, combine
+from ..operators.features import FeatureMap
 from ..operators.statistics import Statistics, statistics
-from .hypothesis import Hypothesis
 from .recording import Recording
+from .scene import Scene
 
 
 @dataclass(frozen=True)
 class Information:
-    """A linearisation in the parameters θ that `Hypothesis.geometric` lists.
+    """A linearisation in the parameters θ that `Scene.geometric` lists.
 
     A source that is farther away and louder gives nearly the same traces. Its prior amplitude must not
     tell the two apart, so the amplitudes are integrated out as well.
@@ -31,39 +31,18 @@ class Information:
     drift: Tensor
 
 
-def field_jacobian(maps: Maps, weights: Tensor, x: Tensor, delay: float, fixed_in_time: bool = False) -> Tensor:
-    """The derivative of the field at `x` in log speed, delay and each centre.
-
-    The waveforms are held fixed in space or, as in `Hypothesis.vector`, `fixed_in_time`.
-    """
-    gradients = []
-    with torch.enable_grad():
-        x = x.detach().requires_grad_()
-        for one, block in zip(maps, weights.split([one.rank for one in maps]), strict=True):
-            gradients.append(torch.autograd.grad(combine([one], x, block).sum(), x)[0])
-    x, rate = x.detach(), torch.stack(gradients).sum(0)[:, 3:]
-    # Moving a centre is moving the sensors the other way. A faster wave is a faster clock, or nearer sensors.
-    slopes = [-gradient[:, :3] for gradient in gradients]
-    if fixed_in_time:
-        pairs = zip(slopes, maps, strict=True)
-        by_speed = torch.cat([slope * (x[:, :3] - one.geometry[:, :3]) for slope, one in pairs], 1).sum(1, True)
-    else:
-        by_speed = rate * (x[:, 3:] - delay)
-    return torch.cat([by_speed, -rate, *slopes], dim=1)
-
-
 @torch.no_grad()
-def information(recording: Recording, hypothesis: Hypothesis) -> Information:
-    maps = hypothesis.maps(recording.device)
-    sums = recording.statistics(hypothesis, maps)
-    size = len(hypothesis.geometric())
+def information(recording: Recording, scene: Scene) -> Information:
+    maps = scene.maps(recording.device)
+    sums = recording.statistics(scene, maps)
+    size = len(scene.geometric())
     each_source = torch.block_diag(*sums.mean.split([one.rank for one in maps]))
     direct, overlap = sums.gram.new_zeros(size, size), sums.gram.new_zeros(len(sums.mean), size)
-    for (x, _, precision), _ in recording.pieces(hypothesis.calibration, maps, 2**16):
-        jacobian = field_jacobian(maps, sums.mean, x, hypothesis.delay, fixed_in_time=True)
+    for (x, _, precision), _ in recording.pieces(scene, maps, 2**16):
+        jacobian = scene.jacobian(maps, sums.mean, x)
         direct.addmm_(jacobian.T, jacobian if precision is None else jacobian * precision)
         overlap += statistics(maps, x, jacobian, precision).projection
-    variance = hypothesis.noise**2
+    variance = scene.noise**2
     overlap = recording.total(overlap) / variance
     drift = -torch.cholesky_solve(overlap, sums.factor)
     alone = recording.total(direct) / variance + overlap.T @ drift

@@ -1,8 +1,8 @@
-"""The rows that a fit works on, and what it computes from them."""
+"""The rows that a fit works on, and the sums over them that solve a scene."""
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -17,9 +17,8 @@ from ..operators.features import Maps, combine
 from ..operators.splines.basis import SplineBasis
 from ..operators.splines.trace_runs import Runs, condensed
 from ..operators.statistics import Rows, Statistics
-from .hypothesis import Hypothesis
+from .scene import Scene
 from .sensor_index import SensorIndex
-from .sensors import SPIKE_WEIGHT, Calibration
 from .traces import SHORTEST_TRACE
 
 
@@ -73,7 +72,18 @@ class Recording:
         assert isinstance(self.data, SensorData)
         return self.data
 
+    def with_values(self, values: Tensor) -> "Recording":
+        """The same rows in memory with other values, (n,)."""
+        grid = self.table.grid
+        if grid is None:
+            table = SensorData(self.table.inputs, values)
+        else:
+            table = SensorData.from_traces(grid.positions, grid.times, values.view_as(grid.traces))
+        table.names = self.table.names
+        return replace(self, data=table)
+
     def total(self, tensor: Tensor) -> Tensor:
+        """The sum over the ranks."""
         return sum_over_ranks(tensor)[0] if self.distributed else tensor
 
     def chunks(self) -> list[slice]:
@@ -83,33 +93,34 @@ class Recording:
         """For passes that condense traces."""
         return slices(len(self.data), 2**19)
 
-    def read(self, calibration: Calibration, rows: slice, with_index: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-        """The inputs with the sensors' shifts and the values without the background, in float64, and each row's sensor.
+    def read(self, scene: Scene, rows: slice, with_index: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        """The inputs with the sensors' shifts and the values without the lines, in float64, and each row's sensor.
 
-        That is looked up only if it is asked for or the calibration needs it, and is otherwise zero.
+        That is looked up only if it is asked for or the scene needs it, and is otherwise zero.
         """
         inputs, values = (one.double() for one in load_rows(self.data, rows, self.device))
-        if not (calibration.is_per_sensor or (with_index and self.sensors is not None)):
+        if not (scene.is_per_sensor or (with_index and self.sensors is not None)):
             return inputs, values, values.new_zeros((), dtype=torch.long).expand(len(values))
         index = self.table.sensor_index[rows] if self.is_at_hand else self.known_sensors.of_rows(inputs)
-        if calibration.background is not None:
-            values = values - calibration.background.at(inputs[:, 3], index)
-        return inputs if calibration.shifts is None else inputs + calibration.shifts[index], values, index
+        if scene.background.lines is not None:
+            values = values - scene.background.lines.at(inputs[:, 3], index)
+        if scene.sensors.shifts is not None:
+            inputs = inputs + scene.sensors.shifts[index]
+        return inputs, values, index
 
-    def corrected(self, calibration: Calibration, rows: slice = slice(None)) -> tuple[Tensor, Tensor]:
-        return self.read(calibration, rows)[:2]
+    def corrected(self, scene: Scene, rows: slice = slice(None)) -> tuple[Tensor, Tensor]:
+        """The inputs and the values of `read`."""
+        return self.read(scene, rows)[:2]
 
-    def load(self, rows: slice, calibration: Calibration) -> Rows:
+    def load(self, scene: Scene, rows: slice = slice(None)) -> Rows:
         """Inputs, values divided by their gains, and the relative precisions of those."""
-        return self._weighed(rows, calibration, *self.read(calibration, rows))
+        return _weighed(scene, rows, *self.read(scene, rows))
 
-    def pieces(
-        self, calibration: Calibration, maps: Maps, size: int, with_index: bool = False
-    ) -> Iterator[tuple[Rows, Tensor]]:
+    def pieces(self, scene: Scene, maps: Maps, size: int, with_index: bool = False) -> Iterator[tuple[Rows, Tensor]]:
         """At most `size` rows at a time, as from `load`, and their sensors. Traces are condensed for these maps."""
         for rows in self.long_chunks():
-            inputs, corrected, index = self.read(calibration, rows, with_index)
-            x, values, precision = self._weighed(rows, calibration, inputs, corrected, index)
+            inputs, corrected, index = self.read(scene, rows, with_index)
+            x, values, precision = _weighed(scene, rows, inputs, corrected, index)
             if (runs := self.runs(x, values, precision, maps)) is not None:
                 x, values, index = runs.x, runs.targets, index[runs.first]
                 precision = runs.counts * (1 if precision is None else precision[runs.first])
@@ -118,61 +129,49 @@ class Recording:
 
     @staticmethod
     def runs(x: Tensor, targets: Tensor, precision: Tensor | None, maps: Maps) -> Runs | None:
+        """The rows condensed into fewer that give the same sums, if these maps allow it."""
         bases = [one.basis for one in maps if isinstance(one.basis, SplineBasis)]
         if len(bases) < len(maps):
             return None
         return condensed(x, targets, precision, [one.geometry for one in maps], bases)
 
-    def _weighed(self, rows: slice, calibration: Calibration, inputs: Tensor, values: Tensor, index: Tensor) -> Rows:
-        precision = None if calibration.weights is None else calibration.weights[rows].double()
-        if calibration.gains is not None:
-            gains = calibration.gains[index]
-            values, precision = values / gains, gains.square() * (1 if precision is None else precision)
-        if calibration.levels is not None:
-            levels = calibration.levels[index]
-            precision = (1 if precision is None else precision) / levels.square()
-        if calibration.spikes is not None:
-            precision = torch.ones_like(values) if precision is None else precision
-            precision = precision.masked_fill(calibration.spikes[rows], SPIKE_WEIGHT)
-        return inputs, values.unsqueeze(-1), None if precision is None else precision.unsqueeze(-1)
+    def statistics(self, scene: Scene, maps: Maps, variance: Tensor | None = None) -> Statistics:
+        """The statistics under the scene's noise, or under `variance` in its place."""
+        sums = sharded_statistics(maps, lambda rows: self.load(scene, rows), len(self.data), self.distributed)
+        return sums.with_noise(sums.gram.new_tensor(scene.noise**2) if variance is None else variance)
 
-    def statistics(self, hypothesis: Hypothesis, maps: Maps, variance: Tensor | None = None) -> Statistics:
-        """The statistics under the hypothesis's noise, or under `variance` in its place."""
-        sums = sharded_statistics(
-            maps, lambda rows: self.load(rows, hypothesis.calibration), len(self.data), self.distributed
-        )
-        return sums.with_noise(sums.gram.new_tensor(hypothesis.noise**2) if variance is None else variance)
-
-    def log_likelihood(self, hypothesis: Hypothesis, sums: Statistics) -> Tensor:
+    def log_likelihood(self, scene: Scene, sums: Statistics) -> Tensor:
         """The density of the values as recorded, so that different gains can be compared."""
-        gains = hypothesis.calibration.gains
+        gains = scene.sensors.gains
         jacobian = 0 if gains is None else gains.abs().log() @ self.counts
         return sums.log_likelihood() - jacobian
 
     @torch.no_grad()
-    def score(self, hypothesis: Hypothesis) -> float:
-        """The log marginal likelihood, at the noise level that suits the hypothesis best."""
-        sums = self.statistics(hypothesis, hypothesis.maps(self.device))
+    def score(self, scene: Scene, sums: Statistics | None = None) -> float:
+        """The log marginal likelihood at the noise level that suits the scene best, plus the scene's log prior."""
+        sums = sums or self.statistics(scene, scene.maps(self.device))
         # Scaling signal and noise together has a closed-form optimum, and spares a search for the noise.
         ratio = max(float(sums.inv_quad()) / sums.count, 1e-300)
-        return float(self.log_likelihood(hypothesis, sums)) + sums.count * (ratio - 1 - math.log(ratio)) / 2
+        gain = sums.count * (ratio - 1 - math.log(ratio)) / 2
+        return float(self.log_likelihood(scene, sums)) + gain + scene.log_prior()[0]
 
     @torch.no_grad()
-    def mean(self, hypothesis: Hypothesis) -> WaveSamples:
-        maps = hypothesis.maps(self.device)
-        return WaveSamples(maps, self.statistics(hypothesis, maps).mean, hypothesis.delay)
+    def mean(self, scene: Scene) -> WaveSamples:
+        """The posterior mean of the waves."""
+        maps = scene.maps(self.device)
+        return WaveSamples(maps, self.statistics(scene, maps).mean, scene.delay)
 
-    def field(self, hypothesis: Hypothesis) -> Tensor:
+    def field(self, scene: Scene) -> Tensor:
         """The posterior mean at each row, before gains. For rows in memory."""
-        wave = self.mean(hypothesis)
-        return combine(wave.maps, self.corrected(hypothesis.calibration)[0], wave.weights)[:, 0]
+        wave = self.mean(scene)
+        return combine(wave.maps, self.corrected(scene)[0], wave.weights)[:, 0]
 
-    def residual(self, hypothesis: Hypothesis) -> Tensor:
-        """What the hypothesis leaves of each value; nothing of a spike."""
-        calibration, field = hypothesis.calibration, self.field(hypothesis)
-        gains = 1 if calibration.gains is None else calibration.gains[self.table.sensor_index]
-        residual = self.corrected(calibration)[1] - field * gains
-        return residual if calibration.spikes is None else residual.masked_fill(calibration.spikes, 0)
+    def residual(self, scene: Scene) -> Tensor:
+        """What the scene leaves of each value; nothing of a spike."""
+        gains = 1 if scene.sensors.gains is None else scene.sensors.gains[self.table.sensor_index]
+        residual = self.corrected(scene)[1] - self.field(scene) * gains
+        spikes = scene.background.spikes
+        return residual if spikes is None else residual.masked_fill(spikes, 0)
 
     def sensor_sums(self, values: Tensor) -> Tensor:
         """Add up (n, ...) over the rows of each sensor."""
@@ -180,9 +179,18 @@ class Recording:
         return sums.index_add_(0, self.table.sensor_index, values)
 
 
+def _weighed(scene: Scene, rows: slice, inputs: Tensor, values: Tensor, index: Tensor) -> Rows:
+    precision = scene.background.precision(rows, index)
+    if scene.sensors.gains is not None:
+        gains = scene.sensors.gains[index]
+        values = values / gains
+        precision = gains.square() * (1 if precision is None else precision)
+    return inputs, values.unsqueeze(-1), None if precision is None else precision.unsqueeze(-1)
+
+
 @dataclass(frozen=True)
 class Fitted:
-    """A hypothesis with the recording that it is calibrated on."""
+    """A scene with the recording that its sensors and its background belong to."""
 
     recording: Recording
-    hypothesis: Hypothesis
+    scene: Scene

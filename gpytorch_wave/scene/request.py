@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._checks import as_box, as_device, as_float_tensor
+from .._checks import as_box, as_device, as_dimensions, as_float_tensor
 from ..data.sensor_data import SensorData
 from ..data.stream import SensorStream
 from ..operators.distributed import require_process_group
-from .kinds import KINDS, Component
-from .kinds.field import Field
+from .media import Medium, Uniform
+from .sources import KINDS, Component
 
 _CHOICES = {
     "method": ("auto", "exact", "svgp"),
@@ -31,6 +31,8 @@ class Request:
     Attributes:
         kinds: The kinds of source; none for "auto".
         speeds: Bounds on the speed; equal ones for a known speed.
+        speed_error: The relative standard error of a known speed that other sources gave.
+        medium: Its own speed counts for nothing. It gets the `walls` once the sensors are known.
         is_robust: Whether the likelihood is Student's t.
         is_at_hand: Whether all rows are in the memory of this process.
         dtype: The data's.
@@ -38,6 +40,8 @@ class Request:
 
     kinds: tuple[str, ...] = ()
     speeds: tuple[float, float] | None = None
+    speed_error: float = 0.0
+    medium: Medium = Uniform(1.0)
     region: np.ndarray | None = None
     delay: float | None = 0.0
     gains: bool = False
@@ -68,11 +72,14 @@ class Request:
         if method == "exact" and is_robust:
             raise ValueError("exact inference needs the Gaussian likelihood; use method='svgp'")
         like = data[:1][1] if isinstance(data, SensorStream) else data.values
+        speed = getattr(data, "speed", None) if speed is None else speed
+        medium = speed if isinstance(speed, Medium) else Uniform(1.0, as_dimensions(rest["dimensions"]))
         request = cls(
-            _kinds(sources),
-            _speeds(getattr(data, "speed", None) if speed is None else speed),
-            None if region is None else as_box(region, "region", allow_flat=True).cpu().numpy(),
-            _delay(delay),
+            kinds=_kinds(sources),
+            speeds=_speeds(medium.speed if medium is speed else speed),
+            medium=medium,
+            region=None if region is None else as_box(region, "region", allow_flat=True).cpu().numpy(),
+            delay=_delay(delay),
             is_variational=method == "svgp" or is_robust,
             is_robust=is_robust,
             is_at_hand=isinstance(data, SensorData) and not rest["distributed"],
@@ -83,12 +90,9 @@ class Request:
         request._check()
         return replace(request, seed=int(request.seed))  # torch refuses NumPy's integers
 
-    @property
-    def solver(self) -> str:
-        """That of the first kind which the search for sources cannot find, if there is one."""
-        solvers = (KINDS[kind].solver for kind in self.kinds)
-        default = Component.solver if self.walls is None else Field.solver
-        return next((solver for solver in solvers if solver != Component.solver), default)
+    def kinds_for(self, *solvers: str) -> tuple[str, ...]:
+        """Those of the kinds that these solvers fit."""
+        return tuple(kind for kind in self.kinds if KINDS[kind].solver in solvers)
 
     @property
     def needs_traces(self) -> bool:
@@ -98,21 +102,17 @@ class Request:
     def _check(self) -> None:
         if not isinstance(self.seed, Integral) or self.seed < 0:
             raise ValueError(f"seed must be a whole number, at least 0; got {self.seed}")
-        if self.checkpoint is not None and self.solver != Component.solver:
-            raise ValueError(f"a fit of {list(self.kinds)} keeps no checkpoint; only one of sources with a radius does")
         if self.distributed:
             require_process_group()
         for kind in self.kinds:
             KINDS[kind].check(self)
-        if self.dimensions not in (2, 3):
-            raise ValueError(f"dimensions must be 2 or 3; got {self.dimensions!r}")
-        if self.walls is not None and (self.response is not None or self.dimensions == 2):
-            raise ValueError("walls cannot be combined with a response, or with dimensions=2")
+        if self.walls is not None and not self.medium.is_uniform:
+            raise ValueError("walls give mirror images only in a uniform medium")
         given = {name: getattr(self, name) is not None for name in ("spacing", "walls", "response")}
         given |= {"nonnegative": self.nonnegative, "dimensions": self.dimensions != 3}
         for option in (name for name, is_given in given.items() if is_given):
             takers = [name for name, kind in KINDS.items() if option in kind.options]
-            if not set(self.kinds or KINDS) & set(takers) or not (self.kinds or option in Component.options):
+            if not (set(self.kinds) <= set(takers) and (self.kinds or option in Component.options)):
                 raise ValueError(f"{option} applies only to sources of these kinds: {', '.join(takers)}")
 
 

@@ -5,16 +5,25 @@ import math
 import torch
 from torch import Tensor
 
-from .hypothesis import Hypothesis
 from .recording import Recording
+from .scene import Scene
 from .traces import sensor_peaks
 
+WHITE = 3.5
+"""The standard errors within which a correlation counts as that of white noise. Chance exceeds it once in 2000."""
 
-def whitened_residual(recording: Recording, hypothesis: Hypothesis) -> tuple[Tensor, Tensor]:
+
+def whitened_residual(recording: Recording, scene: Scene) -> tuple[Tensor, Tensor]:
     """Each row's residual in units of its noise, and the factor that took it there from the field's units."""
-    _, values, precision = recording.load(slice(None), hypothesis.calibration)
-    scale = (torch.ones_like(values) if precision is None else precision.sqrt())[:, 0] / hypothesis.noise
-    return (values[:, 0] - recording.field(hypothesis)) * scale, scale
+    _, values, precision = recording.load(scene)
+    scale = (torch.ones_like(values) if precision is None else precision.sqrt())[:, 0] / scene.noise
+    return (values[:, 0] - recording.field(scene)) * scale, scale
+
+
+def white_log_density(squares: Tensor, counts: Tensor) -> float:
+    """That of groups of residuals, from their sums of squares and their sizes, each at its own likeliest variance."""
+    variances = (squares / counts.clamp_min(1)).clamp_min(1e-300)
+    return -float(counts @ (1 + (2 * math.pi * variances).log())) / 2
 
 
 def autocorrelation(recording: Recording, residual: Tensor) -> Tensor:
@@ -26,7 +35,7 @@ def autocorrelation(recording: Recording, residual: Tensor) -> Tensor:
     covariance = torch.fft.irfft(spectrum.abs().square(), len(residual) + longest)[: longest + 1]
     correlation = covariance[1:] / covariance[0].clamp_min(1e-300)
     error = 1 / math.sqrt(len(residual))
-    if correlation[:2].abs().max() < 3.5 * error:
+    if correlation[:2].abs().max() < WHITE * error:
         return residual[:0]
     faded = (correlation.abs() < max(2 * error, 0.02)).nonzero()
     window = min(4 * (1 + int(faded[0])), longest) if len(faded) else longest
@@ -34,20 +43,25 @@ def autocorrelation(recording: Recording, residual: Tensor) -> Tensor:
     return correlation[:window] * (1 - lags / (window + 1))
 
 
-def redundancy(recording: Recording, hypothesis: Hypothesis) -> float:
-    """How many rows carry the news of one independent row. Exactly one for white residuals."""
-    correlation = autocorrelation(recording, whitened_residual(recording, hypothesis)[0])
+def redundancy(recording: Recording, scene: Scene) -> float:
+    """The number of correlated rows per independent row. Exactly one for white residuals."""
+    correlation = autocorrelation(recording, whitened_residual(recording, scene)[0])
     return 1 + 2 * float(correlation.abs().sum())
 
 
-def is_background(recording: Recording, hypothesis: Hypothesis) -> bool:
+def is_background(recording: Recording, scene: Scene) -> bool:
     """Whether the residual is as strong before each first arrival as from there on, and so is not waves."""
-    index, field = recording.table.sensor_index, recording.field(hypothesis).abs()
-    times, squares = recording.table.inputs[:, 3], whitened_residual(recording, hypothesis)[0].square()
+    index, field = recording.table.sensor_index, recording.field(scene).abs()
+    times, squares = recording.table.inputs[:, 3], whitened_residual(recording, scene)[0].square()
     peaks = sensor_peaks(recording.table, field)
     loud_times = times.where(field > 0.02 * peaks[index], torch.inf)
     first = torch.full_like(peaks, torch.inf).scatter_reduce(0, index, loud_times, "amin")
     is_early = times < first[index]
-    if hypothesis.calibration.weights is not None or is_early.sum() < 0.1 * len(times):
+    if scene.background.weights is not None or is_early.sum() < 0.1 * len(times):
         return False
     return bool(squares[~is_early].mean() < 1.5 * squares[is_early].mean())
+
+
+def is_white(residual: Tensor) -> bool:
+    """Whether neighbours are uncorrelated, or negatively: a signal takes its share of the noise in its own band."""
+    return bool(residual[1:] @ residual[:-1] < WHITE * residual.square().mean() * len(residual) ** 0.5)

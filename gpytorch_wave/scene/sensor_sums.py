@@ -7,9 +7,9 @@ from torch import Tensor
 
 from ..models.posterior import WaveSamples
 from ..operators.splines.trace_runs import Runs
-from .hypothesis import Hypothesis
+from .background import SPIKE_WEIGHT
 from .recording import Recording
-from .sensors import SPIKE_WEIGHT
+from .scene import Scene
 
 
 class SensorSums(NamedTuple):
@@ -43,22 +43,22 @@ class SensorSums(NamedTuple):
     @classmethod
     @torch.no_grad()
     def of(
-        cls, recording: Recording, hypothesis: Hypothesis, wave: WaveSamples | None = None, known: Tensor | None = None
+        cls, recording: Recording, scene: Scene, wave: WaveSamples | None = None, known: Tensor | None = None
     ) -> "SensorSums":
         """`wave` is by default the posterior mean. `known` is that at the rows, if it is at hand."""
-        wave, calibration = wave or recording.mean(hypothesis), hypothesis.calibration
+        wave, background = wave or recording.mean(scene), scene.background
         count = 1 if recording.sensors is None else len(recording.sensors.counts)
         sums = torch.zeros(len(cls._fields), count, dtype=torch.float64, device=recording.device)
-        gains = hypothesis.sensor_gains(sums[0])
-        may_condense = known is None and calibration.weights is None and calibration.spikes is None
+        gains = scene.sensor_gains(sums[0])
+        may_condense = known is None and background.weights is None and background.spikes is None
         for rows in recording.long_chunks():
-            inputs, values, index = recording.read(calibration, rows, with_index=True)
+            inputs, values, index = recording.read(scene, rows, with_index=True)
             if may_condense and (runs := recording.runs(inputs, values[:, None], None, wave.maps)) is not None:
                 _add_runs(sums, runs, wave(runs.x)[0] * gains[index[runs.first]], values, index)
                 continue
             field = (wave(inputs)[0] if known is None else known[rows]) * gains[index]
-            weights = torch.ones_like(field) if calibration.weights is None else calibration.weights[rows].double()
-            is_spike = (weights <= SPIKE_WEIGHT) | (False if calibration.spikes is None else calibration.spikes[rows])
+            weights = torch.ones_like(field) if background.weights is None else background.weights[rows].double()
+            is_spike = (weights <= SPIKE_WEIGHT) | (False if background.spikes is None else background.spikes[rows])
             _add_rows(sums, field, field.where(is_spike, values), weights, index)
         return cls(*recording.total(sums))
 

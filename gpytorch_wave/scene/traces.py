@@ -158,8 +158,12 @@ class Traces:
         values = functional.avg_pool1d(self.values[None], width)[0]
         return Traces(self.positions, values, self.start + self.step * (width - 1) / 2, self.step * width)
 
+    def rows(self, table: Tensor, data: SensorData) -> Tensor:
+        """The entry of a table (q, N) at each of the rows that these traces came from."""
+        return table[data.sensor_index, ((data.inputs[:, 3].double() - self.start) / self.step).round().long()].double()
+
     def notes(self) -> list[str]:
-        return [f"{self.gaps} missing sample(s) were filled in from their neighbours."] * bool(self.gaps)
+        return [f"{self.gaps} missing sample(s) were filled in from their neighbours."] if self.gaps else []
 
 
 def _slack(times: Tensor, start: float, end: float) -> float:
@@ -197,6 +201,13 @@ def smoothed(table: Tensor, width: float) -> Tensor:
     frequency = torch.fft.rfftfreq(size, dtype=table.dtype, device=table.device)
     response = torch.exp(-2 * (math.pi * width * frequency).square())
     return torch.fft.irfft(torch.fft.rfft(table, size) * response, size)[..., : table.shape[-1]]
+
+
+def delayed(table: Tensor, lags: Tensor) -> Tensor:
+    """Each row of a table (q, N) later by its lag, in samples. Its ends are mirrored."""
+    spectra = torch.fft.rfft(torch.cat([table, table.flip(1)], dim=1))
+    frequencies = torch.fft.rfftfreq(2 * table.shape[1], dtype=table.dtype, device=table.device)
+    return torch.fft.irfft(spectra * torch.exp(-2j * math.pi * lags[:, None] * frequencies))[:, : table.shape[1]]
 
 
 def strongest_peaks(table: Tensor, count: int) -> tuple[Tensor, Tensor]:

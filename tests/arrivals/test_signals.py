@@ -16,6 +16,8 @@ from gpytorch_wave.arrivals.location import locate
 from gpytorch_wave.arrivals.paths import Paths
 from gpytorch_wave.arrivals.picks import Picks
 from gpytorch_wave.cli import main
+from gpytorch_wave.scene.domain import Domain
+from gpytorch_wave.scene.request import Request
 from tests.sounds import RATE, SPEED, Scene, codes, notes
 
 
@@ -85,15 +87,13 @@ def test_the_field_solves_the_wave_equation(two_noises):
 
 
 def test_a_saved_fit_is_the_same(two_noises, tmp_path):
-    scene, _, traces, result = two_noises
+    scene, _, _, result = two_noises
     result.save(tmp_path / "fit.npz")
     loaded = gw.load(tmp_path / "fit.npz")
     torch.testing.assert_close(
         loaded.source_signal(1, scene.times), result.source_signal(1, scene.times), rtol=0, atol=0
     )
     assert torch.equal(loaded.sources[1].direction, result.sources[1].direction)
-    with pytest.raises(ValueError, match="cannot be updated"):
-        loaded.update(scene.data(traces))
     with pytest.raises(ValueError, match="one of the 2 source"):
         loaded.source_signal(2, scene.times)
 
@@ -164,7 +164,8 @@ def test_a_tone_that_wavers_is_one_source(seed, drift, vibrato):
 def test_a_few_shared_errors_never_narrow_the_others():
     scene = Scene(0)
     bounds = np.array([[-9, -9, -9, 4, -np.inf, -np.inf], [9, 9, 9, 4, np.inf, np.inf]])
-    paths = Paths(scene.positions / 5 - 0.3, bounds, False)
+    domain = Domain.of(scene.data(scene.record(scene.noise())), Request())
+    paths = Paths(scene.positions / 5 - 0.3, bounds, domain)
     times, errors = paths.times(np.array([0.1, 0, 0, 4, 0, 0]))[:, None], np.full(9, 0.01)
     picks = Picks(times + 0.01 * scene.rng.standard_normal((9, 1)), 0 * times, 1 + 0 * times, errors, errors, 6.0)
     found = locate(paths, picks, False, scene.rng)
@@ -232,7 +233,7 @@ def test_what_cannot_be_fitted_names_its_cause():
         (uneven, ["signal"], {}, "one even time grid"),
         (data.window(0, 0.01), ["signal"], {}, "too short for a spectrum"),
         (data.select([0, 1]), ["signal"], {}, "three sensors or more"),
-        (data, ["signal", "pulse"], {}, "does not mix"),
+        (data, ["signal"], {"response": "auto"}, "give the response"),
         (data, ["signal"], {"method": "svgp"}, "a frequency at a time"),
     ):
         with pytest.raises(ValueError, match=message):

@@ -11,7 +11,6 @@ import gpytorch_wave as gw
 from gpytorch_wave.botorch import place_sensors, qTraceVarianceReduction
 from gpytorch_wave.botorch.linearization import Linearization
 from gpytorch_wave.operators.features import dense_features
-from gpytorch_wave.scene.information import field_jacobian
 from gpytorch_wave.simulation import RadialSource, bump
 from tests import scenes
 
@@ -26,7 +25,8 @@ def rows_of(positions):
 def design(result, x):
     """The field's derivatives in the weights, the log speed and the centres, by autograd."""
     posterior = result.posterior
-    slopes = field_jacobian(posterior.maps, posterior.mean, x, posterior.delay)
+    slopes = result._scene.jacobian(posterior.maps, posterior.mean, x)
+    slopes[:, 0] = -slopes[:, 1] * (x[:, 3] - posterior.delay)  # with the waveform held fixed in space
     return torch.cat([dense_features(posterior.maps, x), slopes[:, :1], slopes[:, 2:]], dim=1)
 
 

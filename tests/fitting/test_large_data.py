@@ -5,11 +5,12 @@ import pytest
 import torch
 
 import gpytorch_wave as gw
-from gpytorch_wave.fitting import radial, sources, variational
+from gpytorch_wave.fitting import prepare, sums, variational
+from gpytorch_wave.fitting.checkpoint import Checkpoint
+from gpytorch_wave.proposals.sample import search_sample
 from gpytorch_wave.scene.recording import Recording
 from gpytorch_wave.scene.sensor_index import SensorIndex
 from gpytorch_wave.scene.sensor_sums import SensorSums
-from gpytorch_wave.search.sample import search_sample
 from tests.scenes import BUMP, SPEED, fitted_bump, miss, record
 from tests.sounds import codes, notes, with_faults
 
@@ -42,7 +43,7 @@ def assert_agrees(result, expected, tolerance):
 
 
 def test_a_stream_gives_what_memory_gives(in_memory, tmp_path, monkeypatch):
-    monkeypatch.setattr(sources, "MOST_SORTED", 0)
+    monkeypatch.setattr(prepare, "MOST_SORTED", 0)
     result = gw.fit(streamed(DATA, tmp_path), **OPTIONS)
     assert_agrees(result, in_memory, 0.1)
     assert isinstance(result.model, gw.models.StreamingWaveGP)
@@ -58,7 +59,7 @@ def test_svgp_holds_the_sensors_too(in_memory, likelihood, monkeypatch):
 
 
 def test_an_exact_fit_resumes_without_searching_again(in_memory, tmp_path, monkeypatch):
-    path, save, saves = tmp_path / "state.pt", radial.Progress.save, []
+    path, save, saves = tmp_path / "state.pt", Checkpoint.save, []
 
     def killed(*arguments):
         saves.append(save(*arguments))
@@ -66,9 +67,9 @@ def test_an_exact_fit_resumes_without_searching_again(in_memory, tmp_path, monke
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(radial.Progress, "save", killed)
+        patch.setattr(Checkpoint, "save", killed)
         gw.fit(DATA, **OPTIONS, checkpoint=path)
-    monkeypatch.delattr(radial, "find_start")
+    monkeypatch.delattr(sums, "find_start")
     assert_agrees(gw.fit(DATA, **OPTIONS, checkpoint=path), in_memory, 0.1)
     for data, changes, message in ((CLEAN, {}, "other rows"), (DATA, {"speed": 1.6}, "other speeds")):
         with pytest.raises(ValueError, match=message):
@@ -88,11 +89,11 @@ def test_sensors_are_found_among_shuffled_rows_on_a_regular_grid(tmp_path):
 
 
 def test_long_traces_give_the_sums_and_the_fit_of_their_rows():
-    data, hypothesis = record([BUMP], 8, samples=4000, noise=0.1), fitted_bump()[1]._hypothesis
+    data, scene = record([BUMP], 8, samples=4000, noise=0.1), fitted_bump()[1]._scene
     recording = Recording(data, torch.device("cpu"))
-    wave = recording.mean(hypothesis)
+    wave = recording.mean(scene)
     assert recording.runs(data.inputs, data.values[:, None], None, wave.maps) is not None
-    fast, plain = (SensorSums.of(recording, hypothesis, wave, known) for known in (None, wave(data.inputs)[0]))
+    fast, plain = (SensorSums.of(recording, scene, wave, known) for known in (None, wave(data.inputs)[0]))
     torch.testing.assert_close(fast[:4], plain[:4], rtol=1e-9, atol=0)
     torch.testing.assert_close(fast.lagged, plain.lagged, rtol=0, atol=0.01 * float(plain.misfit.mean()))
     result = gw.fit(data, ["position"])

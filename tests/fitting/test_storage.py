@@ -84,7 +84,7 @@ def test_update_equals_a_model_of_all_rows():
 def test_updates_keep_the_spread_of_a_prior_with_another_number_of_weights(tmp_path):
     data, result = fitted_bump()
     posterior, points = result.posterior, result.sources[0].center + 0.03 * torch.arange(5.0)[:, None]
-    maps = result._hypothesis.with_component(0, cells=2 * posterior.maps[0].basis.cells).maps(torch.device("cpu"))
+    maps = result._scene.with_source(0, cells=2 * posterior.maps[0].basis.cells).maps(torch.device("cpu"))
     other = gw.models.WaveSamples(maps, torch.ones(maps[0].rank, 1).double())
     gap = other.initial_position(points)[0] - result.initial_position(points).mean
     result = replace(result, posterior=replace(posterior, alternatives=[other]))

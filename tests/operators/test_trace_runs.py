@@ -7,8 +7,11 @@ import torch
 import gpytorch_wave as gw
 from gpytorch_wave.operators import statistics as module
 from gpytorch_wave.operators.splines import trace_runs
-from gpytorch_wave.scene.hypothesis import Hypothesis
-from gpytorch_wave.scene.kinds import KINDS
+from gpytorch_wave.scene.background import Background
+from gpytorch_wave.scene.media import Uniform
+from gpytorch_wave.scene.scene import Scene
+from gpytorch_wave.scene.sensors import Sensors
+from gpytorch_wave.scene.sources import KINDS
 from tests.kernels.catalogue import KERNELS, assert_near
 from tests.references import StockGP
 from tests.scenes import BUMP, SHELL, record, scattered
@@ -43,7 +46,11 @@ def test_a_run_sums_polynomials_exactly(size):
 @pytest.mark.parametrize("layout", ["plain", "weighted", "gaps", "chunks"])
 def test_values_gradients_and_curvature_agree(causal, layout, condensations, monkeypatch):
     parts = tuple(KINDS[one.kind](one.center, 0.25, 0.08, 0.1, cells=24) for one in (BUMP, SHELL))
-    hypothesis, x, y = Hypothesis(parts, 1.48, 0.0, 0.02, causal), DATA.inputs, DATA.values[:, None]
+    scene, x, y = (
+        Scene(parts, Uniform(1.48), Sensors(), Background(0.02), 0.0, causal),
+        DATA.inputs,
+        DATA.values[:, None],
+    )
     precision = (1.0 + DATA.sensor_index[:, None] * (layout == "weighted")).double()
     if layout == "gaps":
         x, y, precision = (one[torch.arange(len(x)) % 2500 > 7] for one in (x, y, precision))
@@ -52,10 +59,10 @@ def test_values_gradients_and_curvature_agree(causal, layout, condensations, mon
 
     def derivatives(order):
         vector, targets = (
-            torch.tensor(hypothesis.vector(), requires_grad=True),
+            torch.tensor(scene.vector(), requires_grad=True),
             y.clone().requires_grad_(layout != "plain"),
         )
-        sums = module.statistics(hypothesis.maps(x.device, vector), x[order], targets[order], precision[order])
+        sums = module.statistics(scene.maps(x.device, vector), x[order], targets[order], precision[order])
         value = sums.with_noise((2 * vector[2]).exp()).log_likelihood()
         slopes = torch.autograd.grad(value, [vector, targets][: 1 + targets.requires_grad], create_graph=True)
         return value, *slopes, torch.autograd.grad(slopes[0].square().sum(), vector)[0]

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import gpytorch_wave as gw
-from gpytorch_wave.fitting import radial
+from gpytorch_wave.fitting import sums
 from tests.release import programs_0_2 as programs
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/expected_0_2.json"))
@@ -34,7 +34,7 @@ def test_a_saved_fit_opens_whole_and_can_be_saved_again(release, name, tmp_path)
 
 
 def test_a_fit_resumes_without_its_search(release, tmp_path, monkeypatch):
-    monkeypatch.delattr(radial, "find_start")
+    monkeypatch.delattr(sums, "find_start")
     path, expected = shutil.copy(release / "checkpoint_fit.pt", tmp_path), recorded(release)["resumed"]
     result = programs.fit_with_checkpoint(gw.SensorData(*np.load(release / "rows_with_hum.npz").values()), path)
     assert result.speed == pytest.approx(expected["speed"], abs=0.3 * result.speed_stderr)

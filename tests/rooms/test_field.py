@@ -56,9 +56,6 @@ def test_a_prediction_does_not_depend_on_the_other_rows(tmp_path):
     for part, expected in zip(result.predict(rows[chosen].float()), whole, strict=True):
         torch.testing.assert_close(part, expected[chosen].float(), rtol=0, atol=2e-3)
     assert result.predict(rows[:0]).mean.shape == (0,)
-    for call in (lambda: result.sample(1), lambda: result.update(on_a_line()[0])):
-        with pytest.raises(ValueError, match="learned field"):
-            call()
 
 
 def test_with_few_sensors_it_is_the_diffuse_kernel():
@@ -161,8 +158,8 @@ def test_rays_are_delayed_and_their_covariance_is_that_of_the_two_maps():
     "kinds, options, message",
     [
         (["field", "field"], {}, "only once"),
-        (["field", "volume"], {}, "goes alone or with"),
-        (["field"], {"gains": True}, "need a source with a centre"),
+        (["field", "volume"], {}, "must be the only kind"),
+        (["field"], {"noise": "per_sensor"}, "needs a source with a centre"),
         (["field"], {"jitter": 4e-5}, "one even time grid"),
     ],
 )

@@ -8,7 +8,7 @@ import torch
 
 import gpytorch_wave as gw
 from gpytorch_wave.results.doubts import codes
-from gpytorch_wave.scene.walls import checked_walls, room_size
+from gpytorch_wave.scene.media.walls import checked_walls, room_size
 from tests.rooms.hall import BOX, FACTORS, SOURCE, SPEED, coverage, error, record, scattered, z_score
 from tests.scenes import BUMP
 from tests.scenes import SPEED as SLOW
@@ -116,7 +116,6 @@ def test_wrong_walls_and_noise_are_said():
         ({"walls": gw.Wall.box(*(BOX + 10))}, "outside wall"),
         ({"walls": WALLS, "region": [[0, 0, 0], [1, 1, 3]]}, "region reaches 0.8 outside wall 5"),
         ({"walls": BOX}, "list of one or more"),
-        ({"walls": WALLS, "method": "svgp"}, "fitted exactly"),
     ],
 )
 def test_bad_requests_are_refused(options, message):
@@ -129,9 +128,11 @@ def test_walls_in_map_coordinates_need_not_be_quite_parallel(tilt):
     data, origin = record(scattered(7), 60, 0.005), np.array([4e5, 5e6, 0])
     data = gw.SensorData(data.inputs + torch.tensor([*origin, 0]), data.values)
     walls = [gw.Wall(origin, (1, tilt, 0)), *gw.Wall.box(*(BOX + origin))[1:]]
-    assert room_size(checked_walls(walls, data, None), data.positions) == pytest.approx(3.1, abs=1e-3)
+    assert room_size(checked_walls(walls, data.positions, data.names, None), data.positions) == pytest.approx(
+        3.1, abs=1e-3
+    )
     with pytest.raises(ValueError, match="outside wall 1"):
-        checked_walls(gw.Wall.box(origin, origin + BOX[1] - [0.8, 0, 0]), data, None)
+        checked_walls(gw.Wall.box(origin, origin + BOX[1] - [0.8, 0, 0]), data.positions, data.names, None)
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e6])

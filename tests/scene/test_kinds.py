@@ -10,8 +10,8 @@ import gpytorch_wave as gw
 from gpytorch_wave.operators.blobs.basis import BlobBasis
 from gpytorch_wave.operators.features import FeatureMap
 from gpytorch_wave.plotting import save_figures
-from gpytorch_wave.scene.kinds import KINDS, Component
-from gpytorch_wave.scene.kinds.component import ODD
+from gpytorch_wave.scene.sources import KINDS, Component
+from gpytorch_wave.scene.sources.component import ODD
 from gpytorch_wave.simulation import RadialSource
 from tests.references import random_inputs
 from tests.scenes import BUMP, SPEED, miss, record

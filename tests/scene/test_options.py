@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import gpytorch_wave as gw
-from gpytorch_wave.scene.kinds import KINDS
 from gpytorch_wave.scene.recording import Recording
+from gpytorch_wave.scene.sources import KINDS
 from tests.scenes import BUMP, SPEED, record
 
 LINES = (
@@ -58,7 +58,7 @@ def accepts(tmp_path, monkeypatch):
 
 def test_the_table_is_the_codes(accepts):
     assert {kind: {name: accepts(kind, name) for name in OPTIONS} for kind in KINDS if kind in TABLE} == TABLE
-    assert set(TABLE) == {path.stem for path in Path(gw.__file__).parent.glob("scene/kinds/*.py")} & set(KINDS)
+    assert set(TABLE) == {path.stem for path in Path(gw.__file__).parent.glob("scene/sources/*.py")} & set(KINDS)
 
 
 def test_walls_go_with_nothing_to_their_right(accepts):

@@ -36,7 +36,18 @@ class PlanarBasis(Basis):
     def combine_width(self, root: Tensor) -> int:
         return 4 * root.shape[-2]
 
+    @property
+    def has_functions(self) -> bool:
+        return True
+
     def features(self, x: Tensor, geometry: Tensor, root: Tensor, rate: bool) -> Tensor:
+        return self._splines(x, geometry, rate) @ root
+
+    def summed_functions(self, x: Tensor, geometry: Tensor, factors: Tensor, row: Tensor, count: int) -> Tensor:
+        splines = self._splines(x, geometry, rate=False) * factors[:, None]
+        return splines.new_zeros(count, splines.shape[1]).index_add(0, row, splines)
+
+    def _splines(self, x: Tensor, geometry: Tensor, rate: bool) -> Tensor:
         speed, extent, delay = geometry[..., 3:].unbind(-1)
         step = extent / self.cells
         squared = (x[..., :2] - geometry[..., :2]).square().sum(-1) / step.square()
@@ -44,8 +55,7 @@ class PlanarBasis(Basis):
         is_alive = (front >= 0) | (not self.causal)
         # The wave that converges on the centre is the one that leaves it, mirrored in time.
         converging, leaving = self._passed(r, -front, is_alive, rate).flip(-1), self._passed(r, front, is_alive, rate)
-        splines = (converging + leaving) * -(speed / step).unsqueeze(-1) if rate else converging - leaving
-        return splines @ root
+        return (converging + leaving) * -(speed / step).unsqueeze(-1) if rate else converging - leaving
 
     def combine(self, x: Tensor, geometry: Tensor, root: Tensor, weights: Tensor, rate: bool) -> Tensor:
         return self.features(x, geometry, root @ weights, rate)

@@ -57,6 +57,16 @@ class ResponseBasis(Basis):
         summed = torch.tensordot(x.new_tensor(self.taps), each.unflatten(0, (-1, len(rows))), 1)
         return features.index_copy(0, rows, summed)
 
+    @property
+    def has_functions(self) -> bool:
+        # A tap costs a planar wave a whole pass over its waveform, so there it is filtered once instead.
+        return isinstance(self.inner, SplineBasis) and len(self.lags) <= _FEW_TAPS
+
+    def summed_functions(self, x: Tensor, geometry: Tensor, factors: Tensor, row: Tensor, count: int) -> Tensor:
+        early = torch.cat([earlier(x, lag) for lag in self.lags])
+        factors = torch.cat([tap * factors for tap in self.taps])
+        return self.inner.summed_functions(early, geometry, factors, row.repeat(len(self.lags)), count)
+
     def slopes(self, x: Tensor, direction: Tensor, geometry: Tensor, root: Tensor) -> Tensor:
         return self._summed(x, lambda early: self.inner.slopes(early, direction, geometry, root))
 
@@ -114,11 +124,13 @@ def through_response(waves: FeatureMap, response: Pair | None) -> FeatureMap:
         return waves
     pairs = zip(*(part.tolist() if isinstance(part, Tensor) else part for part in response), strict=True)
     lags, taps = zip(*(pair for pair in pairs if pair[1]), strict=True)
-    return replace(waves, basis=ResponseBasis(waves.basis, lags, taps))
+    # Filtering commutes with mirroring, and inside it the waveform is filtered once for all images.
+    return replace(waves, basis=waves.basis.inside_mirrors(lambda basis: ResponseBasis(basis, lags, taps)))
 
 
 def without_response(waves: FeatureMap) -> FeatureMap:
-    return replace(waves, basis=waves.basis.inner) if isinstance(waves.basis, ResponseBasis) else waves
+    basis = waves.basis.inside_mirrors(lambda basis: basis.inner if isinstance(basis, ResponseBasis) else basis)
+    return replace(waves, basis=basis)
 
 
 def earlier(x: Tensor, lag: float) -> Tensor:

@@ -58,6 +58,15 @@ class SensedBasis(Basis):
         return gains * self.inner.features(x, geometry[..., : self.rows, :], root, rate)
 
 
+def line_basis(times: Tensor, frequencies: Tensor, rate: bool = False) -> Tensor:
+    """One, each cosine and each sine at `times` (...), or their derivatives in time: (..., 1 + 2L)."""
+    angular = 2 * math.pi * frequencies
+    phases = times[..., None] * angular
+    if rate:
+        return torch.cat([torch.zeros_like(phases.sum(-1, True)), -angular * phases.sin(), angular * phases.cos()], -1)
+    return torch.cat([torch.ones_like(phases.sum(-1, True)), phases.cos(), phases.sin()], -1)
+
+
 @dataclass(frozen=True)
 class HumBasis(Basis):
     """For each sensor a constant, and a cosine and a sine at each frequency.
@@ -73,9 +82,6 @@ class HumBasis(Basis):
 
     def features(self, x: Tensor, geometry: Tensor, root: Tensor, rate: bool) -> Tensor:
         index, is_at = which_sensor(x, geometry[..., :3])
-        turning = 2 * math.pi * geometry[..., :1, 3:-1]
-        since = x[..., 3:] - geometry[..., :1, -1:]
-        phases, factor = since * turning + rate * math.pi / 2, turning if rate else 1
-        waves = torch.cat([torch.full_like(since, not rate), factor * phases.cos(), factor * phases.sin()], -1)
+        waves = line_basis(x[..., 3] - geometry[..., :1, -1], geometry[..., :1, 3:-1], rate)
         is_own = (index == torch.arange(self.sensors, device=x.device)) & is_at
         return (is_own.unsqueeze(-1) * waves.unsqueeze(-2)).flatten(-2) * root

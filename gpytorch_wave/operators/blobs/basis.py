@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._storable import storable
 from ..bases.descent import along_z
 from ..chunking import chunk_rows
 from ..features import Basis, FeatureMap
@@ -94,6 +95,7 @@ def blob_geometry(centers: Tensor, widths: Tensor, speed: Tensor) -> Tensor:
     return torch.stack([column.double() for column in columns], dim=-1)
 
 
+@storable("blobs")
 @dataclass(frozen=True)
 class BlobBasis(Basis):
     """Blobs, whose geometry is `blob_geometry`. The root is (m, m), or (m, 1) for independent heights.

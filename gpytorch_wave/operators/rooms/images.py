@@ -85,6 +85,11 @@ class Images:
         is_met = self.counts > 0
         return (reflections[..., None, :].where(is_met, 1) ** self.counts.clamp_min(1)).prod(-1)
 
+    def factor_gradients(self, reflections: Tensor) -> Tensor:
+        """The derivatives of `factors` in each of the walls' factors (W,): (K, W)."""
+        one_less = (self.counts[:, None] - torch.eye(len(reflections)).to(reflections)).clamp_min(0)
+        return self.counts * (reflections**one_less).prod(-1)
+
     def unfolded(self, x: Tensor, offsets: Tensor) -> Tensor:
         """Where the source itself is heard as each image is at the rows (..., n, 4): (..., K, n, 4)."""
         places = (x[..., None, :, :3] - (self.shifts @ offsets)[:, None]) @ self.turns

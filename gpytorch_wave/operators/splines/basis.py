@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._storable import storable
 from ..chunking import broadcast
 from ..features import Basis
 
@@ -64,6 +65,7 @@ def locate(x: Tensor, geometry: Tensor, cells: int | Tensor, causal: bool) -> tu
     return torch.addcmul(front, r, sign * density), (sign / 2) / r
 
 
+@storable("spline")
 @dataclass(frozen=True)
 class SplineBasis(Basis):
     """B-splines for F. The geometry comes from `spline_geometry`; the root has 2 `cells` + 3 rows.
@@ -97,6 +99,22 @@ class SplineBasis(Basis):
             is_held = (squared < _SMALLEST_RADIUS**2) & (weight != 0)
             powers[3] = powers[3] + (squared - squared.detach()) * is_held / (2 * step)
         return _weighted_splines(cell, powers, root)
+
+    @property
+    def has_functions(self) -> bool:
+        return True
+
+    def summed_functions(self, x: Tensor, geometry: Tensor, factors: Tensor, row: Tensor, count: int) -> Tensor:
+        cell, u, weight = self._read(x, geometry)
+        live = weight != 0
+        weight, row = weight * factors, row.expand(2, -1)
+        if x.is_cpu:  # elsewhere, finding the live terms would make the device wait for the host
+            live = live.flatten().nonzero()[:, 0]
+            cell, u, weight, row = (one.take(live) for one in (cell, u, weight, row))
+        width = 2 * self.cells + 3
+        values = torch.stack(_powers(u, weight), dim=-1) @ cubics(x.device).T
+        index = (row * width + cell).unsqueeze(-1) + torch.arange(4, device=x.device)
+        return values.new_zeros(count * width).index_add(0, index.flatten(), values.flatten()).view(count, width)
 
     def slopes(self, x: Tensor, direction: Tensor, geometry: Tensor, root: Tensor) -> Tensor:
         cell, u, weight = self._read(x, geometry)

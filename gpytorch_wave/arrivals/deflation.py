@@ -1,0 +1,204 @@
+"""Several steady sources at once: find one, take it out of the traces, and search what is left."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from torch import Tensor
+
+from ..scene.background.lines import Lines
+from .emission import Emission
+from .errors import spread
+from .location import Location, locate
+from .paths import SLOWNESS, Paths
+from .separation import separated
+from .steady import cross_correlate, first_alignment, tone_picks
+from .steering import steered_times
+
+MOST_SOURCES = 5
+_SIGNIFICANT = 6.0  # standard deviations beyond the bias, at the typical sensor; aligning pure noise reaches five
+_ECHO = 0.35  # the correlation with an earlier source from which a signal counts as its echo
+_COMPACT = 8  # periods across the array, below which its sensors share much of a diffuse field
+_SWEEPS = 2
+_LONGEST_LAG = 2**14
+
+
+@dataclass(frozen=True)
+class SteadySource:
+    """One source. `influences` are as in `Correlation`."""
+
+    found: Location
+    emission: Emission
+    influences: np.ndarray | None = None
+
+    def repeats(self, other: "SteadySource") -> bool:
+        """Whether it is an echo of the other, or what the model leaves of that one."""
+        is_there = other.found.is_at(self.found.paths.times(self.found.best.trial))
+        return bool(is_there) or self.emission.likeness(other.emission) > _ECHO
+
+
+@dataclass
+class Deflation:
+    """The search. It changes `residual` in place.
+
+    Attributes:
+        residual: The traces less the sources and echoes found so far, (q, N).
+        amplitudes: Whether the sensors' gains are nominally equal.
+        echoes: How many strong echoes were taken out too.
+        places: If the array is compact for the sound, its sensors' positions in samples of travel.
+    """
+
+    residual: Tensor
+    paths: Paths
+    amplitudes: bool
+    rng: np.random.Generator
+    tick: Callable[[str], object]
+    sources: list[SteadySource] = field(default_factory=list)
+    echoes: int = 0
+    places: np.ndarray | None = None
+
+    def find_broadband(self, count: int | None) -> None:
+        """Add sources until there are `count`, or by default for as long as they stand out."""
+        while len(self.sources) < (count or MOST_SOURCES):
+            self.tick(f"listening for source {len(self.sources)}")
+            source = self._next(insist=count is not None)
+            if source is None or (self.sources and count is None and not source.found.is_valid):
+                break
+            is_echo = any(source.repeats(other) for other in self.sources)
+            if is_echo and (count is None or self.echoes == 3):
+                break
+            if self.sources and not self._stands_out(source):
+                break
+            source.emission.add_to(self.residual, -1)
+            if is_echo:
+                self.echoes += 1
+            else:
+                self.sources.append(source)
+                self._disentangle()
+
+    def find_tones(
+        self, lines: Lines, rest: Tensor, step: float, count: int | None, known: list[Location | None]
+    ) -> None:
+        """A source for each line, loudest first, but for the lines that an earlier source explains.
+
+        `known` has each line's place where that has been found already. Beside a broadband source, a line that fits
+        no place is most likely that source's, distorted by a room.
+        """
+        is_beside = bool(self.sources)
+        for line in lines.amplitudes.abs().square().sum(0).argsort(descending=True).tolist():
+            if len(self.sources) == (count or MOST_SOURCES) or any(
+                owns(one, lines, line, step) for one in self.sources
+            ):
+                continue
+            self.tick(f"placing tone {len(self.sources)}")
+            picks = tone_picks(lines, line, rest, step)
+            if picks.heard.sum() >= 3:
+                paths, found = self._paths_for(len(self.sources)), known[line]
+                if found is None or found.paths is not paths:
+                    found = locate(paths, picks, self.amplitudes, self.rng)
+                if not (is_beside and (found.is_chance or not found.is_valid)):
+                    self.sources.append(SteadySource(found, self._emission(found)))
+                    self.sources[-1].emission.add_to(self.residual, -1)
+                    self._disentangle()
+
+    def _next(self, insist: bool) -> SteadySource | None:
+        """The strongest source that is left. If the quick way finds none that is sound and new, try the slower one."""
+        index, taken = len(self.sources), [source.found for source in self.sources]
+        times, gains = first_alignment(self.residual, self._reach)
+        source = self._heard(index, times, gains, self._reach, [], rounds=2)
+        if source is None:
+            if not insist:
+                return None
+        elif self.places is None and source.found.crossing < _COMPACT * source.found.picks.period:
+            self.places = source.found.crossing * source.found.paths.sensors
+        elif source.found.is_valid and not (insist and any(map(source.repeats, self.sources))):
+            return source
+        times = steered_times(self.residual, self._paths_for(index), self._reach, taken, self.rng, self.places)
+        gains = np.abs(gains) * (taken[0].signs if taken else 1)
+        return self._heard(index, times, gains, self._reach, [], rounds=2) or source
+
+    def _stands_out(self, source: SteadySource) -> bool:
+        """Whether it is more than the mark of the earlier sources.
+
+        Their estimates take a share of each sensor's noise, which leaves the residuals correlated at their lags.
+        With a draw of their errors put back, the noise is independent again.
+        """
+        traces, rng = self.residual.clone(), self.rng.spawn(1)[0]
+        for other in self.sources:
+            other.emission.drawn_error(rng).add_to(traces, 1)
+        found = source.found
+        correlation = cross_correlate(traces, found.aligned, found.gains, math.ceil(found.picks.period), self.places)
+        return correlation is not None and bool(np.median(correlation.scores[:, 0]) - correlation.bias >= _SIGNIFICANT)
+
+    @property
+    def _reach(self) -> int:
+        """The largest lag between two sensors."""
+        crossing = math.exp(self._paths_for(len(self.sources)).bounds[1, SLOWNESS])
+        return int(min(1.05 * crossing + 12, self.residual.shape[1] // 2, _LONGEST_LAG))
+
+    def _paths_for(self, index: int) -> Paths:
+        """The first source sets the speed."""
+        if index == 0 or self.paths.bounds[0, SLOWNESS] == self.paths.bounds[1, SLOWNESS]:
+            return self.paths
+        first = self.sources[0].found
+        error = float(np.linalg.norm(spread(first, first.best, self.sources[0].influences).root[SLOWNESS]))
+        return self.paths.at_slowness(first.best.trial[SLOWNESS], error)
+
+    def _heard(
+        self, index: int, times: np.ndarray, gains: np.ndarray, reach: int, known: list[np.ndarray], rounds: int
+    ) -> SteadySource | None:
+        """Measure the arrivals against the stack that `times` give, locate, and stack again."""
+        for _ in range(rounds):
+            correlation = cross_correlate(self.residual, times, gains, reach, self.places)
+            if (
+                correlation is None
+                or correlation.picks.heard.sum() < 3
+                or np.median(correlation.scores[:, 0]) < _SIGNIFICANT - 1.5
+            ):
+                return None
+            picks, influences = correlation.picks, correlation.influences
+            if index:  # the first source has shown which channels are inverted
+                is_upright = picks.gains * self.sources[0].found.signs[:, None] > 0
+                picks = replace(picks, costs=np.where(is_upright, picks.costs, picks.costs + 30))
+            found = locate(self._paths_for(index), picks, self.amplitudes, self.rng, known)
+            scores = found.picks.column(correlation.scores, found.best.columns) - correlation.bias
+            moves = found.aligned - times
+            times, gains, known = found.aligned, found.gains, [found.best.trial]
+            reach = min(reach, int(np.ptp(times)) + 32)
+            if np.ptp(moves) < found.picks.period / 16:
+                break
+        return SteadySource(found, self._emission(found), influences) if np.median(scores) >= _SIGNIFICANT else None
+
+    def _emission(self, found: Location) -> Emission:
+        gains = found.sensor_gains() * found.paths.gains(found.best.trial)
+        return Emission.of(self.residual, found.aligned, gains * found.picks.heard)
+
+    def _disentangle(self) -> None:
+        for sweep in range(1 + _SWEEPS if len(self.sources) > 1 else 0):
+            if sweep:
+                self._sweep()
+            olds = [source.emission for source in self.sources]
+            for index, new in enumerate(separated(self.residual, olds)):
+                olds[index].add_to(self.residual, 1)
+                new.add_to(self.residual, -1)
+                self.sources[index] = replace(self.sources[index], emission=new)
+
+    def _sweep(self) -> None:
+        """Measure each source again with the others out of its way."""
+        for index, old in enumerate(self.sources):
+            if old.influences is None:  # a tone's phases were measured at its own frequency
+                continue
+            self.tick(f"separating source {index}")
+            old.emission.add_to(self.residual, 1)
+            aligned, known = old.found.aligned, [old.found.best.trial]
+            new = self._heard(index, aligned, old.found.gains, int(np.ptp(aligned)) + 32, known, rounds=1)
+            self.sources[index] = new or old
+            self.sources[index].emission.add_to(self.residual, -1)
+
+
+def owns(source: SteadySource, lines: Lines, line: int, step: float) -> bool:
+    """Whether a line has the phases and amplitudes across the sensors that this source would give it."""
+    amplitudes, emission = lines.amplitudes[:, line].cpu().numpy(), source.emission
+    steering = emission.transfer(2 * math.pi * step * lines.frequencies[line]).cpu().numpy()
+    return bool(abs(np.vdot(steering, amplitudes)) > 0.9 * np.linalg.norm(steering) * np.linalg.norm(amplitudes))

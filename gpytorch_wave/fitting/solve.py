@@ -1,0 +1,160 @@
+"""Which solvers a request needs and, where the user has named no kind, the judgement between their answers."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from tqdm.auto import tqdm
+
+from ..arrivals.features import SignalFeatures
+from ..results.doubts import Doubt
+from ..results.findings import Findings
+from ..scene.media import Walls
+from ..scene.recording import Recording
+from ..scene.request import Request
+from ..scene.residuals import is_white
+from ..scene.sensors.response import given_response, is_estimated
+from ..scene.sources.pulse import Pulse
+from ..scene.traces import Traces
+from .checkpoint import Checkpoint
+from .field import fit_field, in_a_room, require_field_grid
+from .image import fit_image
+from .mixed import fit_mixed, without_bursts
+from .prepare import MOST_SORTED
+from .probes import fit_through_probes
+from .pulse import Placed, fit_pulse, place_pulse
+from .signals import SHORTEST, fit_signals, traces_for_signals
+
+_FEWEST_SAMPLES = 48  # for a lead-in, an arrival and its end
+_ROOM = 5  # later arrivals in a typical trace, which no few sources would give
+_IDEAL = 1 / 20  # of a period: errors of timing beyond this spoil a fit of whole traces
+_NOT_A_PULSE = Doubt(
+    "not_a_pulse", "The sound goes on for many periods, so it was fitted as a signal and not as a pulse."
+)
+
+
+def solve(recording: Recording, request: Request, bar: tqdm, checkpoint: Checkpoint | None) -> Findings:
+    if request.kinds_for("image"):
+        return fit_image(recording, request, bar)
+    has_field, kinds = bool(request.kinds_for("field")), request.kinds_for("sums", "spectra")
+    if has_field:
+        require_field_grid(recording)
+    if has_field and not kinds and request.walls is None:
+        findings = fit_field(recording, request, bar)
+    else:
+        # Walls mirror a source, so beside them a field has one.
+        kinds = kinds or ((Pulse.kind,) if has_field else ())
+        findings = _located(recording, replace(request, kinds=kinds), bar, checkpoint)
+        if has_field or request.walls is not None:
+            findings = in_a_room(findings, recording, request, bar)
+    return replace(findings, response=findings.response or given_response(request.response, recording.device))
+
+
+def _located(recording: Recording, request: Request, bar: tqdm, checkpoint: Checkpoint | None) -> Findings:
+    """The sources that have a centre."""
+    signals = request.kinds_for("spectra")
+    if signals and request.kinds_for("sums"):
+        return fit_mixed(recording, request, bar, lambda rest, own: _located(rest, own, bar, None))
+    if signals:
+        return fit_signals(traces_for_signals(recording), recording.table.names, request, len(signals), bar)
+    candidates = list(_candidates(recording, request, bar, checkpoint))
+    # A scene without sources explains a tone as hum, with far fewer parameters, though a place fits it.
+    return max([one for one in candidates if one.sources] or candidates, key=lambda one: one.log_likelihood - one.price)
+
+
+def _candidates(recording: Recording, request: Request, bar: tqdm, checkpoint: Checkpoint | None) -> Iterator[Findings]:
+    """Finished fits by the proposers that could explain these traces, from the quickest on.
+
+    They end early where a slower one could add nothing.
+    """
+    traces = _for_arrivals(recording, request)
+    if traces is None:
+        yield fit_through_probes(recording, request, bar, checkpoint)
+        return
+    bar.set_description_str("measuring arrivals")
+    features, names = SignalFeatures.of(traces), recording.table.names
+    has_walls = isinstance(request.medium, Walls)
+    placed = None if has_walls else place_pulse(features, names, request)
+    if placed is not None:
+        bar.set_description_str("recovering the waveform")
+        yield (pulse := fit_pulse(features, placed, names, request))
+        if request.kinds:
+            return
+        request = replace(request, delay=placed.delay)
+        if (mixed := _with_signals(_steady_rest(pulse, recording), recording, request, bar)) is not None:
+            yield mixed
+            return
+        if not _may_be_radial(features, placed):
+            return
+    elif (features.is_sustained or features.has_tones) and not (has_walls and request.kinds):
+        steady = _as_signals(traces, names, request, bar)
+        if steady is not None:
+            yield steady
+            # A pulse between walls rings on, and lines may be hum beside a short wave.
+            may_be_short = has_walls and features.onsets.is_impulse
+            if not may_be_short and (features.is_sustained or is_white(steady.residual(recording))):
+                return
+    elif not request.kinds and features.onsets.is_impulse and _can_hold_signals(recording):
+        # A steady sound can hide the onsets of a pulse.
+        mixed = _with_signals(without_bursts(traces), recording, request, bar)
+        if mixed is not None:
+            yield mixed
+            return
+    yield fit_through_probes(recording, request, bar, checkpoint)
+
+
+def _for_arrivals(recording: Recording, request: Request) -> Traces | None:
+    """None if the kinds that were asked for, or the rows, are not such that arrival times could serve."""
+    if request.kinds not in ((), (Pulse.kind,)) or request.is_variational or not recording.has_traces:
+        return None
+    if request.dimensions == 2 or is_estimated(request.response):
+        return None
+    traces = Traces.of(recording.table)
+    if traces is None or len(traces.positions) < 3 or traces.values.shape[1] < _FEWEST_SAMPLES:
+        return None
+    return traces if traces.values.any() else None
+
+
+def _may_be_radial(features: SignalFeatures, placed: Placed) -> bool:
+    """Whether the pulse may be one of a few sources, or the wave of an initial position or velocity."""
+    assert features.impulse is not None
+    later, found = features.impulse.later_arrivals(features.onsets), placed.found
+    if found.timing_error >= _IDEAL * found.picks.period or found.swaps:
+        return False
+    return later < _ROOM if later else features.impulse.is_symmetric and not placed.has_lost_its_start
+
+
+def _can_hold_signals(recording: Recording) -> bool:
+    return recording.count <= MOST_SORTED and bool(recording.counts.min() >= SHORTEST)
+
+
+def _steady_rest(pulse: Findings, recording: Recording) -> Traces | None:
+    """What the pulse leaves; None if that is reverberation, or too short or too large to hold signals."""
+    report = pulse.agreement.report
+    assert report is not None
+    if not _can_hold_signals(recording):
+        return None
+    residual = pulse.residual(recording)
+    # Reverberation comes only after the pulse, where the report's noise is from before it.
+    is_steady = 2 * report.noise.square().mean() > residual.square().mean()
+    return traces_for_signals(recording.with_values(residual)) if is_steady else None
+
+
+def _with_signals(rest: Traces | None, recording: Recording, request: Request, bar: tqdm) -> Findings | None:
+    """A pulse and the steady sources that stand out in the `rest` of the traces; None if there are none."""
+    if rest is None or is_white((rest.values - rest.values.mean(1, keepdim=True)).flatten()):
+        return None
+    found = fit_signals(rest, recording.table.names, replace(request, delay=None), None, bar).sources
+    if not (found := [source for source in found if source.center_stderr.isfinite().all()]):
+        return None
+    kinds = (Pulse.kind, *(source.kind for source in found))
+    return _located(recording, replace(request, kinds=kinds), bar, None)
+
+
+def _as_signals(traces: Traces, names: list[str], request: Request, bar: tqdm) -> Findings | None:
+    if traces.values.shape[1] < SHORTEST:
+        return None
+    delay = None if request.delay == 0 else request.delay
+    findings = fit_signals(traces, names, replace(request, delay=delay), len(request.kinds) or None, bar)
+    if not findings.posterior.mean.any():
+        return None
+    return replace(findings, doubts=[_NOT_A_PULSE, *findings.doubts]) if request.kinds else findings

@@ -1,0 +1,255 @@
+"""The global search: add one source at a time, and try other routes until the result holds up."""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ..refinement.calibration import settle
+from ..refinement.judge import evidence_for_sources, price_of_source
+from ..refinement.remedies import Candidate, best_of, finished, with_sensor_effects
+from ..refinement.reverberation import pulse_width
+from ..scene.domain import Domain
+from ..scene.recording import Recording
+from ..scene.residuals import redundancy
+from ..scene.scene import Scene
+from ..scene.sources import KINDS, Component
+from ..scene.sources.component import component_type
+from ..scene.traces import TraceGrid
+from .lines import lines_of_the_residual
+from .scan import scan
+
+MOST_SOURCES = 5
+_PLACES = 4  # trials of each kind that a scan hands over
+_ROUTES = 4
+_MANY_ROWS = 6000  # from which half of the routes are dropped
+_PATCH = 1 / MOST_SOURCES  # of the unexplained waves: as much as each of the most sources would explain
+_MOST_REMEDIES = 4  # the lines, the polarities or the gains, and two rounds of the clocks
+
+
+class Search:
+    """Searches a small recording in canonical order.
+
+    Attributes:
+        empty: The scene without sources, with the sensors and the background that the search starts from.
+        domain: As the search has left it: it may have freed the gains, or found reverberation.
+        finished: Every complete scene that a route ended on.
+    """
+
+    def __init__(
+        self, recording: Recording, empty: Scene, domain: Domain, rng: np.random.Generator, tick: Callable[[], object]
+    ) -> None:
+        self.recording, self.domain, self.rng, self.tick = recording, domain, rng, tick
+        self.grid = TraceGrid.of(recording.table)
+        self.price = price_of_source(recording.count)
+        self.finished: list[Scene] = []
+        self.empty = replace(empty, score=recording.score(empty))
+
+    def find(self, kinds: tuple[str, ...], may_reverberate: bool) -> Scene:
+        """The best scene with these sources, in this order."""
+        self._follow_routes(kinds, self.routes)
+        best = max(self.finished, key=_score)
+        return self._in_order(self._with_reverberation(best, kinds) if may_reverberate else best, kinds)
+
+    def find_any(self, may_reverberate: bool) -> Scene:
+        """The best scene of any make-up, none included, with each source paying its price."""
+        given = self.domain
+        candidates = [self._grown(self.empty)]
+        if self.routes > 1 and redundancy(self.recording, candidates[0].scene) > 1:
+            self.domain = given
+            candidates.append(self._grown(self._balanced()))
+        best, self.domain = best_of(self.recording, candidates)
+        self.finished += [candidate.scene for candidate in candidates]
+        kinds = tuple(source.kind for source in best.sources)
+        best = self._with_reverberation(best, kinds) if kinds and may_reverberate else best
+        return self._in_order(best, tuple(sorted(kinds)))
+
+    def extensions(self, base: Scene, kinds: list[str], free_medium: bool, needed: float | None = None) -> list[Scene]:
+        """`base` with one more source in its most promising places, briefly polished, best first.
+
+        The speed and the delay are searched too if `free_medium`. There are none if no trial reaches the score that
+        is `needed`.
+        """
+        self.tick()
+        residual = self.recording.residual(base)
+        base = base.with_background(noise=max(float(residual.square().mean().sqrt()) * 0.7, 1e-3 * self.domain.rms))
+        trials = scan(self.grid, residual, base, self.domain, kinds, _PLACES, self.rng, free_medium)
+        if needed is not None and max(map(self._safe_score, trials)) < needed:
+            return []
+        # The scan's best of each kind, and the likeliest of the rest, are worth a polish.
+        leaders = list({trial.sources[-1].kind: trial for trial in reversed(trials)}.values())
+        rest = [trial for trial in trials if not any(trial is leader for leader in leaders)]
+        rest.sort(key=self._safe_score, reverse=True)
+        return sorted((self._settled(trial, 8) for trial in leaders + rest[:2]), key=_score, reverse=True)
+
+    @property
+    def routes(self) -> int:
+        """The most first sources to build a scene on."""
+        return _ROUTES if self.recording.count < _MANY_ROWS else _ROUTES // 2
+
+    def _in_order(self, scene: Scene, kinds: tuple[str, ...]) -> Scene:
+        """The sources in the order of `kinds`."""
+        parts = self._sorted(scene.sources)
+        ordered = [parts.pop(next(k for k, part in enumerate(parts) if part.kind == kind)) for kind in kinds]
+        return replace(scene, sources=tuple(ordered))
+
+    def _sorted(self, sources: tuple[Component, ...]) -> list[Component]:
+        """The order among sources of one kind."""
+        return sorted(sources, key=lambda part: part.center)
+
+    def _balanced(self) -> Scene:
+        """The empty scene with each trace's own size as its noise.
+
+        A sensor beside a source can hold most of the power, and would otherwise draw a first source to itself.
+        """
+        if not self.recording.has_traces:
+            return self.empty
+        sizes = (
+            self.recording.sensor_sums(self.recording.residual(self.empty).square()) / self.recording.counts
+        ).sqrt()
+        levels = (sizes / sizes.median().clamp_min(1e-300)).clamp_min(1)
+        balanced = self.empty.with_background(levels=levels)
+        return replace(balanced, score=self.recording.score(balanced))
+
+    def _unbalanced(self, scene: Scene) -> Scene:
+        """With the noise levels that all routes are compared under."""
+        if scene.background.levels is self.empty.background.levels or scene.background.weights is not None:
+            return scene
+        return self._settled(scene.with_background(levels=self.empty.background.levels))
+
+    def _with_reverberation(self, plain: Scene, kinds: tuple[str, ...]) -> Scene:
+        """If `plain` leaves bursts of waves unexplained, search again with reverberation in the noise."""
+        if (width := pulse_width(self.recording, plain)) is None:
+            return plain
+        self.domain = replace(self.domain, pulse_width=width)
+        self.finished = [self._settled(self._settled(plain))]
+        self._follow_routes(kinds, 2 if self.routes > 1 else 0)
+        return max(self.finished, key=_score)
+
+    def _follow_routes(self, kinds: tuple[str, ...], count: int) -> None:
+        """Each scan starts two routes: from its best first source, and from its best other one."""
+        firsts: list[Scene] = []
+        for route in range(count):
+            if route % 2 == 0:
+                firsts = self.extensions(self._balanced() if route else self.empty, sorted(set(kinds)), True)
+            first = firsts.pop(0) if route % 2 == 0 else self._other_start(firsts)
+            if first is None:
+                continue
+            self.finished.append(self._mended(self._unbalanced(self._completed(first, kinds)), thorough=route > 0))
+            if self._is_settled():
+                break
+
+    def _grown(self, current: Scene) -> Candidate:
+        """Forward selection: add a source, an effect of the sensors or lines, for as long as the judge prefers one."""
+        choices = [name for name, kind in KINDS.items() if issubclass(kind, Component) and kind.surcharge is not None]
+        choices.sort(key=lambda name: component_type(name).surcharge or 0)
+        remedies = 0
+        while len(current.sources) < MOST_SOURCES:
+            is_clean = bool(current.sources) and self._is_clean(current)
+            candidates = [Candidate(current, self.domain)]
+            # After white noise only a faint source can follow, and the scan itself must show a part of it.
+            needed = current.score + self.price / 4 if is_clean else None
+            if larger := self.extensions(current, choices, not current.sources, needed):
+                grown = self._simplified(self._settled(max(larger, key=self._net_score)))
+                if self._net_score(grown) > self._net_score(current) + 1 and not self._is_a_patch(current, grown):
+                    candidates = [Candidate(grown, self.domain)]
+            if current.sources and not is_clean and remedies < _MOST_REMEDIES and not self._is_clean(candidates[0][0]):
+                candidates += self._remedied(current)
+            best = best_of(self.recording, candidates)
+            if best.scene is current:
+                break
+            current, self.domain = best
+            if best is not candidates[0]:
+                remedies += 1
+            elif len(current.sources) > 1 and not self._is_clean(current):
+                current = self._simplified(self._mended(current, thorough=False))
+        return Candidate(self._unbalanced(current), self.domain)
+
+    def _remedied(self, scene: Scene) -> list[Candidate]:
+        """What else than a further source could explain the residual."""
+        candidates = list(with_sensor_effects(self.recording, Candidate(scene, self.domain)))
+        if scene.background.lines is None and (lines := lines_of_the_residual(self.recording, scene)) is not None:
+            candidates.append(finished(self.recording, scene.with_background(lines=lines), self.domain))
+        return candidates
+
+    def _is_a_patch(self, smaller: Scene, larger: Scene) -> bool:
+        """Whether the new source is only one of many things that are left, as an echo or a model's error is."""
+        before, after = (self.recording.residual(one) for one in (smaller, larger))
+        # White noise adds nothing to the product of neighbours.
+        is_slight = after[1:] @ after[:-1] > (1 - _PATCH) * before[1:] @ before[:-1]
+        return bool(smaller.sources and is_slight and redundancy(self.recording, larger) > 1)
+
+    def _net_score(self, scene: Scene) -> float:
+        return scene.score - sum(self.price + (part.surcharge or 0) for part in scene.sources)
+
+    def _simplified(self, scene: Scene) -> Scene:
+        """Drop the sources that do not pay their price, and try the other kinds for the rest."""
+        while scene.sources:
+            evidence = evidence_for_sources(self.recording, scene, redundancy(self.recording, scene))
+            weakest = int(np.argmin(evidence))
+            if evidence[weakest] > self.price:
+                break
+            scene = self._settled(scene.without(weakest)) if len(evidence) > 1 else self.empty
+        for index, part in enumerate(scene.sources):
+            substitutes = [Component.from_stored(part.stored() | {"kind": kind}) for kind in part.substitutes]
+            others = [self._settled(scene.with_source(index, other), 15) for other in substitutes]
+            scene = max([scene, *others], key=self._net_score)
+        return scene
+
+    def _settled(self, scene: Scene, iterations: int = 30) -> Scene:
+        return settle(self.recording, scene, self.domain, iterations, 0.05)
+
+    def _safe_score(self, scene: Scene) -> float:
+        try:
+            return self.recording.score(scene)
+        except torch.linalg.LinAlgError:
+            return -math.inf
+
+    def _other_start(self, firsts: list[Scene]) -> Scene | None:
+        """The best first source that no finished route began with."""
+        tried = [done.sources[0] for done in self.finished]
+        for first in firsts:
+            (part,) = first.sources
+            if all(part.kind != old.kind or math.dist(part.center, old.center) > old.radius / 3 for old in tried):
+                return first
+        return None
+
+    def _completed(self, scene: Scene, kinds: tuple[str, ...]) -> Scene:
+        scene = self._settled(scene)
+        while missing := Counter(kinds) - Counter(part.kind for part in scene.sources):
+            scene = self._settled(self.extensions(scene, sorted(missing), free_medium=False)[0])
+        return scene
+
+    def _mended(self, scene: Scene, thorough: bool) -> Scene:
+        """Search again for each source but the last, now that the others are out of its way."""
+        count = len(scene.sources)
+        for index in range(count if thorough and count > 1 else count - 1):
+            if self._is_clean(scene):
+                break
+            moved = self.extensions(scene.without(index), [scene.sources[index].kind], False)[0]
+            moved = self._settled(moved)
+            if moved.score > scene.score:
+                *others, part = moved.sources
+                scene = replace(moved, sources=(*others[:index], part, *others[index:]))
+        return scene
+
+    def _is_clean(self, scene: Scene) -> bool:
+        """Whether only white noise is left and every source is needed: no other route can do much better."""
+        return (
+            self.recording.has_traces
+            and redundancy(self.recording, scene) == 1
+            and min(evidence_for_sources(self.recording, scene, 1)) > 3 * self.price
+        )
+
+    def _is_settled(self) -> bool:
+        best, *others = sorted(self.finished, key=_score, reverse=True)
+        is_ample = len(self.grid.positions) > 3 + 2 * len(best.sources)
+        is_confirmed = len(others) > 1 and best.score - others[1].score < 2
+        return (is_ample and self._is_clean(best)) or is_confirmed
+
+
+def _score(scene: Scene) -> float:
+    return scene.score

@@ -1,0 +1,34 @@
+"""Waves from everywhere, for predicting the sound where no sensor stood."""
+
+from typing import TYPE_CHECKING
+
+from ..sensors.response import is_estimated
+from .base import Kind
+
+if TYPE_CHECKING:
+    from ..request import Request
+
+
+class Field(Kind):
+    """It has no centre, and so no entry in `FitResult.sources`."""
+
+    kind, solver, fields = "field", "field", ()
+    options = ("walls", "response")
+
+    @classmethod
+    def check(cls, request: "Request") -> None:
+        if request.is_variational or not request.is_at_hand:
+            raise ValueError("a field is fitted exactly, with Gaussian noise, to rows in the memory of one process")
+        if request.kinds.count(cls.kind) > 1:
+            raise ValueError("'field' holds all the waves that no other source does, so it can be listed only once")
+        if is_estimated(request.response):
+            raise ValueError("a field may have any spectrum, so a response cannot be told from it: give the response")
+        if request.kinds != (cls.kind,) or request.walls is not None:
+            return
+        if request.region is not None:
+            raise ValueError("a region needs a source with a centre, such as 'pulse'")
+        if request.noise == "per_sensor":
+            raise ValueError(
+                "a field is solved in the modes of its array, which need one level of noise for all sensors: "
+                "noise='per_sensor' needs a source with a centre, such as 'pulse'"
+            )

@@ -1,0 +1,29 @@
+"""A point source that sounds throughout: noise, a voice, a chirp or a tone."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from gpytorch.kernels import Kernel
+
+from ...kernels import WaveSpeed
+from ..sensors.response import is_estimated
+from .base import Kind, Source
+
+if TYPE_CHECKING:
+    from ..request import Request
+
+
+class Signal(Kind):
+    kind, solver, fields, is_located = "signal", "spectra", (), True
+    options = ("walls", "response")
+
+    @classmethod
+    def check(cls, request: "Request") -> None:
+        if request.is_variational or not request.is_at_hand:
+            raise ValueError("a signal is fitted a frequency at a time, to whole traces in the memory of one process")
+        if is_estimated(request.response):
+            raise ValueError("a signal may have any spectrum, so a response cannot be told from it: give the response")
+
+    @classmethod
+    def kernels(cls, sources: Sequence[Source], posterior: Any, speed: WaveSpeed) -> list[Kernel]:
+        return posterior.signal_kernels(speed)

@@ -1,1 +1,0 @@
-"""Finding sources that have a centre: the global search, and the climb to the optimum."""
