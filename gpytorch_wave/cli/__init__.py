@@ -3,6 +3,8 @@
 import argparse
 import errno
 import gc
+import io
+import os
 import re
 import sys
 import warnings
@@ -59,6 +61,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
         accept_negative_numbers(command)
         add_flags(command)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A console's code page may lack ±, µ or a sensor's name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     args = parser.parse_args(arguments)
     try:
         with warnings.catch_warnings():
@@ -72,11 +76,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
         else:
             raise
         print(f"gpytorch-wave {args.command}: error: {message}", file=sys.stderr)
+        _abandon_broken_output()
         return 1
     except KeyboardInterrupt:
         print(f"gpytorch-wave {args.command}: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def _abandon_broken_output() -> None:
+    """If standard output is full or closed, keep Python from failing on it once more at exit."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _imported(command: str) -> ModuleType:

@@ -29,6 +29,7 @@ def run(args: argparse.Namespace) -> None:
     outputs.claim(args.out / "traces.csv", is_ours=partial(_is_demo, sources))
     outputs.claim_fit(args.out, [], figures=True)
     folder = options.output_folder(args.out)
+    save = saving.prepare(folder)
     sensors = latin_hypercube(_SENSORS, ((0, 0, 0), (2, 2, 2)), args.seed)
     times = torch.arange(_SAMPLES).double() / 14000
     inputs = SensorData.from_traces(sensors, times, torch.zeros(len(sensors), len(times))).inputs
@@ -38,6 +39,8 @@ def run(args: argparse.Namespace) -> None:
     print(f"{_SENSORS} noisy microphones in a 2 m cube hear two sources. The fit is told only their kinds.\n")
 
     result = fit(data, [source.kind for source in sources], device=args.device, seed=args.seed)
+    save(result)
+    write_csv(folder / "traces.csv", dict(zip("xyzt", inputs.T, strict=True)) | {"value": data.values})
     rows = [
         ("", "estimate", "truth"),
         ("speed (m/s)", summary.with_error(result.speed, result.speed_stderr), f"{_SPEED:g}"),
@@ -53,8 +56,6 @@ def run(args: argparse.Namespace) -> None:
     print("\n".join(f"{name:<28}{estimate:<20}{truth}".rstrip() for name, estimate, truth in rows))
     print(*summary.doubts(result), "", sep="\n", flush=True)
     truth = {kind: partial(initial_value, sources, kind) for kind in ("position", "velocity")}
-    outputs.remove_figures(folder)
-    write_csv(folder / "traces.csv", dict(zip("xyzt", inputs.T, strict=True)) | {"value": data.values})
     saving.write_files(result, data, folder, figures=True, truth=truth)
 
 

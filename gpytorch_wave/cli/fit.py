@@ -2,11 +2,16 @@
 
 import argparse
 import math
+from contextlib import suppress
 from pathlib import Path
 
+import torch
+
+from .._checks import as_device
 from ..data import SensorData
 from ..data.file_units import NO_UNITS
 from ..fitting import fit
+from ..scene.kinds import KINDS
 from . import options, outputs, reading, saving, summary
 from .response import read_response
 
@@ -15,6 +20,8 @@ def run(args: argparse.Namespace) -> None:
     speed = None if args.speed is None else options.numbers(args.speed, "--speed", separator=":")
     region = None if args.region is None else options.box(args.region, "--region", allow_flat=True)
     delay = None if args.delay.lower() in ("auto", "none") else options.numbers(args.delay, "--delay", 1)[0]
+    kinds = [kind.strip() for kind in args.sources.split(",")]
+    _check_flags(kinds, speed, args.device)
     walls = None
     if args.walls is not None or args.wall:
         from . import rooms  # Other fits need none of what it imports.
@@ -28,11 +35,12 @@ def run(args: argparse.Namespace) -> None:
         _check_speed_unit(max(speed), data)
     response = args.response if args.response in (None, "auto") else read_response(Path(args.response), units)
     is_new = not folder.exists()
-    options.output_folder(folder)
+    save = saving.prepare(options.output_folder(folder))
     try:
+        reading.print_notes(data)
         result = fit(
             data,
-            [kind.strip() for kind in args.sources.split(",")],
+            kinds,
             speed=speed,
             region=region,
             delay=delay,
@@ -49,15 +57,25 @@ def run(args: argparse.Namespace) -> None:
             seed=args.seed,
             checkpoint=args.checkpoint,
         )
-    finally:
-        if is_new and not any(folder.iterdir()):
-            folder.rmdir()
+    except BaseException:
+        if is_new:
+            with suppress(OSError):  # It may hold a checkpoint.
+                folder.rmdir()
+        raise
+    save(result)
     said = getattr(data, "notes", [])
     print(summary.as_json(result, units) if args.json else summary.as_text(result, said, units), flush=True)
-    reading.print_notes(data)
     traces = data if isinstance(data, SensorData) and result.sensors is not None else None
-    outputs.remove_figures(folder)
-    saving.write_files(result, traces, options.output_folder(folder), figures=not args.no_figures)
+    saving.write_files(result, traces, folder, figures=not args.no_figures)
+
+
+def _check_flags(kinds: list[str], speed: list[float] | None, device: str | None) -> None:
+    """Refuse the likeliest slips before a large file is read and described."""
+    if kinds != ["auto"] and not set(kinds) <= set(KINDS):
+        raise ValueError(f"--sources must be auto or a list from {', '.join(KINDS)}; got {','.join(kinds)!r}")
+    if speed is not None and speed[0] > speed[-1]:
+        raise ValueError(f"the lower bound of --speed, {speed[0]:g}, is above its upper bound, {speed[-1]:g}")
+    as_device(device, torch.device("cpu"))
 
 
 def _check_speed_unit(speed: float, data: SensorData) -> None:

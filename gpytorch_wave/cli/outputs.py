@@ -4,11 +4,7 @@ Call it before the long computation. A command that writes one file says how to 
 
     outputs.claim(args.out, inputs=[args.points], is_ours=outputs.has_header("x,y,z,field_mean.*"))
 
-A command that writes a fit claims the folder first, and clears the old figures just before it saves::
-
-    outputs.claim_fit(folder, inputs=[args.file], figures=True)
-    ...
-    outputs.remove_figures(folder)
+A command that writes a fit claims the folder with `claim_fit`.
 
 Where a user's file may look just like the command's own, `set_aside` keeps it under another name.
 """
@@ -57,14 +53,12 @@ def claim_fit(folder: Path, inputs: Iterable[object], figures: bool) -> None:
     inputs = list(inputs)
     claim(folder / "fit.npz", inputs, _is_fit)
     for name in FIGURES if figures else ():
-        claim(folder / name, inputs, _is_figure)
+        claim(folder / name, inputs, lambda path: is_figure(path) or _may_be_old_figure(path))
 
 
-def remove_figures(folder: Path) -> None:
-    """Remove the figures of an earlier fit, which would pass for the new one's."""
-    for path in (folder / name for name in FIGURES):
-        if path.is_file() and _recognises(_is_figure, path):
-            path.unlink()
+def is_figure(path: Path) -> bool:
+    """Whether a file bears this package's signature. No other picture may be removed."""
+    return _recognises(lambda path: b"tEXtSoftware\0gpytorch_wave" in _head(path), path)
 
 
 def set_aside(path: Path) -> None:
@@ -107,11 +101,13 @@ def _is_fit(path: Path) -> bool:
         return json.loads(archive["header"].tobytes())["format"] == "gpytorch_wave.fit"
 
 
-def _is_figure(path: Path) -> bool:
-    with open(path, "rb") as file:
-        head = file.read(512)
-    if b"tEXtSoftware\0gpytorch_wave" in head:
-        return True
-    # Release 0.1.0 did not sign its figures: they are Matplotlib's, at 110 dots an inch, beside a saved fit.
+def _may_be_old_figure(path: Path) -> bool:
+    """Release 0.1.0 did not sign its figures: they are Matplotlib's, at 110 dots an inch, as a user's may be too."""
+    head = _head(path)
     resolution = b"pHYs" + round(110 / 0.0254).to_bytes(4, "big")
     return b"tEXtSoftware\0Matplotlib" in head and resolution in head and _is_fit(path.with_name("fit.npz"))
+
+
+def _head(path: Path) -> bytes:
+    with open(path, "rb") as file:
+        return file.read(512)

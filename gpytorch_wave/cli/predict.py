@@ -14,11 +14,14 @@ from ..fitting import FitResult, load
 from ..scene.sources import KINDS
 from ..simulation.memory import require_memory
 from . import options, outputs, reading, rooms
+from .saving import FIT_NAME
 
 _QUANTITIES = ("position", "velocity", "field")
 
 
 def run(args: argparse.Namespace) -> None:
+    if args.file.is_dir():
+        args.file = args.file / FIT_NAME
     suffix = args.out.suffix.lower()
     if suffix in rooms.SUFFIXES or args.times or args.sample_rate is not None or args.frames is not None:
         return rooms.predict(args)

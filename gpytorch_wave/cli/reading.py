@@ -19,7 +19,7 @@ def _with_flags(message: str) -> str:
 
 
 def read_data(args: argparse.Namespace) -> SensorData:
-    """Read and trim the recording. Warnings are left in its `warnings`, for the command to print once."""
+    """Read and trim the recording. Warnings are left in its `warnings`, for the command to print."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
@@ -51,9 +51,11 @@ def read_points(path: Path, args: argparse.Namespace, fitted: Units = NO_UNITS) 
 
 
 def print_notes(data: SensorData | SensorStream) -> None:
-    """Say how the file was read, on standard error."""
+    """Say how the file was read and what is in doubt, on standard error, while a misread can still be stopped."""
     for note in getattr(data, "notes", []):
         print(f"read: {_with_flags(note)}", file=sys.stderr)
+    for warning in getattr(data, "warnings", []):
+        print(f"read: warning: {warning}", file=sys.stderr)
 
 
 def open_stream(args: argparse.Namespace) -> SensorStream:

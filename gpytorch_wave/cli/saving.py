@@ -1,6 +1,8 @@
 """The files of a fit's folder: the fit, what steady sources emitted, and the figures."""
 
 import sys
+import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,20 +12,59 @@ from ..data import SensorData
 from ..data.writers import write_wav
 from ..fitting import FitResult, load
 from ..models.signal import SignalPosterior
-from . import outputs
+from . import options, outputs
+
+FIT_NAME = "fit.npz"
+
+
+def prepare(folder: Path) -> Callable[[FitResult], None]:
+    """Look at the folder's earlier fit now, so that nothing has to precede the saving of the new one.
+
+    Returns:
+        A function that saves a fit, and only then removes the figures and sounds of the one that it replaced.
+    """
+    sounds = {path: path.stat().st_mtime_ns for path in _earlier_sounds(folder)}
+
+    def save(result: FitResult) -> None:
+        _save(result, folder)
+        for path, modified in sounds.items():
+            if path.is_file() and path.stat().st_mtime_ns == modified:
+                path.unlink()
+        for name in outputs.FIGURES:
+            if outputs.is_figure(folder / name):
+                (folder / name).unlink()
+
+    return save
+
+
+def _save(result: FitResult, folder: Path) -> None:
+    """Save the fit in its folder or, if that has become impossible, among the temporary files."""
+    try:
+        result.save(options.output_folder(folder) / FIT_NAME)
+    except (OSError, ValueError) as error:
+        refuge = Path(tempfile.mkdtemp(prefix="gpytorch-wave-"), FIT_NAME)
+        result.save(refuge)
+        raise ValueError(f"could not save the fit in {folder} ({error}), so it was saved as {refuge}") from None
 
 
 def write_files(result: FitResult, data: SensorData | None, folder: Path, figures: bool, truth: Any = None) -> None:
-    """Save the fit in place of the folder's earlier one, and say what was written."""
-    paths = [folder / "fit.npz"]
-    _remove_old_sounds(folder)
-    result.save(paths[0])
-    paths += _write_sounds(result, folder)
+    """Write the sounds and figures of a fit that has been saved, and say what the folder holds."""
+    paths = [folder / FIT_NAME, *_write_sounds(result, folder)]
     if figures:
-        from ..plotting import save_figures  # Matplotlib is slow to import
-
-        paths += save_figures(result, data, folder, truth)
+        paths += _write_figures(result, data, folder, truth)
     print(f"wrote {', '.join(path.name for path in paths)} to {folder}", file=sys.stderr)
+
+
+def _write_figures(result: FitResult, data: SensorData | None, folder: Path, truth: Any) -> list[Path]:
+    """Draw the figures. The earlier fit's are gone by now, so whatever bears one of their names is kept."""
+    from ..plotting import save_figures  # Matplotlib is slow to import
+
+    paths = []
+    with tempfile.TemporaryDirectory(prefix=".", dir=folder) as scratch:
+        for drawn in save_figures(result, data, scratch, truth):
+            outputs.set_aside(folder / drawn.name)
+            paths.append(drawn.replace(folder / drawn.name))
+    return paths
 
 
 def _write_sounds(result: FitResult, folder: Path) -> list[Path]:
@@ -35,18 +76,20 @@ def _write_sounds(result: FitResult, folder: Path) -> list[Path]:
     return list(sounds)
 
 
-def _remove_old_sounds(folder: Path) -> None:
-    """Remove the files that hold just what the folder's saved fit does. Call it before that fit is replaced."""
+def _earlier_sounds(folder: Path) -> list[Path]:
+    """The files that hold just what the sources of the folder's saved fit emitted."""
     if not any(folder.glob("source*.wav")):
-        return
+        return []
     from scipy.io import wavfile
 
     try:
-        for path, (samples, _) in _sounds(load(folder / "fit.npz"), folder).items():
-            if path.is_file() and np.array_equal(wavfile.read(path)[1], samples):
-                path.unlink()
+        return [
+            path
+            for path, (samples, _) in _sounds(load(folder / FIT_NAME), folder).items()
+            if path.is_file() and np.array_equal(wavfile.read(path)[1], samples)
+        ]
     except (OSError, ValueError):  # then they are not known to be ours
-        pass
+        return []
 
 
 def _sounds(result: FitResult, folder: Path) -> dict[Path, tuple[np.ndarray, int]]:

@@ -8,6 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from ..data.reading import BINARY_SUFFIXES
 from ..data.writers import write_csv, write_npz
 from ..simulation import RadialSource, bump, latin_hypercube, paper_case, ring, simulate
 from ..simulation.memory import require_memory
@@ -22,6 +23,8 @@ def run(args: argparse.Namespace) -> None:
     """Simulate and write the files. Bad input raises `ValueError` or `OSError`."""
     if args.out.is_dir() or not args.out.parent.is_dir():
         raise ValueError(f"cannot write {args.out}: --out must name a file in a folder that exists")
+    if args.out.suffix.lower() in BINARY_SUFFIXES:
+        raise ValueError(f"simulate writes a CSV table, which must not be called {args.out.name}; end --out in .csv")
     if args.seed < 0:
         raise ValueError(f"--seed must be at least 0; got {args.seed}")
     snapshots = args.out.with_suffix(".snapshots.npz")

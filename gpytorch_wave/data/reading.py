@@ -15,12 +15,12 @@ from .file_units import Units
 from .parsing.containers import is_container, open_variables
 from .readers import ipasc, sofa
 from .readers.arrays import from_variables
-from .readers.audio import from_audio, is_audio
+from .readers.audio import SOUND_SUFFIXES, from_audio, is_audio
 from .readers.layouts import from_text
 from .request import Request
 from .sensor_data import SensorData
 
-_BINARY_SUFFIXES = (".npy", ".npz", ".wav", ".flac", ".h5", ".hdf5", ".sofa", ".xlsx")
+BINARY_SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".sofa", ".xlsx", *SOUND_SUFFIXES)
 _UNREAD = {b"\xd0\xcf\x11\xe0": "an .xls workbook", b"PAR1": "a Parquet file", b"TDSm": "a TDMS file"}
 
 
@@ -167,7 +167,7 @@ def _dispatch(path: Path, request: Request) -> SensorData:
         raise ValueError(f"it is {_UNREAD[head[:4]]}, which is not read; save it as CSV")
     # MATLAB's save -ascii writes a table under the name .mat.
     is_cut_mat = path.suffix.lower() == ".mat" and b"MATLAB".startswith(head[:6])
-    if is_cut_mat or (path.suffix.lower() in _BINARY_SUFFIXES and head[:4] != b"PK\x03\x04"):
+    if is_cut_mat or (path.suffix.lower() in BINARY_SUFFIXES and head[:4] != b"PK\x03\x04"):
         raise ValueError(f"it is truncated or not a {path.suffix} file: it starts with {head!r}")
     return from_text(path, request)
 

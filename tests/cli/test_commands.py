@@ -55,7 +55,7 @@ def test_the_answer_comes_first_and_in_the_files_units(capsys):
     np.savetxt("tank.csv", rows, delimiter=",", header="x (mm),y (mm),z (mm),t (us),p (kPa)")
     command = [sys.executable, "-u", "-X", "importtime", "-m", "gpytorch_wave.cli", "fit", "tank.csv"]
     lines = subprocess.check_output(command, stderr=subprocess.STDOUT, encoding="utf-8").splitlines()
-    source, speed, *rest = (line for line in lines if not line.startswith("import time"))
+    source, speed, *rest = (line for line in lines if not line.startswith(("import time", "read: ")))
     center = re.fullmatch(r"source 0 .* \((\S+) ± \S+ (\S+) ± \S+ (\S+) ± \S+\) mm, radius \S+ mm", source).groups()
     assert list(map(float, center)) == pytest.approx([40 * x for x in BUMP.center], abs=0.4)
     speeds = re.fullmatch(r"speed +(\S+) ± \S+ mm/µs = (\S+) ± \S+ m/s", speed).groups()

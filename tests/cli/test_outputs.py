@@ -1,5 +1,8 @@
 """No command loses a file of the user's, or leaves old figures beside a new fit."""
 
+import io
+import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +10,7 @@ import pytest
 import torch
 from matplotlib.figure import Figure
 
+import gpytorch_wave as gw
 from gpytorch_wave.cli import demo, fit, main, outputs
 from gpytorch_wave.plotting._common import save
 from tests.scenes import fitted_bump
@@ -56,6 +60,59 @@ def test_old_figures_go_and_the_users_stay():
     Figure(figsize=(1, 1)).savefig("out/traces.png")
     assert main(command) == 0
     assert {path.name for path in Path("out").iterdir()} == {"fit.npz", "kept.png", "traces.png"}
+
+
+def test_a_picture_like_an_unsigned_figure_is_never_lost():
+    assert main(["fit", "traces.npz", "--out", "out", "--no-figures"]) == 0
+    for name in ("velocity.png", "slices.png"):
+        Figure(figsize=(1, 1)).savefig(Path("out", name), dpi=110)
+    mine = Path("out/velocity.png").read_bytes()
+    assert main(["fit", "traces.npz", "--out", "out"]) == 0
+    assert Path("out/velocity.png").read_bytes() == Path("out/slices.1.png").read_bytes() == mine
+    assert outputs.is_figure(Path("out/slices.png"))
+
+
+def test_the_reading_is_shown_before_the_fit_and_the_fit_saved_before_the_answer(monkeypatch, capsys):
+    seen = []
+
+    def quick(*arguments, **options):
+        seen.append(capsys.readouterr().err)
+        return fitted_bump()[1]
+
+    def full(*arguments):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(fit, "fit", quick)
+    monkeypatch.setattr(fit.summary, "as_text", full)
+    assert main(["fit", "traces.npz", "--out", "out"]) == 1
+    assert "read: a row a sample" in seen[0]
+    assert gw.load("out/fit.npz").speed == fitted_bump()[1].speed
+
+
+def test_a_console_without_a_character_still_gets_the_answer(monkeypatch):
+    console = io.BytesIO()
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(console, encoding="ascii"))
+    assert main(["fit", "traces.npz", "--out", "out", "--no-figures"]) == 0
+    assert b"source 0" in console.getvalue()
+
+
+def test_a_fit_whose_folder_is_gone_is_saved_elsewhere(monkeypatch, capsys, tmp_path):
+    def block_the_folder(*arguments, **options):
+        Path("out").rmdir()
+        Path("out").write_text("a file")
+        return fitted_bump()[1]
+
+    monkeypatch.setattr(fit, "fit", block_the_folder)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    assert main(["fit", "traces.npz", "--out", "out"]) == 1
+    assert gw.load(capsys.readouterr().err.split("saved as ")[1].strip()).speed == fitted_bump()[1].speed
+
+
+def test_predict_takes_a_fits_folder():
+    Path("saved.npz").rename("out/fit.npz")
+    for given, name in (("out", "a.csv"), ("out/fit.npz", "b.csv")):
+        assert main(["predict", given, "--grid", "2", "--out", name]) == 0
+    assert Path("a.csv").read_text() == Path("b.csv").read_text()
 
 
 @pytest.mark.parametrize("name", ["a.csv", "a.npz", "a.vti"])

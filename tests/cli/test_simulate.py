@@ -79,6 +79,7 @@ def test_snapshots_are_written_beside_the_traces(command):
         ("--case ring --sensors absent.csv", "absent.csv"),
         ("--case ring --courant 0.7", "unstable"),
         ("--case ring --device abacus", "not available"),
+        ("--case ring --out traces.wav", "writes a CSV table"),
         ("--case ring --out absent/traces.csv", "folder that exists"),
     ],
 )

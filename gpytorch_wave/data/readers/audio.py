@@ -21,7 +21,7 @@ from .times import span_of
 _MAGIC = re.compile(
     rb"(RIFF|RIFX|RF64|BW64)....WAVE|fLaC|FORM....AIF|riff\x2e\x91|caff\0|\.snd\0|OggS\0|ID3[\2-\4]", re.DOTALL
 )
-_SUFFIXES = (".wav", ".flac", ".aif", ".aiff", ".w64", ".caf", ".au", ".ogg", ".mp3")
+SOUND_SUFFIXES = (".wav", ".flac", ".aif", ".aiff", ".w64", ".caf", ".au", ".ogg", ".mp3")
 _BYTES = {"PCM_S8": 1, "PCM_U8": 1, "PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4, "DOUBLE": 8}
 _BLOCK_FRAMES = 2**14
 
@@ -70,7 +70,9 @@ def from_audio(path: Path, request: Request) -> SensorData:
 
 def _listing(folder: Path) -> list[Path]:
     files = [one for one in folder.iterdir() if one.is_file() and not one.name.startswith(".")]
-    paths = sorted((one for one in files if one.suffix.lower() in _SUFFIXES), key=lambda one: natural_order(one.stem))
+    paths = sorted(
+        (one for one in files if one.suffix.lower() in SOUND_SUFFIXES), key=lambda one: natural_order(one.stem)
+    )
     if not paths:
         raise ValueError("it is a folder without sound files; a folder must hold a WAV or FLAC file for each sensor")
     return paths
