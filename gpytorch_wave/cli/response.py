@@ -6,6 +6,7 @@ from zipfile import BadZipFile
 
 import numpy as np
 
+from ..data.account import settle
 from ..data.file_units import NO_UNITS, Units
 from ..data.parsing.body import read_table
 from ..data.parsing.units import to_si
@@ -24,6 +25,7 @@ def read_response(path: Path, units: Units = NO_UNITS) -> tuple[np.ndarray, np.n
         raise ValueError(f"the lags in {path} are in {own.symbol}, but the recording has no unit; give --time-unit")
     if own is None and units.time.size != 1:
         request.warnings.append(f"the lags have no unit, and were read as seconds and not as {units.time.symbol}")
+    settle(request)
     for warning in request.warnings:
         print(f"warning: {path}: {warning}", file=sys.stderr)
     return lags, taps

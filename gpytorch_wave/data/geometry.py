@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks import as_points
+from .account import settle
 from .readers.positions import from_file
 from .request import Request
 
@@ -16,6 +17,7 @@ def read_points(path: Path, request: Request) -> tuple[Tensor, Tensor | None]:
         raise ValueError(f"{path}: no such file")
     try:
         geometry = from_file(path, request, counts=None)
+        settle(request)
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from None
     times = None if geometry.times is None else torch.tensor(geometry.times)

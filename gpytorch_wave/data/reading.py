@@ -11,11 +11,13 @@ import numpy as np
 
 from .._checks import ArrayLike
 from .._choices import COORDINATES
-from .file_units import Units
+from .account import losses, settle
+from .file_units import Unit, Units
 from .parsing.containers import is_container, open_variables
 from .readers import ipasc, sofa
 from .readers.arrays import from_variables
 from .readers.audio import SOUND_SUFFIXES, from_audio, is_audio
+from .readers.folder import from_folder
 from .readers.layouts import from_text
 from .request import Request
 from .sensor_data import SensorData
@@ -48,7 +50,8 @@ def read(
     the file does not say. At most 50 million samples are kept.
 
     Args:
-        path: The file, whose format is recognised from its contents, or a folder of sound files.
+        path: The file, whose format is recognised from its contents, or a folder with a sound file or a table for
+            each sensor.
         positions: An array (sensors, 3); a file that holds one; the name of a variable in the recording,
             or three names with commas between; ``"ring:RADIUS"`` or ``"line:SPACING"``.
         coordinates: What the three numbers of a position are: ``"cartesian"``; ``"spherical"`` (azimuth and
@@ -60,7 +63,8 @@ def read(
             channel, such as ``"A,B,C"``; or a workbook's sheet.
         axes: ``"sensors,time"`` or ``"time,sensors"``; needed where both fit. Other words stand for further
             axes, as in ``"frames,sensors,time"``.
-        index: Which entry of any further axes to read (wavelength, frame, SOFA measurement and emitter), from 0.
+        index: Which entry of any further axes to read (wavelength, frame, SOFA measurement and emitter), or which
+            take of a table whose times start again; from 0.
         columns: Names for all columns of a table or array, such as ``"t (ms),x,y,z,-,value"``; ``-`` skips one.
         length_unit: The unit of positions that declare none, such as ``"mm"``.
         time_unit: The unit of time labels that declare none, such as ``"us"``.
@@ -97,10 +101,12 @@ def read(
     try:
         with np.errstate(all="ignore"):  # Numbers that overflow are dropped and counted.
             data = _dispatch(Path(path), request)
+            settle(request, data.values.numpy())
     except OSError as error:
         raise ValueError(f"cannot read {error.filename or path}: {error.strerror or error}") from None
     except ValueError as error:
-        raise ValueError(f"cannot read {path}: {error}") from None
+        cause = "".join(f". The cause may be that {loss}" for loss in losses(request)[:1])
+        raise ValueError(f"cannot read {path}: {error}{cause}") from None
     data.speed, data.units = _stated_speed(request), Units(**request.units)
     data.warnings = list(dict.fromkeys(request.warnings + _assumptions(data, request)))
     data.notes = list(dict.fromkeys(request.notes))
@@ -147,13 +153,13 @@ def _check_arguments(request: Request) -> None:
 def _dispatch(path: Path, request: Request) -> SensorData:
     size = path.stat().st_size
     if path.is_dir():
-        return from_audio(path, request)
+        return from_folder(path, request)
     if not path.is_file():
         raise ValueError("it is a pipe or device, not a file")
     if size == 0:
         raise ValueError("the file is empty")
     if is_audio(path):
-        return from_audio(path, request)
+        return from_audio([path], request)
     if is_container(path):
         with open_variables(path) as variables:
             if sofa.is_sofa(variables) and request.variable in (None, sofa.TRACES):
@@ -192,6 +198,18 @@ def _assumptions(data: SensorData, request: Request) -> list[str]:
         notes.append("lengths were converted to metres, but times have no unit and were kept; see `time_unit`")
     if time.size != 1 and not length.symbol:
         notes.append("times were converted to seconds, but lengths have no unit and were kept; see `length_unit`")
+    if request.window is not None and time.symbol:
+        notes += _window_doubts(data, request.window[1], time)
     if request.is_legacy and not all(name.isascii() for name in data._names or []):
         notes.append("the file is not Unicode, so sensor names were read as Windows-1252; see `encoding`")
     return notes
+
+
+def _window_doubts(data: SensorData, stop: float, unit: Unit) -> list[str]:
+    """A window that ends far beyond the recording was probably meant in a smaller unit, such as the file's own."""
+    times = data.inputs[:, 3] if data.grid is None else data.grid.times
+    last = float(times.max())
+    if not 0 < 100 * float(times.abs().max()) < stop < math.inf:
+        return []
+    hint = f"; {stop:g} {unit.symbol} is {stop * unit.size:g}" if unit.size != 1 else ""
+    return [f"`window` is in seconds, and stops at {stop:g} s, far beyond the last sample at {last:g} s{hint}"]

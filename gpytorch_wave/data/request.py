@@ -1,7 +1,7 @@
 """What the caller said about a file, what the file states, the limits on its size, and the account of reading it."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from .file_units import Unit
 
@@ -31,6 +31,9 @@ class Stated:
         rates: Each sample rate, under the name that the file gives it; likewise `starts`.
         units: The unit of "length" and of "time".
         value_units: One unit for all values, or one a channel.
+        bare_steps: Steps as written, where their unit is only a guess.
+        missing: The numbers that stand for a missing sample.
+        counts: The number of "segments" of the recording, and of "steps" of a simulation.
     """
 
     rates: dict[str, float] = field(default_factory=dict)
@@ -38,6 +41,37 @@ class Stated:
     speed: float | None = None
     units: dict[str, str] = field(default_factory=dict)
     value_units: list[str] = field(default_factory=list)
+    bare_steps: list[float] = field(default_factory=list)
+    missing: list[float] = field(default_factory=list)
+    counts: dict[str, float] = field(default_factory=dict)
+
+
+class Passage(NamedTuple):
+    """A text that a reader did not use, and where it stands."""
+
+    where: str
+    text: str
+
+
+@dataclass
+class Account:
+    """What was passed over in one file, and what it is judged against. See the module `account`.
+
+    Attributes:
+        passed: The texts that may state something, by their words.
+        losses: Sentences on the first few things that look like data, of which there are `lost`.
+        taken: The numbers, as written, of the statements that were used or warned of.
+        clock: The rates, steps and starts of the times that were read.
+        has_labels: Whether those times are the file's own labels, and `has_offset` whether they start off zero.
+    """
+
+    passed: dict[str, Passage] = field(default_factory=dict)
+    losses: list[str] = field(default_factory=list)
+    lost: int = 0
+    taken: set[float] = field(default_factory=set)
+    clock: set[float] = field(default_factory=set)
+    has_labels: bool = False
+    has_offset: bool = False
 
 
 @dataclass
@@ -49,6 +83,7 @@ class Request:
         notes: How the file was read.
         units: The unit from which each of "length", "time" and "value" was converted, if it is known.
         is_legacy: Whether the text fell back to Windows-1252.
+        has_hash_names: Whether the recording names a sensor with a leading #, as its positions then may.
     """
 
     positions: Any = None
@@ -66,10 +101,12 @@ class Request:
     decimal: str | None = None
     encoding: str | None = None
     stated: Stated = field(default_factory=Stated)
+    account: Account = field(default_factory=Account)
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     units: dict[str, Unit] = field(default_factory=dict)
     is_legacy: bool = False
+    has_hash_names: bool = False
 
     @property
     def has_rate(self) -> bool:
@@ -84,4 +121,4 @@ class Request:
 
     def scratch(self) -> "Request":
         """A copy for a trial, whose account is thrown away."""
-        return replace(self, warnings=[], notes=[], units={})
+        return replace(self, account=Account(), warnings=[], notes=[], units={})

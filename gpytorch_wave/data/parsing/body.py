@@ -1,5 +1,6 @@
 """Reading the rows of a table: by pandas where lines are many and plain, and line by line elsewhere."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice
@@ -8,15 +9,17 @@ from pathlib import Path
 import numpy as np
 
 from .. import request as limits
+from ..account import pass_over
 from ..request import Request
-from . import statements, workbook
-from .framing import Frame, cells_of, find_frame, footer_length, is_filled
+from . import labview, statements, workbook
+from .comments import HASHED, is_filled
+from .framing import Frame, cells_of, find_frame, footer_length
 from .plain import by_pandas, count_of
 from .table import SAMPLE_ROWS, Labels, Table, factorize
 from .text import (
-    COMMENT,
     find_decimal,
     find_delimiter,
+    likely_size,
     lines_of,
     looks_numeric,
     parse_number,
@@ -44,14 +47,23 @@ def read_table(path: Path, request: Request, is_recording: bool = True, keep: Ro
     # The head reaches past any preamble, but has only a few lines if they are very long.
     end = min(_after_lines(block, _HEAD_LINES), block.rfind(b"\n", 0, 2**19) + 1)
     head = lines_of(block[: max(end, _after_lines(block, 20))])
-    if not (filled := list(filter(is_filled, head))):
-        raise ValueError("the file is empty: it has no rows of data")
+    filled = list(filter(is_filled, head))
+    if not any(line.rstrip(' \t,;|"')[-1:].isdigit() for line in filled):  # Every name may start with #.
+        filled += filter(HASHED.match, head)
     delimiter = "\t" if sheet else find_delimiter(filled, request.decimal)
     frame = find_frame(head, delimiter, request, is_recording)
     block = block[_after_lines(block, frame.first) :]
-    decimal = request.decimal or find_decimal(chain([block], blocks(taken)), delimiter)
-    statements.take(frame.statements, request, decimal)
+    if keep is None and sheet is None:
+        size = likely_size(path, request)
+        limits.check_bytes(size, "read a shorter span with `window`")
+        _check_length(frame, size, block, blocks(taken), request)
+    decimal = request.decimal or find_decimal(chain([block], blocks(taken)), delimiter, frame.hash_names.is_comment)
     body = _Body(frame, decimal, head, request, keep)
+    if not labview.have_one_clock(body.segments):
+        frame.statements = [(name, values) for name, values in frame.statements if name not in labview.CLOCK_KEYS]
+    statements.take(frame.statements, request, decimal)
+    for number, title in frame.titles.items():
+        body.pass_over(number, title)
     held = [block]  # A footer may straddle the last blocks, so enough of them wait.
     for following in source:
         while len(held) > 1 and len(held[-1]) + len(following) > 2**14:
@@ -61,6 +73,35 @@ def read_table(path: Path, request: Request, is_recording: bool = True, keep: Ro
         body.add(held.pop(0))
     body.add(b"".join(held), is_last=True)
     return body.table()
+
+
+def _check_length(frame: Frame, size: int, block: bytes, rest: Iterator[bytes], request: Request) -> None:
+    """Refuse too many samples before parsing any. Lines are counted only if the first suggest that they may be."""
+    if size < limits.MAX_SAMPLES:
+        return
+    each = _fewest_samples(frame, request)
+    lines = count_of(block, "\n")
+    if size / max(len(block), 1) * lines * each < limits.MAX_SAMPLES / 2:
+        return
+    spacing = 2 if re.match(rb"(?:[^\n]+\n\r?\n){3}", block[: 2**20]) else 1
+    for following in chain([b""], rest):
+        lines += count_of(following, "\n")
+        if (lines // spacing - _TAIL_LINES) * each > limits.MAX_SAMPLES:
+            raise ValueError(
+                f"the table exceeds the size limit of {limits.MAX_SAMPLES:,} samples; read a shorter span with `window`"
+            )
+
+
+def _fewest_samples(frame: Frame, request: Request) -> int:
+    """How many samples a row holds at least, whatever the layout turns out to be."""
+    headings = frame.headings or []
+    roles = {heading.role for heading in headings[:16]}
+    is_long = roles & {"x", "sensor"} or request.positions is None
+    if is_long and frame.width <= 16:
+        return 1
+    others = {at for at, heading in enumerate(headings) if heading.role or heading.suggests_time or heading.text == "-"}
+    others = {at for at in others if headings[at].role != "value"} | frame.text_columns
+    return max(frame.width - max(len(others), 1), 1)
 
 
 def _after_lines(block: bytes, count: int) -> int:
@@ -83,14 +124,14 @@ class _Body:
     def __init__(self, frame: Frame, decimal: str, head: list[str], request: Request, keep: RowFilter | None) -> None:
         self.frame, self.decimal, self.request, self.keep = frame, decimal, request, keep
         start = head[frame.first : frame.first + 200]
-        rows = [cells_of(line, frame.delimiter) for line in start[:50] if is_filled(line)]
+        rows = [cells_of(line, frame.delimiter) for line in start[:50] if frame.hash_names.is_row(line)]
         # A sensor's number is kept as written, as 007; a channel that is merely called "mic" holds samples.
         named = {at for at, heading in enumerate(frame.headings or []) if heading.role == "sensor"}
         named = {at for at in named if all(row[at].isalnum() for row in rows if at < len(row) and row[at])}
         self.names: dict[int, dict[str, int]] = {at: {} for at in frame.text_columns | named if at < frame.width}
         self.repeated = set(head[: frame.first])  # Files joined end to end repeat their header.
-        is_labview = any(cells[0].startswith("***End_of_Header") for cells in frame.above)
-        self.segment_keys = {cells[0] for cells in frame.above if is_labview} - {""}
+        segment = labview.first_segment(frame.above)
+        self.segments = [segment] if segment else []
         self.is_double_spaced = len(start) > 2 and not any(line.strip() for line in start[1::2])
         self.parts: list[Table] = []
         self.sample = np.empty((frame.width, 0))
@@ -98,6 +139,16 @@ class _Body:
         self.breaks: dict[str, str] = {}
         self.gap: tuple[str, str] | None = None
         self.line, self.place, self.size, self.is_cut = frame.first + 1, 0, 0, False
+
+    def pass_over(self, number: int, line: str) -> None:
+        """Hand a line that is no row to the account."""
+        cells = trimmed(cells_of(line[:500], self.frame.delimiter))
+        if all(parse_number(cell, self.decimal) in self.request.account.taken for cell in cells):
+            return  # the values of statements, below their names
+        if self.frame.resembles_data(line):
+            pass_over(self.request, f"line {number}", repr(line.strip()[:60]), is_data=True)
+        else:
+            pass_over(self.request, f"line {number}:", line)
 
     def add(self, block: bytes, is_last: bool = False) -> None:
         self.size += len(block)
@@ -117,12 +168,17 @@ class _Body:
             self._add_tail(lines_of(block[cut:]))
 
     def _add_tail(self, lines: list[str]) -> None:
-        filled = [number for number, line in enumerate(lines) if is_filled(line) and line not in self.repeated]
+        is_row = self.frame.hash_names.is_row
+        filled = [number for number, line in enumerate(lines) if is_row(line) and line not in self.repeated]
         footer = footer_length([cells_of(lines[number], self.frame.delimiter) for number in filled], self.frame)
         if footer:
             start = f"line {self.line + filled[-footer]}: {lines[filled[-footer]][:60]!r}"
             self.request.warnings.append(f"ignored {footer} line(s) below the data, from {start}")
-        lines = lines[: filled[-footer - 1] + 1] if filled else []
+        end = filled[-footer - 1] + 1 if filled else 0
+        for number, line in enumerate(lines[end:], start=self.line + end):
+            if self.frame.hash_names.is_comment(line):
+                self.pass_over(number, line)
+        lines = lines[:end]
         if self.frame.width < 200 or not self._add_plain("\n".join([*lines, ""]).encode()):
             self._add_lines(lines, is_last=True)
 
@@ -138,9 +194,9 @@ class _Body:
             column: self._enter(column, [name.strip() for name in text.categories], text.codes, cells[column], lines)
             for column, text in texts.items()
         }
-        self._close_gap()
-        self._append(cells, np.arange(self.place, self.place + cells.shape[1]), codes)
-        self.line, self.place = lines.stop, self.place + cells.shape[1]
+        self._count_rows(cells.shape[1])
+        self._append(cells, np.arange(self.place - cells.shape[1], self.place), codes)
+        self.line = lines.stop
         return True
 
     def _add_lines(self, lines: list[str], is_last: bool = False) -> None:
@@ -149,24 +205,29 @@ class _Body:
         rows: list[list[str]] = []
         for number, line in enumerate(lines, start=self.line):
             cells = cells_of(line, self.frame.delimiter)
-            if COMMENT.match(line) or (self.is_double_spaced and not line.strip()):
+            is_row = self.frame.hash_names.is_row(line)
+            if self.is_double_spaced and not line.strip():
                 continue
-            if not is_filled(line) and (len(cells) > 1 or width == 1):
+            if not is_row and self.frame.hash_names.is_comment(line):
+                if line not in self.repeated:
+                    self.pass_over(number, line)
+            elif not is_row and (len(cells) > 1 or width == 1):
                 self.place += 1
-            elif not is_filled(line):
+            elif not is_row:
                 self.gap = self.gap or ("blank", f"line {number} is blank")
-            elif line in self.repeated or cells[0] in self.segment_keys:
-                self.gap = "header", f"the header is repeated at line {number}"
+            elif line in self.repeated or (self.segments and cells[0] in self.segments[0].entries):
+                self._add_header_line(number, cells)
             elif len(cells) < width or (any(cells[width:]) and not self.frame.has_remarks):
                 cause = "; the file may be truncated" if is_last and number == self.line + len(lines) - 1 else ""
                 found = len(cells) if len(cells) < width else len(trimmed(cells))
                 raise ValueError(f"line {number} has {found} cells, but the table has {width} columns{cause}")
             else:
-                self._close_gap()
+                if remark := " ".join(cells[width:]).strip() or line.partition(" # ")[2] or line.partition("\t# ")[2]:
+                    pass_over(self.request, f"the remark in line {number}:", line if width == 1 else remark)
                 rows.append(cells)
                 line_numbers.append(number)
                 places.append(self.place)
-                self.place += 1
+                self._count_rows(1)
         self.line += len(lines)
         numbers, codes = np.empty((width, len(rows))), {}
         for column, texts in zip(range(width), zip(*rows, strict=False), strict=False):
@@ -175,6 +236,14 @@ class _Body:
             codes[column] = self._enter(column, list(distinct), own, numbers[column], line_numbers)
         if rows:
             self._append(numbers, np.array(places), codes)
+
+    def _add_header_line(self, number: int, cells: list[str]) -> None:
+        if self.segments:
+            if self.gap is None or self.gap[0] != "header":
+                self.segments.append(labview.Segment(self.place, self.place, dict(self.segments[-1].entries)))
+            self.segments[-1].first = self.segments[-1].end = self.place
+            self.segments[-1].entries[cells[0]] = cells
+        self.gap = "header", f"the header is repeated at line {number}"
 
     def _enter(
         self, column: int, texts: list[str], codes: np.ndarray, out: np.ndarray, lines: Sequence[int]
@@ -191,7 +260,10 @@ class _Body:
             return codes
         return np.array([known.setdefault(text, len(known)) for text in texts], np.int32)[codes]
 
-    def _close_gap(self) -> None:
+    def _count_rows(self, count: int) -> None:
+        self.place += count
+        if self.segments:
+            self.segments[-1].end = self.place
         if self.gap:
             self.breaks.setdefault(*self.gap)
             self.gap = None
@@ -200,7 +272,8 @@ class _Body:
         if self.sample.shape[1] < SAMPLE_ROWS:
             self.sample = np.hstack([self.sample, cells[:, : SAMPLE_ROWS - self.sample.shape[1]]])
         labels = {column: Labels(codes[column], []) for column in self.names}
-        self.parts.append(Table(self.frame, cells, places, self.sample, self.decimal, labels, self.complaints))
+        part = Table(self.frame, cells, places, self.sample, self.decimal, labels, self.complaints)
+        self.parts.append(replace(part, segments=self.segments))
         is_large = self.size > limits.MAX_BYTES or self.place * len(cells) > limits.MAX_SAMPLES
         if self.keep is not None and is_large:
             for index in [-1] if self.is_cut else range(len(self.parts)):
@@ -228,4 +301,5 @@ class _Body:
             cells[:, end - part.shape[1] : end] = part
             end -= part.shape[1]
         breaks = list(self.breaks.values())
-        return Table(self.frame, cells, places, self.sample, self.decimal, labels, self.complaints, breaks, self.is_cut)
+        table = Table(self.frame, cells, places, self.sample, self.decimal, labels, self.complaints, breaks)
+        return replace(table, is_cut=self.is_cut, segments=self.segments)

@@ -15,15 +15,20 @@ from typing import Any
 
 import numpy as np
 
+from ..account import pass_over
 from ..request import Request, check_bytes, check_samples
 from . import hdf5, statements
-from .damage import damage
+from .damage import COMPLEX, OBJECT, Unread, damage
 from .npz import read_members
+from .text import parse_number
 from .units import bare, is_count, is_unit
 from .workbook import is_workbook
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 UNIT_KEYS = ("units", "unit", "unitstring")
+_FILL_KEYS = ("fillvalue", "missingvalue")
+_FEW_ENTRIES = 8  # A variable with no more is a setting, and no recording.
+_MOST_STATED = 1024  # numbers of a variable that may state something for each channel
 _VAGUE = ("x0", "deltax", "xstart", "start", "scale", "increment")  # as variables, these may belong to a grid
 
 
@@ -35,17 +40,23 @@ class Variables:
         arrays: NumPy arrays, or arrays on disk that are indexed like them.
         attributes: Short texts and HDF5 attributes, named like variables: `p.units` belongs to `p`.
         transposed: MATLAB v7.3 stores its axes in reverse.
+        unread: The variables that are neither arrays nor short texts.
+        used: The arrays that were loaded.
     """
 
     arrays: dict[str, Any]
     attributes: dict[str, str] = field(default_factory=dict)
     transposed: bool = False
+    unread: dict[str, Unread] = field(default_factory=dict)
+    used: set[str] = field(default_factory=set)
 
     def __contains__(self, name: str) -> bool:
         return dotted(name) in self.arrays
 
     def stored_shape(self, name: str) -> tuple[int, ...]:
         """The shape that the file's author saw."""
+        if dotted(name) in self.unread:
+            raise ValueError(f"'{name}' {self.unread[dotted(name)].reason}")
         if name not in self:
             raise ValueError(f"there is no numeric variable '{name}'; the file has {self.describe()}")
         shape = tuple(self.arrays[dotted(name)].shape)
@@ -65,15 +76,28 @@ class Variables:
         """A variable in float64, indexed along the axes that `stored_shape` gives."""
         shape, array = self.stored_shape(name), self.arrays[dotted(name)]
         if array.dtype.kind not in "fiub":
-            raise ValueError(f"'{name}' holds {array.dtype.name} values; a fit needs real numbers in time")
+            raise ValueError(f"'{name}' {COMPLEX}")
         key += (slice(None),) * (len(shape) - len(key))
         lengths = [len(range(length)[part]) for length, part in zip(shape, key, strict=True) if isinstance(part, slice)]
         check_samples(math.prod(lengths), array.dtype.itemsize)
+        hdf5.check_chunks(array)
+        self.used.add(dotted(name))
         with damage("array"), np.errstate(invalid="ignore"):
             block = array[key[::-1] if self.transposed else key]
             convert = np.array if isinstance(array, np.ndarray) else np.asarray  # A view must be copied.
             block = convert(block, np.float64)
+            block = self._unpacked(name, block)
         return block.T if self.transposed else block
+
+    def _unpacked(self, name: str, numbers: np.ndarray) -> np.ndarray:
+        """Undo the packing of netCDF's conventions."""
+        dtype = self.arrays[dotted(name)].dtype
+        for key in _FILL_KEYS:
+            for text in filter(None, (self.attribute(name, key) or "").split(", ")):
+                if (fill := parse_number(text, ".")) is not None:
+                    numbers[numbers == (float(dtype.type(fill)) if dtype.kind == "f" else fill)] = np.nan
+        scale, offset = (self.attribute(name, key) for key in ("scalefactor", "addoffset"))
+        return numbers if scale is None and offset is None else numbers * float(scale or 1) + float(offset or 0)
 
     def find(
         self, aliases: tuple[str, ...], option: str, fits: Callable[[tuple[int, ...]], bool], near: str = ""
@@ -90,6 +114,30 @@ class Variables:
         names = sorted(self.arrays, key=lambda name: -math.prod(self.shape(name)))
         listed = [f"{name} {self.shape(name) or '(a number)'}" for name in names[:12]]
         return ", ".join(listed + ["..."] * (len(names) > 12)) or "no numeric arrays"
+
+    def pass_over_unused(self, traces: str, request: Request) -> None:
+        """Hand the account what was neither loaded nor taken as a statement about the variable `traces`."""
+        for name, (reason, size) in self.unread.items():
+            if size > _FEW_ENTRIES:
+                pass_over(request, f"the variable '{name}'", f"it {reason}", is_data=True)
+        texts = {key: text for key, text in self.attributes.items() if self._bears_on(key, dotted(traces))}
+        for name, array in self.arrays.items():
+            if name not in self.used and self._is_short(name) and array.dtype.kind != "c":
+                texts[name] = self.text(name)
+        for key, text in texts.items():
+            own = key.rpartition(".")[2]
+            is_taken = statements.meaning(own) and not (key in self.arrays and bare(own) in _VAGUE)
+            if not is_taken and bare(own) not in ("axes", "addoffset"):
+                pass_over(request, f"the entry '{key}':", f"{own} = {text}")
+
+    def _bears_on(self, key: str, name: str) -> bool:
+        """Whether an attribute belongs to the variable `name`, or to no other variable."""
+        owner = key.rpartition(".")[0]
+        return owner == name or not (owner in self.arrays or owner in self.unread)
+
+    def _is_short(self, name: str) -> bool:
+        shape = self.shape(name)
+        return len(shape) < 2 and math.prod(shape) <= _MOST_STATED
 
     def attribute(self, name: str, *keys: str) -> str | None:
         """A variable's attribute under the first of these keys that it has, in any case and spelling."""
@@ -125,7 +173,7 @@ class Variables:
                 continue
             if not only_units or about in ("unit", "length"):
                 kinds.setdefault("rate" if about == "step" else about, {})[key] = text
-        nearest = [(key, [own[key]]) for own in kinds.values() for key in _nearest(list(own), dotted(name))]
+        nearest = [(key, own[key].split(", ")) for own in kinds.values() for key in _nearest(list(own), dotted(name))]
         statements.take(nearest, request)
 
     def _statements(self, name: str) -> Iterator[tuple[str, str, str]]:
@@ -133,21 +181,24 @@ class Variables:
         for key, text in self.attributes.items():
             owner, _, own = key.rpartition(".")
             about, is_ancestor = statements.meaning(own), not owner or f"{name}.".startswith(f"{owner}.")
-            is_general = owner not in self.arrays and about not in ("unit", "factor")
-            is_packing = owner == name and bare(own) == "scalefactor"  # which is undone on loading
+            is_general = owner not in self.arrays and about not in ("unit", "factor", "missing")
+            is_packing = owner == name and bare(own) in ("scalefactor", *_FILL_KEYS)  # which is undone on loading
             if about and (is_ancestor or is_general) and not is_packing:
                 yield key, about, text
         for key, array in self.arrays.items():
             about = statements.meaning(own := key.rpartition(".")[2])
-            is_number = not self.shape(key) and array.dtype.kind != "c"
-            if is_number and about in ("rate", "step", "start", "speed", "factor") and bare(own) not in _VAGUE:
+            # A list of speeds is a map, whereas starts, rates and gains may be given for each channel.
+            is_short = not self.shape(key) if about == "speed" else self._is_short(key) and key != name
+            is_numeric = about in ("rate", "step", "start", "speed", "factor", "missing", "steps")
+            if about and is_numeric and is_short and array.dtype.kind != "c" and bare(own) not in _VAGUE:
                 yield key, about, self.text(key)
 
     def text(self, name: str) -> str:
-        """An attribute, or a variable of one number with its unit."""
+        """An attribute, or the distinct numbers of a short variable with their unit."""
         if name in self.attributes:
             return self.attributes[name]
-        return f"{float(self.load(name))!r} {self.attribute(name, *UNIT_KEYS) or ''}".strip()
+        unit = self.attribute(name, *UNIT_KEYS) or ""
+        return ", ".join(f"{number!r} {unit}".strip() for number in dict.fromkeys(self.load(name).ravel().tolist()))
 
 
 def dotted(name: str) -> str:
@@ -199,7 +250,9 @@ def open_variables(path: Path) -> Iterator[Variables]:
             else:
                 entries = hdf5.entries(stack.enter_context(h5py.File(path, "r")))
         texts = {name: item for name, item in entries.items() if isinstance(item, str)}
-        yield Variables({name: item for name, item in entries.items() if name not in texts}, texts, "v7.3" in kind)
+        unread = {name: item for name, item in entries.items() if isinstance(item, Unread)}
+        arrays = {name: item for name, item in entries.items() if name not in texts and name not in unread}
+        yield Variables(arrays, texts, "v7.3" in kind, unread)
 
 
 def _mat(path: Path) -> dict[str, Any]:
@@ -231,7 +284,12 @@ def _unpacked_mat_size(path: Path) -> int:
 
 
 def _flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """The numeric arrays and short texts in nested structs and cells."""
+    """The numeric arrays and short texts in nested structs and cells, and `Unread` for the rest."""
+    if type(value).__name__ in ("MatlabOpaque", "MatlabObject") or hasattr(value, "toarray"):
+        value = Unread(OBJECT, math.inf)
+    if isinstance(value, Unread):
+        yield name, value
+        return
     if isinstance(value, np.ndarray) and value.dtype.names:
         value = {key: value[key] for key in value.dtype.names}
     elif isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype.hasobject):
@@ -245,3 +303,5 @@ def _flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield name, np.asarray(array) if isinstance(array, np.generic) else array
     elif array.dtype.kind in "US" and (text := hdf5.as_text(array)) is not None:
         yield name, text
+    elif array.dtype.kind in "Mm":
+        yield name, Unread("holds dates or durations, which are no plain numbers", array.size)

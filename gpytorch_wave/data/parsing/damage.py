@@ -1,7 +1,18 @@
-"""Turning what libraries raise for a damaged file into one kind of error."""
+"""What cannot be read: a damaged file, as one kind of error, and a variable that is no array of real numbers."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
+
+COMPLEX = "is complex, whereas a fit needs real numbers in time"
+OBJECT = "is a sparse matrix or an object, such as a table, and no plain array"
+
+
+class Unread(NamedTuple):
+    """A variable that cannot be represented: why, as in `is complex`, and about how many entries it has."""
+
+    reason: str
+    size: float
 
 
 @contextmanager

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 from ..request import Request
+from .comments import HashNames
 from .header import find_header
 from .statements import Statement, in_preamble, meaning
 from .text import COMMENT, EXAMINED, is_text, looks_numeric, sample_of, split, trimmed
@@ -28,7 +29,7 @@ class Frame:
         has_index: Whether the first column labels the rows, under a header that only numbers the others.
         has_remarks: Whether a row may have a remark after its last column.
         above: The cells of the lines above the data.
-        titles: The lines and comments above the data, but for the header.
+        titles: The lines and comments above the data, but for the header, by their number from 1.
     """
 
     delimiter: str | None
@@ -41,13 +42,20 @@ class Frame:
     has_remarks: bool = False
     ends_in_separator: bool = False
     above: list[list[str]] = field(default_factory=list)
-    titles: list[str] = field(default_factory=list)
+    titles: dict[int, str] = field(default_factory=dict)
     statements: list[Statement] = field(default_factory=list)
+    hash_names: HashNames = HashNames()
 
-
-def is_filled(line: str) -> bool:
-    """Whether a line is neither empty, nor only separators, nor a comment."""
-    return bool(line.lstrip(' \t,;|"').strip()) and not COMMENT.match(line)
+    def resembles_data(self, line: str) -> bool:
+        """Whether a line that is passed over, be it a comment, has the shape of a row or is nothing but numbers."""
+        match = COMMENT.match(line)
+        cells = trimmed(cells_of(line[match.end() if match else 0 :].strip(" "), self.delimiter))
+        if not cells or meaning(cells[0]) or cells in [[str(k + first) for k in range(len(cells))] for first in (0, 1)]:
+            return False  # A statement, or numbers that count the columns.
+        if len(cells) > 1 and all(map(looks_numeric, cells[:EXAMINED])):
+            return True
+        numeric = [cell for column, cell in enumerate(cells[:EXAMINED]) if column not in self.text_columns]
+        return len(cells) == self.width and _count_numbers(numeric) > 0 and not _has_text(numeric)
 
 
 def cells_of(line: str, delimiter: str | None) -> list[str]:
@@ -57,7 +65,9 @@ def cells_of(line: str, delimiter: str | None) -> list[str]:
 
 def find_frame(lines: list[str], delimiter: str | None, request: Request, is_recording: bool) -> Frame:
     """Frame a table from its first lines."""
-    numbers = [number for number, line in enumerate(lines) if is_filled(line)]
+    hash_names = HashNames.of(lines, delimiter, request.has_hash_names)
+    if not (numbers := [number for number, line in enumerate(lines) if hash_names.is_row(line)]):
+        raise ValueError("the file is empty: it has no rows of data")
     rows = [cells_of(lines[number], delimiter) for number in numbers]
     if frame := _beside_preamble(rows, numbers[0], delimiter):
         return _renamed(frame, frame.width, request)
@@ -70,20 +80,24 @@ def find_frame(lines: list[str], delimiter: str | None, request: Request, is_rec
     sample = list(filter(pattern.fits, sample_of(rows[top:]))) or rows[top : top + 1]
     lengths = sorted(len(trimmed(row)) for row in sample)
     frame = Frame(delimiter, numbers[top], lengths[-1 if delimiter else len(lengths) // 2], pattern.text_columns)
+    frame.hash_names = hash_names
     frame.ends_in_separator = min(map(len, sample)) > frame.width
     # Rows of empty cells are samples too, unless they only set a title off.
     while (is_headed or numbering or not top) and frame.first and _is_empty_row(lines[frame.first - 1], delimiter):
         frame.first -= 1
-    comments = [line[match.end() :] for line in lines[: frame.first] if (match := COMMENT.match(line))]
+    marks = {number: COMMENT.match(line) for number, line in enumerate(lines[: frame.first])}
+    texts = {number + 1: lines[number][mark.end() if mark else 0 :] for number, mark in marks.items()}
+    comments = [texts[number + 1] for number in marks if hash_names.is_comment(lines[number])]
     above = [lines[number] for number in numbers[:top]]
-    frame.above, frame.titles = rows[:top], above + comments
-    frame.statements = list(in_preamble(frame.above + [split(line, delimiter) for line in comments], frame.titles))
+    frame.above, frame.titles = rows[:top], texts
+    frame.statements = list(in_preamble(frame.above + [split(line, delimiter) for line in comments], above + comments))
     if numbering is not None:
+        frame.titles.pop(numbers[top - 1] + 1, None)
         frame.hints, frame.has_index, frame.width = numbering, not numbering[0], max(frame.width, len(numbering))
         return _renamed(frame, max(map(len, sample)), request)
     header = find_header(above, comments, delimiter, sample, frame.width, is_strict=request.columns is None)
     frame.headings, frame.hints, frame.has_remarks = header.headings, header.hints, header.has_remarks
-    frame.titles = [line for line in frame.titles if line not in header.lines]
+    frame.titles = {number: line for number, line in texts.items() if line not in header.lines}
     frame.width = len(header.headings) if header.headings and request.columns is None else frame.width
     return _renamed(frame, max(map(len, sample)), request)
 

@@ -1,6 +1,7 @@
 """Which of the lines above a table's data names its columns."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 from .statements import meaning
@@ -35,6 +36,8 @@ def find_header(
         for place, (line, cells) in enumerate(candidates)
         if place not in stating and (place >= earliest or _role_count(cells) or _is_row_of_units(cells))
     ]
+    if width == 1:  # Any line of prose has one cell.
+        candidates = [(line, cells) for line, cells in candidates if not re.search(r"^\*|: |\w \w+\.$", line.strip())]
     if not any(len(cells) >= width for _, cells in candidates):
         candidates += _in_comments(header, comments, delimiter, width)
     shortest, longest = min(map(len, sample)), max(map(len, sample))
@@ -89,7 +92,7 @@ def _is_statement(cells: list[str]) -> bool:
         return True  # "Averages,16" or "Samples,6,6"; but "x-axis,1" heads a channel
     if role in ("t", "counter"):  # "Time,1,2" is a header, but not "Time,10:15"
         return any(re.match(r"\d+:\d", value) for value in values)
-    if about == "other":  # and so is "Date,left,right"
+    if about in ("other", "segments", "steps", "missing"):  # and so is "Date,left,right"
         return len(values) < 2 or looks_numeric(values[0]) or bool(re.match(r"\d", values[0]))
     if about in ("rate", "step", "start", "speed", "factor"):  # and "c0,c1" or "SR,SL"
         return not values or re.match(r"(\w+:)?\s*[-+=:]?\s*\.?\d|[=:]$", values[0]) is not None
@@ -107,8 +110,12 @@ def _in_comments(header: Header, comments: list[str], delimiter: str | None, wid
     found: list[tuple[str, list[str]]] = []
     for line in comments:
         text = re.sub(r"^\s*columns?\s*[:=]", "", line, flags=re.I)
-        for mark in dict.fromkeys([delimiter, ",", None]):
-            cells = _cells(text, mark)
+        cuts = [(mark, _cells(text, mark)) for mark in dict.fromkeys([delimiter, ",", None])]
+        if delimiter is None:
+            cuts += [("  ", cells) for cells in _aligned_cells(text)]
+        for mark, cells in cuts:
+            if len(cells) > 1 and all(cell.startswith("#") for cell in cells[1:EXAMINED]):
+                cells = [f"#{cells[0]}", *cells[1:]]  # The mark of the comment was part of the first name.
             if len(cells) != width or not cells or _is_statement(cells):
                 continue
             if _is_surely_header(list(map(parse_heading, cells)), mark) or (found and _is_row_of_units(cells)):
@@ -117,6 +124,14 @@ def _in_comments(header: Header, comments: list[str], delimiter: str | None, wid
                 header.hints = cells
             break
     return found
+
+
+def _aligned_cells(text: str) -> Iterator[list[str]]:
+    """Ways to cut headings that hold blanks and stand in aligned columns, where long ones run together, as COMSOL's."""
+    cells = re.split(r"\s{2,}", text.strip())
+    yield cells
+    yield [part for cell in cells for part in re.split(rf" (?={re.escape(cell.split(' ')[0])} )", cell)]
+    yield [part for cell in cells for part in re.split(r"(?<=\)) (?=[^\W\d])", cell)]
 
 
 def _is_surely_header(headings: list[Heading], delimiter: str | None) -> bool:

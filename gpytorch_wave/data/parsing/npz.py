@@ -9,25 +9,57 @@ from typing import IO, Any
 import numpy as np
 
 from .. import request as limits
+from .damage import Unread
 
 _CHUNK_BYTES = 2**24
+_SMALL_BYTES = 2**16
 
 
 def read_members(archive: zipfile.ZipFile) -> Iterator[tuple[str, Any]]:
-    """Each array with its name: a `Member` if it holds plain numbers."""
+    """Each array with its name. Only small ones of text or records are unpacked now."""
     members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
     if not members:
         raise ValueError("this zip archive holds neither NumPy arrays nor an .xlsx workbook")
     for info in members:
         name, member = info.filename[:-4], Member(archive, info)
         if member.dtype.hasobject:
-            yield f"{name} [pickled, never loaded]", np.zeros(())
+            yield name, Unread("holds pickled Python objects, which are never loaded", info.file_size // 8)
         elif member.dtype.kind in "fiubc":
             yield name, member
+        elif info.file_size <= _SMALL_BYTES:
+            yield name, member[()]
         else:
-            limits.check_bytes(info.file_size)
-            with archive.open(info) as file:
-                yield name, np.lib.format.read_array(file)
+            yield from _fields(name, member, member.dtype, ())
+
+
+def _fields(name: str, member: "Member", dtype: np.dtype, keys: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
+    """The numeric fields, however nested, of a large array of records."""
+    for key in dtype.base.names or ():
+        yield from _fields(f"{name}.{key}", member, dtype.base[key], (*keys, key))
+    if dtype.base.kind in "fiubc":
+        yield name, Field(member, keys)
+    elif not dtype.base.names:
+        yield name, Unread(f"holds {dtype.base.name} values, which are no numbers", math.prod(member.shape))
+
+
+class Field:
+    """A field of an array of records in a zip archive, indexed like a `Member`."""
+
+    def __init__(self, member: "Member", keys: tuple[str, ...]) -> None:
+        self.member, self.keys = member, keys
+        nothing = self._of(np.empty(0, member.dtype))
+        self.shape, self.dtype = member.shape + nothing.shape[1:], nothing.dtype
+
+    def _of(self, records: np.ndarray) -> np.ndarray:
+        for key in self.keys:
+            records = records[key]
+        return records
+
+    def __getitem__(self, key: tuple[int | slice, ...]) -> np.ndarray:
+        outer, inner = key[: len(self.member.shape)], key[len(self.member.shape) :]
+        spans = [range(length)[part] for length, part in zip(self.member.shape, outer, strict=True)]
+        limits.check_bytes(self.member.dtype.itemsize * math.prod(len(s) for s in spans if isinstance(s, range)))
+        return self._of(self.member[outer])[(..., *inner)].copy()
 
 
 class Member:
@@ -44,7 +76,7 @@ class Member:
             raise ValueError(f"{info.filename} has not the length that its shape needs")
 
     def __getitem__(self, key: tuple[int | slice, ...]) -> np.ndarray:
-        if self.info.file_size <= min(8 * _CHUNK_BYTES, limits.MAX_BYTES):
+        if not key or self.info.file_size <= min(8 * _CHUNK_BYTES, limits.MAX_BYTES):
             return np.array(self._whole[key])
         spans = [slice(part, part + 1) if isinstance(part, int) else part for part in key]
         order = -1 if self.is_fortran else 1

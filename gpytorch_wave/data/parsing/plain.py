@@ -45,7 +45,9 @@ def by_pandas(block: bytes, frame: Frame, decimal: str, names: list[int]) -> tup
     if spare < 0:
         return None
     texts = {column: found.pop(column).array for column in names}
-    has_comments = any(COMMENT.match(name) or "# " in name for text in texts.values() for name in text.categories)
+    has_comments = any("# " in name for text in texts.values() for name in text.categories)
+    if 0 in texts:
+        has_comments |= any(COMMENT.match(name) and not frame.hash_names.holds(name) for name in texts[0].categories)
     has_gaps = any(text.codes.min() < 0 for text in texts.values())
     if has_comments or has_gaps or any(kind.kind not in "fi" for kind in found.dtypes) or found.shape[1] == spare:
         return None

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 
 from ..request import Request
 from .text import EXAMINED, is_text, parse_number
-from .units import bare, is_unit, parse_heading, unit_scale
+from .units import bare, is_unit, unit_scale
 
 Statement = tuple[str, list[str]]
 """A name, and the values that follow it."""
@@ -25,23 +25,27 @@ _MEANINGS = {
         "value": "verticalunit verticalunits vunit yunit yunits yunitlabel",
         "unit": "unit units",
         "domain": "xdimension",
+        "missing": "missingvalue nodata nodatavalue fillvalue nullvalue invalidvalue",
+        "segments": "segments segmentcount",
+        "steps": "nt",
         "factor": "gain gains sensitivity calibration calibrationfactor scalefactor scale ymult",
-        "other": "date time model firmware firmwareversion serialnumber channels samples points recordlength segments "
+        "other": "date time model firmware firmwareversion serialnumber channels samples points recordlength "
         "offset range coupling verticalscale verticaloffset verticalposition horizontalscale probeatten "
         "probeattenuation triggerpoint yzero blocksize notes operator",
     }.items()
     for name in names.split()
 }
-_NUMBER = r"[-+]?(?:\d{1,3}(?:[ ']\d{3})+(?![\d.,])|\.?\d[\d.,]*(?<![.,]))(?:[eE][-+]?\d+)?"
-_QUANTITY = re.compile(rf"(?:[A-Za-z]\w*:)?\s*({_NUMBER})\s*[(\[]?([^)\]]*?)[)\]]?\.?")
+NUMBER = r"[-+]?(?:\d{1,3}(?:[ ']\d{3})+(?![\d.,])|\.?\d[\d.,]*(?<![.,]))(?:[eE][-+]?\d+)?"
+_QUANTITY = re.compile(rf"(?:[A-Za-z]\w*:)?\s*({NUMBER})\s*[(\[]?([^)\]]*?)[)\]]?\.?")
 _PHRASE = re.compile(
     r"\b(sampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?|interval|period)|speed of sound|sound speed|start time"
     r"|sampled at|fs|dt|t0|tinc|increment)\b\s*([(\[][^)\]]{1,8}[)\]])?\s*[:=]?\s*"
-    rf"({_NUMBER}(?![\d:/-]))(?: ?[(\[]?(?!(?:and|with|at|on|for|from)\b)([^\W\d]+(?:/\w+)?)\b(?!\s*[:=]))?",
+    rf"({NUMBER}(?![\d:/-]))(?: ?[(\[]?(?!(?:and|with|at|on|for|from)\b)([^\W\d]+(?:/\w+)?)\b(?!\s*[:=]))?",
     re.IGNORECASE,
 )
 _RATE_WORDS = {"k": "kHz", "samples": "Hz", "samples/sec": "Hz", "samples per second": "Hz"}
-_MENTION = re.compile(r"(?:\bin |\bunits?\s*[:=]?\s*|[(\[])([^\W\d_]+)\b", re.IGNORECASE)
+_NUMBER_THEN_NAME = re.compile(rf"\s*({NUMBER})\s+(?://|[#%!;])\s*(.+)")
+_UNIT_ENDINGS = {"Hz": "Hz", "KHz": "kHz", "MHz": "MHz", "MPerS": "m/s", "S": "s", "Sec": "s", "Ms": "ms", "Us": "us"}
 
 
 def meaning(name: str) -> str | None:
@@ -50,12 +54,14 @@ def meaning(name: str) -> str | None:
 
 
 def _named(name: str) -> tuple[str | None, str]:
-    """The meaning of a name, and the unit in it, as in `Sample rate (kHz)` or `fs_MHz`."""
+    """The meaning of a name, and the unit in it, as in `Sample rate (kHz)`, `fs_MHz` or `sampleRateHz`."""
     if found := _MEANINGS.get(bare(name)):
         return found, ""
     match = re.fullmatch(r"(.+?)[\s_(\[]+([^\s_(\[]+?)[)\]]?:?", name[:80])
     if match and is_unit(match[2], "rate", "time", "speed"):
         return _MEANINGS.get(bare(match[1])), match[2]
+    if match := re.fullmatch(rf"(\w*?[a-z\d])({'|'.join(_UNIT_ENDINGS)})", name[:80]):
+        return _MEANINGS.get(bare(match[1])), _UNIT_ENDINGS[match[2]]
     return None, ""
 
 
@@ -70,11 +76,14 @@ def in_preamble(rows: list[list[str]], lines: list[str]) -> Iterator[Statement]:
             if len(name) > 3 and meaning(name) in ("start", "step", "rate"):  # Rigol writes the value below its name.
                 yield name, [below]
     for line in lines:
+        if (reverse := _NUMBER_THEN_NAME.fullmatch(line[:200])) and meaning(reverse[2].strip()):
+            yield reverse[2].strip(), [reverse[1]]
+            continue
         phrases = _PHRASE.findall(line[:500])
         for name, bracket, number, word in phrases:
             yield "sample rate" if name.lower() == "sampled at" else name, [f"{number} {bracket[1:-1] or word}"]
         if not phrases and (pair := re.fullmatch(r"\s*([^:=,;\t]+?)\s*[:=]\s*([^:=;\t]+?)[\s,;]*", line[:200])):
-            is_vague = meaning(pair[1]) == "unit"  # of lengths or of values? `check_titles` warns of it
+            is_vague = meaning(pair[1]) == "unit"  # of lengths or of values? The account warns of it
             yield pair[1], [] if is_vague else [pair[2]]
 
 
@@ -88,7 +97,17 @@ def take(statements: Iterable[Statement], request: Request, decimal: str = ".") 
         if about in ("length", "time", "value", "unit"):
             _take_units(name, about, [re.sub(r"^\w+:", "", value) for value in values], request)
     for name, about, unit, values in sorted(found, key=lambda statement: statement[1] == "step"):
-        if about not in ("rate", "step", "start", "speed", "factor"):
+        if about not in ("rate", "step", "start", "speed", "factor", "missing", "segments", "steps"):
+            continue
+        written = [number for value in values if (number := _number(value, "", "factor", decimal)) is not None]
+        request.account.taken.update(written)
+        if about == "missing":
+            stated.missing += written
+        elif about in ("segments", "steps") and written:
+            stated.counts[about] = written[0]
+        elif about == "step" and not unit:
+            stated.bare_steps += written
+        if about in ("missing", "segments", "steps"):
             continue
         quantity = "time" if about in ("step", "start") else about
         unit = unit or (stated.units.get("time", "") if quantity == "time" else "")
@@ -144,21 +163,3 @@ def _number(text: str, unit: str, quantity: str, decimal: str) -> float | None:
     if number is None or not unit or quantity == "factor":
         return number
     return number * unit_scale(unit, quantity) if is_unit(unit, quantity) else math.nan
-
-
-def check_titles(lines: list[str], request: Request) -> None:
-    """Warn of a unit in prose above a table, unless the quantity's unit is known from elsewhere."""
-    for line in lines:
-        if parse_heading(line).role == "t" or meaning(re.split(r"[,;:=\t]", line)[0]) not in (None, "unit"):
-            continue
-        units = [unit for unit in _MENTION.findall(line[:500]) if unit not in ("in", "min")]
-        is_unused = any(
-            is_unit(unit, kind) and unit_scale(unit, kind) != 1 and kind not in request.units
-            for unit in units
-            for kind in ("length", "time", "value")
-        )
-        if is_unused or (re.search(r"\b(dB(FS|V|A|m)?|[dD]ecibels?)\b", line) and "value" not in request.units):
-            request.warnings.append(
-                f"the line {line.strip()[:60]!r} mentions a unit, which was not applied; units are read from "
-                "headings, `length_unit` and `time_unit`, and levels in dB cannot be fitted"
-            )

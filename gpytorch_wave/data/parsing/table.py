@@ -1,13 +1,16 @@
 """A table of a file, as columns of numbers and of names."""
 
+import re
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ..account import pass_over
 from ..request import Request, check_samples
 from .framing import Frame
-from .units import Heading
+from .labview import Segment
+from .units import Heading, is_unit
 
 SAMPLE_ROWS = 4096
 _MOST_SORTED = 2**17
@@ -46,6 +49,8 @@ class Table:
         complaints: For each column that holds text, where it first does.
         breaks: What interrupts the rows, which matters only if they have no time labels.
         is_cut: Whether rows outside the window were left out.
+        segments: Those of a LabVIEW file.
+        used: The columns that were read, or that a message already speaks of.
     """
 
     frame: Frame
@@ -57,6 +62,8 @@ class Table:
     complaints: dict[int, str] = field(default_factory=dict)
     breaks: list[str] = field(default_factory=list)
     is_cut: bool = False
+    segments: list[Segment] = field(default_factory=list)
+    used: set[int] = field(default_factory=set)
 
     @classmethod
     def of(cls, cells: np.ndarray, headings: list[Heading]) -> "Table":
@@ -95,18 +102,39 @@ class Table:
 
     def numbers(self, columns: list[int]) -> np.ndarray:
         """These columns, shape (columns, rows), as a view where they are adjacent. Text in them is refused."""
-        for column in columns:
-            if column in self.complaints:
-                raise ValueError(self.complaints[column])
+        if faulty := self.complaints.keys() & columns:
+            raise ValueError(self.complaints[min(faulty)])
+        self.used.update(columns)
         is_run = bool(columns) and columns == list(range(columns[0], columns[-1] + 1))
         return self.cells[columns[0] : columns[-1] + 1] if is_run else self.cells[columns]
 
     def names(self, column: int) -> Labels:
         """A column as names, be they text or numbers."""
+        self.used.add(column)
         if column in self.labels:
             return self.labels[column]
         codes, numbers = factorize(self.numbers([column])[0])
         return Labels(codes, ["" if np.isnan(number) else f"{number:.15g}" for number in numbers])
+
+    def pass_over_unused(self, request: Request) -> None:
+        """Hand each column that was not used to the account. What `columns` does not ask for is left out on purpose."""
+        unused = set(range(len(self.cells))) - self.used if request.columns is None else set()
+        for column in sorted(unused):
+            heading = self.headings[column] if self.headings else Heading("", None, None)
+            where = f"the column '{heading.text}'" if heading.text else f"column {column + 1}"
+            numbers = self.sample[column][np.isfinite(self.sample[column])]
+            is_count = (numbers % 1 == 0).all() and (not heading.text or (np.diff(numbers) == 1).all())
+            if heading.text == "-" or heading.role in ("sensor", "counter") or (len(numbers) and is_count):
+                continue
+            if len(numbers):
+                pass_over(request, where, is_data=True)
+            words = self.labels[column].names[:20] if column in self.labels else []
+            quantities = [re.fullmatch(r"[-+]?[\d.,]+(?:[eE][-+]?\d+)? ?([^\W\d]+)", word) for word in words]
+            if any(match and is_unit(match[1]) for match in quantities):
+                pass_over(request, where, f"its cells hold units, as {words[0]!r}", is_data=True)
+                continue
+            for word in words:
+                pass_over(request, f"in {where}, the cell", f"({word})" if is_unit(word) else word)
 
     def unbroken(self, request: Request) -> "Table":
         """The table with its empty rows put back, for when only a row's place tells its time."""

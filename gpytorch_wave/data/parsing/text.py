@@ -7,11 +7,13 @@ import io
 import re
 import zlib
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
+from .. import request as limits
 from ..request import Request, check_bytes
+from .damage import damage
 
 T = TypeVar("T")
 
@@ -47,7 +49,7 @@ _PLAIN_POINT = re.compile(rb"(?<![\d.])0\.\d|\.\d{4}")
 _COMMA_NUMBER = re.compile(r"\s*[-+]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?\s*")
 
 
-def read_blocks(path: Path, request: Request) -> Iterator[bytes]:
+def read_blocks(path: Path, request: Request, size: int | None = None) -> Iterator[bytes]:
     """A text file, gzipped or not, as blocks of whole lines in UTF-8. Lines end in LF or CR LF."""
     with open(path, "rb") as file:
         is_packed = file.read(2) == b"\x1f\x8b"
@@ -55,7 +57,7 @@ def read_blocks(path: Path, request: Request) -> Iterator[bytes]:
         with gzip.open(path) if is_packed else open(path, "rb") as file:
             encoding = _encoding(file.read(4096), request)
             file.seek(0)
-            chunks: Iterable[bytes] = iter(lambda: file.read(BLOCK_BYTES), b"")
+            chunks: Iterable[bytes] = iter(lambda: file.read(size or BLOCK_BYTES), b"")
             if encoding is not None:
                 "".encode(encoding)  # Refuses codecs that are not for text.
                 chunks = (text.encode() for text in codecs.iterdecode(chunks, encoding))
@@ -173,6 +175,9 @@ def find_delimiter(lines: list[str], decimal: str | None) -> str | None:
     """The delimiter that cuts a sample of the lines most evenly into numbers."""
     sample = [line[:4000] for line in sample_of(lines)]
     is_cut = any(len(line) == 4000 for line in sample)
+    later = [line.strip() for line in sample[len(sample) // 2 :]]
+    if len(later) > 1 and all(looks_numeric(line) and not re.search("[, ]", line) for line in later):
+        return "\t"  # One column has no delimiter, and the prose above it must not suggest one.
 
     def score(delimiter: str | None) -> float:
         rows = [split(line, delimiter) for line in sample]
@@ -204,14 +209,14 @@ def _is_padded(sample: list[str]) -> bool:
     return has_runs and len(counts) == 1 and len({line.count("\t") for line in alike}) > 1
 
 
-def find_decimal(blocks: Iterable[bytes], delimiter: str | None) -> str:
+def find_decimal(blocks: Iterable[bytes], delimiter: str | None, is_comment: Callable[[str], bool]) -> str:
     """The decimal mark, from the first cell that can be read in only one way."""
     doubtful = None
     for block in blocks:
         # Between commas, only a quoted cell can hold one.
         has_commas = b'"' in block and _QUOTED_COMMA.search(block) if delimiter == "," else b"," in block
         for line in _lazy_lines(block) if has_commas else ():
-            for cell in split(line, delimiter) if "," in line and not COMMENT.match(line) else ():
+            for cell in split(line, delimiter) if "," in line and not is_comment(line) else ():
                 if "," in cell and looks_numeric(cell):
                     if "." in cell:
                         return max(".,", key=cell.rfind)
@@ -248,3 +253,34 @@ def parse_number(cell: str, decimal: str) -> float | None:
         return float(cell.replace(",", ".").lower().replace("d", "e"))
     except ValueError:
         return None
+
+
+def likely_size(path: Path, request: Request) -> int:
+    """The bytes of a text file, unpacked, at one byte a digit. Near the size limit, it tells on which side they are."""
+    size = path.stat().st_size
+    with open(path, "rb") as file:
+        head = file.read(2**14)
+        file.seek(max(size - 4, 0))
+        stated = int.from_bytes(file.read(4), "little")  # gzip's last member's length, modulo 4 GiB
+    if head.startswith(b"\x1f\x8b"):
+        unpacker = zlib.decompressobj(zlib.MAX_WBITS | 16)
+        with damage("gzip"):
+            packed, head = len(head), unpacker.decompress(head)
+        size = size * len(head) // max(packed - len(unpacker.unused_data), 1)
+        # A truncated file ends in any four bytes, and the start of a file may pack better than the rest.
+        if size / 4 < stated < 4 * size:
+            size = stated
+        elif max(size, stated) > limits.MAX_BYTES / 4:
+            size = _counted_size(path)
+    encoding = _encoding(head[:4096], request) or "utf-8"
+    return size // (len("00".encode(encoding)) - len("0".encode(encoding)))
+
+
+def _counted_size(path: Path) -> int:
+    """The bytes that a gzip file unpacks to, counted no further than is needed to exceed the limit in any encoding."""
+    size = 0
+    with damage("gzip"), gzip.open(path) as file:
+        width = 1 if 0 not in file.peek(64)[:64] else 4
+        while size <= width * limits.MAX_BYTES and (chunk := file.read(BLOCK_BYTES)):
+            size += len(chunk)
+    return size

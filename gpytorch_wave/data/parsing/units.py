@@ -35,6 +35,8 @@ _SCALES = {
 _SYMBOLS = {"length": "m", "time": "s"}
 _COUNTS = ("sample", "samples", "sequence")
 
+_INNER_UNIT = re.compile(r"[^(\[]+[(\[](\w+)[)\]]\W+\w")  # as in "p (kPa), Point: (0, 0, 1)"
+
 _NUMBERED = ("id", "name", "no", "nr", "num", "number", "index")
 _SENSOR_NOUNS = "sensor channel ch chan mic microphone receiver detector station element hydrophone probe transducer"
 _ROLES = {
@@ -101,6 +103,9 @@ def parse_heading(text: str) -> Heading:
     """Understand `x`, `X (mm)`, `time [µs]`, `t/ms`, `x_mm`, `t in s` and the like."""
     text = text.strip()
     plain = _plain(text)
+    inner = _INNER_UNIT.match(plain) if "(" in plain or "[" in plain else None
+    if inner and (is_unit(inner[1], "value") or inner[1].startswith("dB")):
+        return Heading(text, None, inner[1])
     if plain[-1:].isdigit():
         return Heading(text, _ROLES.get(bare(plain)), None)
     if match := re.fullmatch(r"(.*?)\s*[(\[{]\s*(?:in )?(.*?)\s*[)\]}]", plain[:200]):
@@ -164,7 +169,12 @@ def to_si(numbers: np.ndarray, units: list[str | None], quantity: str, request: 
 
 
 def values_to_si(traces: np.ndarray, headings: list[Heading], request: Request) -> np.ndarray:
-    """Convert to pascals or volts, with a heading for all rows of `traces` or for each. Other units stay."""
+    """Convert to pascals or volts, with a heading for all rows of `traces` or for each. Other units stay.
+
+    Numbers that the file states to mean a missing sample become NaN.
+    """
+    if request.stated.missing:
+        traces = np.where(np.isin(traces, request.stated.missing), np.nan, traces)
     stated = request.stated.value_units
     if len(set(stated)) == 1:
         stated = stated[:1] * len(headings)

@@ -6,10 +6,12 @@ import re
 import numpy as np
 
 from ..._choices import AXES
+from ..account import pass_over
 from ..parsing.containers import UNIT_KEYS, Variables, dotted
+from ..parsing.damage import COMPLEX
 from ..parsing.statements import rate_in
 from ..parsing.table import Table
-from ..parsing.units import bare, parse_heading
+from ..parsing.units import bare, is_unit, parse_heading
 from ..request import Request
 from ..sensor_data import SensorData
 from .five_columns import check_five_columns, from_five_columns
@@ -27,6 +29,13 @@ def from_variables(variables: Variables, request: Request) -> SensorData:
     if request.positions is None and (data := _from_columns(variables, request)) is not None:
         return data
     names = _trace_names(variables, request)
+    data = _from_traces(variables, names, request)
+    _pass_over_vectors(variables, names, request)
+    variables.pass_over_unused(names[0], request)
+    return data
+
+
+def _from_traces(variables: Variables, names: list[str], request: Request) -> SensorData:
     variables.state(names[0], request)
     if isinstance(request.sample_rate, str):
         _take_named_rate(variables, request.sample_rate, request)
@@ -44,6 +53,28 @@ def from_variables(variables: Variables, request: Request) -> SensorData:
         check_five_columns(matrix, request)
         return from_five_columns(matrix, request)
     return from_matrix(matrix, request, variables, ", ".join(names[:8]), hints)
+
+
+def _pass_over_vectors(variables: Variables, names: list[str], request: Request) -> None:
+    """Account for unused times, for channels of another length, and for units in the names of what was used."""
+    for name in sorted(variables.used):
+        unit = re.fullmatch(r".+(?:_([^\W_]+)|[a-z]([A-Z][A-Za-z]*))", name.rsplit(".")[-1])
+        if unit and variables.shape(name) and is_unit(unit[1] or unit[2]):
+            pass_over(request, f"the name of '{name}':", f"({unit[1] or unit[2]})")
+    for name in sorted(set(variables.arrays) - variables.used):
+        shape, own = variables.shape(name), name.rsplit(".")[-1]
+        if len(shape) != 1 or variables.arrays[name].dtype.kind == "c":
+            continue
+        heading = parse_heading(own)
+        is_clock = bare(own) in TIME_NAMES or heading.role == "t" or heading.suggests_time
+        if is_clock and shape[0] in variables.shape(names[0]) and request.times is None:
+            first, second = variables.load(name, slice(0, 2)).tolist()
+            if request.start_time is None and first not in (0, 1):
+                pass_over(request, f"the variable '{name}':", f"start = {first!r}")
+            if second - first != 1:
+                pass_over(request, f"the variable '{name}':", f"interval = {second - first:.6g}")
+        elif request.variable is None and len(variables.shape(names[0])) == 1 and _is_series([*names, name]):
+            pass_over(request, f"the variable '{name}'", "it is not as long as the others", is_data=True)
 
 
 def _take_named_rate(variables: Variables, name: str, request: Request) -> None:
@@ -82,6 +113,7 @@ def _trace_names(variables: Variables, request: Request) -> list[str]:
     length = max((shapes[name][0] for name in vectors), default=0)
     vectors = sorted((name for name in vectors if shapes[name] == (length,)), key=natural_order)
     are_channels = bool(vectors) and (_is_series(vectors) or request.variable is not None)
+    _refuse_unreadable(variables, found or vectors, request)
     if len(found) == 1 and not (are_channels and len(vectors) > 1 and length > max(shapes[found[0]])):
         return found
     if not found and are_channels:
@@ -91,11 +123,36 @@ def _trace_names(variables: Variables, request: Request) -> list[str]:
     raise ValueError(f"{problem}; choose with `variable` among {variables.describe()}{listing}")
 
 
+def _refuse_unreadable(variables: Variables, candidates: list[str], request: Request) -> None:
+    """Name the cause if the traces are most likely a variable that cannot be read, lest another be read for them."""
+    reasons = {name: COMPLEX for name in candidates if variables.arrays[name].dtype.kind == "c"}
+    others = [name for name in candidates if name not in reasons]
+    if request.variable is None:
+        for name, unread in variables.unread.items():
+            if not others or _is_named_as_traces(name):
+                reasons[name] = unread.reason
+    if reasons and not any(map(_is_named_as_traces, others)):
+        name, reason = next(iter(reasons.items()))
+        advice = f"; only if one of {others[:8]} holds the traces, choose it with `variable`" if others else ""
+        raise ValueError(f"'{name}' {reason}{advice}")
+
+
+def _is_named_as_traces(name: str) -> bool:
+    own = bare(name.rsplit(".")[-1])
+    return (
+        own in _VALUE_NAMES or re.fullmatch(r"(raw|sensor|rf|mic)?(data|traces?|signals?|rf|samples)", own) is not None
+    )
+
+
 def _is_geometry(name: str, shape: tuple[int, ...]) -> bool:
     own = bare(name.rsplit(".")[-1])
     if own in POSITION_NAMES and own != "positions":  # "sensors" may as well be their traces
         return len(shape) == 2 and min(shape) <= 3
-    return len(shape) == 2 and min(shape) <= 7 and re.search(r"(pos|positions?|geometry|coords?)$", own) is not None
+    return (
+        len(shape) == 2
+        and min(shape) <= 7
+        and re.search(r"(pos|positions?|geometry|coords?)([mc]?m)?$", own) is not None
+    )
 
 
 def _is_series(names: list[str]) -> bool:
@@ -115,17 +172,9 @@ def _stacked(variables: Variables, names: list[str], request: Request) -> Matrix
     request.stated.value_units = units if any(units) else request.stated.value_units
 
     def load(rows: slice, columns: slice) -> np.ndarray:
-        return np.stack([_unpacked(variables, name, variables.load(name, rows)) for name in names[columns]]).T
+        return np.stack([variables.load(name, rows) for name in names[columns]]).T
 
     return Matrix((shapes[names[0]][0], len(names)), load)
-
-
-def _unpacked(variables: Variables, name: str, numbers: np.ndarray) -> np.ndarray:
-    """Undo the packing of netCDF's conventions."""
-    fill, scale, offset = (variables.attribute(name, key) for key in ("fillvalue", "scalefactor", "addoffset"))
-    if fill is not None:
-        numbers[numbers == float(fill)] = np.nan
-    return numbers if scale is None and offset is None else numbers * float(scale or 1) + float(offset or 0)
 
 
 def _two_axes(variables: Variables, name: str, request: Request) -> Matrix:
@@ -152,7 +201,7 @@ def _two_axes(variables: Variables, name: str, request: Request) -> Matrix:
 
     def load(rows: slice, columns: slice) -> np.ndarray:
         key = picks | {kept[0]: rows, kept[1]: columns}
-        return _unpacked(variables, name, variables.load(name, *(key[axis] for axis in range(len(shape)))))
+        return variables.load(name, *(key[axis] for axis in range(len(shape))))
 
     return Matrix((shape[kept[0]], shape[kept[1]]), load, max(extra, default=0) if len(words) <= 2 else 0)
 
@@ -198,4 +247,6 @@ def _from_columns(variables: Variables, request: Request) -> SensorData | None:
     def load(rows: slice, columns: slice) -> np.ndarray:
         return np.column_stack([variables.load(name, rows) for name in names])[:, columns]
 
-    return from_five_columns(Matrix((variables.shape(value)[0], 5), load), request, units)
+    data = from_five_columns(Matrix((variables.shape(value)[0], 5), load), request, units)
+    variables.pass_over_unused(value, request)
+    return data

@@ -11,6 +11,7 @@ from .matching import Geometry
 from .times import usual_step, wanted
 
 _OVERRANGE = 9.9e37  # what SCPI instruments send in place of a sample; 9.91e37 is their NaN
+_NETCDF_FILL = 9.969209968386869e36  # what netCDF, and so SOFA, leaves where nothing was written
 _LISTED = 16
 
 
@@ -83,14 +84,14 @@ def from_traces(geometry: Geometry, times: np.ndarray, traces: np.ndarray, reque
 
 def _is_whole(numbers: np.ndarray) -> bool:
     """Whether nothing can be missing, judged without a temporary."""
-    return numbers.size > 0 and bool(numbers.min() > -1e37 and numbers.max() < 1e37)
+    return numbers.size > 0 and bool(numbers.min() > -1e36 and numbers.max() < 1e36)
 
 
 def _usable(values: np.ndarray) -> np.ndarray:
     keep = np.abs(values) < 0.999 * _OVERRANGE
     rest = np.abs(values[~keep])
     keep[~keep] = np.isfinite(rest) & (rest > 1.011 * _OVERRANGE)
-    return keep
+    return keep & (values != _NETCDF_FILL)
 
 
 def _count_dropped(keep: np.ndarray, request: Request) -> None:

@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..parsing.damage import damage
-from ..request import Request, check_bytes, check_samples
+from ..request import Request, check_samples
 from ..sensor_data import SensorData
 from .assembly import from_traces
-from .matching import natural_order
 from .matrix import given_times
 from .positions import locate
 from .times import span_of
@@ -21,7 +20,7 @@ from .times import span_of
 _MAGIC = re.compile(
     rb"(RIFF|RIFX|RF64|BW64)....WAVE|fLaC|FORM....AIF|riff\x2e\x91|caff\0|\.snd\0|OggS\0|ID3[\2-\4]", re.DOTALL
 )
-SOUND_SUFFIXES = (".wav", ".flac", ".aif", ".aiff", ".w64", ".caf", ".au", ".ogg", ".mp3")
+SOUND_SUFFIXES = (".wav", ".flac", ".aif", ".aiff", ".w64", ".caf", ".au", ".ogg", ".mp3", ".bwf", ".rf64")
 _BYTES = {"PCM_S8": 1, "PCM_U8": 1, "PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4, "DOUBLE": 8}
 _BLOCK_FRAMES = 2**14
 
@@ -32,10 +31,9 @@ def is_audio(path: Path) -> bool:
         return _MAGIC.match(file.read(12)) is not None
 
 
-def from_audio(path: Path, request: Request) -> SensorData:
-    """Read a sound file, or those in a folder in the order of their names. Integers are scaled to full scale 1."""
+def from_audio(paths: list[Path], request: Request, is_folder: bool = False) -> SensorData:
+    """Read a sound file, or those of a folder. Integers are scaled to full scale 1."""
     request.refuse("a sound file has one channel a sensor", "variable", "index", "axes", "columns")
-    paths = _listing(path) if path.is_dir() else [path]
     with ExitStack() as stack:
         sounds, starts = zip(*(_open(one, stack, request) for one in paths), strict=True)
         rates = {sound.samplerate: one.name for one, sound in zip(paths, sounds, strict=True)}
@@ -55,9 +53,9 @@ def from_audio(path: Path, request: Request) -> SensorData:
         ]
         request.notes.append(
             f"{len(names)} channel(s) of {sounds[0].format}, {sounds[0].subtype}"
-            + f", in {len(paths)} files" * path.is_dir()
+            + f", in {len(paths)} files" * is_folder
         )
-        geometry = locate(request, len(names), names if path.is_dir() else None, is_loose=True)
+        geometry = locate(request, len(names), names if is_folder else None, is_loose=True)
         request.stated.rates["header"] = float(sounds[0].samplerate)
         span, times = span_of(max(lengths), given_times(request), request)
         check_samples(len(names) * (span.stop - span.start - 2), _BYTES.get(sounds[0].subtype, 1))
@@ -68,14 +66,20 @@ def from_audio(path: Path, request: Request) -> SensorData:
     return from_traces(geometry, times, traces, request)
 
 
-def _listing(folder: Path) -> list[Path]:
-    files = [one for one in folder.iterdir() if one.is_file() and not one.name.startswith(".")]
-    paths = sorted(
-        (one for one in files if one.suffix.lower() in SOUND_SUFFIXES), key=lambda one: natural_order(one.stem)
-    )
-    if not paths:
-        raise ValueError("it is a folder without sound files; a folder must hold a WAV or FLAC file for each sensor")
-    return paths
+class _Patched(io.FileIO):
+    """A file in which some bytes read otherwise than they are stored."""
+
+    def __init__(self, path: Path, patches: dict[int, bytes]) -> None:
+        super().__init__(path)
+        self.patches = {offset + at: byte for offset, patch in patches.items() for at, byte in enumerate(patch)}
+
+    def readinto(self, buffer: Any) -> int:
+        start = self.tell()
+        count = super().readinto(buffer) or 0
+        for offset, byte in self.patches.items():
+            if start <= offset < start + count:
+                memoryview(buffer)[offset - start] = byte
+        return count
 
 
 def _open(path: Path, stack: ExitStack, request: Request) -> tuple[Any, int | None]:
@@ -83,7 +87,8 @@ def _open(path: Path, stack: ExitStack, request: Request) -> tuple[Any, int | No
     import soundfile
 
     with damage(f"sound ({path.name})"):
-        source, start = _checked_wav(path)
+        patches, start = _checked_wav(path)
+        source = stack.enter_context(_Patched(path, patches)) if patches else path
         sound = stack.enter_context(soundfile.SoundFile(source))
         if sound.format not in ("WAV", "WAVEX", "RF64") and re.search(
             r"(SSND|data|riff|Data Size) *: \d+ \(should be", sound.extra_info
@@ -98,11 +103,16 @@ def _open(path: Path, stack: ExitStack, request: Request) -> tuple[Any, int | No
     return sound, start
 
 
-def _checked_wav(path: Path) -> tuple[Path | io.BytesIO, int | None]:
-    """Refuse a WAV file that is cut short, which libsndfile would read. A pipe's placeholder for the length is fine."""
+def _checked_wav(path: Path) -> tuple[dict[int, bytes], int | None]:
+    """Refuse a WAV file that is cut short, which libsndfile would read. A pipe's placeholder for the length is fine.
+
+    Returns:
+        The bytes, by their offset, that libsndfile must see in place of the file's; and a broadcast file's start.
+    """
     size, start, long_length = path.stat().st_size, None, None
     with open(path, "rb") as file:
         head = file.read(12)
+        patches = {0: b"RF64"} if head[:4] == b"BW64" else {}  # The two differ only in name and in metadata.
         while head[8:] == b"WAVE" and len(tag := file.read(8)) == 8:
             length, here = struct.unpack(">I" if head[:4] == b"RIFX" else "<I", tag[4:])[0], file.tell()
             if tag[:4] == b"ds64":
@@ -111,16 +121,13 @@ def _checked_wav(path: Path) -> tuple[Path | io.BytesIO, int | None]:
                 start = int.from_bytes(file.read(346)[338:], "little")
             elif tag[:4] == b"data":
                 if length == 0 and here < size and not long_length:
-                    check_bytes(size)
-                    contents = bytearray(path.read_bytes())
-                    contents[4:8] = contents[here - 4 : here] = b"\xff" * 4
-                    return io.BytesIO(contents), start
+                    return patches | dict.fromkeys([4, here - 4], b"\xff" * 4), start
                 is_placeholder = length >= 0xFFFF0000 or 0x7FFF0000 <= length <= 0x80000000
                 if (long_length or (0 if is_placeholder else length)) > size - here:
                     raise ValueError("it is shorter than its header says")
                 break
             file.seek(here + length + length % 2)
-    return path, start
+    return patches, start
 
 
 def _read_into(traces: np.ndarray, sound: Any, first: int) -> None:

@@ -40,6 +40,8 @@ def check_five_columns(matrix: Matrix, request: Request) -> None:
             f"found {matrix.shape[1]} columns without names. Five are read as x, y, z, t, value; "
             "otherwise name them with `columns`, or give `positions` and `sample_rate` for bare traces"
         )
+    if request.window is None:
+        check_samples(matrix.shape[0])
     rows = matrix.load(slice(0, _JUDGED_ROWS), slice(None))
     rows = rows[(np.abs(rows) < 1e150).all(axis=1)]
     if len(rows) < 8:

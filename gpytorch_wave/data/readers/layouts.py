@@ -8,51 +8,77 @@ from pathlib import Path
 import numpy as np
 
 from ..._choices import AXES
-from ..parsing.body import read_table
-from ..parsing.statements import check_titles
+from ..account import refuse_levels
+from ..parsing.body import RowFilter, read_table
 from ..parsing.table import Labels, Table
 from ..parsing.text import looks_numeric, parse_number
-from ..parsing.units import Heading, is_unit, parse_heading, values_to_si
+from ..parsing.units import is_unit, parse_heading, values_to_si
 from ..request import Request
 from ..sensor_data import SensorData
 from .assembly import from_rows, from_traces
 from .five_columns import check_five_columns, from_five_columns
 from .matching import Geometry, natural_order, place, rows_by_name
 from .matrix import Matrix, from_matrix, given_times
-from .points import finish_points
-from .position_tables import coordinate_columns
+from .position_tables import coordinate_columns, coordinates
 from .positions import find_geometry, is_regular_layout, locate
 from .times import clock_times, is_counter, is_ramp, labelled_times, nearly_wanted
-from .wide import clock_columns, instants, row_per_instant
+from .wide import Channels, clock_columns, instants, read_channels, row_per_instant, sensor_columns
+
+_AT_TIME = re.compile(r"\s*@\s*(?=t\s*=)")  # as in COMSOL's "p (Pa) @ t=0.5"
 
 
 def from_text(path: Path, request: Request) -> SensorData:
     """Read a text table or a workbook."""
-    table = read_table(path, request, keep=partial(_rows_in_window, request) if request.window else None)
-    request.refuse("a table has no variables; see `columns`", "variable", "index")
-    data = from_table(table, request)
-    check_titles(table.frame.titles, request)
-    return data
+    table = read_table(path, request, keep=sifter(request))
+    request.refuse("a table has no variables; see `columns`", "variable")
+    if not table.headings:  # No argument that a later refusal might ask for would help.
+        refuse_levels(request, table.sample[-1])
+    return from_table(table, request)
+
+
+def sifter(request: Request) -> RowFilter | None:
+    """What chooses the rows in the window, if there is one."""
+    return partial(_rows_in_window, request) if request.window else None
 
 
 def from_table(table: Table, request: Request) -> SensorData:
-    """Recognise the layout from the headings."""
-    table = _headed(table, request) if table.is_cut else table
+    """Recognise the layout from the headings, and account for the columns that it leaves."""
+    data = _by_layout(_headed(table, request) if table.is_cut else table, request)
+    table.pass_over_unused(request)
+    return data
+
+
+def channels_of(table: Table, request: Request) -> Channels:
+    """The channels of a table that is known to have a row for each instant."""
+    table = _headed(table, request)
+    clocks, counters = clock_columns(table, request)
+    if not (columns := sensor_columns(table, clocks + counters)):
+        raise ValueError("it has no column of samples beside its times; for samples alone, give `sample_rate`")
+    channels = read_channels(table, clocks, counters, columns, request)
+    table.pass_over_unused(request)
+    return channels
+
+
+def _by_layout(table: Table, request: Request) -> SensorData:
     places = _places(table, request)
-    if not places and (label := _row_names(table, request)) is not None:
+    label = None if places else _row_names(table, request)
+    if table.headings and not (places or label is not None or _is_long(table, places)):
+        return row_per_instant(table, request)
+    request.refuse("only a table with a header and a column for each sensor can hold several takes", "index")
+    if label is not None:
         return _row_per_sensor(table, [], label, request)
     if not table.headings:
         return _unlabelled(table, request)
     if _is_long(table, places):
         return _row_per_sample(table, places, request)
-    if places:
-        labels = _name_columns(table) or list(filter(table.is_text, range(min(places))))
-        return _row_per_sensor(table, places, labels[0] if labels else None, request)
-    return row_per_instant(table, request)
+    labels = _name_columns(table) or list(filter(table.is_text, range(min(places))))
+    return _row_per_sensor(table, places, labels[0] if labels else None, request)
 
 
 def _places(table: Table, request: Request) -> list[int]:
     """The columns x, y, z. Channels of a wide table may have those names; given positions say that they do."""
+    if table.headings and _AT_TIME.search(table.headings[-1].text):
+        return coordinate_columns(table)
     roles = {heading.role for heading in table.headings}
     places = coordinate_columns(table) if request.positions is None or {"value", "x", "y"} <= roles else []
     if places:
@@ -122,8 +148,9 @@ def _rows_in_window(request: Request, table: Table) -> np.ndarray:
         return nearly_wanted(_sample_times(table, trial)[0], request)
     if places or request.axes == AXES[0] or request.times is not None:
         return np.ones(len(table.places), bool)
-    times = instants(table, *clock_columns(table, trial), trial)
-    return np.logical_or.reduce([nearly_wanted(own, request) for own in times])
+    clocks, counters = clock_columns(table, trial)
+    times = instants(table, clocks, counters, sensor_columns(table, clocks + counters), trial)
+    return np.logical_or.reduce(np.atleast_2d(nearly_wanted(times, request)))
 
 
 def _headed(table: Table, request: Request) -> Table:
@@ -191,7 +218,8 @@ def _row_per_sample(table: Table, places: list[int], request: Request) -> Sensor
     headings, value = table.headings, table.find("value")
     texts = [heading.text for heading in headings]
     times, time = _sample_times(table, request)
-    unknown = [at for at in table.filled() if headings[at].role is None and texts[at] not in ("", "-") and at != time]
+    unknown = [at for at in table.filled() if headings[at].role is None and texts[at] not in ("", "-")]
+    unknown = [at for at in unknown if at not in (time, *places)]
     numeric = [column for column in unknown if not table.is_empty(column)]
     if value is None and len(numeric) == 1 and len(places) != 2:
         value = numeric.pop()
@@ -199,15 +227,13 @@ def _row_per_sample(table: Table, places: list[int], request: Request) -> Sensor
         lacking = "value" if value is None else "z"
         raise ValueError(f"the header {texts} has no column '{lacking}'; name the columns with `columns`")
     if numeric and request.columns is None:
+        table.used.update(numeric)
         ignored = [texts[column] for column in numeric]
         request.warnings.append(f"read the values from column '{texts[value]}' and ignored {ignored}")
     named = _name_columns(table)[:1]
     request.notes.append(f"a row a sample, from the columns {[texts[at] for at in (*named, *places, time, value)]}")
     labels = table.names(named[0]) if named else None
-    if places:
-        points = finish_points(table.numbers(places).T, [headings[column].unit for column in places], request)
-    else:
-        points = _look_up(table.names(named[0]), request)
+    points = coordinates(table, places, request) if places else _look_up(table.names(named[0]), request)
     values = values_to_si(table.numbers([value]), [headings[value]], request)[0]
     return from_rows(points, times, values, request, labels)
 
@@ -215,6 +241,7 @@ def _row_per_sample(table: Table, places: list[int], request: Request) -> Sensor
 def _look_up(labels: Labels, request: Request) -> np.ndarray:
     """The position of each row's sensor."""
     names = [name for name in labels.names if name]
+    request.has_hash_names = any(name.startswith("#") for name in names)
     geometry = find_geometry(request, [len(names)])
     placed = place(geometry, len(names), names, request)
     is_matched = geometry.names is not None and None not in rows_by_name(names, geometry.names)
@@ -233,13 +260,17 @@ def _row_per_sensor(table: Table, places: list[int], label: int | None, request:
     columns = list(range(first + 1, len(table.cells)))
     if headings:  # A column without a heading is a row counter before the positions, and samples after them.
         columns = [at for at in table.filled() if headings[at].role is None and (headings[at].text or at > first)]
-        columns = [at for at in columns if at != label and headings[at].text != "-"]
+        columns = [at for at in columns if at != label and at not in places and headings[at].text != "-"]
     if len(columns) < (3 if places else 2):
         texts = [heading.text for heading in headings]
         raise ValueError(f"the header {texts} has no columns 't' and 'value'; name them with `columns`")
     request.notes.append(f"a row a sensor, with {len(columns)} columns of samples")
     texts = [headings[column].text for column in columns] if headings else []
+    quantity = ""
+    if texts and _AT_TIME.search(texts[-1]):
+        quantity, texts = _quantity_and_times(texts)
     names = None if label is None else table.names(label).tolist()
+    request.has_hash_names = any(name.startswith("#") for name in names or [])
     traces, times = table.numbers(columns).T, given_times(request)
     if not headings and names and len(traces) > 1 and is_ramp(traces[0]) and not is_ramp(traces[1]):
         request.warnings.append(f"the row '{names[0]}' rises evenly, so it was read as the header and not as a sensor")
@@ -251,13 +282,24 @@ def _row_per_sensor(table: Table, places: list[int], label: int | None, request:
     elif times is None:
         unit = headings[label].unit if headings and label is not None and headings[label].role == "t" else None
         times = _times_in_header(texts, unit, table.decimal, request)
-    if places:
-        units = [headings[column].unit for column in places]
-        geometry = Geometry(finish_points(table.numbers(places).T, units, request), names)
+    if places and request.positions is None:
+        geometry = Geometry(coordinates(table, places, request), names)
     else:
         geometry = locate(request, len(traces), names)
-    traces = values_to_si(traces, [Heading("", None, None)], request)
+        if places:
+            table.used.update(places)
+            request.warnings.append("`positions` was used in place of the table's own columns x and y")
+    traces = values_to_si(traces, [parse_heading(quantity)], request)
     return from_traces(geometry, times, traces, request)
+
+
+def _quantity_and_times(texts: list[str]) -> tuple[str, list[str]]:
+    """Cut headings such as `p (Pa) @ t=0.5` into what they share and their times."""
+    parts = [_AT_TIME.split(text, maxsplit=1) for text in texts]
+    quantities = list(dict.fromkeys(part[0] for part in parts))
+    if len(quantities) > 1:
+        raise ValueError(f"the table holds several quantities, {quantities[:4]}; export only one")
+    return quantities[0], [part[-1] for part in parts]
 
 
 def _check_unused_times(texts: list[str], times: np.ndarray, decimal: str, request: Request) -> None:

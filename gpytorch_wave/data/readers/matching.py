@@ -10,6 +10,10 @@ import numpy as np
 from ..request import Request
 
 _NOUN = re.compile(r"^(?:channel|chan|ch|microphone|mic|sensor|track)[\s_.-]+")
+_FILE_NAME = re.compile(
+    r"(?:.*[/\\])?(.+?)\.(?:wave?|flac|aif[fc]?|w64|rf64|bwf|caf|au|og[ga]|opus|mp3|[ct]sv|txt|dat|asc|lvm|xlsx)(?:\.gz)?",
+    re.IGNORECASE,
+)
 
 
 @dataclass
@@ -39,7 +43,7 @@ def natural_order(name: str) -> list[int | str]:
 
 def numbers_in(names: list[str]) -> list[int] | None:
     """The numbers of names that differ in one number alone, such as CH1 and CH2, or take3_mic07 and take3_mic08."""
-    keys = [natural_order(_without_unit(name)) for name in names]
+    keys = [natural_order(_without_unit(_stem(name))) for name in names]
     if len({len(key) for key in keys}) != 1 or len(keys[0]) < 3:
         return None
     varying = [at for at, parts in enumerate(zip(*keys, strict=True)) if len(set(parts)) > 1] or [len(keys[0]) - 2]
@@ -53,6 +57,19 @@ def _key(name: str) -> str:
     return unicodedata.normalize("NFKC", name).casefold().strip()
 
 
+def _stem(name: str) -> str:
+    """A name without the folders and the suffix that it has as a file's."""
+    match = _FILE_NAME.fullmatch(name[:500])
+    return match[1] if match else name
+
+
+def _distinct_parts(names: list[str]) -> list[str]:
+    """Names without the words that all share, so that take1_north and take1_east leave north and east."""
+    words = [re.findall(r"[^\W_]+", _key(_stem(name))) for name in names]
+    shared = set(words[0]).intersection(*words)
+    return [" ".join(word for word in own if word not in shared) for own in words]
+
+
 def _without_unit(name: str) -> str:
     return re.sub(r"\s*[(\[].*[)\]]$|(?: in |[ _/])[mµμuk]?(?:V|Pa)$", "", name[:200])
 
@@ -62,8 +79,9 @@ def rows_by_name(names: list[str], known: list[str]) -> list[int | None]:
     spellings: list[Callable[[str], str]] = [
         str,
         _key,
+        lambda name: _key(_stem(name)),
         lambda name: _key(_without_unit(name)),
-        lambda name: re.sub(r"[\W_]+|(?<!\d)0+(?=\d)", "", _NOUN.sub("", _key(_without_unit(name)))),
+        lambda name: re.sub(r"[\W_]+|(?<!\d)0+(?=\d)", "", _NOUN.sub("", _key(_without_unit(_stem(name))))),
     ]
     pairs: list[tuple[list, list]] = [(list(map(spell, names)), list(map(spell, known))) for spell in spellings]
     if (own := numbers_in(names)) and (theirs := numbers_in(known)):
@@ -72,6 +90,11 @@ def rows_by_name(names: list[str], known: list[str]) -> list[int | None]:
     for keys, others in pairs:
         if len(rows := {key: row for row, key in enumerate(others)}) == len(others):
             found.append([rows.get(key) for key in keys])
+    if len(names) > 1 and len(known) > 1 and all(None in rows for rows in found):
+        rows = {key: row for row, key in enumerate(_distinct_parts(known))}
+        keys = _distinct_parts(names)
+        if len(rows) == len(known) and len(set(keys)) == len(keys) and set(keys) <= set(rows):
+            found.append([rows[key] for key in keys])
     return min(found, key=lambda rows: rows.count(None))
 
 

@@ -1,5 +1,6 @@
 """Numbers without headings: which axis is time, and whether a line of them is no sensor."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -82,6 +83,8 @@ def from_matrix(
         hints: What may be the names of its columns.
         geometry: The positions, if they have been read.
     """
+    if request.window is None:
+        check_samples(math.prod(matrix.shape) - max(matrix.shape))  # One line may be times.
     if geometry is None and not is_regular_layout(request.positions):
         geometry = find_geometry(request, [length - less for length in matrix.shape for less in (0, 1)], variables)
     times = given_times(request, variables, name)
@@ -104,6 +107,8 @@ def from_matrix(
                 times = _leading_times(traces, request)
                 readings, fitting, hints = {axes: traces.without_first_row()}, [axes], hints and hints[1:]
                 break
+    if len(fitting) == 2 and min(matrix.shape) == 1:  # One sample of each sensor is no recording.
+        fitting = [AXES[matrix.shape[1] == 1]]
     if len(fitting) == 2:
         raise ValueError(f"either axis of the {matrix.shape} array could be time; give `axes` as {' or '.join(AXES)}")
     if not fitting:
@@ -124,6 +129,12 @@ def from_matrix(
             request.warnings.append(
                 "the traces' first numbers count the sensors, yet were read as samples; see `columns`"
             )
+    steps = request.stated.counts.get("steps", 0)
+    if times is None and steps > traces.shape[1] + 1 and request.start_time is None and not request.stated.starts:
+        request.warnings.append(
+            f"the file states {steps:g} time steps, but the traces have {traces.shape[1]} samples and were taken to "
+            f"start at 0; if they are the last ones, give {steps - traces.shape[1]:g} steps as `start_time`"
+        )
     span, times = span_of(traces.shape[1], times.T if times is not None and is_transposed else times, request)
     check_samples(count * (span.stop - span.start - 2))
     geometry = geometry or find_geometry(request, [count])

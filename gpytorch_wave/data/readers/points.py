@@ -5,6 +5,7 @@ from collections.abc import Collection
 
 import numpy as np
 
+from ..geodesy import look_like_degrees
 from ..parsing.units import to_si
 from ..request import Request
 from .matching import Geometry
@@ -29,6 +30,12 @@ def to_cartesian(points: np.ndarray, coordinates: str) -> np.ndarray:
 
 def finish_points(points: np.ndarray, units: list[str | None], request: Request) -> np.ndarray:
     """Rows of two or three coordinates as Cartesian rows of three, in metres if the unit is known."""
+    is_bare = request.coordinates == "cartesian" and not (any(units) or request.length_unit)
+    if is_bare and "length" not in request.stated.units and look_like_degrees(points[:: 1 + len(points) // 4096]):
+        request.warnings.append(
+            "x and y look like degrees of longitude and latitude, but were read as lengths; "
+            "head them longitude and latitude, or give `length_unit`"
+        )
     if points.shape[1] == 2:
         if request.coordinates != "cartesian":
             raise ValueError(f"{request.coordinates} `coordinates` need three numbers a sensor")

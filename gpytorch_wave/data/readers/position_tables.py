@@ -6,8 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..geodesy import east_and_north
 from ..parsing.table import Table
-from ..parsing.units import bare, parse_heading, to_si
+from ..parsing.text import EXAMINED
+from ..parsing.units import bare, is_unit, parse_heading, to_si
 from ..request import Request
 from .matching import Geometry
 from .points import Counts, finish_points, from_array, to_cartesian
@@ -20,15 +22,86 @@ _SPHERICAL = {
     "radius": ("radius", "r", "rho", "distance", "dist", "range"),
 }
 _NUMBERING = re.compile(r"#|\b(n|no|nr|num|number|id|index|element|hydrophone|probe|transducer|chan)\b")
+_LENGTHS = "x, y and z are lengths, and degrees on the globe must be headed latitude and longitude; see `columns`"
+_QUALIFIERS = {"gps", "utm", "wgs84", "sensor", "mic", "station", "in", "deg", "degrees", "dd", "rad", "radians"}
+_SURVEYED = {
+    "longitude": r"longitude|long?|lng",
+    "latitude": r"latitude|lat",
+    "easting": r"eastings?|east",
+    "northing": r"northings?|north",
+    "height": r"elevation|elev|altitude|alt|height|up",
+    "depth": r"depth",
+}
 
 
 def coordinate_columns(table: Table) -> list[int]:
-    """The columns x, y and, if present, z; empty if the table has none of them."""
-    found = [table.find(axis) for axis in "xyz"]
-    if found != [None] * 3 and None in found[:2]:
+    """The columns x, y and, if present, z, under those names or a surveyor's; empty if the table has none."""
+    x, y, z = (table.find(axis) for axis in "xyz")
+    surveyed = _surveyed(table)
+    vertical = ["height"]
+    for pair in (("easting", "northing"), ("longitude", "latitude")):
+        # Channels may be called after all four points of the compass.
+        if x is None and y is None and set(pair) <= set(surveyed) and not _has_word(table, "south", "west"):
+            x, y = (surveyed[name] for name in pair)
+            vertical.append("depth")
+    if x is not None and y is not None and z is None:
+        z = next((surveyed[name] for name in vertical if name in surveyed), None)
+    if (x, y, z) != (None,) * 3 and None in (x, y):
         names = [heading.text for heading in table.headings]
-        raise ValueError(f"the header {names} has no column '{'xy'[found.index(None)]}'; see `columns`")
-    return [column for column in found if column is not None]
+        raise ValueError(f"the header {names[:12]} has no column '{'x' if x is None else 'y'}'; {_LENGTHS}")
+    return [column for column in (x, y, z) if column is not None]
+
+
+def _words(text: str) -> list[str]:
+    return re.findall(r"[^\W_]+", text.lower()) or [""]
+
+
+def _has_word(table: Table, *words: str) -> bool:
+    return any(_words(heading.text)[0] in words for heading in table.headings[:EXAMINED])
+
+
+def _surveyed(table: Table) -> dict[str, int]:
+    """The column of each coordinate that is headed by a surveyor's word, as in `Latitude (deg)` or `utm_easting`."""
+    found: dict[str, int] = {}
+    for column, heading in enumerate(table.headings[:EXAMINED]):
+        words = [word for word in _words(heading.text.split("(")[0]) if word not in _QUALIFIERS and not is_unit(word)]
+        for name, form in _SURVEYED.items():
+            if len(words) == 1 and re.fullmatch(form, words[0]):
+                found.setdefault(name, column)
+    return found
+
+
+def coordinates(table: Table, axes: list[int], request: Request) -> np.ndarray:
+    """The Cartesian points in the columns that `coordinate_columns` found."""
+    points, units = table.numbers(axes).T, [table.headings[column].unit for column in axes]
+    surveyed = _surveyed(table)
+    if axes[2:] == [surveyed.get("depth")]:
+        request.notes.append("z is minus the depth")
+        points = points * [1, 1, -1]
+    if axes[0] == surveyed.get("longitude"):
+        points = np.column_stack([_projected(table, axes[:2], request), points[:, 2:]])
+        units = ["m", "m", *(unit or (None if request.length_unit else "m") for unit in units[2:])]
+    return finish_points(points, units, request)
+
+
+def _projected(table: Table, axes: list[int], request: Request) -> np.ndarray:
+    """Longitude and latitude as metres east and north of the first sensor."""
+    if request.coordinates != "cartesian":
+        raise ValueError("`coordinates` does not apply: the table has latitude and longitude")
+    sizes = []
+    for heading in (table.headings[column] for column in axes):
+        words = set(_words(heading.text)[1:])
+        if words & {"w", "west", "s", "south"} or (heading.unit and is_unit(heading.unit)):
+            raise ValueError(f"'{heading.text}' must be in degrees or radians, counted to the north and the east")
+        sizes.append(180 / math.pi if words & {"rad", "radians"} else 1.0)
+    degrees, first = table.numbers(axes).T * sizes, table.sample[axes].T * sizes
+    first = first[np.isfinite(first).all(axis=1)]
+    if not len(first) or (np.abs(degrees) > [360, 90]).any():
+        raise ValueError("latitude and longitude must be decimal degrees, of at most 90 and 360")
+    request.notes.append(
+        f"x and y are metres east and north of latitude {first[0, 1]:.9g}, longitude {first[0, 0]:.9g} (WGS 84)"
+    )
+    return east_and_north(degrees, first[0])
 
 
 def from_table(table: Table, request: Request, counts: Counts) -> Geometry:
@@ -43,11 +116,14 @@ def from_table(table: Table, request: Request, counts: Counts) -> Geometry:
         names = [headings[column].text for column in others] if headings else None
         return Geometry(finish_points(table.numbers(others), [row.unit for row in rows], request), names)
     if axes:
-        geometry = Geometry(finish_points(table.numbers(axes).T, [headings[at].unit for at in axes], request))
+        if counts is None and axes[0] == _surveyed(table).get("longitude"):
+            raise ValueError("latitude and longitude have no origin here; give x, y and z in metres, as in the fit")
+        geometry = Geometry(coordinates(table, axes, request))
         if counts is None and (time := table.find("t")) is not None:
             geometry.times = to_si(table.numbers([time])[0], [headings[time].unit], "time", request)
         unused = [headings[at].text for at in others if headings[at].role is None and headings[at].text]
         if len(axes) == 2 and unused:
+            table.used.update(others)
             request.warnings.append(f"the columns {unused} were not used; a height must be headed z")
     elif headings:
         geometry = Geometry(_spherical(table, others, request))
@@ -95,7 +171,7 @@ def _spherical(table: Table, columns: list[int], request: Request) -> np.ndarray
     texts = [heading.text for heading in table.headings]
     found = {}
     for column in columns:
-        words = re.findall(r"[^\W_]+", texts[column].lower()) or [""]
+        words = _words(texts[column])
         if name := next((name for name, forms in _SPHERICAL.items() if bare(words[0]) in forms), None):
             units = [word[:3] for word in words[1:] if word[:3] in ("deg", "rad")] + ["deg"] * ("°" in texts[column])
             found[name] = column, units[0] if units else None
@@ -115,7 +191,7 @@ def _spherical(table: Table, columns: list[int], request: Request) -> np.ndarray
         points[:, 1] = points[:, 1] if polar == "elevation" else 90 - points[:, 1]
         return to_si(to_cartesian(points, "sofa"), [table.headings[third].unit], "length", request)
     if default is None:
-        raise ValueError(f"the header {texts} must name x, y and z")
+        raise ValueError(f"the header {texts} must name x, y and z; {_LENGTHS}")
     if len(columns) != 3 or found.get("radius", (columns[2],))[0] != columns[2]:
         raise ValueError(f"the header {texts} must name azimuth, elevation or colatitude, and radius")
     return finish_points(table.numbers(columns).T, [table.headings[columns[2]].unit], request)

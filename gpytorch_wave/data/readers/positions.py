@@ -11,12 +11,12 @@ from xml.etree import ElementTree
 import numpy as np
 
 from ..._checks import as_float_tensor
+from ..account import losses, settle
 from ..parsing.body import read_table
 from ..parsing.containers import Variables, is_container, open_variables
 from ..parsing.damage import damage
-from ..parsing.statements import check_titles
 from ..parsing.units import to_si
-from ..request import Request, Stated, check_bytes
+from ..request import Account, Request, Stated, check_bytes
 from .matching import Geometry, place
 from .points import Counts, finish_points, from_array
 from .position_tables import from_table
@@ -54,7 +54,7 @@ def find_geometry(request: Request, counts: Collection[int], variables: Variable
             request.notes.append(f"positions from the variable {given}")
             return _from_variables(variables, names, request, counts)
     # What the recording states about its own lengths does not hold for positions from elsewhere.
-    outside = replace(request, stated=Stated(), columns=None)
+    outside = replace(request, stated=Stated(), account=Account(), columns=None)
     if not isinstance(given, str | os.PathLike):
         return from_array(as_numbers(given, "positions"), None, outside, counts)
     if not Path(given).is_file():
@@ -67,6 +67,8 @@ def find_geometry(request: Request, counts: Collection[int], variables: Variable
             r"(see|name (all|them|the) ?(columns)? with) `columns`", "head its columns name, x, y, z", str(error)
         )
         raise ValueError(f"in the positions file {given}: {advice}") from None
+    request.account.losses += [f"in the positions file, {loss}" for loss in losses(outside)]
+    settle(replace(outside, account=Account(passed=outside.account.passed)))
     request.is_legacy |= outside.is_legacy
     request.notes.append(f"positions from {given}")
     return geometry
@@ -122,7 +124,7 @@ def from_file(path: Path, request: Request, counts: Counts) -> Geometry:
             return _from_xml(path, request)
     table = read_table(path, request, is_recording=False)
     geometry = from_table(table, request, counts)
-    check_titles(table.frame.titles, request)
+    table.pass_over_unused(request)
     return geometry
 
 

@@ -44,7 +44,11 @@ def from_sofa(variables: Variables, request: Request) -> SensorData:
         raise ValueError("the measurements differ in sample rate")
     request.stated.rates["Data.SamplingRate"] = float(rates[0])
     delays = _delays(variables, total, receivers, emitter)[chosen].reshape(-1, 1)
-    span = slice(0, length) if delays.any() else span_of(length, None, request.scratch())[0]
+    trial = request.scratch()
+    if request.window is not None and delays.any():
+        earliest, latest = clock_times(np.array([delays.min(), delays.max()]), trial) - clock_times(np.zeros(1), trial)
+        trial.window = request.window[0] - latest, request.window[1] - earliest
+    span = span_of(length, None, trial)[0]
     key = (emitter, span) if is_fire else (span, emitter)[: len(shape) - 2]
     traces = variables.load_stored(TRACES, chosen, slice(None), *key).reshape(count, -1)
     counts = np.arange(span.start, span.stop) + (delays if delays.any() else 0)

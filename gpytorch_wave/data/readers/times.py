@@ -1,16 +1,20 @@
 """The times of samples: from labels, or from a rate and a start; and the span of them that is wanted."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
 
 from ..file_units import SECOND
+from ..parsing import labview
+from ..parsing.table import Table
 from ..parsing.units import is_count, to_si
-from ..request import Request, check_samples
+from ..request import Request, Stated, check_samples
 from ..sensor_data import in_window
 
 TIME_NAMES = ("t", "time", "times", "timeaxis", "tarray", "timevector", "tvec")
+_JUDGED = 20000  # labels that are enough to tell the step
 _FARTHEST_START = 1e8  # in samples; beyond it a start is a date, and would cost the times their digits
 
 
@@ -40,6 +44,7 @@ def _clock(request: Request) -> tuple[float, float]:
     if stated and not any(math.isclose(start or 0, other) for other in stated.values()):
         request.warnings.append(f"times start at {start or 0:g}; the file's {stated} was not used as `start_time`")
     request.units["time"] = SECOND
+    request.account.clock.update([rate, 1 / rate, start or 0.0])
     origin = "as given" if request.sample_rate is not None else f"from the file's {next(iter(request.stated.rates))}"
     request.notes.append(f"sample rate {rate:.9g} Hz, {origin}; sample 0 at {start or 0:g} s")
     return rate, start or 0.0
@@ -57,20 +62,57 @@ def labelled_times(labels: np.ndarray, unit: str | None, request: Request) -> np
         return clock_times(labels, request)
     request.refuse("the samples already have time labels", "start_time")
     times = to_si(labels, [unit], "time", request)
-    if request.has_rate and (step := usual_step(times)):
+    if request.has_rate:
         rate = _rate(request.scratch()) if request.sample_rate is not None else max(request.stated.rates.values())
-        if math.isclose(step * rate, 1, rel_tol=0.02):
-            request.units.setdefault("time", SECOND)
-        else:
-            clash = f"the time labels step by {step:g}, which is not a rate of {rate:g} Hz"
-            request.refuse(f"{clash}; leave it out, or skip the labels with `columns`", "sample_rate")
-            request.warnings.append(f"{clash} as the file states; the labels were used, see `time_unit`")
+        times = _unrounded(times, rate, list(request.stated.starts.values()))
+        _compare_with_rate(times, usual_step(labels), rate, request)
+    _compare_with_start(times, request)
     return times
+
+
+def _unrounded(times: np.ndarray, rate: float, starts: list[float]) -> np.ndarray:
+    """The times that a rate gives, if the labels are just those, rounded to too few decimals. Else the labels."""
+    for start in [*starts, times[0]] if times.ndim == 1 and len(times) > 2 else []:
+        exact = start + np.arange(len(times)) / rate
+        error = np.abs(times - exact).max()
+        if not 1e-6 / rate < error < math.inf:
+            continue
+        digit = 10.0 ** np.ceil(np.log10(1.999 * error))
+        if np.ptp(np.diff(times)) > digit / 2 and np.abs(times / digit - np.round(times / digit)).max() < 1e-3:
+            return exact
+    return times
+
+
+def _compare_with_rate(times: np.ndarray, written_step: float | None, rate: float, request: Request) -> None:
+    if not (step := usual_step(times)):
+        return
+    if math.isclose(step * rate, 1, rel_tol=0.02):
+        request.units.setdefault("time", SECOND)
+        return
+    clash = f"the time labels step by {step:g}, which is not a rate of {rate:g} Hz"
+    request.refuse(f"{clash}; leave it out, or skip the labels with `columns`", "sample_rate")
+    # A step without a unit of its own may be in that of the labels.
+    is_alike = any(math.isclose(one, written_step or 0, rel_tol=0.02) for one in request.stated.bare_steps)
+    if not (is_alike and "time" in request.units):
+        request.warnings.append(f"{clash} as the file states; the labels were used, see `time_unit`")
+
+
+def _compare_with_start(times: np.ndarray, request: Request) -> None:
+    """Enter the labels' clock in the account, and warn if the file states another start."""
+    if not (step := usual_step(times)):
+        return
+    first, account = float(np.nanmin(times.ravel()[:_JUDGED])), request.account
+    account.clock.update([step, 1 / step, first])
+    account.has_labels, account.has_offset = True, abs(first) > step
+    for name, start in request.stated.starts.items():
+        is_cut_off = request.window is not None and first > max(start, 0)
+        if start and abs(start - first) > step and not is_cut_off:
+            request.warnings.append(f"the labels start at {first:g}, so the file's {name} = {start:g} was not used")
 
 
 def usual_step(times: np.ndarray) -> float | None:
     """The usual gap between distinct times."""
-    first = times.ravel()[:20000]
+    first = times.ravel()[:_JUDGED]
     distinct = np.unique(first[np.isfinite(first)])
     return float(np.median(np.diff(distinct))) if len(distinct) > 1 else None
 
@@ -134,3 +176,68 @@ def is_counter(numbers: np.ndarray) -> bool:
 def counted_times(counts: np.ndarray, first: float, request: Request) -> np.ndarray:
     """The times of a column of counts. The `first` count is sample 0 if it is 1, or if `start_time` dates it."""
     return clock_times(counts - first if first == 1 or request.start_time is not None else counts, request)
+
+
+def segment_times(table: Table, columns: list[int], labels: list[int], request: Request) -> np.ndarray:
+    """The times (columns, rows) of a LabVIEW file whose channels or segments have their own clocks.
+
+    Args:
+        labels: For each of the columns, the column of its time labels; empty if there are none.
+    """
+    segments = table.segments
+    origins, steps, stamps = labview.clocks(segments, columns, table.decimal)
+    origins, steps = (
+        to_si(part[..., None], [None], "time", replace(request, time_unit=None))[..., 0] for part in (origins, steps)
+    )
+    if request.sample_rate is not None and not labels:
+        stated = Stated(rates={"Delta_X": 1 / steps[0, 0]})
+        steps[:] = 1 / _rate(replace(request, stated=stated))
+    # Where X0 tells segments or channels apart, their dates and times say the same and must not be added.
+    late = stamps - stamps.min(axis=1, keepdims=True)
+    late[np.ptp(origins, axis=1) > 0] = 0
+    shifts = np.where(origins[:, 0] == origins[0, 0], stamps.min(axis=1), 0)
+    times = np.empty((len(columns), len(table.places)))
+    edges = [*np.searchsorted(table.places, [segment.first for segment in segments]), len(table.places)]
+    for number, segment in enumerate(segments):
+        origin, step, rows = origins[number, :, None], steps[number, :, None], slice(*edges[number : number + 2])
+        if (
+            number
+            and not labels
+            and (origin[0, 0], stamps[number, 0]) == (origins[number - 1, 0], stamps[number - 1, 0])
+        ):
+            before = segments[number - 1]
+            shifts[number] = shifts[number - 1] + (before.end - before.first) * steps[number - 1, 0]
+            request.warnings.append("segments that state the same start were taken to follow without a gap")
+        own = origin + (table.places[rows] - segment.first) * step
+        if labels and own.size:
+            written = _segment_labels(table, labels, rows, origin, step, request)
+            if abs(written[0, 0] - own[0, 0]) > step[0, 0] / 2:  # The labels run on through the segments.
+                shifts[number] = 0
+            for channel, label in enumerate(labels):
+                owner = labels.index(label)  # Shared labels are those of the first channel.
+                if step[channel] == step[owner]:
+                    own[channel] = written[channel] + (origin[channel] - origin[owner])
+        times[:, rows] = own + (shifts[number] + late[number, :, None])
+    first = origins[0].min()
+    if request.start_time is not None:
+        times += request.start_time - first
+    elif not labels and abs(first) > _FARTHEST_START * steps[0, 0]:
+        request.warnings.append(f"times start at 0; the file's X0 = {first:g} was not used as `start_time`")
+        times -= first
+    request.units.setdefault("time", SECOND)
+    request.account.has_labels = True
+    request.notes.append(f"{len(segments)} segment(s), with the start and step that the file states for each channel")
+    return times
+
+
+def _segment_labels(
+    table: Table, labels: list[int], rows: slice, origin: np.ndarray, step: np.ndarray, request: Request
+) -> np.ndarray:
+    """Each channel's labels in one segment, read beside the clock of the first channel that has them."""
+    found = {}
+    for column in dict.fromkeys(labels):
+        owner = labels.index(column)
+        stated = replace(request.stated, rates={"Delta_X": 1 / step[owner, 0]}, starts={})
+        times = labelled_times(table.numbers([column])[0, rows], None, replace(request, stated=stated))
+        found[column] = _unrounded(times, 1 / step[owner, 0], [origin[owner, 0]])
+    return np.stack([found[column] for column in labels])
