@@ -31,7 +31,22 @@ _KEYWORDS_OF_TIME = {
     "time": r"offsets?|shift|lags?|trigger|origin|begins?|first|zero",
 }
 """These speak of the clock only beside a unit of time or a word of `_CLOCK_WORDS`."""
-_CLOCK_WORDS = {"time", "horizontal", "sample", "samples", "t"}
+_CLOCK_WORDS = {
+    "time",
+    "horizontal",
+    "sample",
+    "samples",
+    "t",
+    "s",
+    "sec",
+    "seconds",
+    "ms",
+    "us",
+    "µs",
+    "μs",
+    "ns",
+    "hz",
+}
 _OTHER_SUBJECTS = re.compile(
     r"level|slope|source|vertical|voltage|amplitude|repetition|pulse|frame|baud|bit|flow|filter|band\w*|cutoff"
     r"|cent(er|re)|transducer|probe|tone|excitation|burst|sine|sweep|chirp|response|duration|length|total|width"
@@ -82,6 +97,11 @@ def pass_over(request: Request, where: str, text: str = "", is_data: bool = Fals
         elif len(account.passed) == _MOST_KEPT:
             account.passed[""] = Passage(where, "")
             request.warnings.append(f"from {where} on, further remarks on times, rates or units were not used")
+
+
+def may_state(name: str) -> bool:
+    """Whether a number of this name would matter, and so is worth loading."""
+    return any(_claims(f"{name} = 1"))
 
 
 def losses(request: Request) -> list[str]:

@@ -13,10 +13,11 @@ from ..account import pass_over
 from ..request import Request
 from . import labview, statements, workbook
 from .comments import HASHED, is_filled
-from .framing import Frame, cells_of, find_frame, footer_length
-from .plain import by_pandas, count_of
+from .framing import Frame, cells_of, find_frame, footer_length, sketch_of
+from .plain import by_pandas, by_rows, count_of
 from .table import SAMPLE_ROWS, Labels, Table, factorize
 from .text import (
+    EXAMINED,
     find_decimal,
     find_delimiter,
     likely_size,
@@ -29,6 +30,7 @@ from .text import (
 
 _HEAD_LINES, _TAIL_LINES, _PIECE_LINES = 2200, 100, 2000
 SMALL_BYTES = 2**18  # A smaller table is read line by line in less time than importing pandas takes.
+_MANY_COLUMNS, _FEW_ROWS = 200, 64
 
 RowFilter = Callable[[Table], np.ndarray]
 
@@ -54,9 +56,7 @@ def read_table(path: Path, request: Request, is_recording: bool = True, keep: Ro
     frame = find_frame(head, delimiter, request, is_recording)
     block = block[_after_lines(block, frame.first) :]
     if keep is None and sheet is None:
-        size = likely_size(path, request)
-        limits.check_bytes(size, "read a shorter span with `window`")
-        _check_length(frame, size, block, blocks(taken), request)
+        _check_length(path, frame, block, blocks(taken), request)
     decimal = request.decimal or find_decimal(chain([block], blocks(taken)), delimiter, frame.hash_names.is_comment)
     body = _Body(frame, decimal, head, request, keep)
     if not labview.have_one_clock(body.segments):
@@ -75,33 +75,42 @@ def read_table(path: Path, request: Request, is_recording: bool = True, keep: Ro
     return body.table()
 
 
-def _check_length(frame: Frame, size: int, block: bytes, rest: Iterator[bytes], request: Request) -> None:
-    """Refuse too many samples before parsing any. Lines are counted only if the first suggest that they may be."""
-    if size < limits.MAX_SAMPLES:
+def _check_length(path: Path, frame: Frame, block: bytes, rest: Iterator[bytes], request: Request) -> None:
+    """Refuse too many bytes or samples before parsing any. They are counted only if they may be near the limit."""
+    advice = "read a shorter span with `window`"
+    size, is_sure = likely_size(path, request)
+    if is_sure:
+        limits.check_bytes(size, advice)
+    if size < min(limits.MAX_SAMPLES, limits.MAX_BYTES):
         return
-    each = _fewest_samples(frame, request)
-    lines = count_of(block, "\n")
-    if size / max(len(block), 1) * lines * each < limits.MAX_SAMPLES / 2:
+    each, lines = _fewest_samples(frame, block, request), count_of(block, "\n")
+    may_be_long = size / max(len(block), 1) * lines * each > limits.MAX_SAMPLES / 2
+    if not may_be_long and (is_sure or size < limits.MAX_BYTES / 2):
         return
     spacing = 2 if re.match(rb"(?:[^\n]+\n\r?\n){3}", block[: 2**20]) else 1
+    size = len(block)
     for following in chain([b""], rest):
+        size += len(following)
         lines += count_of(following, "\n")
+        limits.check_bytes(size, advice)
         if (lines // spacing - _TAIL_LINES) * each > limits.MAX_SAMPLES:
-            raise ValueError(
-                f"the table exceeds the size limit of {limits.MAX_SAMPLES:,} samples; read a shorter span with `window`"
-            )
+            raise ValueError(f"the table exceeds the size limit of {limits.MAX_SAMPLES:,} samples; {advice}")
 
 
-def _fewest_samples(frame: Frame, request: Request) -> int:
+def _fewest_samples(frame: Frame, block: bytes, request: Request) -> int:
     """How many samples a row holds at least, whatever the layout turns out to be."""
-    headings = frame.headings or []
+    headings = list(frame.headings or [])
     roles = {heading.role for heading in headings[:16]}
     is_long = roles & {"x", "sensor"} or request.positions is None
     if is_long and frame.width <= 16:
         return 1
     others = {at for at, heading in enumerate(headings) if heading.role or heading.suggests_time or heading.text == "-"}
     others = {at for at in others if headings[at].role != "value"} | frame.text_columns
-    return max(frame.width - max(len(others), 1), 1)
+    cells = [cells_of(line[:100], frame.delimiter)[0] for line in lines_of(block[: _after_lines(block, 20)])]
+    first = np.array([parse_number(cell.replace(",", "."), ".") for cell in cells], float)
+    if not (np.diff(first) < 0).any():  # It may hold times, whatever its heading.
+        others.add(0)
+    return max(frame.width - len(others), 1)
 
 
 def _after_lines(block: bytes, count: int) -> int:
@@ -124,9 +133,10 @@ class _Body:
     def __init__(self, frame: Frame, decimal: str, head: list[str], request: Request, keep: RowFilter | None) -> None:
         self.frame, self.decimal, self.request, self.keep = frame, decimal, request, keep
         start = head[frame.first : frame.first + 200]
-        rows = [cells_of(line, frame.delimiter) for line in start[:50] if frame.hash_names.is_row(line)]
         # A sensor's number is kept as written, as 007; a channel that is merely called "mic" holds samples.
-        named = {at for at, heading in enumerate(frame.headings or []) if heading.role == "sensor"}
+        named = set(frame.headings.roles.get("sensor", []) if frame.headings else [])
+        reach = 100 * (max(named, default=0) + 1)  # characters that hold those cells
+        rows = [cells_of(line[:reach], frame.delimiter) for line in start[:50] if frame.hash_names.is_row(line)]
         named = {at for at in named if all(row[at].isalnum() for row in rows if at < len(row) and row[at])}
         self.names: dict[int, dict[str, int]] = {at: {} for at in frame.text_columns | named if at < frame.width}
         self.repeated = set(head[: frame.first])  # Files joined end to end repeat their header.
@@ -170,7 +180,7 @@ class _Body:
     def _add_tail(self, lines: list[str]) -> None:
         is_row = self.frame.hash_names.is_row
         filled = [number for number, line in enumerate(lines) if is_row(line) and line not in self.repeated]
-        footer = footer_length([cells_of(lines[number], self.frame.delimiter) for number in filled], self.frame)
+        footer = footer_length([sketch_of(lines[number], self.frame.delimiter) for number in filled], self.frame)
         if footer:
             start = f"line {self.line + filled[-footer]}: {lines[filled[-footer]][:60]!r}"
             self.request.warnings.append(f"ignored {footer} line(s) below the data, from {start}")
@@ -179,12 +189,16 @@ class _Body:
             if self.frame.hash_names.is_comment(line):
                 self.pass_over(number, line)
         lines = lines[:end]
-        if self.frame.width < 200 or not self._add_plain("\n".join([*lines, ""]).encode()):
+        if self.frame.width < _MANY_COLUMNS or not self._add_plain("\n".join([*lines, ""]).encode()):
             self._add_lines(lines, is_last=True)
 
     def _add_plain(self, block: bytes) -> bool:
         if self.size < SMALL_BYTES:
             return False
+        if self.frame.width > _MANY_COLUMNS and self._add_long_rows(block):
+            return True
+        if self.frame.width > _PIECE_LINES and self.names:
+            return False  # pandas would take longer to set up the columns than Python takes to read them.
         if (found := by_pandas(block, self.frame, self.decimal, sorted(self.names))) is None:
             return False
         (cells, texts), lines = found, range(self.line, self.line + count_of(block, "\n"))
@@ -197,6 +211,20 @@ class _Body:
         self._count_rows(cells.shape[1])
         self._append(cells, np.arange(self.place - cells.shape[1], self.place), codes)
         self.line = lines.stop
+        return True
+
+    def _add_long_rows(self, block: bytes) -> bool:
+        lines, lead = lines_of(block), max(self.names, default=-1) + 1
+        if lead > EXAMINED or not self.repeated.isdisjoint(lines):
+            return False
+        if (found := by_rows(lines, self.frame, self.decimal, lead)) is None:
+            return False
+        cells = np.empty((len(lines), self.frame.width)).T
+        cells[lead:] = found[1]
+        codes = self._enter_rows(found[0], cells[:lead], range(self.line, self.line + len(lines)))
+        self._count_rows(len(lines))
+        self._append(cells, np.arange(self.place - len(lines), self.place), codes)
+        self.line += len(lines)
         return True
 
     def _add_lines(self, lines: list[str], is_last: bool = False) -> None:
@@ -229,13 +257,23 @@ class _Body:
                 places.append(self.place)
                 self._count_rows(1)
         self.line += len(lines)
-        numbers, codes = np.empty((width, len(rows))), {}
-        for column, texts in zip(range(width), zip(*rows, strict=False), strict=False):
+        if rows:
+            numbers = np.empty((width, len(rows)))
+            self._append(numbers, np.array(places), self._enter_rows(rows, numbers, line_numbers))
+
+    def _enter_rows(self, rows: list[list[str]], out: np.ndarray, lines: Sequence[int]) -> dict[int, np.ndarray]:
+        """Parse rows of cells into `out` (columns, rows), and return the codes of the columns of names."""
+        codes = {}
+        for column, texts in zip(range(len(out)), zip(*rows, strict=False), strict=False):
+            if column not in self.names and len(texts) < _FEW_ROWS:
+                numbers = [parse_number(text, self.decimal) for text in texts]
+                if None not in numbers:
+                    out[column] = numbers
+                    continue
             distinct: dict[str, int] = {}
             own = np.array([distinct.setdefault(text, len(distinct)) for text in texts])
-            codes[column] = self._enter(column, list(distinct), own, numbers[column], line_numbers)
-        if rows:
-            self._append(numbers, np.array(places), codes)
+            codes[column] = self._enter(column, list(distinct), own, out[column], lines)
+        return codes
 
     def _add_header_line(self, number: int, cells: list[str]) -> None:
         if self.segments:

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from .text import COMMENT, EXAMINED, is_text, looks_numeric, split, trimmed
+from .text import COMMENT, EXAMINED, is_text, looks_numeric, sample_of, split, trimmed
 
 HASHED = re.compile(r'\s*"?#\w')
 _NUMBER_SIGN = re.compile(r"#(?:\d+[^\W\d]?|[^\W\d]\d*)")
@@ -32,11 +32,13 @@ class HashNames:
     @classmethod
     def of(cls, lines: list[str], delimiter: str | None, are_expected: bool) -> "HashNames":
         """Learn from a table's first lines. `are_expected` tells that the recording has such names."""
-        rows = [_first_cells(line, delimiter) for line in lines if is_filled(line)]
-        rows = [row for row in rows if _has_samples(row)]
-        hashed = [row for line in lines if HASHED.match(line) and _has_samples(row := _first_cells(line, delimiter))]
-        if hashed and len(hashed) > 1 and all(len(row) != len(hashed[-1]) for row in rows) and len(hashed) > len(rows):
-            return cls(delimiter, len(hashed[-1]))
+        plain, hashed = list(filter(is_filled, lines)), list(filter(HASHED.match, lines))
+        rows, hashed_rows = (
+            [row for line in [*own[:20], *sample_of(own)] if _has_samples(row := _first_cells(line, delimiter))]
+            for own in (plain, hashed)
+        )
+        if len(hashed_rows) > len(rows) and all(len(row) != len(hashed_rows[-1]) for row in rows):
+            return cls(delimiter, len(hashed_rows[-1]))
         if not rows or not is_text(rows[-1][0]):
             return cls()
         return cls(delimiter, len(rows[-1]), None if are_expected else frozenset(_form(row[0]) for row in rows))
@@ -64,8 +66,8 @@ def _first_cells(line: str, delimiter: str | None) -> list[str]:
 
 
 def _has_samples(cells: list[str]) -> bool:
-    """Whether most cells after the first are numbers."""
-    return 2 * sum(map(looks_numeric, cells[1:])) > len(cells) - 1 > 0
+    """Whether more of the cells after the first are numbers than text."""
+    return sum(map(looks_numeric, cells[1:])) > sum(map(is_text, cells[1:]))
 
 
 def _form(name: str) -> str:

@@ -6,19 +6,20 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
 from os.path import commonprefix
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..account import pass_over
+from ..account import may_state, pass_over
 from ..request import Request, check_bytes, check_samples
 from . import hdf5, statements
-from .damage import COMPLEX, OBJECT, Unread, damage
+from .damage import COMPLEX, Unread, damage, matlab_object
 from .npz import read_members
 from .text import parse_number
 from .units import bare, is_count, is_unit
@@ -121,8 +122,9 @@ class Variables:
             if size > _FEW_ENTRIES:
                 pass_over(request, f"the variable '{name}'", f"it {reason}", is_data=True)
         texts = {key: text for key, text in self.attributes.items() if self._bears_on(key, dotted(traces))}
-        for name, array in self.arrays.items():
-            if name not in self.used and self._is_short(name) and array.dtype.kind != "c":
+        unused = (name for name in self.arrays if name not in self.used and self._is_short(name))
+        for name in islice((name for name in unused if may_state(name.rpartition(".")[2])), _MOST_STATED):
+            with suppress(ValueError):  # What cannot be loaded is no cause to refuse the traces.
                 texts[name] = self.text(name)
         for key, text in texts.items():
             own = key.rpartition(".")[2]
@@ -285,8 +287,10 @@ def _unpacked_mat_size(path: Path) -> int:
 
 def _flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     """The numeric arrays and short texts in nested structs and cells, and `Unread` for the rest."""
-    if type(value).__name__ in ("MatlabOpaque", "MatlabObject") or hasattr(value, "toarray"):
-        value = Unread(OBJECT, math.inf)
+    if hasattr(value, "toarray"):
+        value = matlab_object("sparse")
+    elif type(value).__name__ == "MatlabOpaque":  # Its third field names its class.
+        value = matlab_object(hdf5.as_text(value.ravel()[0][2]) or "")
     if isinstance(value, Unread):
         yield name, value
         return

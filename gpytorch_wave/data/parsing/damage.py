@@ -1,11 +1,11 @@
 """What cannot be read: a damaged file, as one kind of error, and a variable that is no array of real numbers."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
 COMPLEX = "is complex, whereas a fit needs real numbers in time"
-OBJECT = "is a sparse matrix or an object, such as a table, and no plain array"
 
 
 class Unread(NamedTuple):
@@ -13,6 +13,12 @@ class Unread(NamedTuple):
 
     reason: str
     size: float
+
+
+def matlab_object(kind: str) -> Unread:
+    """A sparse matrix or an object of this class, whose size is unknown unless the class holds no samples."""
+    size = 1 if kind in ("string", "datetime", "function_handle") else math.inf
+    return Unread("is a sparse matrix or an object, such as a table, and no plain array", size)
 
 
 @contextmanager

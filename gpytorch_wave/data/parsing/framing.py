@@ -10,8 +10,9 @@ from .comments import HashNames
 from .header import find_header
 from .statements import Statement, in_preamble, meaning
 from .text import COMMENT, EXAMINED, is_text, looks_numeric, sample_of, split, trimmed
-from .units import Heading, parse_heading
+from .units import Heading, Headings, parse_heading
 
+_SKETCHED = 2**14  # characters at each end of a line
 _SUMMARY = re.compile(
     r"(?:(?:grand |sub)?totals?|summe?|mean|average|gesamt|count|min(?:imum)?|max(?:imum)?|std|rms):?", re.I
 )
@@ -36,7 +37,7 @@ class Frame:
     first: int
     width: int
     text_columns: set[int]
-    headings: list[Heading] | None = None
+    headings: Headings | None = None
     hints: list[str] | None = None
     has_index: bool = False
     has_remarks: bool = False
@@ -49,8 +50,9 @@ class Frame:
     def resembles_data(self, line: str) -> bool:
         """Whether a line that is passed over, be it a comment, has the shape of a row or is nothing but numbers."""
         match = COMMENT.match(line)
-        cells = trimmed(cells_of(line[match.end() if match else 0 :].strip(" "), self.delimiter))
-        if not cells or meaning(cells[0]) or cells in [[str(k + first) for k in range(len(cells))] for first in (0, 1)]:
+        cells = trimmed(sketch_of(line[match.end() if match else 0 :].strip(" "), self.delimiter))
+        counts = list(map(str, range(EXAMINED + 1)))
+        if not cells or meaning(cells[0]) or cells[:EXAMINED] in (counts[:-1][: len(cells)], counts[1:][: len(cells)]):
             return False  # A statement, or numbers that count the columns.
         if len(cells) > 1 and all(map(looks_numeric, cells[:EXAMINED])):
             return True
@@ -63,22 +65,35 @@ def cells_of(line: str, delimiter: str | None) -> list[str]:
     return split(re.sub(r"\s#\s.*", "", line) if "# " in line and '"' not in line else line, delimiter) or [""]
 
 
+def sketch_of(line: str, delimiter: str | None) -> list[str]:
+    """As many cells as `cells_of` gives, but with zeros in the middle of a very long line. They tell its kind."""
+    if len(line) < 4 * _SKETCHED or delimiter is None or '"' in line or "#" in line:
+        return cells_of(line, delimiter)
+    left, right = split(line[:_SKETCHED], delimiter)[:-1], split(line[-_SKETCHED:], delimiter)[1:]
+    if not any(right):
+        return cells_of(line, delimiter)
+    return left + ["0"] * (line.count(delimiter) + 1 - len(left) - len(right)) + right
+
+
 def find_frame(lines: list[str], delimiter: str | None, request: Request, is_recording: bool) -> Frame:
     """Frame a table from its first lines."""
     hash_names = HashNames.of(lines, delimiter, request.has_hash_names)
     if not (numbers := [number for number, line in enumerate(lines) if hash_names.is_row(line)]):
         raise ValueError("the file is empty: it has no rows of data")
-    rows = [cells_of(lines[number], delimiter) for number in numbers]
+    rows = [sketch_of(lines[number], delimiter) for number in numbers]
     if frame := _beside_preamble(rows, numbers[0], delimiter):
         return _renamed(frame, frame.width, request)
     pattern = _Pattern.of(rows)
     if pattern is None or (top := pattern.first_row(rows)) is None:
         raise ValueError(f"found no rows of numbers; the file starts with {lines[numbers[0]][:60]!r}")
+    if all(map(str.isdigit, rows[top][1:EXAMINED])):  # It may number the columns.
+        rows[top] = cells_of(lines[numbers[top]], delimiter)
     is_headed = any(map(pattern.is_header, rows[max(top - 2, 0) : top]))
     numbering = None if is_headed else _numbering(rows[top : top + 20], numbers[top] + 1, request, is_recording)
     top += numbering is not None
     sample = list(filter(pattern.fits, sample_of(rows[top:]))) or rows[top : top + 1]
-    lengths = sorted(len(trimmed(row)) for row in sample)
+    usual = sorted(map(len, sample))[len(sample) // 2]  # A longer row is the one at fault.
+    lengths = sorted(len(trimmed(row)) for row in sample if len(row) <= usual or not delimiter)
     frame = Frame(delimiter, numbers[top], lengths[-1 if delimiter else len(lengths) // 2], pattern.text_columns)
     frame.hash_names = hash_names
     frame.ends_in_separator = min(map(len, sample)) > frame.width
@@ -89,7 +104,7 @@ def find_frame(lines: list[str], delimiter: str | None, request: Request, is_rec
     texts = {number + 1: lines[number][mark.end() if mark else 0 :] for number, mark in marks.items()}
     comments = [texts[number + 1] for number in marks if hash_names.is_comment(lines[number])]
     above = [lines[number] for number in numbers[:top]]
-    frame.above, frame.titles = rows[:top], texts
+    frame.above, frame.titles = [cells_of(line, delimiter) for line in above], texts
     frame.statements = list(in_preamble(frame.above + [split(line, delimiter) for line in comments], above + comments))
     if numbering is not None:
         frame.titles.pop(numbers[top - 1] + 1, None)
@@ -113,7 +128,9 @@ def _renamed(frame: Frame, widest: int, request: Request) -> Frame:
             raise ValueError(f"`columns` has {len(request.columns)} names, but the table has {frame.width} columns")
         units = [heading.unit for heading in frame.headings or []] + [None] * len(request.columns)
         named = map(parse_heading, request.columns)
-        frame.headings = [replace(new, unit=new.unit or unit) for new, unit in zip(named, units, strict=False)]
+        frame.headings = Headings.of(
+            replace(new, unit=new.unit or unit) for new, unit in zip(named, units, strict=False)
+        )
         frame.width, frame.hints, frame.has_index = len(frame.headings), None, False
     return frame
 
@@ -210,9 +227,9 @@ def _numbering(rows: list[list[str]], line: int, request: Request, is_recording:
     """The first row, if it only numbers the columns, as pandas and many loggers do."""
     cells, following = trimmed(rows[0]), rows[1:]
     has_corner = bool(cells) and not cells[0]
-    if not following or not all(re.fullmatch(r"[0-9]{1,8}", cell) for cell in cells[has_corner:]):
+    if not following or not all(cell.isascii() and cell.isdigit() and len(cell) <= 8 for cell in cells[has_corner:]):
         return None
-    numbers = [int(cell) for cell in cells[has_corner:]]
+    numbers = list(map(int, cells[has_corner:]))
     in_order = bool(numbers) and numbers[0] in (0, 1) and numbers == list(range(numbers[0], numbers[0] + len(numbers)))
     if has_corner:
         return cells if in_order and all(row[0] for row in following) else None
@@ -236,15 +253,16 @@ def _numbering(rows: list[list[str]], line: int, request: Request, is_recording:
 def _beside_preamble(rows: list[list[str]], first: int, delimiter: str | None) -> Frame | None:
     """Tektronix writes, for each channel, three columns of statements and then the times and the values."""
     top = trimmed(rows[0])
-    starts = [column for column, cell in enumerate(top) if cell.lower() == "record length"]
+    starts = [column for column, cell in enumerate(top[: 6 * EXAMINED]) if cell.lower() == "record length"]
     if not starts or any(_count_numbers(top[at + 3 : at + 5]) < 2 or looks_numeric(top[at + 2]) for at in starts):
         return None
     frame = Frame(delimiter, first, len(top), {at + step for at in starts for step in range(3)})
-    frame.headings = [Heading("-", None, None)] * len(top)
+    headings = [Heading("-", None, None)] * len(top)
     for number, at in enumerate(starts, start=1):
         own = {row[at].lower(): row[at + 1] for row in rows[:40] if len(row) > at + 1}
-        frame.headings[at + 3] = Heading("time", "t", own.get("horizontal units") or "s")
-        frame.headings[at + 4] = Heading(own.get("source") or f"CH{number}", None, own.get("vertical units"))
+        headings[at + 3] = Heading("time", "t", own.get("horizontal units") or "s")
+        headings[at + 4] = Heading(own.get("source") or f"CH{number}", None, own.get("vertical units"))
+    frame.headings = Headings.of(headings)
     return frame
 
 
@@ -255,7 +273,7 @@ def footer_length(rows: list[list[str]], frame: Frame) -> int:
             continue
         # A row that was cut short is no footer: it must be refused.
         starts_like_data = re.match(r"[-+.]?\d|[-+.]$", cells[0]) or previous[0] == cells[0]
-        numeric = [cell for column, cell in enumerate(cells) if column not in frame.text_columns]
+        numeric = [cell for column, cell in enumerate(cells[: 2 * EXAMINED]) if column not in frame.text_columns]
         is_whole = len(cells) >= frame.width and not _has_text(numeric)
         if starts_like_data or is_whole or not _has_text(cells) or _count_numbers(cells) > 1:
             return count

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import request as limits
-from .damage import COMPLEX, OBJECT, Unread
+from .damage import COMPLEX, Unread, matlab_object
 
 _MOST_CELLS, _MOST_LISTED = 100_000, 1024
 _ELSEWHERE = "is stored in another file, which is never opened"
@@ -65,7 +65,7 @@ def entries(file: Any) -> dict[str, Any]:
             if not key.startswith(_INTERNAL) and (text := _attribute(item, key)) is not None:
                 found.setdefault(prefix + key.replace(".", "_"), text)
         if "MATLAB_sparse" in item.attrs or "MATLAB_object_decode" in item.attrs:
-            found[name] = Unread(OBJECT, math.inf)
+            found[name] = matlab_object(as_text(item.attrs.get("MATLAB_class", "")) or "")
         elif isinstance(item, h5py.Group):
             for key in (key for key in item if not key.startswith("#")):
                 link = item.get(key, getlink=True)

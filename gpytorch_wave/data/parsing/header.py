@@ -6,17 +6,18 @@ from dataclasses import dataclass, field, replace
 
 from .statements import meaning
 from .text import EXAMINED, looks_numeric, split, trimmed
-from .units import Heading, is_count, is_unit, parse_heading
+from .units import Heading, Headings, is_count, is_unit, parse_heading
 
 REMARKS = ("comment", "comments")
 _NO_UNIT = ("", "-", "value")
+_PROSE = re.compile(r"^\*|: |\w \w+\.$|//|\d channel")
 
 
 @dataclass
 class Header:
     """The headings and the `lines` that gave them, or else `hints`: words in a comment that may be names."""
 
-    headings: list[Heading] | None = None
+    headings: Headings | None = None
     hints: list[str] | None = None
     has_remarks: bool = False
     lines: list[str] = field(default_factory=list)
@@ -37,7 +38,7 @@ def find_header(
         if place not in stating and (place >= earliest or _role_count(cells) or _is_row_of_units(cells))
     ]
     if width == 1:  # Any line of prose has one cell.
-        candidates = [(line, cells) for line, cells in candidates if not re.search(r"^\*|: |\w \w+\.$", line.strip())]
+        candidates = [(line, cells) for line, cells in candidates if not _PROSE.search(line.strip())]
     if not any(len(cells) >= width for _, cells in candidates):
         candidates += _in_comments(header, comments, delimiter, width)
     shortest, longest = min(map(len, sample)), max(map(len, sample))
@@ -45,7 +46,7 @@ def find_header(
         if header.headings and _is_row_of_units(cells[: len(header.headings)]):
             units = [None if cell.lower() in _NO_UNIT else cell.strip("()[] ") for cell in cells]
             pairs = zip(header.headings, units + [None] * len(header.headings), strict=False)
-            header.headings = [replace(heading, unit=heading.unit or unit) for heading, unit in pairs]
+            header.headings = Headings.of(replace(heading, unit=heading.unit or unit) for heading, unit in pairs)
             header.lines.append(line)
             continue
         has_remarks = cells[-1].lower() in REMARKS and shortest < len(cells)  # LabVIEW's last column is optional.
@@ -64,7 +65,7 @@ def find_header(
                     "are decimal commas mixed with commas between the columns?"
                 )
         elif score >= best_score and (score > 1 or (len(cells) <= longest and is_near) or (score and delimiter)):
-            header, best_score = Header(list(map(parse_heading, cells)), None, has_remarks, [line]), score
+            header, best_score = Header(Headings(cells), None, has_remarks, [line]), score
     return header
 
 
@@ -112,13 +113,13 @@ def _in_comments(header: Header, comments: list[str], delimiter: str | None, wid
         text = re.sub(r"^\s*columns?\s*[:=]", "", line, flags=re.I)
         cuts = [(mark, _cells(text, mark)) for mark in dict.fromkeys([delimiter, ",", None])]
         if delimiter is None:
-            cuts += [("  ", cells) for cells in _aligned_cells(text)]
+            cuts[1:1] = [("  ", cells) for cells in _aligned_cells(text) if not cells[0].endswith(",")]
         for mark, cells in cuts:
             if len(cells) > 1 and all(cell.startswith("#") for cell in cells[1:EXAMINED]):
                 cells = [f"#{cells[0]}", *cells[1:]]  # The mark of the comment was part of the first name.
             if len(cells) != width or not cells or _is_statement(cells):
                 continue
-            if _is_surely_header(list(map(parse_heading, cells)), mark) or (found and _is_row_of_units(cells)):
+            if _is_surely_header(Headings(cells).first(EXAMINED), mark) or (found and _is_row_of_units(cells)):
                 found.append((line, cells))
             elif not re.search("[:=]", text):
                 header.hints = cells
@@ -131,7 +132,8 @@ def _aligned_cells(text: str) -> Iterator[list[str]]:
     cells = re.split(r"\s{2,}", text.strip())
     yield cells
     yield [part for cell in cells for part in re.split(rf" (?={re.escape(cell.split(' ')[0])} )", cell)]
-    yield [part for cell in cells for part in re.split(r"(?<=\)) (?=[^\W\d])", cell)]
+    for ending in (r"\)", r"\bt=\S+"):
+        yield [part for cell in cells for part in re.sub(rf"({ending}) (?=[^\W\d])", r"\1\n", cell).split("\n")]
 
 
 def _is_surely_header(headings: list[Heading], delimiter: str | None) -> bool:

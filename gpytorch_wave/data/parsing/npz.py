@@ -38,7 +38,7 @@ def _fields(name: str, member: "Member", dtype: np.dtype, keys: tuple[str, ...])
         yield from _fields(f"{name}.{key}", member, dtype.base[key], (*keys, key))
     if dtype.base.kind in "fiubc":
         yield name, Field(member, keys)
-    elif not dtype.base.names:
+    elif not dtype.base.names and dtype.base.kind not in "US":
         yield name, Unread(f"holds {dtype.base.name} values, which are no numbers", math.prod(member.shape))
 
 

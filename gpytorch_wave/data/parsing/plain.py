@@ -1,12 +1,13 @@
 """Blocks of plain lines, parsed by pandas."""
 
 import io
+import re
 from typing import Any
 
 import numpy as np
 
 from .framing import Frame
-from .text import COMMENT, MISSING
+from .text import COMMENT, MISSING, split
 
 _MARKS = sorted({form for mark in MISSING for form in (mark, mark.upper(), mark.title())} | {"NaN", "-NaN"})
 
@@ -70,3 +71,29 @@ def by_pandas(block: bytes, frame: Frame, decimal: str, names: list[int]) -> tup
 def count_of(block: bytes, character: str) -> int:
     """Like `bytes.count`, but faster on large blocks."""
     return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord(character)))
+
+
+def by_rows(lines: list[str], frame: Frame, decimal: str, lead: int) -> tuple[list[list[str]], np.ndarray] | None:
+    """The first `lead` cells of long lines, and the numbers (columns, rows) after them; None if one needs a look.
+
+    pandas spends far longer on a column than on a cell, so it is given all the numbers as one column.
+    """
+    mark = frame.delimiter
+    cell = r'\s*(?:"[^"]*"|[^\s"]+)\s+' if mark is None else rf' *(?:"[^"]*" *)*[^"{mark}]*[{mark}]'
+    start, leads, columns = re.compile(f"(?:{cell}){{{lead}}}"), [], []
+    for line in lines:
+        if not (match := start.match(line)) or "# " in line or "\0" in line or not frame.hash_names.is_row(line):
+            return None
+        rest = line[match.end() :]
+        column = "\n".join(rest.split()) if mark is None else rest.replace(mark, "\n")
+        spare = column.count("\n") + 1 - (frame.width - lead)
+        if spare < 0 or (spare and not column.endswith("\n" * spare)):
+            return None
+        leads.append(split(match[0], mark)[:lead])
+        columns.append(column[: len(column) - spare])
+    options = {"sep": mark or "\t", "decimal": decimal, "na_values": _MARKS, "skip_blank_lines": False}
+    # The first number tells pandas that there is one column, even if a missing one follows.
+    found = _read_csv("\n".join(["0", *columns, ""]).encode(), skipinitialspace=True, **options)
+    if found is None or found.shape != (1 + len(lines) * (frame.width - lead), 1) or found.dtypes[0].kind not in "fi":
+        return None
+    return leads, found.to_numpy(np.float64)[1:].reshape(len(lines), -1).T

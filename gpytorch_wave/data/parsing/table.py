@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field, replace
+from itertools import filterfalse
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..account import pass_over
 from ..request import Request, check_samples
 from .framing import Frame
 from .labview import Segment
-from .units import Heading, is_unit
+from .units import Heading, Headings, is_unit
 
 SAMPLE_ROWS = 4096
 _MOST_SORTED = 2**17
@@ -66,20 +67,20 @@ class Table:
     used: set[int] = field(default_factory=set)
 
     @classmethod
-    def of(cls, cells: np.ndarray, headings: list[Heading]) -> "Table":
+    def of(cls, cells: np.ndarray, headings: Headings) -> "Table":
         """A table of an array's columns."""
         return cls(
             Frame(None, 0, len(cells), set(), headings), cells, np.arange(cells.shape[1]), cells[:, :SAMPLE_ROWS]
         )
 
     @property
-    def headings(self) -> list[Heading]:
+    def headings(self) -> Headings:
         """One a column; none without a header."""
-        return self.frame.headings or []
+        return self.frame.headings or Headings([])
 
     def find(self, role: str) -> int | None:
         """The column with this role, if there is one."""
-        found = {index: head.text for index, head in enumerate(self.headings) if head.role == role}
+        found = {index: self.headings[index].text for index in self.headings.roles.get(role, [])}
         if len(found) > 1:
             raise ValueError(
                 f"the columns {list(found.values())} could each be '{role}'; name all columns with `columns`"
@@ -97,12 +98,14 @@ class Table:
     def filled(self) -> list[int]:
         """The columns that have a heading or any content."""
         has_numbers = ~np.isnan(self.sample).all(axis=1)
-        named = {index for index, head in enumerate(self.headings) if head.text} | set(self.complaints)
-        return [at for at in range(len(self.cells)) if has_numbers[at] or at in named or not self.is_empty(at)]
+        for at in np.flatnonzero(~has_numbers).tolist():
+            is_named = at < len(self.headings) and bool(self.headings.texts[at])
+            has_numbers[at] = is_named or at in self.complaints or not self.is_empty(at)
+        return np.flatnonzero(has_numbers).tolist()
 
     def numbers(self, columns: list[int]) -> np.ndarray:
         """These columns, shape (columns, rows), as a view where they are adjacent. Text in them is refused."""
-        if faulty := self.complaints.keys() & columns:
+        if faulty := self.complaints and self.complaints.keys() & columns:
             raise ValueError(self.complaints[min(faulty)])
         self.used.update(columns)
         is_run = bool(columns) and columns == list(range(columns[0], columns[-1] + 1))
@@ -118,8 +121,8 @@ class Table:
 
     def pass_over_unused(self, request: Request) -> None:
         """Hand each column that was not used to the account. What `columns` does not ask for is left out on purpose."""
-        unused = set(range(len(self.cells))) - self.used if request.columns is None else set()
-        for column in sorted(unused):
+        unused = filterfalse(self.used.__contains__, range(len(self.cells)))
+        for column in unused if request.columns is None else ():
             heading = self.headings[column] if self.headings else Heading("", None, None)
             where = f"the column '{heading.text}'" if heading.text else f"column {column + 1}"
             numbers = self.sample[column][np.isfinite(self.sample[column])]

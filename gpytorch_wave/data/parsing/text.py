@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
-from .. import request as limits
 from ..request import Request, check_bytes
 from .damage import damage
 
@@ -109,7 +108,9 @@ def _decode_line(line: bytes) -> str:
 
 def lines_of(block: bytes) -> list[str]:
     """The lines of a block. A quoted cell that holds one line break is rejoined, and an empty line keeps the count."""
-    lines = block.decode().replace("\r\n", "\n").replace("\r", "\n").removesuffix("\n").split("\n")
+    if b"\r" in block:
+        block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    lines = block.removesuffix(b"\n").decode().split("\n")
     for number in range(len(lines) - 1 if b'"' in block else 0):
         line, following = lines[number : number + 2]
         is_open = line.count('"') % 2 and re.search(r'(?:^|[,;\t])"[^"]*$', line)
@@ -136,7 +137,9 @@ def _encoding(head: bytes, request: Request) -> str | None:
 def split(line: str, delimiter: str | None) -> list[str]:
     """The trimmed cells of a line. A delimiter of None stands for any run of blanks."""
     if '"' not in line:
-        return line.split() if delimiter is None else [cell.strip() for cell in line.split(delimiter)]
+        cells = line.split(delimiter)
+        is_trim = delimiter is None or not (" " in line or ("\t" in line and delimiter != "\t"))
+        return cells if is_trim and line.isascii() else list(map(str.strip, cells))
     if delimiter is None:
         line = line.replace("\t", " ").strip()
     try:
@@ -151,7 +154,7 @@ def trimmed(cells: list[str]) -> list[str]:
     end = len(cells)
     while end and not cells[end - 1]:
         end -= 1
-    return cells[:end]
+    return cells[:end] if end < len(cells) else cells
 
 
 def is_text(cell: str) -> bool:
@@ -255,32 +258,20 @@ def parse_number(cell: str, decimal: str) -> float | None:
         return None
 
 
-def likely_size(path: Path, request: Request) -> int:
-    """The bytes of a text file, unpacked, at one byte a digit. Near the size limit, it tells on which side they are."""
-    size = path.stat().st_size
+def likely_size(path: Path, request: Request) -> tuple[int, bool]:
+    """The bytes of a text file, unpacked and at one byte a digit, and whether that is more than an estimate."""
+    size, is_sure = path.stat().st_size, True
     with open(path, "rb") as file:
         head = file.read(2**14)
         file.seek(max(size - 4, 0))
-        stated = int.from_bytes(file.read(4), "little")  # gzip's last member's length, modulo 4 GiB
+        stated = int.from_bytes(file.read(4), "little")  # the length of gzip's last member, modulo 4 GiB
     if head.startswith(b"\x1f\x8b"):
         unpacker = zlib.decompressobj(zlib.MAX_WBITS | 16)
         with damage("gzip"):
             packed, head = len(head), unpacker.decompress(head)
         size = size * len(head) // max(packed - len(unpacker.unused_data), 1)
         # A truncated file ends in any four bytes, and the start of a file may pack better than the rest.
-        if size / 4 < stated < 4 * size:
-            size = stated
-        elif max(size, stated) > limits.MAX_BYTES / 4:
-            size = _counted_size(path)
+        is_sure = size / 4 < stated < 4 * size
+        size = stated if is_sure else max(size, min(stated, 1032 * path.stat().st_size))  # deflate's best ratio
     encoding = _encoding(head[:4096], request) or "utf-8"
-    return size // (len("00".encode(encoding)) - len("0".encode(encoding)))
-
-
-def _counted_size(path: Path) -> int:
-    """The bytes that a gzip file unpacks to, counted no further than is needed to exceed the limit in any encoding."""
-    size = 0
-    with damage("gzip"), gzip.open(path) as file:
-        width = 1 if 0 not in file.peek(64)[:64] else 4
-        while size <= width * limits.MAX_BYTES and (chunk := file.read(BLOCK_BYTES)):
-            size += len(chunk)
-    return size
+    return size // max(len("00".encode(encoding)) - len("0".encode(encoding)), 1), is_sure

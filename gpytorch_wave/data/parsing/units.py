@@ -2,7 +2,9 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -75,6 +77,42 @@ class Heading:
     def suggests_spectrum(self) -> bool:
         """Whether this is the axis of a spectrum."""
         return is_unit(self.unit or "", "rate") or bool(re.match(r"freq|wavelength|wavenumber", self.text.lower()))
+
+
+class Headings:
+    """The headings of a table's columns. There may be a million times among them, so each is parsed on demand."""
+
+    def __init__(self, texts: list[str], parsed: dict[int, Heading] | None = None) -> None:
+        self.texts, self._parsed = texts, parsed or {}
+
+    @classmethod
+    def of(cls, headings: Iterable[Heading]) -> "Headings":
+        parsed = dict(enumerate(headings))
+        return cls([heading.text for heading in parsed.values()], parsed)
+
+    def __len__(self) -> int:
+        return len(self.texts)
+
+    def __getitem__(self, column: int) -> Heading:
+        if column not in self._parsed:
+            self._parsed[column] = parse_heading(self.texts[column])
+        return self._parsed[column]
+
+    def __iter__(self) -> Iterator[Heading]:
+        return iter(self.first(len(self)))
+
+    def first(self, count: int) -> list[Heading]:
+        """At most so many, from the left."""
+        return [self[column] for column in range(min(count, len(self)))]
+
+    @cached_property
+    def roles(self) -> dict[str, list[int]]:
+        """The columns that have each role. A heading that ends in a digit has none, but for pandas' `Unnamed: 0`."""
+        found: dict[str, list[int]] = {}
+        for column in [at for at, text in enumerate(self.texts) if not text[-1:].isdigit() or text[0] in "Uu"]:
+            if role := self[column].role:
+                found.setdefault(role, []).append(column)
+        return found
 
 
 def _plain(text: str) -> str:

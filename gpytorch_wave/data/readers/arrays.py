@@ -11,7 +11,7 @@ from ..parsing.containers import UNIT_KEYS, Variables, dotted
 from ..parsing.damage import COMPLEX
 from ..parsing.statements import rate_in
 from ..parsing.table import Table
-from ..parsing.units import bare, is_unit, parse_heading
+from ..parsing.units import Headings, bare, is_unit, parse_heading
 from ..request import Request
 from ..sensor_data import SensorData
 from .five_columns import check_five_columns, from_five_columns
@@ -47,7 +47,7 @@ def _from_traces(variables: Variables, names: list[str], request: Request) -> Se
         if len(request.columns) != matrix.shape[1]:
             raise ValueError(f"`columns` has {len(request.columns)} names, but the array has shape {matrix.shape}")
         cells = matrix.load(slice(None), slice(None)).T
-        return from_table(Table.of(cells, list(map(parse_heading, request.columns))), request)
+        return from_table(Table.of(cells, Headings.of(map(parse_heading, request.columns))), request)
     has_positions = request.positions is not None or stored_positions(variables)
     if not (has_positions or hints) and (matrix.shape[1] == 5 or len(variables.arrays) == 1):
         check_five_columns(matrix, request)
@@ -128,8 +128,9 @@ def _refuse_unreadable(variables: Variables, candidates: list[str], request: Req
     reasons = {name: COMPLEX for name in candidates if variables.arrays[name].dtype.kind == "c"}
     others = [name for name in candidates if name not in reasons]
     if request.variable is None:
-        for name, unread in variables.unread.items():
-            if not others or _is_named_as_traces(name):
+        largest = max((math.prod(variables.shape(name)) for name in others), default=0)
+        for name, unread in sorted(variables.unread.items(), key=lambda entry: -entry[1].size):
+            if not others or (_is_named_as_traces(name) and largest <= unread.size < math.inf):
                 reasons[name] = unread.reason
     if reasons and not any(map(_is_named_as_traces, others)):
         name, reason = next(iter(reasons.items()))
@@ -140,7 +141,8 @@ def _refuse_unreadable(variables: Variables, candidates: list[str], request: Req
 def _is_named_as_traces(name: str) -> bool:
     own = bare(name.rsplit(".")[-1])
     return (
-        own in _VALUE_NAMES or re.fullmatch(r"(raw|sensor|rf|mic)?(data|traces?|signals?|rf|samples)", own) is not None
+        own in _VALUE_NAMES
+        or re.fullmatch(r"(raw|sensor|rf|mic|binarytimeseries)?(data|traces?|signals?|rf|samples)", own) is not None
     )
 
 

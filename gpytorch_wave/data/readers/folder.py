@@ -10,10 +10,8 @@ import numpy as np
 from ..account import pass_over, settle
 from ..file_units import Unit
 from ..parsing.body import read_table
-from ..parsing.containers import is_container
 from ..parsing.table import Labels
 from ..parsing.text import is_text, looks_numeric, read_blocks
-from ..parsing.workbook import is_workbook
 from ..request import Account, Request, Stated, check_samples
 from ..sensor_data import SensorData
 from .assembly import from_rows, from_traces
@@ -23,6 +21,7 @@ from .matching import natural_order
 from .positions import locate
 from .wide import Channels
 
+_OTHER_RECORDINGS = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".sofa", ".tdms", ".xls", ".raw", ".pcm", ".bin", ".m4a")
 _COPY = re.compile(r"\.(bak|old|orig|tmp|part)$|~$", re.IGNORECASE)
 
 
@@ -32,22 +31,26 @@ def from_folder(folder: Path, request: Request) -> SensorData:
         (one for one in folder.iterdir() if not one.name.startswith((".", "~$")) and not _is_positions(one, request)),
         key=lambda one: (natural_order(one.stem), one.name),
     )
-    files = [one for one in entries if one.is_file() and not _COPY.search(one.name)]
+    files = [one for one in entries if _is_readable(one) and not _COPY.search(one.name)]
     sounds = [one for one in files if one.suffix.lower() in SOUND_SUFFIXES or is_audio(one)]
     chosen = sounds or [one for one in files if _holds_rows(one) and not _holds_places(one)]
     # A file that is named like a channel is one, however damaged: leaving it out would move the others.
-    series = set(map(_series, chosen))
-    chosen = [one for one in entries if one in chosen or (_series(one) in series and not one.is_dir())]
-    for other in (one for one in entries if one not in chosen):
-        _pass_over(other, {one.suffix for one in chosen}, request)
+    series, suffixes = set(map(_series, chosen)), {one.suffix for one in chosen}
+    chosen = [one for one in entries if _series(one) in series and not one.is_dir()]
+    for other in sorted(set(entries) - set(chosen)):
+        _pass_over(other, suffixes, request)
     if not chosen:
-        raise ValueError("it is a folder without sound files or tables; it must hold one of them for each sensor")
+        raise ValueError("it is a folder without sound files or tables; it must hold one for each sensor")
     return from_audio(chosen, request, is_folder=True) if sounds else _from_tables(chosen, request)
 
 
 def _is_positions(path: Path, request: Request) -> bool:
     given = request.positions
     return isinstance(given, str | os.PathLike) and os.path.exists(given) and path.exists() and path.samefile(given)
+
+
+def _is_readable(path: Path) -> bool:
+    return path.is_file() and os.access(path, os.R_OK)
 
 
 def _series(path: Path) -> str:
@@ -57,10 +60,11 @@ def _series(path: Path) -> str:
 def _pass_over(path: Path, suffixes: set[str], request: Request) -> None:
     if path.is_dir():
         is_data = os.access(path, os.R_OK) and any(one.suffix in suffixes for one in path.iterdir())
-    elif path.is_file():
-        is_data = is_audio(path) or is_container(path) or (_holds_rows(path) and not _holds_places(path))
-    else:  # a broken link
+    elif not _is_readable(path):
         is_data = path.suffix in suffixes
+    else:
+        is_table = _holds_rows(path) and not _holds_places(path)
+        is_data = is_table or is_audio(path) or path.suffix.lower() in _OTHER_RECORDINGS
     request.notes.append(f"{path.name} in the folder is no channel")
     if is_data:
         pass_over(request, f"{path.name} in the folder", is_data=True)
@@ -78,7 +82,7 @@ def _first_lines(path: Path) -> list[list[str]]:
 def _holds_rows(path: Path) -> bool:
     """Whether a file is a workbook, or text in which several lines are mostly numbers."""
     if path.suffix.lower() == ".xlsx":
-        return is_workbook(path)
+        return True
     lines = _first_lines(path)
     return sum(sum(map(looks_numeric, words)) > sum(map(is_text, words)) for words in lines) >= 3
 
@@ -92,7 +96,7 @@ def _holds_places(path: Path) -> bool:
 def _from_tables(paths: list[Path], request: Request) -> SensorData:
     request.refuse("each table of a folder has a row for each instant", "axes")
     if request.positions is None:
-        raise ValueError(f"the folder's {len(paths)} tables hold no sensor positions; give `positions`")
+        raise ValueError(f"the folder's {len(paths)} tables are read as one channel or more each; give `positions`")
     names: list[str] = []
     clocks: list[np.ndarray] = []
     traces: list[np.ndarray] = []

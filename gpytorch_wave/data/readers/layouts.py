@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 from functools import partial
+from itertools import chain, filterfalse
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..account import refuse_levels
 from ..parsing.body import RowFilter, read_table
 from ..parsing.table import Labels, Table
 from ..parsing.text import looks_numeric, parse_number
-from ..parsing.units import is_unit, parse_heading, values_to_si
+from ..parsing.units import Headings, is_unit, parse_heading, values_to_si
 from ..request import Request
 from ..sensor_data import SensorData
 from .assembly import from_rows, from_traces
@@ -50,10 +51,15 @@ def from_table(table: Table, request: Request) -> SensorData:
 
 def channels_of(table: Table, request: Request) -> Channels:
     """The channels of a table that is known to have a row for each instant."""
+    if {"x", "y", "value"} <= set(table.headings.roles) or _is_long(table, []):
+        raise ValueError("it has a row for each sample; join such tables into one, which needs no folder")
+    first = table.sample[0][np.isfinite(table.sample[0])]
+    if not (table.headings or request.has_rate or is_ramp(first) or (np.diff(first) > 0).all()):
+        raise ValueError("its first column does not rise, as times would; give `sample_rate`")
     table = _headed(table, request)
     clocks, counters = clock_columns(table, request)
     if not (columns := sensor_columns(table, clocks + counters)):
-        raise ValueError("it has no column of samples beside its times; for samples alone, give `sample_rate`")
+        raise ValueError("it has no column of samples beside its times")
     channels = read_channels(table, clocks, counters, columns, request)
     table.pass_over_unused(request)
     return channels
@@ -77,10 +83,10 @@ def _by_layout(table: Table, request: Request) -> SensorData:
 
 def _places(table: Table, request: Request) -> list[int]:
     """The columns x, y, z. Channels of a wide table may have those names; given positions say that they do."""
-    if table.headings and _AT_TIME.search(table.headings[-1].text):
+    if table.headings and _AT_TIME.search(table.headings.texts[-1]):
         return coordinate_columns(table)
-    roles = {heading.role for heading in table.headings}
-    places = coordinate_columns(table) if request.positions is None or {"value", "x", "y"} <= roles else []
+    is_placed = request.positions is None or {"value", "x", "y"} <= set(table.headings.roles)
+    places = coordinate_columns(table) if is_placed else []
     if places:
         request.refuse("the table has its own columns x and y", "positions")
     return places
@@ -88,7 +94,7 @@ def _places(table: Table, request: Request) -> list[int]:
 
 def _is_long(table: Table, places: list[int]) -> bool:
     """Whether a row is one sample."""
-    roles = {heading.role for heading in table.headings}
+    roles = table.headings.roles
     has_times = "t" in roles or len(_likely_times(table)) == 1
     if places:
         return has_times or "value" in roles
@@ -96,19 +102,19 @@ def _is_long(table: Table, places: list[int]) -> bool:
 
 
 def _likely_times(table: Table) -> list[int]:
-    return [at for at, heading in enumerate(table.headings[:16]) if heading.role is None and heading.suggests_time]
+    return [at for at, heading in enumerate(table.headings.first(16)) if heading.role is None and heading.suggests_time]
 
 
 def _name_columns(table: Table) -> list[int]:
     """The columns that name each row's sensor, a name before a number. A channel may be called "mic" too."""
-    has_values = any(heading.role == "value" for heading in table.headings)
+    has_values = "value" in table.headings.roles
 
     def holds_names(column: int) -> bool:
         numbers = table.sample[column]
         are_few = has_values or 2 * len(np.unique(numbers)) <= len(numbers) or table.find("x") is not None
         return table.is_text(column) or (are_few and (column in table.labels or bool((numbers % 1 == 0).all())))
 
-    found = [at for at, heading in enumerate(table.headings) if heading.role == "sensor" and holds_names(at)]
+    found = list(filter(holds_names, table.headings.roles.get("sensor", [])))
     return sorted(found, key=lambda column: column not in table.complaints)
 
 
@@ -165,7 +171,7 @@ def _headed(table: Table, request: Request) -> Table:
         lead = ["sample" if is_counter(first) and request.has_rate else "t"] * (is_ramp(first) or not request.has_rate)
         hints = (table.frame.hints or [])[len(lead) :]
         names = lead + (hints or [str(number) for number in range(len(table.cells) - len(lead))])
-    return replace(table, frame=replace(table.frame, headings=list(map(parse_heading, names)), hints=names))
+    return replace(table, frame=replace(table.frame, headings=Headings(names), hints=names))
 
 
 def _unlabelled(table: Table, request: Request) -> SensorData:
@@ -207,7 +213,7 @@ def _sample_times(table: Table, request: Request) -> tuple[np.ndarray, int]:
     if time is None and request.has_rate and (counter := table.find("counter")) is not None:
         return clock_times(table.numbers([counter])[0], request), counter
     if time is None and len(likely) != 1:
-        texts = [heading.text for heading in table.headings]
+        texts = table.headings.texts
         raise ValueError(f"the header {texts} has no time column 't'; name the columns with `columns`")
     time = likely[0] if time is None else time
     return labelled_times(table.numbers([time])[0], table.headings[time].unit, request), time
@@ -216,7 +222,7 @@ def _sample_times(table: Table, request: Request) -> tuple[np.ndarray, int]:
 def _row_per_sample(table: Table, places: list[int], request: Request) -> SensorData:
     request.refuse("each row has its own time", "times", "axes")
     headings, value = table.headings, table.find("value")
-    texts = [heading.text for heading in headings]
+    texts = headings.texts
     times, time = _sample_times(table, request)
     unknown = [at for at in table.filled() if headings[at].role is None and texts[at] not in ("", "-")]
     unknown = [at for at in unknown if at not in (time, *places)]
@@ -259,13 +265,16 @@ def _row_per_sensor(table: Table, places: list[int], label: int | None, request:
     headings, first = table.headings, min(places, default=label or 0)
     columns = list(range(first + 1, len(table.cells)))
     if headings:  # A column without a heading is a row counter before the positions, and samples after them.
-        columns = [at for at in table.filled() if headings[at].role is None and (headings[at].text or at > first)]
-        columns = [at for at in columns if at != label and at not in places and headings[at].text != "-"]
+        others = {label, *places, *chain(*table.headings.roles.values())}
+        others.update(at for at in range(first) if not headings[at].text)
+        if "-" in headings.texts:
+            others.update(at for at, text in enumerate(headings.texts) if text == "-")
+        columns = list(filterfalse(others.__contains__, table.filled()))
     if len(columns) < (3 if places else 2):
-        texts = [heading.text for heading in headings]
+        texts = headings.texts
         raise ValueError(f"the header {texts} has no columns 't' and 'value'; name them with `columns`")
     request.notes.append(f"a row a sensor, with {len(columns)} columns of samples")
-    texts = [headings[column].text for column in columns] if headings else []
+    texts = list(map(headings.texts.__getitem__, columns)) if headings else []
     quantity = ""
     if texts and _AT_TIME.search(texts[-1]):
         quantity, texts = _quantity_and_times(texts)
@@ -274,7 +283,7 @@ def _row_per_sensor(table: Table, places: list[int], label: int | None, request:
     traces, times = table.numbers(columns).T, given_times(request)
     if not headings and names and len(traces) > 1 and is_ramp(traces[0]) and not is_ramp(traces[1]):
         request.warnings.append(f"the row '{names[0]}' rises evenly, so it was read as the header and not as a sensor")
-        texts = [repr(number).replace(".", table.decimal) for number in traces[0].tolist()]
+        texts = " ".join(map(repr, traces[0].tolist())).replace(".", table.decimal).split()
         names, traces = names[1:], traces[1:]
     if times is None and (request.has_rate or not texts):
         times = clock_times(np.arange(len(columns)), request)
@@ -314,6 +323,26 @@ def _check_unused_times(texts: list[str], times: np.ndarray, decimal: str, reque
 
 def _times_in_header(texts: list[str], unit: str | None, decimal: str, request: Request) -> np.ndarray:
     """Headings such as 0.5, t=0.5 or 0.5 ms."""
+    numbers, units = _plain_numbers(texts, decimal), {unit}
+    if numbers is None:
+        numbers, units = _numbers_with_units(texts, unit, decimal)
+    if units == {None} and request.time_unit is None and (np.diff(numbers) == 1).all():
+        raise ValueError(f"the headings {texts[:3]} may be times or counts; give `sample_rate` or `time_unit`")
+    return labelled_times(numbers, units.pop(), request)
+
+
+def _plain_numbers(texts: list[str], decimal: str) -> np.ndarray | None:
+    """Headings that are all bare numbers, which is far quicker to find than what each may be."""
+    joined = "\n".join(texts).replace("t=", "")
+    if not joined or joined.encode().translate(None, f"-+0123456789eE{decimal}\n".encode()):
+        return None
+    try:
+        return np.loadtxt([joined.replace(",", ".").replace("\n", ",")], delimiter=",", ndmin=1)
+    except ValueError:
+        return None
+
+
+def _numbers_with_units(texts: list[str], unit: str | None, decimal: str) -> tuple[np.ndarray, set[str | None]]:
     numbers, units = [], set()
     for text in texts:
         match = re.fullmatch(r"(?:t\s*=\s*)?(.*\d)\s*[(\[]?([^\W\d]*)[)\]]?", text)
@@ -323,6 +352,4 @@ def _times_in_header(texts: list[str], unit: str | None, decimal: str, request: 
         units.add(match[2] or unit)
     if len(units) != 1 or None in numbers:
         raise ValueError("the times in the header must share one unit and the table's decimal mark")
-    if units == {None} and request.time_unit is None and (np.diff(np.array(numbers)) == 1).all():
-        raise ValueError(f"the headings {texts[:3]} may be times or counts; give `sample_rate` or `time_unit`")
-    return labelled_times(np.array(numbers), units.pop(), request)
+    return np.array(numbers), units

@@ -47,7 +47,7 @@ def coordinate_columns(table: Table) -> list[int]:
     if x is not None and y is not None and z is None:
         z = next((surveyed[name] for name in vertical if name in surveyed), None)
     if (x, y, z) != (None,) * 3 and None in (x, y):
-        names = [heading.text for heading in table.headings]
+        names = table.headings.texts
         raise ValueError(f"the header {names[:12]} has no column '{'x' if x is None else 'y'}'; {_LENGTHS}")
     return [column for column in (x, y, z) if column is not None]
 
@@ -57,13 +57,13 @@ def _words(text: str) -> list[str]:
 
 
 def _has_word(table: Table, *words: str) -> bool:
-    return any(_words(heading.text)[0] in words for heading in table.headings[:EXAMINED])
+    return any(_words(heading.text)[0] in words for heading in table.headings.first(EXAMINED))
 
 
 def _surveyed(table: Table) -> dict[str, int]:
     """The column of each coordinate that is headed by a surveyor's word, as in `Latitude (deg)` or `utm_easting`."""
     found: dict[str, int] = {}
-    for column, heading in enumerate(table.headings[:EXAMINED]):
+    for column, heading in enumerate(table.headings.first(EXAMINED)):
         words = [word for word in _words(heading.text.split("(")[0]) if word not in _QUALIFIERS and not is_unit(word)]
         for name, form in _SURVEYED.items():
             if len(words) == 1 and re.fullmatch(form, words[0]):
@@ -168,7 +168,7 @@ def _label_column(table: Table, others: list[int], has_axes: bool, counts: Count
 
 def _spherical(table: Table, columns: list[int], request: Request) -> np.ndarray:
     """Positions under a header of angles and a radius, which come in any order if their names tell it."""
-    texts = [heading.text for heading in table.headings]
+    texts = table.headings.texts
     found = {}
     for column in columns:
         words = _words(texts[column])

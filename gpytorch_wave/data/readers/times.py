@@ -106,7 +106,7 @@ def _compare_with_start(times: np.ndarray, request: Request) -> None:
     account.has_labels, account.has_offset = True, abs(first) > step
     for name, start in request.stated.starts.items():
         is_cut_off = request.window is not None and first > max(start, 0)
-        if start and abs(start - first) > step and not is_cut_off:
+        if start and not (is_cut_off or math.isclose(start, first, rel_tol=1e-4, abs_tol=step / 100)):
             request.warnings.append(f"the labels start at {first:g}, so the file's {name} = {start:g} was not used")
 
 

@@ -41,7 +41,7 @@ def row_per_instant(table: Table, request: Request) -> SensorData:
     """Read a table with a header, in which each sensor has a column."""
     if request.axes == AXES[0]:
         request.refuse("under a header without x and y, each column is a sensor", "axes")
-    texts = [heading.text for heading in table.headings]
+    texts = table.headings.texts
     clocks, counters = clock_columns(table, request)
     columns = sensor_columns(table, clocks + counters)
     geometry = _geometry_in_header(table, columns, request) if request.positions is None else None
@@ -76,7 +76,7 @@ def read_channels(
     table: Table, clocks: list[int], counters: list[int], columns: list[int], request: Request
 ) -> Channels:
     """The samples in these columns, and their times."""
-    texts = [heading.text for heading in table.headings]
+    texts = table.headings.texts
     table.used.update(counters)
     _report_guesses(table, clocks, request)
     check_ramps({f"the column '{texts[at]}'": table.sample[at] for at in (*columns[:3], columns[-1])}, request)
@@ -124,7 +124,7 @@ def _dead_columns(
     table: Table, columns: list[int], others: list[int], given: Geometry | None, request: Request
 ) -> list[int]:
     """The columns of text, or that `columns` skips, which are channels all the same and keep their places."""
-    texts = [heading.text for heading in table.headings]
+    texts = table.headings.texts
     names = [texts[at] for at in columns]
     idle = sorted(set(range(min(others, default=0), len(texts))) - {*columns, *others})
     skipped = [at for at in idle if texts[at] == "-" and request.columns and not is_ramp(table.sample[at])]
