@@ -1,5 +1,7 @@
 """`read` against `pandas.read_csv` on a million rows in each layout, and its peak memory against the file's size.
 
+Then a table with a row for each sensor against its transpose.
+
 pandas only parses the numbers, and is told the dialect. Times are the best of five, in CPU seconds of one thread.
 """
 
@@ -53,14 +55,30 @@ def seconds(function, *arguments, **options):
     return time.process_time() - start
 
 
+def compare_with_transposes(path, samples):
+    """Print the time for a row a sensor over that for a row an instant, both with times and names."""
+    print("\n| sensors | a row an instant (s) | a row a sensor, over that |\n|---|---|---|")
+    random = np.random.default_rng(0)
+    for count in (2, 4, 8, 64):
+        positions, times = random.uniform(-1, 1, (count, 3)), np.arange(samples // count) / 48000
+        numbers = np.vstack([times, random.normal(size=(count, len(times)))])
+        cells = np.column_stack([["t", *(f"mic{k}" for k in range(count))], np.char.mod("%.9g", numbers)])
+        best = []
+        for table in (cells.T, cells):
+            path.write_text("".join(",".join(row) + "\n" for row in table.tolist()))
+            best.append(min(seconds(read, path, positions=positions) for _ in range(5)))
+        print(f"| {count} | {best[0]:.2f} | {best[1] / best[0]:.2f} |", flush=True)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=1_000_000)
+    rows = parser.parse_args().rows
     warnings.simplefilter("ignore")
     print("| layout | pandas (s) | time over pandas' | peak memory over the file's size |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "table.csv")
-        for name, table, dialect, arguments in layouts(parser.parse_args().rows):
+        for name, table, dialect, arguments in layouts(rows):
             table.to_csv(path, index=False, float_format="%.9g", **dialect)
             told = {key: dialect[key] for key in ("sep", "decimal") if key in dialect}
             told["header"] = 0 if dialect.get("header", True) else None
@@ -71,6 +89,7 @@ def main():
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
             print(f"| {name} | {theirs:.2f} | {ours / theirs:.2f} | {peak / path.stat().st_size:.1f} |", flush=True)
+        compare_with_transposes(path, rows)
 
 
 if __name__ == "__main__":

@@ -142,8 +142,9 @@ def refuse_levels(request: Request, values: np.ndarray) -> None:
 
 def _units_in(text: str) -> set[str]:
     """The units of length, time, pressure or voltage, other than SI's, that a text names without a number."""
-    if meaning(re.split(r"[,;:=\t]", text)[0]) in ("rate", "step", "start", "speed", "factor", "other"):
-        return set()
+    setting = re.match(r'([^,;:=\t]*)[,;:=\t\s"]+(?:\w+:)?[-+.]?\d', text)
+    if setting and meaning(setting[1]) in ("rate", "step", "start", "speed", "factor", "other"):
+        return set()  # The unit is that of the setting's number.
     units = {*_CUED_UNIT.findall(text), *_PLAIN_UNIT.findall(text)} - {"in", "min"}
     return {unit for unit in units if is_unit(unit) and unit_scale(unit, _quantity(unit)) != 1}
 

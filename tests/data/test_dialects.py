@@ -122,6 +122,9 @@ def test_comsol_probe_tables(saved, ending, delimiter):
     header = ',"' + '","'.join(names) + '"' if delimiter == "," else "      " + " ".join(names)
     path = saved(f"% Model: tank.mph\n% Time (s){header}\n" + as_text(WIDE * [1, *[1e-3] * 4], delimiter))
     assert_is_recording(read(path, **PLACED))
+    if delimiter == ",":
+        quoted = path.read_text().replace("% Time (s)", '"% Time (s)"')
+        assert_is_recording(read(saved(quoted), **PLACED))
     if ":" in ending:
         assert_is_recording(read(path))
 

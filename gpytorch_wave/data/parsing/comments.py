@@ -14,6 +14,14 @@ def is_filled(line: str) -> bool:
     return bool(line.lstrip(' \t,;|"')[:80].strip()) and not COMMENT.match(line)
 
 
+def without_mark(line: str) -> str:
+    """A line without the mark of a comment. Where each cell is quoted, the first keeps its quote."""
+    if not (mark := COMMENT.match(line)):
+        return line
+    quote = '"' if '"' in mark[0] and line.count('"') > 2 else ""
+    return quote + line[mark.end() :]
+
+
 @dataclass(frozen=True)
 class HashNames:
     """The names that start with #, in a table whose first column holds names.

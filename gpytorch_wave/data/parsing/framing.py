@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 from ..request import Request
-from .comments import HashNames
+from .comments import HashNames, without_mark
 from .header import find_header
 from .statements import Statement, in_preamble, meaning
-from .text import COMMENT, EXAMINED, is_text, looks_numeric, sample_of, split, trimmed
+from .text import EXAMINED, is_text, looks_numeric, sample_of, split, trimmed
 from .units import Heading, Headings, parse_heading
 
 _SKETCHED = 2**14  # characters at each end of a line
@@ -49,15 +49,16 @@ class Frame:
 
     def resembles_data(self, line: str) -> bool:
         """Whether a line that is passed over, be it a comment, has the shape of a row or is nothing but numbers."""
-        match = COMMENT.match(line)
-        cells = trimmed(sketch_of(line[match.end() if match else 0 :].strip(" "), self.delimiter))
+        cells = trimmed(sketch_of(without_mark(line).strip(" "), self.delimiter))
         counts = list(map(str, range(EXAMINED + 1)))
         if not cells or meaning(cells[0]) or cells[:EXAMINED] in (counts[:-1][: len(cells)], counts[1:][: len(cells)]):
             return False  # A statement, or numbers that count the columns.
         if len(cells) > 1 and all(map(looks_numeric, cells[:EXAMINED])):
             return True
         numeric = [cell for column, cell in enumerate(cells[:EXAMINED]) if column not in self.text_columns]
-        return len(cells) == self.width and _count_numbers(numeric) > 0 and not _has_text(numeric)
+        if len(cells) != self.width or not numeric or (is_text(numeric[0]) and 0 not in self.text_columns):
+            return False
+        return _count_numbers(numeric) > sum(map(is_text, numeric))
 
 
 def cells_of(line: str, delimiter: str | None) -> list[str]:
@@ -100,9 +101,8 @@ def find_frame(lines: list[str], delimiter: str | None, request: Request, is_rec
     # Rows of empty cells are samples too, unless they only set a title off.
     while (is_headed or numbering or not top) and frame.first and _is_empty_row(lines[frame.first - 1], delimiter):
         frame.first -= 1
-    marks = {number: COMMENT.match(line) for number, line in enumerate(lines[: frame.first])}
-    texts = {number + 1: lines[number][mark.end() if mark else 0 :] for number, mark in marks.items()}
-    comments = [texts[number + 1] for number in marks if hash_names.is_comment(lines[number])]
+    texts = dict(enumerate(map(without_mark, lines[: frame.first]), start=1))
+    comments = list(map(without_mark, filter(hash_names.is_comment, lines[: frame.first])))
     above = [lines[number] for number in numbers[:top]]
     frame.above, frame.titles = [cells_of(line, delimiter) for line in above], texts
     frame.statements = list(in_preamble(frame.above + [split(line, delimiter) for line in comments], above + comments))

@@ -10,6 +10,7 @@ from .units import Heading, Headings, is_count, is_unit, parse_heading
 
 REMARKS = ("comment", "comments")
 _NO_UNIT = ("", "-", "value")
+_ANGLES = ("deg", "degrees", "°", "rad")
 _PROSE = re.compile(r"^\*|: |\w \w+\.$|//|\d channel")
 
 
@@ -39,9 +40,12 @@ def find_header(
     ]
     if width == 1:  # Any line of prose has one cell.
         candidates = [(line, cells) for line, cells in candidates if not _PROSE.search(line.strip())]
-    if not any(len(cells) >= width for _, cells in candidates):
-        candidates += _in_comments(header, comments, delimiter, width)
     shortest, longest = min(map(len, sample)), max(map(len, sample))
+    if not any(len(cells) >= width for _, cells in candidates):
+        found = _in_comments(header, comments, delimiter, width)
+        if not found and shortest > width:  # The last channels may be empty.
+            found = _in_comments(Header(), comments, delimiter, shortest)
+        candidates += found
     for place, (line, cells) in enumerate(candidates):
         if header.headings and _is_row_of_units(cells[: len(header.headings)]):
             units = [None if cell.lower() in _NO_UNIT else cell.strip("()[] ") for cell in cells]
@@ -102,7 +106,11 @@ def _is_statement(cells: list[str]) -> bool:
 
 def _is_row_of_units(cells: list[str]) -> bool:
     filled = [cell for cell in cells[:EXAMINED] if cell.lower() not in _NO_UNIT]
-    others = [cell for cell in filled if not (is_unit(cell) or is_count(cell) or cell[0] + cell[-1] in ("()", "[]"))]
+    others = [
+        cell
+        for cell in filled
+        if not (is_unit(cell) or is_count(cell) or cell.lower() in _ANGLES or cell[0] + cell[-1] in ("()", "[]"))
+    ]
     return len(filled) - len(others) > _role_count(others)
 
 

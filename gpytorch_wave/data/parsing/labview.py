@@ -1,6 +1,7 @@
 """LabVIEW's measurement files, in which each channel of each segment has its own start and step."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date
 
@@ -55,22 +56,33 @@ def have_one_clock(segments: list[Segment]) -> bool:
     return len(segments) == 1 and all(len(set(segments[0].values(key))) < 2 for key in (*CLOCK_KEYS, "Date", "Time"))
 
 
-def clocks(segments: list[Segment], columns: list[int], decimal: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """X0, Delta_X, and the seconds from the earliest date and time of the first segment; each (segments, columns)."""
+def check_alike(segments: list[Segment]) -> None:
+    """Refuse segments that cannot be parts of one recording."""
     for key, what in ((_LABELS, "channels"), ("Y_Unit_Label", "units")):
         if len({tuple(segment.values(key)) for segment in segments}) > 1:
             raise ValueError(f"the segments differ in their {what}; save each as a file of its own")
-    starts, steps = (
-        np.array([[_number(cell, decimal) for cell in one.of_columns(key, columns)] for one in segments])
-        for key in CLOCK_KEYS
-    )
+
+
+def clocks(segments: list[Segment], columns: list[int], decimal: str) -> tuple[np.ndarray, np.ndarray]:
+    """X0 and Delta_X, each of shape (segments, columns)."""
+    starts, steps = (_entries(segments, key, columns, lambda cell: _number(cell, decimal)) for key in CLOCK_KEYS)
     if not ((steps > 0).all() and np.isfinite([starts, steps]).all()):
         raise ValueError("each channel's X0 must be a number, and its Delta_X a positive one")
-    days = np.array([[_day(cell) for cell in one.of_columns("Date", columns)] for one in segments])
-    seconds = np.array([[_second(cell) for cell in one.of_columns("Time", columns)] for one in segments])
-    stamps = 86400 * (days - days[0, 0]) + seconds
-    # A time of day in seconds has rounding errors of about 1e-11.
-    return starts, steps, (stamps - stamps[0].min()).round(10)
+    return starts, steps
+
+
+def stamps(segments: list[Segment], columns: list[int]) -> np.ndarray:
+    """Date and Time, as seconds after the earliest of the first segment; shape (segments, columns)."""
+    seconds = np.zeros((len(segments), len(columns)))
+    for key, parse, size in (("Date", _day, 86400), ("Time", _second, 1)):
+        if len({value for segment in segments for value in segment.values(key)}) > 1:
+            numbers = _entries(segments, key, columns, parse)
+            seconds += size * (numbers - numbers[0, 0])
+    return (seconds - seconds[0].min()).round(10)  # A time of day in seconds has rounding errors of about 1e-11.
+
+
+def _entries(segments: list[Segment], key: str, columns: list[int], parse: Callable[[str], float]) -> np.ndarray:
+    return np.array([list(map(parse, segment.of_columns(key, columns))) for segment in segments])
 
 
 def _number(cell: str, decimal: str) -> float:
@@ -79,8 +91,6 @@ def _number(cell: str, decimal: str) -> float:
 
 
 def _day(cell: str) -> int:
-    if not cell:
-        return 0
     try:
         return date(*map(int, re.split(r"[-/.]", cell))).toordinal()
     except (ValueError, TypeError, OverflowError):
@@ -88,7 +98,7 @@ def _day(cell: str) -> int:
 
 
 def _second(cell: str) -> float:
-    match = re.fullmatch(r"(\d\d?):(\d\d):(\d\d(?:\.\d*)?)", cell.replace(",", ".") or "0:00:00")
+    match = re.fullmatch(r"(\d\d?):(\d\d):(\d\d(?:\.\d*)?)", cell.replace(",", "."))
     if not match:
         raise ValueError(f"the Time {cell[:40]!r} is not hours:minutes:seconds")
     return 3600 * int(match[1]) + 60 * int(match[2]) + float(match[3])

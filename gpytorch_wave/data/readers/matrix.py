@@ -107,7 +107,9 @@ def from_matrix(
                 times = _leading_times(traces, request)
                 readings, fitting, hints = {axes: traces.without_first_row()}, [axes], hints and hints[1:]
                 break
-    if len(fitting) == 2 and min(matrix.shape) == 1:  # One sample of each sensor is no recording.
+    if (
+        len(fitting) == 2 and min(matrix.shape) == 1 and max(matrix.shape) >= 8
+    ):  # One sample of each sensor is no recording.
         fitting = [AXES[matrix.shape[1] == 1]]
     if len(fitting) == 2:
         raise ValueError(f"either axis of the {matrix.shape} array could be time; give `axes` as {' or '.join(AXES)}")

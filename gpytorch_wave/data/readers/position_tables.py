@@ -90,7 +90,7 @@ def _projected(table: Table, axes: list[int], request: Request) -> np.ndarray:
         raise ValueError("`coordinates` does not apply: the table has latitude and longitude")
     sizes = []
     for heading in (table.headings[column] for column in axes):
-        words = set(_words(heading.text)[1:])
+        words = set(_words(f"{heading.text} {heading.unit or ''}")[1:])
         if words & {"w", "west", "s", "south"} or (heading.unit and is_unit(heading.unit)):
             raise ValueError(f"'{heading.text}' must be in degrees or radians, counted to the north and the east")
         sizes.append(180 / math.pi if words & {"rad", "radians"} else 1.0)

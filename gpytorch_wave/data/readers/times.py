@@ -185,29 +185,17 @@ def segment_times(table: Table, columns: list[int], labels: list[int], request: 
         labels: For each of the columns, the column of its time labels; empty if there are none.
     """
     segments = table.segments
-    origins, steps, stamps = labview.clocks(segments, columns, table.decimal)
-    origins, steps = (
-        to_si(part[..., None], [None], "time", replace(request, time_unit=None))[..., 0] for part in (origins, steps)
-    )
-    if request.sample_rate is not None and not labels:
-        stated = Stated(rates={"Delta_X": 1 / steps[0, 0]})
-        steps[:] = 1 / _rate(replace(request, stated=stated))
-    # Where X0 tells segments or channels apart, their dates and times say the same and must not be added.
-    late = stamps - stamps.min(axis=1, keepdims=True)
-    late[np.ptp(origins, axis=1) > 0] = 0
-    shifts = np.where(origins[:, 0] == origins[0, 0], stamps.min(axis=1), 0)
+    origins, steps = labview.clocks(segments, columns, table.decimal)
+    unit_request = replace(request, time_unit=None)  # `time_unit` is that of the labels alone.
+    origins, steps = (to_si(part[..., None], [None], "time", unit_request)[..., 0] for part in (origins, steps))
+    if not labels:
+        origins, steps = _overridden(origins, steps, request)
+    shifts, delays = _stamped_shifts(segments, columns, origins, steps, request)
     times = np.empty((len(columns), len(table.places)))
     edges = [*np.searchsorted(table.places, [segment.first for segment in segments]), len(table.places)]
     for number, segment in enumerate(segments):
-        origin, step, rows = origins[number, :, None], steps[number, :, None], slice(*edges[number : number + 2])
-        if (
-            number
-            and not labels
-            and (origin[0, 0], stamps[number, 0]) == (origins[number - 1, 0], stamps[number - 1, 0])
-        ):
-            before = segments[number - 1]
-            shifts[number] = shifts[number - 1] + (before.end - before.first) * steps[number - 1, 0]
-            request.warnings.append("segments that state the same start were taken to follow without a gap")
+        rows = slice(*edges[number : number + 2])
+        origin, step = origins[number, :, None], steps[number, :, None]
         own = origin + (table.places[rows] - segment.first) * step
         if labels and own.size:
             written = _segment_labels(table, labels, rows, origin, step, request)
@@ -217,17 +205,54 @@ def segment_times(table: Table, columns: list[int], labels: list[int], request: 
                 owner = labels.index(label)  # Shared labels are those of the first channel.
                 if step[channel] == step[owner]:
                     own[channel] = written[channel] + (origin[channel] - origin[owner])
-        times[:, rows] = own + (shifts[number] + late[number, :, None])
-    first = origins[0].min()
-    if request.start_time is not None:
-        times += request.start_time - first
-    elif not labels and abs(first) > _FARTHEST_START * steps[0, 0]:
-        request.warnings.append(f"times start at 0; the file's X0 = {first:g} was not used as `start_time`")
-        times -= first
+        times[:, rows] = own + (shifts[number] + delays[number, :, None])
+    if not labels:
+        times += _gapless_shifts(segments, origins[:, 0] + shifts, steps[:, 0], request).repeat(np.diff(edges))
     request.units.setdefault("time", SECOND)
     request.account.has_labels = True
     request.notes.append(f"{len(segments)} segment(s), with the start and step that the file states for each channel")
     return times
+
+
+def _overridden(origins: np.ndarray, steps: np.ndarray, request: Request) -> tuple[np.ndarray, np.ndarray]:
+    """The stated starts and steps, after `start_time` and `sample_rate` have had their say as for one clock."""
+    first = float(origins[0].min())
+    stated = Stated(rates={"Delta_X": 1 / steps[0, 0]}, starts={"X0": first})
+    rate, start = _clock(replace(request, stated=stated))
+    return origins - first + start, steps if request.sample_rate is None else np.full_like(steps, 1 / rate)
+
+
+def _stamped_shifts(
+    segments: list[labview.Segment], columns: list[int], origins: np.ndarray, steps: np.ndarray, request: Request
+) -> tuple[np.ndarray, np.ndarray]:
+    """How much later than X0 each segment starts, and each channel within it, by their dates and times of day.
+
+    Where X0 tells segments or channels apart, the time of day says the same and must not be added.
+    """
+    try:
+        stamps = labview.stamps(segments, columns)
+    except ValueError as error:
+        request.warnings.append(f"the channels' dates and times of day were not used: {error}")
+        stamps = np.zeros_like(origins)
+    delays = stamps - stamps.min(axis=1, keepdims=True)
+    by_origin = origins - origins.min(axis=1, keepdims=True)
+    are_apart = by_origin.any(axis=1)
+    if (np.abs(delays - by_origin) > steps)[are_apart & delays.any(axis=1)].any():
+        request.warnings.append("the channels' X0 was used, although their times of day disagree with it")
+    delays[are_apart] = 0
+    return np.where(origins[:, 0] == origins[0, 0], stamps.min(axis=1), 0), delays
+
+
+def _gapless_shifts(
+    segments: list[labview.Segment], starts: np.ndarray, steps: np.ndarray, request: Request
+) -> np.ndarray:
+    """What puts each segment that states the same start as the one before it right after that one."""
+    shifts = np.zeros(len(segments))
+    for number, before in enumerate(segments[:-1]):
+        if starts[number + 1] == starts[number]:
+            shifts[number + 1] = shifts[number] + (before.end - before.first) * steps[number]
+            request.warnings.append("segments that state the same start were taken to follow without a gap")
+    return shifts
 
 
 def _segment_labels(

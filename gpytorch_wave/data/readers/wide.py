@@ -126,7 +126,7 @@ def _dead_columns(
     """The columns of text, or that `columns` skips, which are channels all the same and keep their places."""
     texts = table.headings.texts
     names = [texts[at] for at in columns]
-    idle = sorted(set(range(min(others, default=0), len(texts))) - {*columns, *others})
+    idle = sorted(set(range(min([*others, columns[0]]) if others else 0, len(texts))) - {*columns, *others})
     skipped = [at for at in idle if texts[at] == "-" and request.columns and not is_ramp(table.sample[at])]
     worded = [at for at in idle if table.is_text(at) and texts[at] != "-" and not _ANNOTATION.search(texts[at])]
     dead = [
@@ -192,7 +192,13 @@ def instants(table: Table, clocks: list[int], counters: list[int], columns: list
             raise ValueError(f"the columns {texts} could each be 't'; name all with `columns`")
         labels = [clocks[owner] for owner in owners]
     if _has_segments(table, request):
-        return segment_times(table, columns, labels, request)
+        labview.check_alike(table.segments)
+        try:
+            return segment_times(table, columns, labels, request)
+        except ValueError as error:
+            if not clocks:
+                raise
+            request.warnings.append(f"only the time labels were used, and not the stated starts and steps: {error}")
     if clocks:
         found = {at: labelled_times(table.numbers([at])[0], table.headings[at].unit, request) for at in clocks}
         return found[clocks[0]] if len(clocks) == 1 else np.stack([found[at] for at in labels])
@@ -227,7 +233,7 @@ def _report_guesses(table: Table, clocks: list[int], request: Request) -> None:
     for column in filter(table.is_text, table.complaints):
         heading = table.headings[column]
         if heading.role == "t" and not (clocks or request.has_rate or request.times is not None):
-            raise ValueError(f"{table.complaints[column]}; dates are not read, so give `sample_rate`")
+            raise ValueError(f"{table.complaints[column]}; times must be bare numbers, else give `sample_rate`")
         if heading.text != "-" and column not in table.used:
             may_matter = not clocks if heading.role == "t" else is_regular_layout(request.positions)
             said = request.warnings if may_matter else request.notes
