@@ -8,6 +8,7 @@ reading does not already reflect.
 import math
 import re
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -23,12 +24,12 @@ _REACH = 4  # words between a keyword and its number
 _KEYWORDS = {
     "rate": r"\w*(?<!gene)(?<!sepa)(?<!calib)(?<!ope)(?<!accu)rates?|sampling|sampled|fs|dt|interval|increment"
     r"|decimation|abtast\w*|\w*chantillonnage|muestreo",
-    "time": r"delays?|start|starts|pretrigger|pretrig|skew|deskew|latency|startzeit",
+    "time": r"delays?|start|starts|pretrigger|pretrig|skew|deskew|startzeit",
     "missing value": r"missing|nodata|fill|invalid|sentinel|null|dropouts?|absent",
 }
 _KEYWORDS_OF_TIME = {
     "rate": r"step|period|clock|resolution|spacing|delta|every|recorded|acquired|digiti[sz]ed",
-    "time": r"offsets?|shift|lags?|trigger|origin|begins?|first|zero",
+    "time": r"offsets?|shift|lags?|latency|trigger|origin|begins?|first|zero",
 }
 """These speak of the clock only beside a unit of time or a word of `_CLOCK_WORDS`."""
 _CLOCK_WORDS = {
@@ -91,7 +92,7 @@ def pass_over(request: Request, where: str, text: str = "", is_data: bool = Fals
         account.lost += 1
         if account.lost <= _MOST_SHOWN:
             account.losses.append(f"{where} looks like data, but was not read{': ' * bool(text)}{text}")
-    elif text not in account.passed and (any(_claims(text)) or _units_in(text) or _DECIBELS.search(text)):
+    elif text not in account.passed and _may_matter(re.sub(r"\b\d+", lambda digits: "2" * len(digits[0]), text)):
         if len(account.passed) < _MOST_KEPT:
             account.passed[text] = Passage(where, text)
         elif len(account.passed) == _MOST_KEPT:
@@ -99,9 +100,15 @@ def pass_over(request: Request, where: str, text: str = "", is_data: bool = Fals
             request.warnings.append(f"from {where} on, further remarks on times, rates or units were not used")
 
 
+@lru_cache(maxsize=256)
+def _may_matter(form: str) -> bool:
+    """Whether a text of this form may state something. Numbered remarks share a form, and are judged once."""
+    return any(_claims(form)) or bool(_units_in(form) or _DECIBELS.search(form))
+
+
 def may_state(name: str) -> bool:
     """Whether a number of this name would matter, and so is worth loading."""
-    return any(_claims(f"{name} = 1"))
+    return any(_claims(f"{name} (s) = 2"))
 
 
 def losses(request: Request) -> list[str]:
@@ -200,7 +207,8 @@ def _claims(text: str) -> Iterator[tuple[str, _Number, bool]]:
                 continue
             for number in _first_numbers(tokens[at + 1 :]) or _first_numbers(tokens[:at][::-1]):
                 fits = is_unit(number.unit, "time") or (topic == "rate" and number.is_of_clock)
-                is_named = keywords is _KEYWORDS or not _CLOCK_WORDS.isdisjoint(words)
+                # A bare 1 is a flag, as in `delay corrected = 1`.
+                is_named = not _CLOCK_WORDS.isdisjoint(words) or (keywords is _KEYWORDS and number.value != 1)
                 if fits or (is_named and not number.unit):
                     yield topic, number, True
 

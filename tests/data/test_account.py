@@ -61,6 +61,7 @@ REMARKS = [
     "sampled every 125 µs",
     "Duration 0.0011 s",
     "generated 12 files",
+    "delayCorrected = 1",
     "4 channels, 24 bit",
 ]
 
@@ -140,7 +141,7 @@ def test_nothing_that_matters_is_ignored_in_a_table(tmp_path):
 
 
 def test_other_remarks_change_nothing_and_bring_no_warning(tmp_path):
-    for seed in range(96):
+    for seed in range(102):
         sample = Sample(seed, tmp_path / "table.txt")
         found = sample.with_comment(REMARKS[seed % len(REMARKS)], may_be_bare=False)
         assert found == sample.clean, (seed, found and found[1], sample.path.read_text("utf-8"))

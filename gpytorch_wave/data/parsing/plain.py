@@ -9,6 +9,7 @@ import numpy as np
 from .framing import Frame
 from .text import COMMENT, MISSING, split
 
+_FEW_BYTES = 2**15  # Python parses these in less time than importing pandas takes.
 _MARKS = sorted({form for mark in MISSING for form in (mark, mark.upper(), mark.title())} | {"NaN", "-NaN"})
 
 
@@ -97,3 +98,12 @@ def by_rows(lines: list[str], frame: Frame, decimal: str, lead: int) -> tuple[li
     if found is None or found.shape != (1 + len(lines) * (frame.width - lead), 1) or found.dtypes[0].kind not in "fi":
         return None
     return leads, found.to_numpy(np.float64)[1:].reshape(len(lines), -1).T
+
+
+def bare_numbers(text: str, decimal: str) -> np.ndarray | None:
+    """The numbers of many lines that each hold one and nothing else; None if they are few, or need a closer look."""
+    block = text.encode()
+    if len(block) < _FEW_BYTES or block.translate(None, f"-+0123456789eE{decimal}\n".encode()):
+        return None
+    found = _read_csv(block, sep="\t", decimal=decimal, na_filter=False, dtype=float)
+    return None if found is None or len(found) != count_of(block, "\n") + 1 else found.to_numpy(copy=True)[:, 0]

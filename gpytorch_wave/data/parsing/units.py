@@ -39,6 +39,7 @@ _COUNTS = ("sample", "samples", "sequence")
 
 _INNER_UNIT = re.compile(r"[^(\[]+[(\[](\w+)[)\]]\W+\w")  # as in "p (kPa), Point: (0, 0, 1)"
 
+_LEADING = 64  # columns, after which a very wide table has only samples
 _NUMBERED = ("id", "name", "no", "nr", "num", "number", "index")
 _SENSOR_NOUNS = "sensor channel ch chan mic microphone receiver detector station element hydrophone probe transducer"
 _ROLES = {
@@ -107,9 +108,10 @@ class Headings:
 
     @cached_property
     def roles(self) -> dict[str, list[int]]:
-        """The columns that have each role. A heading that ends in a digit has none, but for pandas' `Unnamed: 0`."""
+        """The columns that have each role. Later headings that all end in a digit are times or channels."""
         found: dict[str, list[int]] = {}
-        for column in [at for at, text in enumerate(self.texts) if not text[-1:].isdigit() or text[0] in "Uu"]:
+        are_numbered = not re.search(r"\n(?<!\d\n)", "\n".join([*self.texts[_LEADING:], ""]))
+        for column in range(min(len(self), _LEADING) if are_numbered else len(self)):
             if role := self[column].role:
                 found.setdefault(role, []).append(column)
         return found

@@ -11,6 +11,7 @@ import numpy as np
 from ..._choices import AXES
 from ..account import refuse_levels
 from ..parsing.body import RowFilter, read_table
+from ..parsing.plain import bare_numbers
 from ..parsing.table import Labels, Table
 from ..parsing.text import looks_numeric, parse_number
 from ..parsing.units import Headings, is_unit, parse_heading, values_to_si
@@ -323,23 +324,12 @@ def _check_unused_times(texts: list[str], times: np.ndarray, decimal: str, reque
 
 def _times_in_header(texts: list[str], unit: str | None, decimal: str, request: Request) -> np.ndarray:
     """Headings such as 0.5, t=0.5 or 0.5 ms."""
-    numbers, units = _plain_numbers(texts, decimal), {unit}
+    numbers, units = bare_numbers("\n".join(texts).replace("t=", ""), decimal), {unit}
     if numbers is None:
         numbers, units = _numbers_with_units(texts, unit, decimal)
     if units == {None} and request.time_unit is None and (np.diff(numbers) == 1).all():
         raise ValueError(f"the headings {texts[:3]} may be times or counts; give `sample_rate` or `time_unit`")
     return labelled_times(numbers, units.pop(), request)
-
-
-def _plain_numbers(texts: list[str], decimal: str) -> np.ndarray | None:
-    """Headings that are all bare numbers, which is far quicker to find than what each may be."""
-    joined = "\n".join(texts).replace("t=", "")
-    if not joined or joined.encode().translate(None, f"-+0123456789eE{decimal}\n".encode()):
-        return None
-    try:
-        return np.loadtxt([joined.replace(",", ".").replace("\n", ",")], delimiter=",", ndmin=1)
-    except ValueError:
-        return None
 
 
 def _numbers_with_units(texts: list[str], unit: str | None, decimal: str) -> tuple[np.ndarray, set[str | None]]:
