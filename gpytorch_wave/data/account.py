@@ -9,7 +9,7 @@ import math
 import re
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -77,6 +77,14 @@ class _Number(NamedTuple):
     @property
     def is_of_clock(self) -> bool:
         return is_unit(self.unit, "time", "rate")
+
+
+class _Claim(NamedTuple):
+    """A number that may state a `topic`: by one of `_KEYWORDS`, by one of `_KEYWORDS_OF_TIME`, or by its unit alone."""
+
+    topic: str
+    number: _Number
+    cue: Literal["keyword", "hint", "unit"]
 
 
 def pass_over(request: Request, where: str, text: str = "", is_data: bool = False) -> None:
@@ -188,8 +196,8 @@ def _tokens(text: str) -> list[str | _Number]:
     return tokens
 
 
-def _claims(text: str) -> Iterator[tuple[str, _Number, bool]]:
-    """Each number that may state a rate, a time or a missing value: which, the number, and whether a word says so."""
+def _claims(text: str) -> Iterator[_Claim]:
+    """Each number that may state a rate, a time or a missing value."""
     if not re.search(r"\d", text):
         return
     tokens = _tokens(text)
@@ -198,7 +206,8 @@ def _claims(text: str) -> Iterator[tuple[str, _Number, bool]]:
         if isinstance(token, _Number):
             if token.is_of_clock and not any(map(_OTHER_SUBJECTS.fullmatch, words)):
                 is_rate = is_unit(token.unit, "rate")
-                yield "rate" if is_rate else "time", token, is_rate and "hz" not in token.unit.lower()
+                counts_samples = is_rate and "hz" not in token.unit.lower()  # as MS/s does
+                yield _Claim("rate" if is_rate else "time", token, "keyword" if counts_samples else "unit")
             continue
         neighbours = [word for word in tokens[max(at - 1, 0) : at + 2] if isinstance(word, str)]
         for keywords in (_KEYWORDS, _KEYWORDS_OF_TIME):
@@ -210,7 +219,7 @@ def _claims(text: str) -> Iterator[tuple[str, _Number, bool]]:
                 # A bare 1 is a flag, as in `delay corrected = 1`.
                 is_named = not _CLOCK_WORDS.isdisjoint(words) or (keywords is _KEYWORDS and number.value != 1)
                 if fits or (is_named and not number.unit):
-                    yield topic, number, True
+                    yield _Claim(topic, number, "keyword" if keywords is _KEYWORDS else "hint")
 
 
 def _first_numbers(tokens: list[str | _Number]) -> list[_Number]:
@@ -218,8 +227,10 @@ def _first_numbers(tokens: list[str | _Number]) -> list[_Number]:
     run: list[_Number] = []
     for at, token in enumerate(tokens):
         if isinstance(token, _Number):
+            if run and run[0].unit and not token.unit:
+                break
             run.append(token)
-        elif run or at >= _REACH:
+        elif run or at >= _REACH or _OTHER_SUBJECTS.fullmatch(token):
             break
     return run
 
@@ -229,12 +240,17 @@ def _unmet_claim(text: str, request: Request) -> str | None:
     account = request.account
     claims = list(_claims(text))
     # Labels that do not start at zero already hold a delay, unless it differs between the channels.
-    is_one_time = len({number.value for topic, number, is_named in claims if topic == "time" and is_named}) < 2
-    for topic, number, is_named in claims:
+    is_one_time = len({claim.number.value for claim in claims if claim.topic == "time" and claim.cue != "unit"}) < 2
+    # The more the file itself tells of its clock, the likelier a vague statement is about something else.
+    cues = {"keyword"}
+    if not (account.has_labels and "time" in request.units):
+        cues.add("hint")
+    if not (account.has_labels or request.stated.rates):
+        cues.add("unit")
+    for topic, number, cue in claims:
         if number.value == 0 or (topic == "time" and account.has_offset and is_one_time):
             continue
-        # A frequency or a span without a keyword is in doubt only where the clock is the caller's alone.
-        if (is_named or not (account.has_labels or request.stated.rates)) and not _is_known(number, request):
+        if (cue in cues or (topic, cue) == ("time", "hint")) and not _is_known(number, request):
             return topic
     return None
 

@@ -14,10 +14,11 @@ from ..request import Request
 from . import labview, statements, workbook
 from .comments import HASHED, is_filled
 from .framing import Frame, cells_of, find_frame, footer_length, sketch_of
-from .plain import by_pandas, by_rows, count_of
+from .plain import by_pandas, by_rows
 from .table import SAMPLE_ROWS, Labels, Table, factorize
 from .text import (
     EXAMINED,
+    count_of,
     find_decimal,
     find_delimiter,
     likely_size,

@@ -9,7 +9,7 @@ from ..request import Request
 from .comments import HashNames, without_mark
 from .header import find_header
 from .statements import Statement, in_preamble, meaning
-from .text import EXAMINED, is_text, looks_numeric, sample_of, split, trimmed
+from .text import EXAMINED, count_of, is_text, looks_numeric, sample_of, split, trimmed
 from .units import Heading, Headings, parse_heading
 
 _SKETCHED = 2**14  # characters at each end of a line
@@ -73,7 +73,7 @@ def sketch_of(line: str, delimiter: str | None) -> list[str]:
     left, right = split(line[:_SKETCHED], delimiter)[:-1], split(line[-_SKETCHED:], delimiter)[1:]
     if not any(right):
         return cells_of(line, delimiter)
-    return left + ["0"] * (line.count(delimiter) + 1 - len(left) - len(right)) + right
+    return left + ["0"] * (count_of(line.encode(), delimiter) + 1 - len(left) - len(right)) + right
 
 
 def find_frame(lines: list[str], delimiter: str | None, request: Request, is_recording: bool) -> Frame:

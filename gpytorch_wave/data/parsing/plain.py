@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .framing import Frame
-from .text import COMMENT, MISSING, split
+from .text import COMMENT, MISSING, count_of, split
 
 _FEW_BYTES = 2**15  # Python parses these in less time than importing pandas takes.
 _MARKS = sorted({form for mark in MISSING for form in (mark, mark.upper(), mark.title())} | {"NaN", "-NaN"})
@@ -69,11 +69,6 @@ def by_pandas(block: bytes, frame: Frame, decimal: str, names: list[int]) -> tup
     return cells, texts
 
 
-def count_of(block: bytes, character: str) -> int:
-    """Like `bytes.count`, but faster on large blocks."""
-    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord(character)))
-
-
 def by_rows(lines: list[str], frame: Frame, decimal: str, lead: int) -> tuple[list[list[str]], np.ndarray] | None:
     """The first `lead` cells of long lines, and the numbers (columns, rows) after them; None if one needs a look.
 
@@ -87,7 +82,7 @@ def by_rows(lines: list[str], frame: Frame, decimal: str, lead: int) -> tuple[li
             return None
         rest = line[match.end() :]
         column = "\n".join(rest.split()) if mark is None else rest.replace(mark, "\n")
-        spare = column.count("\n") + 1 - (frame.width - lead)
+        spare = count_of(column.encode(), "\n") + 1 - (frame.width - lead)
         if spare < 0 or (spare and not column.endswith("\n" * spare)):
             return None
         leads.append(split(match[0], mark)[:lead])

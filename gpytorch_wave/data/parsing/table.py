@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass, field, replace
-from itertools import filterfalse
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -51,7 +51,7 @@ class Table:
         breaks: What interrupts the rows, which matters only if they have no time labels.
         is_cut: Whether rows outside the window were left out.
         segments: Those of a LabVIEW file.
-        used: The columns that were read, or that a message already speaks of.
+        used: For each column, whether it was read or a message already speaks of it.
     """
 
     frame: Frame
@@ -64,7 +64,11 @@ class Table:
     breaks: list[str] = field(default_factory=list)
     is_cut: bool = False
     segments: list[Segment] = field(default_factory=list)
-    used: set[int] = field(default_factory=set)
+    used: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
+
+    def __post_init__(self) -> None:
+        if len(self.used) != len(self.cells):  # A copy shares the original's.
+            self.used = np.zeros(len(self.cells), bool)
 
     @classmethod
     def of(cls, cells: np.ndarray, headings: Headings) -> "Table":
@@ -95,6 +99,7 @@ class Table:
         """Whether a column holds text and no number."""
         return column in self.complaints and self.is_empty(column)
 
+    @cached_property
     def filled(self) -> list[int]:
         """The columns that have a heading or any content."""
         has_numbers = ~np.isnan(self.sample).all(axis=1)
@@ -107,13 +112,14 @@ class Table:
         """These columns, shape (columns, rows), as a view where they are adjacent. Text in them is refused."""
         if faulty := self.complaints and self.complaints.keys() & columns:
             raise ValueError(self.complaints[min(faulty)])
-        self.used.update(columns)
         is_run = bool(columns) and columns == list(range(columns[0], columns[-1] + 1))
-        return self.cells[columns[0] : columns[-1] + 1] if is_run else self.cells[columns]
+        key = slice(columns[0], columns[-1] + 1) if is_run else columns
+        self.used[key] = True
+        return self.cells[key]
 
     def names(self, column: int) -> Labels:
         """A column as names, be they text or numbers."""
-        self.used.add(column)
+        self.used[column] = True
         if column in self.labels:
             return self.labels[column]
         codes, numbers = factorize(self.numbers([column])[0])
@@ -121,8 +127,7 @@ class Table:
 
     def pass_over_unused(self, request: Request) -> None:
         """Hand each column that was not used to the account. What `columns` does not ask for is left out on purpose."""
-        unused = filterfalse(self.used.__contains__, range(len(self.cells)))
-        for column in unused if request.columns is None else ():
+        for column in np.flatnonzero(~self.used).tolist() if request.columns is None else ():
             heading = self.headings[column] if self.headings else Heading("", None, None)
             where = f"the column '{heading.text}'" if heading.text else f"column {column + 1}"
             numbers = self.sample[column][np.isfinite(self.sample[column])]

@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
+
 from ..request import Request, check_bytes
 from .damage import damage
 
@@ -110,13 +112,18 @@ def lines_of(block: bytes) -> list[str]:
     """The lines of a block. A quoted cell that holds one line break is rejoined, and an empty line keeps the count."""
     if b"\r" in block:
         block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    lines = block.removesuffix(b"\n").decode().split("\n")
+    lines = [line.decode().removesuffix("\n") for line in io.BytesIO(block)] or [""]
     for number in range(len(lines) - 1 if b'"' in block else 0):
         line, following = lines[number : number + 2]
         is_open = line.count('"') % 2 and re.search(r'(?:^|[,;\t])"[^"]*$', line)
         if is_open and following.count('"') % 2 and re.match(r'[^"]*"(?:[,;\t]|$)', following):
             lines[number : number + 2] = [f"{line} {following}", ""]
     return lines
+
+
+def count_of(block: bytes, character: str) -> int:
+    """Like `bytes.count`, but faster on large blocks."""
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord(character)))
 
 
 def _encoding(head: bytes, request: Request) -> str | None:

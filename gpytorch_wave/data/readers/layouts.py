@@ -121,7 +121,7 @@ def _name_columns(table: Table) -> list[int]:
 
 def _row_names(table: Table, request: Request) -> int | None:
     """The first column, if it names a different sensor in each row and samples follow it."""
-    filled = table.filled()
+    filled = table.filled
     if len(filled) < 3 or filled[0] not in table.labels or request.axes == AXES[1] or table.is_cut:
         return None
     column, names = filled[0], table.labels[filled[0]].names
@@ -176,7 +176,7 @@ def _headed(table: Table, request: Request) -> Table:
 
 
 def _unlabelled(table: Table, request: Request) -> SensorData:
-    frame, filled = table.frame, table.filled()
+    frame, filled = table.frame, table.filled
     if request.positions is None:
         matrix = Matrix.of(table.numbers(filled[frame.has_index :]).T)
         check_five_columns(matrix, request)
@@ -225,7 +225,7 @@ def _row_per_sample(table: Table, places: list[int], request: Request) -> Sensor
     headings, value = table.headings, table.find("value")
     texts = headings.texts
     times, time = _sample_times(table, request)
-    unknown = [at for at in table.filled() if headings[at].role is None and texts[at] not in ("", "-")]
+    unknown = [at for at in table.filled if headings[at].role is None and texts[at] not in ("", "-")]
     unknown = [at for at in unknown if at not in (time, *places)]
     numeric = [column for column in unknown if not table.is_empty(column)]
     if value is None and len(numeric) == 1 and len(places) != 2:
@@ -234,7 +234,7 @@ def _row_per_sample(table: Table, places: list[int], request: Request) -> Sensor
         lacking = "value" if value is None else "z"
         raise ValueError(f"the header {texts} has no column '{lacking}'; name the columns with `columns`")
     if numeric and request.columns is None:
-        table.used.update(numeric)
+        table.used[numeric] = True
         ignored = [texts[column] for column in numeric]
         request.warnings.append(f"read the values from column '{texts[value]}' and ignored {ignored}")
     named = _name_columns(table)[:1]
@@ -270,7 +270,7 @@ def _row_per_sensor(table: Table, places: list[int], label: int | None, request:
         others.update(at for at in range(first) if not headings[at].text)
         if "-" in headings.texts:
             others.update(at for at, text in enumerate(headings.texts) if text == "-")
-        columns = list(filterfalse(others.__contains__, table.filled()))
+        columns = list(filterfalse(others.__contains__, table.filled))
     if len(columns) < (3 if places else 2):
         texts = headings.texts
         raise ValueError(f"the header {texts} has no columns 't' and 'value'; name them with `columns`")
@@ -297,7 +297,7 @@ def _row_per_sensor(table: Table, places: list[int], label: int | None, request:
     else:
         geometry = locate(request, len(traces), names)
         if places:
-            table.used.update(places)
+            table.used[places] = True
             request.warnings.append("`positions` was used in place of the table's own columns x and y")
     traces = values_to_si(traces, [parse_heading(quantity)], request)
     return from_traces(geometry, times, traces, request)

@@ -107,7 +107,7 @@ def _projected(table: Table, axes: list[int], request: Request) -> np.ndarray:
 def from_table(table: Table, request: Request, counts: Counts) -> Geometry:
     """The points of a table, with their names and times if it has any."""
     headings, axes = table.headings, coordinate_columns(table)
-    others = [at for at in table.filled() if at not in axes and not (headings and headings[at].text == "-")]
+    others = [at for at in table.filled if at not in axes and not (headings and headings[at].text == "-")]
     label = _label_column(table, others, bool(axes), counts)
     names = None if label is None else table.names(label).tolist()
     others = [column for column in others if column != label and not table.is_text(column)]
@@ -123,7 +123,7 @@ def from_table(table: Table, request: Request, counts: Counts) -> Geometry:
             geometry.times = to_si(table.numbers([time])[0], [headings[time].unit], "time", request)
         unused = [headings[at].text for at in others if headings[at].role is None and headings[at].text]
         if len(axes) == 2 and unused:
-            table.used.update(others)
+            table.used[others] = True
             request.warnings.append(f"the columns {unused} were not used; a height must be headed z")
     elif headings:
         geometry = Geometry(_spherical(table, others, request))

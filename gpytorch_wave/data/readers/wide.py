@@ -69,7 +69,7 @@ def row_per_instant(table: Table, request: Request) -> SensorData:
 
 def sensor_columns(table: Table, others: list[int]) -> list[int]:
     """The columns that hold samples, given those that hold times and counts."""
-    return [at for at in table.filled() if at not in others and _may_be_sensor(table, at)]
+    return [at for at in table.filled if at not in others and _may_be_sensor(table, at)]
 
 
 def read_channels(
@@ -77,7 +77,7 @@ def read_channels(
 ) -> Channels:
     """The samples in these columns, and their times."""
     texts = table.headings.texts
-    table.used.update(counters)
+    table.used[counters] = True
     _report_guesses(table, clocks, request)
     check_ramps({f"the column '{texts[at]}'": table.sample[at] for at in (*columns[:3], columns[-1])}, request)
     is_counted = request.times is not None and np.size(request.times) == len(table.places)
@@ -148,7 +148,7 @@ def _dead_columns(
         spare = len(given.points) - len(columns)
         dead = next((found for found in (dead, worded, skipped, worded + skipped) if len(found) == spare), [])
     for column in dead:
-        table.used.add(column)
+        table.used[column] = True
         cause = "was skipped" if column in skipped else f"('{texts[column]}') holds text"
         request.warnings.append(f"column {column + 1} {cause}, so that channel was dropped; it keeps its place")
     return dead
@@ -160,7 +160,7 @@ def clock_columns(table: Table, request: Request) -> tuple[list[int], list[int]]
     A heading alone cannot tell, since a sensor may be called N or "mic s"; the numbers must agree with it.
     """
     clocks, counters = [], []
-    filled = table.filled()
+    filled = table.filled
     for column in filled:
         heading, sample = table.headings[column], table.sample[column]
         known = sample[np.isfinite(sample)]
@@ -234,7 +234,7 @@ def _report_guesses(table: Table, clocks: list[int], request: Request) -> None:
         heading = table.headings[column]
         if heading.role == "t" and not (clocks or request.has_rate or request.times is not None):
             raise ValueError(f"{table.complaints[column]}; times must be bare numbers, else give `sample_rate`")
-        if heading.text != "-" and column not in table.used:
+        if heading.text != "-" and not table.used[column]:
             may_matter = not clocks if heading.role == "t" else is_regular_layout(request.positions)
             said = request.warnings if may_matter else request.notes
             ending = "" if heading.role == "t" else ", and has no place among the positions"
