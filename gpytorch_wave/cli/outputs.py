@@ -58,7 +58,7 @@ def claim_fit(folder: Path, inputs: Iterable[object], figures: bool) -> None:
 
 def is_figure(path: Path) -> bool:
     """Whether a file bears this package's signature. No other picture may be removed."""
-    return _recognises(lambda path: b"tEXtSoftware\0gpytorch_wave" in _head(path), path)
+    return path.is_file() and _recognises(lambda path: b"tEXtSoftware\0gpytorch_wave" in _head(path), path)
 
 
 def set_aside(path: Path) -> None:
