@@ -11,7 +11,7 @@ from .._checks import as_device
 from ..data import SensorData
 from ..data.file_units import NO_UNITS
 from ..fitting import fit
-from ..scene.kinds import KINDS
+from ..scene.sources import KINDS
 from . import options, outputs, reading, saving, summary
 from .response import read_response
 

@@ -59,7 +59,7 @@ def fit(parser: argparse.ArgumentParser) -> None:
 def predict(parser: argparse.ArgumentParser) -> None:
     parser.description = f"{parser.description}\n{_IN_SI}"
     add = parser.add_argument
-    add("file", metavar="FIT", type=Path, help="a saved fit, such as the fit.npz that `fit` writes")
+    add("file", metavar="FIT", type=Path, help="a saved fit, such as the fit.npz that `fit` writes, or its folder")
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--points", type=Path, metavar="FILE", help="rows of x, y, z; see --length-unit")
     where.add_argument("--grid", default="64", metavar="N|NX,NY,NZ", help="nodes along each axis (default: 64)")
