@@ -12,7 +12,8 @@ __all__ = ["relative_error", "wave_error_bound"]
 
 def relative_error(estimate: ArrayLike, truth: ArrayLike, p: float = 2) -> float:
     """‖estimate - truth‖ₚ / ‖truth‖ₚ for values on the same regular grid. `p` may be `math.inf`."""
-    estimate, truth = _values(estimate, "estimate"), _values(truth, "truth")
+    estimate = _values(estimate, "estimate")
+    truth = _values(truth, "truth")
     if estimate.shape != truth.shape:
         raise ValueError(f"estimate and truth differ in shape: {tuple(estimate.shape)} and {tuple(truth.shape)}")
     if not truth.any():
@@ -46,7 +47,8 @@ def wave_error_bound(
         times: t, of any shape. The result has that shape.
         p: The norm, from 1 to `math.inf`.
     """
-    position, velocity = _values(position_error, "position_error"), _values(velocity_error, "velocity_error")
+    position = _values(position_error, "position_error")
+    velocity = _values(velocity_error, "velocity_error")
     if position.dim() != 3 or min(position.shape) < 2 or velocity.shape != position.shape:
         shapes = f"{tuple(position.shape)} and {tuple(velocity.shape)}"
         raise ValueError(f"both errors must be on one 3D grid of at least 2×2×2 nodes; got {shapes}")

@@ -82,7 +82,8 @@ class Reporter:
     kind: str
 
     def answer(self, found: Location, index: int = 0, influences: np.ndarray | None = None) -> Answer:
-        label, errors = diagnostics.source_label(index, self.kind), spread(found, found.best, influences)
+        label = diagnostics.source_label(index, self.kind)
+        errors = spread(found, found.best, influences)
         own = self._local(found, found.best.trial, errors)
         if (failure := self._failure(found, label)) is not None:
             unknown = replace(own.source, center_stderr=own.source.center_stderr + math.inf, direction_stderr=math.inf)
@@ -113,7 +114,9 @@ class Reporter:
 
     def _local(self, found: Location, trial: np.ndarray, errors: Spread) -> Answer:
         """The answer at `trial` as if it had no rival."""
-        place, paths, domain = Place.of(found, trial, self.domain), found.paths, self.domain
+        place = Place.of(found, trial, self.domain)
+        paths = found.paths
+        domain = self.domain
         change = np.zeros((5, 6))
         change[0, SLOWNESS] = -1
         change[1] = domain.step * paths.emitted(trial)[1]
@@ -124,7 +127,8 @@ class Reporter:
         return Answer(place, self._source(place, covariance, errors.turn), covariance, others)
 
     def _source(self, place: Place, covariance: np.ndarray, turn: float) -> Source:
-        ray, tensor = place.center - self._sensors.mean(0), self.positions.new_tensor
+        ray = place.center - self._sensors.mean(0)
+        tensor = self.positions.new_tensor
         return Source(
             self.kind,
             tensor(place.center),
@@ -150,7 +154,8 @@ class Reporter:
         return angle(own.place.center - middle, center - middle)
 
     def _with_rivals(self, own: Answer, found: Location, influences: np.ndarray | None) -> Answer:
-        best, unexplained = own.place, []
+        best = own.place
+        unexplained = []
         has_twin = self._is_even and not self.domain.speed_known
         twin = ambiguity.inverse_in_sphere(self._sensors, best.center) if has_twin else None
         if twin is not None and self.domain.allows(twin[0], best.speed * twin[1]):
@@ -160,16 +165,19 @@ class Reporter:
             own = replace(own, rivals=[(place, source, 0.0)], doubts=[doubt])
         for fit in found.rivals:
             other = self._local(found, fit.trial, spread(found, fit, influences))
-            place, gain = other.place, min(float(fit.log_evidence - found.best.log_evidence), 0.0)
+            place = other.place
+            gain = min(float(fit.log_evidence - found.best.log_evidence), 0.0)
             if twin is not None and abs(math.log(place.speed / best.speed) / math.log(twin[1]) - 1) < 0.5:
                 continue  # the same twin. Errors that reached it would say nothing about either.
             is_likely = gain > -_LIKELY
-            reach, ratio = 1.9 if is_likely else 3.9, place.speed / best.speed
+            reach = 1.9 if is_likely else 3.9
+            ratio = place.speed / best.speed
             gaps = np.array([math.log(ratio), place.emission - best.emission, *(place.center - best.center)])
             turn = self._turn_to(own, place.center) / reach
             own = self._widened(own, np.square(gaps / reach) + other.covariance.diagonal() * is_likely, turn)
             own = replace(own, rivals=[*own.rivals, (place, other.source, gain)])
-            own = replace(own, others=own.others + [place] * is_likely)
+            if is_likely:
+                own = replace(own, others=[*own.others, place])
             unexplained.append(place)
         if not unexplained:
             return own
@@ -181,7 +189,7 @@ class Reporter:
         rival = (image, self._source(image, own.covariance, own.source.direction_stderr), 0.0)
         variances = own.covariance.diagonal() + np.append([0, 0], 1.1 * mirror.spread[0].diagonal())
         own = self._widened(own, variances, self._turn_to(own, image.center) / 1.9)
-        rivals = [rival] * mirror.is_rival + own.rivals
+        rivals = [rival, *own.rivals] if mirror.is_rival else own.rivals
         return replace(own, rivals=rivals, others=[*own.others, image], doubts=[mirror.doubt, *own.doubts])
 
     def _failure(self, found: Location, label: str) -> Doubt | None:
@@ -200,7 +208,8 @@ class Reporter:
         return doubts + sensor_report.misfitting(self.names, np.flatnonzero(found.misfits))
 
     def _notes(self, found: Location, label: str, speed: float) -> list[str]:
-        notes, outliers = [], np.flatnonzero(found.picks.heard & ~found.best.used & ~found.misfits)
+        notes = []
+        outliers = np.flatnonzero(found.picks.heard & ~found.best.used & ~found.misfits)
         if found.timing_error > found.picks.period / 100:
             notes.append(sensor_report.timing_note(found.timing_error * self.domain.step, speed))
         if len(outliers):

@@ -6,17 +6,20 @@ from .paths import LEVEL, SLOWNESS, START, Paths
 from .picks import Picks
 
 _STARTS = 160
-_PROBES, _LOBES = 120_000, 600
+_PROBES = 120_000
+_LOBES = 600
 
 
 def candidates(paths: Paths, picks: Picks, rng: np.random.Generator, known: list[np.ndarray], count: int) -> np.ndarray:
     """Up to `count` distinct trials, best first. `known` are further starts. Every sensor must be heard."""
     trials = _lobes(paths, picks, rng, known) if picks.repeats else _through_picks(paths, picks, rng)
     trials = np.vstack([*known, trials])
-    sensors, unknowns = len(paths.sensors), int((paths.scales(trials[0])[:LEVEL] > 0).sum())
+    sensors = len(paths.sensors)
+    unknowns = int((paths.scales(trials[0])[:LEVEL] > 0).sum())
     # The scale follows the residual of the worst sensor that a majority needs.
     rank = sensors - 1 if picks.repeats else min(sensors - 1, (sensors + unknowns) // 2)
-    floor, gaps = np.hypot(picks.time_errors, 0.002 * picks.period), np.zeros(0)
+    floor = np.hypot(picks.time_errors, 0.002 * picks.period)
+    gaps = np.zeros(0)
     scale = np.full((len(trials), 1), picks.period / 4)
     for _ in range(10):
         predicted, slopes = paths.linearized(trials, False)
@@ -24,7 +27,8 @@ def candidates(paths: Paths, picks: Picks, rng: np.random.Generator, known: list
         gaps = times - predicted
         scale = 0.7 * np.partition(np.abs(gaps), rank, axis=1)[:, rank, None]
         roots = 1 / np.sqrt(scale**2 + floor**2 + gaps**2 * (sensors > unknowns))
-        latest, trials = trials, paths.step(trials, slopes * roots[..., None], gaps * roots, np.ones(len(gaps)), None)
+        latest = trials
+        trials = paths.step(trials, slopes * roots[..., None], gaps * roots, np.ones(len(gaps)), None)
     widths = np.hypot(scale, floor)
     scores = -(picks.column(picks.costs, columns) + np.log(widths) + np.log1p(np.square(gaps / widths))).sum(1)
     scores += min(unknowns, sensors) * np.log(widths).mean(1)
@@ -78,5 +82,6 @@ def share_a_valley(paths: Paths, trial: np.ndarray, others: np.ndarray, toleranc
     ends = np.stack([others, (others + trial) / 2])
     ends[..., START] = trial[START]
     is_level = np.sqrt(np.square(paths.times(ends) - paths.times(trial)).mean(-1)).max(0) < tolerance
-    r, other_r = paths.distances(trial), paths.distances(others)
+    r = paths.distances(trial)
+    other_r = paths.distances(others)
     return is_level | (np.abs(other_r - r).max(1) * np.exp(trial[SLOWNESS]) < tolerance)

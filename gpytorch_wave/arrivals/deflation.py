@@ -94,7 +94,8 @@ class Deflation:
             self.tick(f"placing tone {len(self.sources)}")
             picks = tone_picks(lines, line, rest, step)
             if picks.heard.sum() >= 3:
-                paths, found = self._paths_for(len(self.sources)), known[line]
+                paths = self._paths_for(len(self.sources))
+                found = known[line]
                 if found is None or found.paths is not paths:
                     found = locate(paths, picks, self.amplitudes, self.rng)
                 if not (is_beside and (found.is_chance or not found.is_valid)):
@@ -104,7 +105,8 @@ class Deflation:
 
     def _next(self, insist: bool) -> SteadySource | None:
         """The strongest source that is left. If the quick way finds none that is sound and new, try the slower one."""
-        index, taken = len(self.sources), [source.found for source in self.sources]
+        index = len(self.sources)
+        taken = [source.found for source in self.sources]
         times, gains = first_alignment(self.residual, self._reach)
         source = self._heard(index, times, gains, self._reach, [], rounds=2)
         if source is None:
@@ -124,7 +126,8 @@ class Deflation:
         Their estimates take a share of each sensor's noise, which leaves the residuals correlated at their lags.
         With a draw of their errors put back, the noise is independent again.
         """
-        traces, rng = self.residual.clone(), self.rng.spawn(1)[0]
+        traces = self.residual.clone()
+        rng = self.rng.spawn(1)[0]
         for other in self.sources:
             other.emission.drawn_error(rng).add_to(traces, 1)
         found = source.found
@@ -157,14 +160,17 @@ class Deflation:
                 or np.median(correlation.scores[:, 0]) < _SIGNIFICANT - 1.5
             ):
                 return None
-            picks, influences = correlation.picks, correlation.influences
+            picks = correlation.picks
+            influences = correlation.influences
             if index:  # the first source has shown which channels are inverted
                 is_upright = picks.gains * self.sources[0].found.signs[:, None] > 0
                 picks = replace(picks, costs=np.where(is_upright, picks.costs, picks.costs + 30))
             found = locate(self._paths_for(index), picks, self.amplitudes, self.rng, known)
             scores = found.picks.column(correlation.scores, found.best.columns) - correlation.bias
             moves = found.aligned - times
-            times, gains, known = found.aligned, found.gains, [found.best.trial]
+            times = found.aligned
+            gains = found.gains
+            known = [found.best.trial]
             reach = min(reach, int(np.ptp(times)) + 32)
             if np.ptp(moves) < found.picks.period / 16:
                 break
@@ -191,7 +197,8 @@ class Deflation:
                 continue
             self.tick(f"separating source {index}")
             old.emission.add_to(self.residual, 1)
-            aligned, known = old.found.aligned, [old.found.best.trial]
+            aligned = old.found.aligned
+            known = [old.found.best.trial]
             new = self._heard(index, aligned, old.found.gains, int(np.ptp(aligned)) + 32, known, rounds=1)
             self.sources[index] = new or old
             self.sources[index].emission.add_to(self.residual, -1)
@@ -199,6 +206,7 @@ class Deflation:
 
 def owns(source: SteadySource, lines: Lines, line: int, step: float) -> bool:
     """Whether a line has the phases and amplitudes across the sensors that this source would give it."""
-    amplitudes, emission = lines.amplitudes[:, line].cpu().numpy(), source.emission
+    amplitudes = lines.amplitudes[:, line].cpu().numpy()
+    emission = source.emission
     steering = emission.transfer(2 * math.pi * step * lines.frequencies[line]).cpu().numpy()
     return bool(abs(np.vdot(steering, amplitudes)) > 0.9 * np.linalg.norm(steering) * np.linalg.norm(amplitudes))

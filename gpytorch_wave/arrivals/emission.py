@@ -42,7 +42,8 @@ class Emission:
         spectra = Spectra.of(traces, times, 0)
         levels = Levels.fit(spectra, spectra.omega.new_tensor(gains), fixed_gains=True)
         latest = math.ceil(np.ptp(times))
-        leads, length = latest - (times - times.min()), traces.shape[1] + latest
+        leads = latest - (times - times.min())
+        length = traces.shape[1] + latest
         precision = levels.precision
         error = levels.source / (1 + levels.source * precision)
         missed = levels.doubt * (1 - error * precision).square()  # what the filters stop, if S is larger than it seems
@@ -81,7 +82,8 @@ class Emission:
 
     def transfer(self, omega: Tensor, sensors: int | slice = slice(None)) -> Tensor:
         """From the signal to these sensors, at angular frequencies in radians a sample: (..., q), or (...) for one."""
-        leads, gains = omega.new_tensor(self.leads[sensors]), omega.new_tensor(self.gains[sensors])
+        leads = omega.new_tensor(self.leads[sensors])
+        gains = omega.new_tensor(self.gains[sensors])
         omega = omega[..., None] if isinstance(sensors, slice) else omega
         total = omega.new_zeros((), dtype=torch.complex128)
         for lead, gain in zip(leads.unbind(-1), gains.unbind(-1), strict=True):
@@ -92,10 +94,8 @@ class Emission:
     def extended(self, before: int, after: int = 0) -> "Emission":
         """With more samples at its ends, of which nothing is known."""
         prior = float(self.spectra[0].sum().sqrt())
-        mean, stddev = (
-            functional.pad(self.mean, (before, after)),
-            functional.pad(self.stddev, (before, after), value=prior),
-        )
+        mean = functional.pad(self.mean, (before, after))
+        stddev = functional.pad(self.stddev, (before, after), value=prior)
         return replace(self, mean=mean, stddev=stddev, first=self.first - before, leads=self.leads + before)
 
     def before_response(self, response: Taps, step: float) -> "Emission":
@@ -133,7 +133,8 @@ class Emission:
 
 def _aligned(traces: Tensor, leads: np.ndarray, length: int) -> tuple[Tensor, list[slice]]:
     """The traces on the source's clock, (q, length), and the span that each was recording for."""
-    size, aligned = next_fast_len(length + _SETTLING, real=True), traces.new_empty(len(traces), length)
+    size = next_fast_len(length + _SETTLING, real=True)
+    aligned = traces.new_empty(len(traces), length)
     for trace, lead, out in zip(traces, leads.tolist(), aligned, strict=True):
         out.copy_(torch.fft.irfft(torch.fft.rfft(trace.double(), size) * _delay(lead, size, trace), size)[:length])
     return aligned, [slice(math.ceil(lead), math.floor(lead) + traces.shape[1]) for lead in leads]

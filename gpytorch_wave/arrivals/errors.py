@@ -33,7 +33,8 @@ def spread(found: Location, one: InlierFit, influences: np.ndarray | None = None
         influences: Parts (q, k) of the picks' errors that are independent of each other, such as those of separate
             bands. They reveal errors that sensors share, which no residual can.
     """
-    paths, whiten = found.paths, one.whiten(one.sizes.cautious)
+    paths = found.paths
+    whiten = one.whiten(one.sizes.cautious)
     scales = paths.scales(one.trial)
     scales[SLOWNESS] = scales[SLOWNESS] or paths.slowness_error
     slopes = paths.whitened(one.trial, one.targets, whiten)[1]
@@ -41,7 +42,8 @@ def spread(found: Location, one: InlierFit, influences: np.ndarray | None = None
     if influences is not None:
         wider = _widened(root, root.T @ slopes[: len(whiten)].T @ whiten[:, : len(influences)] @ influences)
         narrow, wide = (np.linalg.norm(own[:3], 2) + 1e-300 for own in (root, wider))
-        root, whiten = wider, whiten * (narrow / wide)
+        root = wider
+        whiten = whiten * (narrow / wide)
     root, valley, others = _along_the_valley(paths, one, whiten, root)
     others += [one.trial + sign * column for column in root.T if column[:LEVEL].any() for sign in (1, -1)]
     middle = paths.sensors.mean(0)
@@ -58,7 +60,8 @@ def spread(found: Location, one: InlierFit, influences: np.ndarray | None = None
             move = np.sqrt(min(3 * weight, 1)) * (other.trial - one.trial)
             own = _root(paths.whitened(other.trial, other.targets, other.whiten(other.sizes.cautious))[1], scales)
             own = own * np.sqrt(weight / (1 + weight)) * (other.used.sum() > one.used.sum() and not moves)
-            root, turn = np.column_stack([root, move, own]), turn + angle(ray, ray + move[:3]) ** 2
+            root = np.column_stack([root, move, own])
+            turn = turn + angle(ray, ray + move[:3]) ** 2
     return Spread(root, float(min(np.sqrt(turn), np.pi)), others)
 
 
@@ -91,13 +94,16 @@ def _along_the_valley(
     reach = float(paths.scales(one.trial)[:3].max())
     if sizes[0] < 0.003 * reach:
         return root, [], []
-    column, held = root @ turns[0], np.append(directions[:, 0], np.zeros(3))
+    column = root @ turns[0]
+    held = np.append(directions[:, 0], np.zeros(3))
     farthest = max(np.abs(paths.bounds[:, :3] - one.trial[:3]).max() * np.sqrt(3) / sizes[0], 1)
     steps = np.geomspace(min(0.5, 0.01 * reach / sizes[0]), min(farthest, 1e4), 28)
     starts = (one.trial + np.concatenate([steps, -steps])[:, None] * column).clip(*paths.bounds)
     starts[:, SLOWNESS] = starts[:, SLOWNESS].clip(one.trial[SLOWNESS] - 1, one.trial[SLOWNESS] + 1)
     points, costs = paths.descend(np.vstack([one.trial, starts]), one.targets, whiten, held)
-    heights, valley, ends = np.sqrt((costs[1:] - costs[0]).clip(0)).reshape(2, -1), [], []
+    heights = np.sqrt((costs[1:] - costs[0]).clip(0)).reshape(2, -1)
+    valley = []
+    ends = []
     for side, own in zip(points[1:].reshape(2, -1, 6), heights, strict=True):
         count = int(np.argmax(np.append(own, np.inf) > _FARTHEST))
         valley += [(point, max(height, 2.0)) for point, height in zip(side[: count + 1], own, strict=False)]

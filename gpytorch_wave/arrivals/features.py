@@ -37,13 +37,15 @@ class SignalFeatures:
     @classmethod
     @torch.no_grad()
     def of(cls, traces: Traces) -> "SignalFeatures":
-        lines, notes = first_lines(traces), traces.notes()
+        lines = first_lines(traces)
+        notes = traces.notes()
         if lines.coefficients.any():
             if traces.values.shape[1] <= BLOCK:
                 values = traces.values - lines.table(traces.times)
             else:
                 values = without_lines(traces, lines.frequencies, is_impulsive=True)
-            traces, notes = replace(traces, values=values), [*notes, lines.describe()]
+            traces = replace(traces, values=values)
+            notes = [*notes, lines.describe()]
         period, shortest = shortest_periods(traces.values[:: 1 + len(traces.values) // 16], 0.5, 0.9)
         excerpt = whole = traces.averaged(int(shortest / _FINEST))
         loudest = int(torch.stack([row.abs().argmax() for row in excerpt.values]).median())

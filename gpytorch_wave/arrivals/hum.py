@@ -39,7 +39,8 @@ def find_sounds(
     tick: Callable[[str], object],
 ) -> Sounds:
     """`count` sources, or by default those that stand out. `amplitudes` is as for `locate`."""
-    lines, head = first_lines(traces), traces.head()
+    lines = first_lines(traces)
+    head = traces.head()
     rest = head.values - lines.table(head.times)
     may_be_tone = lines.frequencies * (traces.step * traces.values.shape[1]) >= _FEWEST_CYCLES
     places: list[Location | None] = [None] * len(may_be_tone)

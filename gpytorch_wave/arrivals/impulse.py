@@ -88,8 +88,11 @@ class Impulse:
 
     def later_arrivals(self, onsets: Onsets) -> float:
         """How many more a typical trace holds: the later peaks of its correlation with the waveform."""
-        values, width, tensor = onsets.values, round(self.end - self.onset), onsets.values.new_tensor
-        size, pulse = values.shape[1] + self.end, tensor(self.waveform[: self.end])
+        values = onsets.values
+        width = round(self.end - self.onset)
+        tensor = onsets.values.new_tensor
+        size = values.shape[1] + self.end
+        pulse = tensor(self.waveform[: self.end])
         crossed = torch.fft.rfft(values, size) * torch.fft.rfft(pulse / pulse.norm(), size).conj()
         matched = torch.fft.irfft(crossed, size)
         power = smoothed(matched[:, : values.shape[1]].square(), onsets.period / 2)
@@ -118,10 +121,12 @@ def _onsets(values: Tensor) -> Onsets:
     # The loudest samples tell the pulse's period even where noise holds most of the power.
     loud = smoothed(values.square(), 2.0).clamp_min(0)
     loud = (loud / loud.amax(1, keepdim=True).clamp_min(1e-300))[:, 1:] ** 2
-    slopes, sizes = (loud * values.diff().square()).sum(1), (loud * (values[:, 1:] + values[:, :-1]).square()).sum(1)
+    slopes = (loud * values.diff().square()).sum(1)
+    sizes = (loud * (values[:, 1:] + values[:, :-1]).square()).sum(1)
     period = min(math.pi / math.atan(math.sqrt(float((slopes / sizes.clamp_min(1e-300)).median())) + 1e-9), length)
     power = smoothed(smoothed(values, period / 16).square(), max(period / 4, 1.0)).clamp_min(1e-300)
-    peaks, steps = power.amax(1), torch.arange(length, device=values.device)
+    peaks = power.amax(1)
+    steps = torch.arange(length, device=values.device)
     floor = smoothed(power, 2 * period).kthvalue(1 + length // 10).values.clamp_min(1e-300)
 
     def first_above(floor: Tensor) -> Tensor:
@@ -136,11 +141,13 @@ def _onsets(values: Tensor) -> Onsets:
         early = (power * before).sum(1) / before.sum(1).clamp_min(1)
         floor = torch.where(before.sum(1) > 4 * period, early, floor)
     since = (steps - places[:, None]) / period
-    first, later = (since >= 0) & (since < 4), (since > _LONGEST / 2) & (since < 2.5 * _LONGEST)
+    first = (since >= 0) & (since < 4)
+    later = (since > _LONGEST / 2) & (since < 2.5 * _LONGEST)
     crest = (power * first).amax(1) / ((power * later).sum(1) / later.sum(1).clamp_min(1)).maximum(floor)
     heard = (peaks > 1.5 * _CONTRAST * floor) & (places > 0)
     before = steps < (places - 2 * period).clamp_min(2)[:, None]
-    sums, counts = (values.square() * before).sum(1), before.sum(1)
+    sums = (values.square() * before).sum(1)
+    counts = before.sum(1)
     noise = (sums + 6 * (sums / counts).median()) / (counts + 6)
     noise = noise.maximum(1e-8 * peaks)
     ratios = (peaks / floor, crest * heard, (power * first).amax(1) / peaks)
@@ -151,12 +158,15 @@ def _onsets(values: Tensor) -> Onsets:
 
 def measure_impulse(onsets: Onsets) -> Impulse | None:
     """Align each first arrival with the stack of the others. None if they do not share a short waveform."""
-    heard, period = onsets.heard, onsets.period
-    lead, longest = math.ceil(3 * period), math.ceil(_LONGEST * period)
+    heard = onsets.heard
+    period = onsets.period
+    lead = math.ceil(3 * period)
+    longest = math.ceil(_LONGEST * period)
     margin = _MARGIN + math.ceil(2 * period)
     starts = onsets.places[heard] - lead
     segments, inside = _segments(onsets.values[torch.as_tensor(heard)], starts - margin, lead + longest + 2 * margin)
-    spectra, inside = np.fft.rfft(segments), inside[:, margin:-margin]
+    spectra = np.fft.rfft(segments)
+    inside = inside[:, margin:-margin]
     omega = 2j * np.pi * np.fft.rfftfreq(segments.shape[1])
 
     def shifted(lags: np.ndarray, order: int = 0) -> np.ndarray:
@@ -180,7 +190,8 @@ def measure_impulse(onsets: Onsets) -> Impulse | None:
         trust = weights * (1 - shares / (shares.sum(0) + 1e-300))
         trust = trust * _signal_share(aligned, gains, weights, period)
         gaps = aligned - gains[:, None] * others
-        sharpness, power = (trust * rates**2).sum(1) + 1e-300, (trust * others**2).sum(1) + 1e-300
+        sharpness = (trust * rates**2).sum(1) + 1e-300
+        power = (trust * others**2).sum(1) + 1e-300
         damping = 1 - shares.sum(1) / shares.sum()
         lags = lags - damping * ((trust * gaps * rates).sum(1) / sharpness / gains).clip(-period / 8, period / 8)
         gains = gains * (1 + damping * ((trust * gaps * others).sum(1) / power / gains).clip(-0.5, 0.5))
@@ -228,7 +239,8 @@ def _coarse(
     """Each trace's lag, to a twelfth of a period, and its signed gain. Most channels count as upright."""
     trials = period * np.arange(-_TWELFTHS, _TWELFTHS + 1) / 12
     copies = np.stack([shifted(np.full(len(windows), lag))[:, :length] for lag in trials], 1)
-    norms, rows = np.linalg.norm(copies, axis=2) + 1e-300, np.arange(len(windows))
+    norms = np.linalg.norm(copies, axis=2) + 1e-300
+    rows = np.arange(len(windows))
     # A window that slides off the pulse must not gain by it.
     units = copies / np.maximum(norms, norms[:, _TWELFTHS, None])[..., None]
     some = units[:: 1 + len(units) // 16, _TWELFTHS]
@@ -247,7 +259,8 @@ def _coarse(
 
 
 def _stack_of_others(aligned: np.ndarray, gains: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    terms, shares = weights * gains[:, None] * aligned, weights * gains[:, None] ** 2
+    terms = weights * gains[:, None] * aligned
+    shares = weights * gains[:, None] ** 2
     return (terms.sum(0) - terms) / (shares.sum(0) * (1 + 1e-12) - shares + 1e-300)
 
 

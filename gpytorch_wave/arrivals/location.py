@@ -223,19 +223,25 @@ def _is_one_answer(paths: Paths, first: InlierFit, second: InlierFit, period: fl
 
 def _with_a_swap(found: Location, amplitudes: bool, rng: np.random.Generator) -> Location | None:
     """The location with two more channels exchanged, if that explains the picks better."""
-    best, paths, picks = found.best, found.paths, found.picks
-    count, suspects = len(best.used), np.flatnonzero(picks.heard & ~best.used)
+    best = found.best
+    paths = found.paths
+    picks = found.picks
+    count = len(best.used)
+    suspects = np.flatnonzero(picks.heard & ~best.used)
     # Among few sensors two wrong ones cannot be outvoted, and spoil the whole fit instead.
     is_spoilt = 5 < count <= 10 and found.timing_error > max(0.01 * found.crossing, 2.0)
     pairs = list(combinations(np.flatnonzero(picks.heard) if is_spoilt else suspects, 2))
     if not is_spoilt:
-        gaps, predicted = best.gaps(paths), paths.times(best.trial)
+        gaps = best.gaps(paths)
+        predicted = paths.times(best.trial)
         pairs = [(a, b) for a, b in pairs if abs(found.times[a] - predicted[b]) < 0.3 * abs(gaps[a]) + picks.period / 8]
-    price, scored = math.log(count * count / 2 / _SWAP), []
+    price = math.log(count * count / 2 / _SWAP)
+    scored = []
     for a, b in pairs[:45]:
         order = np.arange(count)
         order[[a, b]] = b, a
-        moved, used = paths.select(order), best.used | (order != np.arange(count))
+        moved = paths.select(order)
+        used = best.used | (order != np.arange(count))
         starts = np.vstack([best.trial, paths.random_trials(3 * is_spoilt, float(np.ptp(found.times)), rng)])
         starts[:, START] = best.trial[START]
         trials, costs = moved.descend(starts, found.times, np.diag(used / picks.period)[used])
@@ -251,7 +257,8 @@ def _with_a_swap(found: Location, amplitudes: bool, rng: np.random.Generator) ->
 
 def _from_amplitudes(paths: Paths, picks: Picks, rng: np.random.Generator) -> np.ndarray:
     """The trial that best explains how loud the sensors are."""
-    count, levels = len(paths.sensors), np.log(np.abs(picks.gains[:, 0]) + 1e-300)
+    count = len(paths.sensors)
+    levels = np.log(np.abs(picks.gains[:, 0]) + 1e-300)
     trials = paths.random_trials(16, None, rng)
     trials[:, LEVEL] = np.median(levels)
     whiten = 100 * np.eye(2 * count)[count:][picks.heard]
@@ -264,7 +271,8 @@ def _is_chance(found: Location) -> bool:
 
     They may be at random, as a room's standing waves give them, or all alike, as electrical hum is.
     """
-    picks, best = found.picks, found.best
+    picks = found.picks
+    best = found.best
     if not picks.repeats:
         return False
     count = int(best.used.sum())
@@ -273,7 +281,8 @@ def _is_chance(found: Location) -> bool:
     chance = max(-count * math.log(picks.period), _in_phase(picks.select(best.used)))
     if len(best.targets) > len(best.used):
         rows = len(best.used) + np.flatnonzero(best.used)
-        levels, errors = best.targets[rows] - best.targets[rows].mean(), best.errors[rows]
+        levels = best.targets[rows] - best.targets[rows].mean()
+        errors = best.errors[rows]
         effect = replace(best.effects[GAIN], design=best.effects[GAIN].design[rows])
         chance += learn_sizes(levels / errors, 10 / errors[:, None], [effect], 1).log_evidence - np.log(errors).sum()
     return best.log_evidence + start < chance + PLAUSIBLE
@@ -281,7 +290,8 @@ def _is_chance(found: Location) -> bool:
 
 def _in_phase(picks: Picks) -> float:
     """The log density of a tone's times, if each channel has one phase or its opposite, but for small errors."""
-    half, errors = picks.period / 2, picks.time_errors
+    half = picks.period / 2
+    errors = picks.time_errors
     doubled = np.exp(2j * np.pi * picks.times[:, 0] / half)
     gaps = np.angle(doubled * (doubled @ errors**-2).conj()) * half / (2 * np.pi)
     effect = Effect(np.diag(1 / errors), _HUM_PHASE_ERROR * picks.period)

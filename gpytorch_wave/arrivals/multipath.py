@@ -84,32 +84,38 @@ class Echoes:
 
     def _scanned(self, walls: Walls, emissions: list[Emission]) -> Walls:
         """With each wall where its first echo matches the residual best, and that factor (matching pursuit)."""
-        count, first = len(walls.stated), replace(walls, order=1)
+        count = len(walls.stated)
+        first = replace(walls, order=1)
         _, _, deviations, low, high = walls.unknowns()
         direct = self._heard(first.with_unknowns(np.zeros(2 * count)), emissions)
-        left, values = self.traces.values[:, :BLOCK] - direct, np.zeros(2 * count)
+        left = self.traces.values[:, :BLOCK] - direct
+        values = np.zeros(2 * count)
         for index in range(count):
             steps = min(math.ceil(_FINER * high[index] / (walls.speed * self.traces.step)), 30)
             alone = replace(first, stated=walls.stated[index : index + 1])
             shifts = np.linspace(low[index], high[index], 2 * steps + 1)
             echoes = torch.stack([self._heard(alone.with_unknowns(np.array([one, 1])), emissions) for one in shifts])
             echoes = (echoes - direct).flatten(1)
-            overlap, power = echoes @ left.flatten(), echoes.square().sum(1).clamp_min(1e-300)
+            overlap = echoes @ left.flatten()
+            power = echoes.square().sum(1).clamp_min(1e-300)
             factors = (overlap / power).clamp(low[count + index], high[count + index])
             gains = factors * (2 * overlap - factors * power) / left.square().mean()
             best = int((gains - gains.new_tensor(shifts / deviations[index]).square()).argmax())
             left = left - (factors[best] * echoes[best]).view_as(left)
-            values[index], values[count + index] = shifts[best], float(factors[best])
+            values[index] = shifts[best]
+            values[count + index] = float(factors[best])
         return walls.with_unknowns(values)
 
     def _stepped(self, walls: Walls, emissions: list[Emission]) -> tuple[Walls, np.ndarray]:
         """The walls after one step, and the standard errors of their unknowns."""
         values, means, deviations, low, high = walls.unknowns()
-        is_free, heard = low < high, self._heard(walls, emissions)
+        is_free = low < high
+        heard = self._heard(walls, emissions)
         moved = [walls.with_unknowns(values + step) for step in np.diag(_DIFFERENCE * deviations)[is_free]]
         slopes = torch.stack([self._heard(one, emissions) - heard for one in moved]) / _DIFFERENCE
         spectra = _whitened(torch.cat([(self.traces.values[:, :BLOCK] - heard)[None], slopes]))
-        left, slopes = spectra[0], spectra[1:]
+        left = spectra[0]
+        slopes = spectra[1:]
         # Each sensor has errors of its own, of its clock for one, so their scatter widens the errors (a sandwich).
         scores = torch.einsum("kqf,qf->kq", slopes, left).cpu().numpy()
         curvature = torch.einsum("kqf,lqf->kl", slopes, slopes).cpu().numpy() + np.eye(len(slopes))

@@ -15,7 +15,9 @@ from torch import Tensor
 
 from ..scene.domain import Domain
 
-SLOWNESS, START, LEVEL = 3, 4, 5
+SLOWNESS = 3
+START = 4
+LEVEL = 5
 _NEAREST = 1e-9  # array sizes
 
 
@@ -80,7 +82,8 @@ class Paths:
 
     def emitted(self, trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The time that a sensor at the source would pick, and its derivatives (..., 6)."""
-        ends, slowness = self._ends(trials), np.exp(trials[..., SLOWNESS])
+        ends = self._ends(trials)
+        slowness = np.exp(trials[..., SLOWNESS])
         slopes = np.zeros_like(trials)
         slopes[..., :3] = -slowness[..., None] * self._gradients(*ends)[0].mean(-2)
         slopes[..., SLOWNESS] = -slowness * self._paths(*ends)[0].mean(-1)
@@ -89,11 +92,13 @@ class Paths:
 
     def _ends(self, trials: np.ndarray) -> tuple[Tensor, Tensor]:
         """The trials' centres (..., 1, 3) and the sensors (q, 3), in the user's units."""
-        middle, size = self.domain.middle, self.domain.size
+        middle = self.domain.middle
+        size = self.domain.size
         return torch.from_numpy(middle + size * trials[..., None, :3]), torch.from_numpy(middle + size * self.sensors)
 
     def _paths(self, points: Tensor, sensors: Tensor) -> tuple[np.ndarray, np.ndarray]:
-        medium, size = self.domain.medium, self.domain.size
+        medium = self.domain.medium
+        size = self.domain.size
         delays, gains = medium.paths(points, sensors)
         return np.maximum(delays.numpy() * (medium.speed / size), _NEAREST), np.minimum(
             gains.numpy() * size, 1 / _NEAREST
@@ -107,30 +112,35 @@ class Paths:
     def whitened(self, trials: np.ndarray, targets: np.ndarray, whiten: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`whiten @ (targets − values)` and the values' slopes likewise, and a row for each prior."""
         values, slopes = self.linearized(trials, len(targets) > len(self.sensors))
-        gaps, slopes = (targets - values) @ whiten.T, whiten @ slopes
+        gaps = (targets - values) @ whiten.T
+        slopes = whiten @ slopes
         rows = []
         if self.emission is not None:
-            (time, error), (value, slope) = self.emission, self.emitted(trials)
+            time, error = self.emission
+            value, slope = self.emitted(trials)
             rows.append(((time - value) / error, slope / error))
         if self.prefers_near:
             squares = np.square(trials[..., :3]).sum(-1) + 1e-12
             root = np.sqrt(np.log1p(squares))
             rows.append((-root, trials * (np.arange(6) < 3) / (root * (1 + squares))[..., None]))
         for gap, slope in rows:
-            gaps, slopes = np.concatenate([gaps, gap[..., None]], -1), np.concatenate([slopes, slope[..., None, :]], -2)
+            gaps = np.concatenate([gaps, gap[..., None]], -1)
+            slopes = np.concatenate([slopes, slope[..., None, :]], -2)
         return gaps, slopes
 
     def scales(self, trials: np.ndarray) -> np.ndarray:
         """The width of the prior about each trial, which is also as far as linearising holds; zero if fixed."""
         scales = np.empty_like(trials)
         scales[..., :3] = 0.7 * np.sqrt(np.square(trials[..., :3]).sum(-1, keepdims=True) + 0.25)
-        scales[..., SLOWNESS], scales[..., LEVEL] = 0.5, 10
+        scales[..., SLOWNESS] = 0.5
+        scales[..., LEVEL] = 10
         scales[..., START] = 10 + 10 * np.exp(trials[..., SLOWNESS])
         return np.minimum(scales, (self.bounds[1] - self.bounds[0]) / 2.5)
 
     def random_trials(self, count: int, spread: float | None, rng: np.random.Generator) -> np.ndarray:
         """Trials in the region, or around the array and at any range. `spread` is that of the arrival times."""
-        trials, (low, high) = np.zeros((count, 6)), self.bounds
+        trials = np.zeros((count, 6))
+        low, high = self.bounds
         rays = rng.standard_normal((count, 3))
         ranges = np.where(rng.random(count) < 0.6, 0.7 * rng.random(count) ** 0.4, 0.5 * 60 ** rng.random(count) ** 2)
         trials[:, :3] = rays * (ranges / np.linalg.norm(rays, axis=1))[:, None]
@@ -182,7 +192,8 @@ class Paths:
         for _ in range(40):
             moved = self.step(trials, slopes, gaps, damping, held)
             new = misfit(moved)
-            is_better, is_done = new[0] < costs, np.abs(new[0] - costs) < 1e-3 + 1e-4 * costs
+            is_better = new[0] < costs
+            is_done = np.abs(new[0] - costs) < 1e-3 + 1e-4 * costs
             for old, value in zip((trials, costs, gaps, slopes), (moved, *new), strict=True):
                 old[is_better] = value[is_better]
             if is_done.all():

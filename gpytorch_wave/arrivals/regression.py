@@ -11,7 +11,7 @@ from ..scene.sensors import TYPICAL_GAIN_ERROR, typical_timing_error
 from .paths import LEVEL, SLOWNESS, Paths
 from .picks import Picks
 
-TIMING, GAIN = 0, 1  # places among the effects
+TIMING, GAIN = range(2)  # places among the effects
 _OUTLIER = 0.03  # the share of sensors whose pick is something else, such as an echo
 
 
@@ -47,11 +47,13 @@ class InlierFit:
 
 def inlier_fits(paths: Paths, picks: Picks, trial: np.ndarray, amplitudes: bool) -> list[InlierFit]:
     """The fits near `trial` with none, one, two or more of the worst sensors as outliers, best first."""
-    predicted, noise = paths.times(trial), np.hypot(picks.time_errors, 1e-3 * picks.period)
+    predicted = paths.times(trial)
+    noise = np.hypot(picks.time_errors, 1e-3 * picks.period)
     scale = np.median(np.abs(picks.nearest(predicted, noise + picks.period / 4)[0] - predicted)[picks.heard])
     times, columns = picks.nearest(predicted, np.hypot(scale, noise))
     scores = np.where(picks.heard, np.abs(times - predicted) / np.hypot(scale, noise), -1)
-    heard, order = int(picks.heard.sum()), np.argsort(-scores)
+    heard = int(picks.heard.sum())
+    order = np.argsort(-scores)
     spare = heard - int((paths.scales(trial)[:LEVEL] > 0).sum())
     most = 0 if picks.repeats else max(min(spare - 2, heard // 3, int((scores > 3).sum())), 0)
     counts = range(most + 1) if most <= 3 else sorted({min(most, int((scores > cut).sum())) for cut in (1e9, 20, 6)})
@@ -77,7 +79,8 @@ def inlier_fit(
     errors = np.where(np.tile(used, 2), np.concatenate([picks.time_errors, picks.gain_errors]), np.inf)[: len(targets)]
     trial = trial.copy()
     trial[LEVEL] = np.median(levels[used])
-    effects, live = _effects(paths, trial, errors), np.isfinite(errors)
+    effects = _effects(paths, trial, errors)
+    live = np.isfinite(errors)
     # Times alone place the source first: amplitudes must not pull it before their own errors are known.
     trials = paths.descend(trial[None], times, np.diag(used / np.median(picks.time_errors[used]))[used])[0]
     start = np.array([effect.typical * (index != TIMING) for index, effect in enumerate(effects)])
@@ -91,7 +94,8 @@ def inlier_fit(
         values, slopes = paths.linearized(trials[0], amplitudes)
         jacobian = slopes * paths.scales(trials[0]) / errors[:, None]
         sizes = learn_sizes((targets - values) / errors, jacobian, effects, sweeps + (len(effects) > 2), start)
-        start, fitting = sizes.likeliest, sizes.likeliest.copy()
+        start = sizes.likeliest
+        fitting = sizes.likeliest.copy()
         # Gains that noise hides are not thereby equal.
         fitting[GAIN : 1 + amplitudes] = np.maximum(sizes.cautious, start)[GAIN : 1 + amplitudes]
         trials = replace(paths, prefers_near=True).descend(trials, targets, whitener(effects, fitting) / errors)[0]
@@ -104,8 +108,10 @@ def inlier_fit(
 
 def _effects(paths: Paths, trial: np.ndarray, errors: np.ndarray, shared: float = 0.0) -> list[Effect]:
     """A sensor's error of position, along the ray, acts as one of timing, so one effect stands for both."""
-    count, rows = len(paths.sensors), len(errors)
-    own, smooth = np.eye(count), smooth_modes(paths.sensors)
+    count = len(paths.sensors)
+    rows = len(errors)
+    own = np.eye(count)
+    smooth = smooth_modes(paths.sensors)
     designs = [(np.eye(rows, count), typical_timing_error(math.exp(trial[SLOWNESS])))]
     if rows > count:  # a source's directivity is shared by neighbouring sensors
         designs.append((block_diag(np.zeros((count, 0)), np.hstack([own, smooth])), TYPICAL_GAIN_ERROR))

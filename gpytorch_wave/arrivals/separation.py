@@ -16,12 +16,14 @@ from .emission import Emission
 
 _ROUNDS = 5
 _BINS = 48  # in a band, at the least
-_MOST_BANDS, _STUDIED = 192, 256
+_MOST_BANDS = 192
+_STUDIED = 256
 
 
 def separated(residual: Tensor, emissions: list[Emission]) -> list[Emission]:
     """Better emissions, given what the present ones leave of the traces. Those also fill in beyond the traces' ends."""
-    length, like = residual.shape[1], emissions[0].mean
+    length = residual.shape[1]
+    like = emissions[0].mean
     size = next_fast_len(2 * max(len(one.mean) for one in emissions) - length + 64, real=True)
     count = size // 2 + 1
     bands = min(max(length // 2 // _BINS, 2), _MOST_BANDS)
@@ -37,7 +39,8 @@ def separated(residual: Tensor, emissions: list[Emission]) -> list[Emission]:
     spectra = like.new_empty(bands, 2, len(emissions))
     for part in torch.arange(bands, device=like.device).split(max(1, 2**16 // width)):
         steering = torch.stack([one.transfer(omega[part]) for one in emissions], dim=-1)
-        heard, stride = left[part] + steering @ signals[part], 1 + width // _STUDIED
+        heard = left[part] + steering @ signals[part]
+        stride = 1 + width // _STUDIED
         source, noise = _levels(steering[:, ::stride], heard[:, ::stride])
         signals[part], covariance = _posterior(steering, heard, source, noise)
         spectra[part] = torch.stack([source[:, 0, :, 0], covariance.diagonal(dim1=-2, dim2=-1).real.mean(1)], 1) / bands
@@ -53,7 +56,8 @@ def separated(residual: Tensor, emissions: list[Emission]) -> list[Emission]:
 
 def _posterior(steering: Tensor, heard: Tensor, source: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and covariance of s in each bin."""
-    weighted, root = (steering / noise).mH, source.sqrt()
+    weighted = (steering / noise).mH
+    root = source.sqrt()
     identity = torch.eye(steering.shape[-1], device=steering.device)
     covariance = root * torch.linalg.inv(identity + root * (weighted @ steering) * root.mT) * root.mT
     return covariance @ (weighted @ heard), covariance
@@ -63,7 +67,8 @@ def _levels(steering: Tensor, heard: Tensor) -> tuple[Tensor, Tensor]:
     """S (bands, 1, k, 1) and N (bands, 1, q, 1)."""
     power = heard.abs().square().mean(1, keepdim=True)
     power = power + 1e-12 * power.max() + 1e-200
-    noise, source = power / 2, (power.sum(2, True) / steering[:, :1].abs().square().sum(2, True)).mT
+    noise = power / 2
+    source = (power.sum(2, True) / steering[:, :1].abs().square().sum(2, True)).mT
     for _ in range(_ROUNDS):
         mean, covariance = _posterior(steering, heard, source, noise)
         leverage = ((steering @ covariance) * steering.conj()).real.sum(-1, True).mean(1, True) / noise

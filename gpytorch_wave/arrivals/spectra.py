@@ -19,7 +19,8 @@ from torch import Tensor
 from ..scene.traces import smoothed
 
 _BLOCK = 2**14
-_BINS, _MOST_BANDS = 24, 192  # independent bins in a band
+_BINS = 24  # independent bins in a band
+_MOST_BANDS = 192
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,11 @@ class Spectra:
         whole = np.round(times - times.min()).astype(int)
         length = traces.shape[1] - int(whole.max())
         if length < traces.shape[1] // 8:
-            whole, length = 0 * whole, traces.shape[1]
+            whole = 0 * whole
+            length = traces.shape[1]
         blocks = max(1, length // max(_BLOCK, 8 * reach))
-        length, dtype = length // blocks, torch.cfloat if blocks > 4 else torch.cdouble
+        length = length // blocks
+        dtype = torch.cfloat if blocks > 4 else torch.cdouble
         size = next_fast_len(length + reach, real=True)
         steps = torch.arange(length, dtype=torch.float64, device=traces.device)
         taper = torch.sin((steps.minimum(steps.flip(0)) / (0.05 * length)).clamp(max=1) * (math.pi / 2)).square()
@@ -77,7 +80,8 @@ class Spectra:
     def coherence(self, places: np.ndarray, times: np.ndarray) -> Tensor:
         """Γ without its diagonal, (bands, q, q), once the traces are moved by `times`. `places` are in samples."""
         omega = self.band_omega[:, None, None]
-        apart, lags = omega.new_tensor(cdist(places, places)), omega.new_tensor(times[:, None] - times)
+        apart = omega.new_tensor(cdist(places, places))
+        lags = omega.new_tensor(times[:, None] - times)
         return torch.sinc(omega * apart / math.pi) * (apart > 0) * torch.exp(1j * omega * lags)
 
     @property
@@ -105,13 +109,17 @@ class Levels:
         covariances = (whole if shared is None else whole - shared).real
         powers = covariances.diagonal(dim1=1, dim2=2)
         powers = powers + 1e-10 * powers.amax(0) + 1e-30 * powers.max()
-        noise, counts = powers, spectra.band.bincount()[:, None] * (spectra.values.shape[1] / spectra.crowding)
+        noise = powers
+        counts = spectra.band.bincount()[:, None] * (spectra.values.shape[1] / spectra.crowding)
         for _ in range(8):
             weights = gains / noise
-            shares, pulled = weights * gains, (covariances @ weights[..., None])[..., 0]
-            total, stacked = shares.sum(1, keepdim=True), (weights * pulled).sum(1, keepdim=True)
+            shares = weights * gains
+            pulled = (covariances @ weights[..., None])[..., 0]
+            total = shares.sum(1, keepdim=True)
+            stacked = (weights * pulled).sum(1, keepdim=True)
             # Products of a trace with itself hold its noise, so only those between traces count.
-            crossed, others = pulled - weights * powers, (total - shares).clamp_min(1e-9 * total)
+            crossed = pulled - weights * powers
+            others = (total - shares).clamp_min(1e-9 * total)
             pairs = (shares * others).sum(1, keepdim=True)
             source = (weights * crossed).sum(1, keepdim=True) / pairs
             doubt = (pairs * counts).rsqrt()
@@ -154,8 +162,10 @@ def _diffuse_part(covariances: Tensor, gains: Tensor, coherence: Tensor) -> Tens
     At low frequencies a source looks just like it, so its share of the power is pooled over many bands.
     """
     sizes = covariances.diagonal(dim1=1, dim2=2).real.sqrt().clamp_min(1e-150)
-    scale, is_pair = sizes[:, :, None] * sizes[:, None], 1 - torch.eye(len(gains), device=gains.device)
-    coherence, direct = coherence * gains.sign() * gains.sign()[:, None], gains * gains[:, None] * is_pair / scale
+    scale = sizes[:, :, None] * sizes[:, None]
+    is_pair = 1 - torch.eye(len(gains), device=gains.device)
+    coherence = coherence * gains.sign() * gains.sign()[:, None]
+    direct = gains * gains[:, None] * is_pair / scale
     direct = direct / direct.norm(dim=(1, 2), keepdim=True).clamp_min(1e-300)
     distinct = coherence - direct * (direct * coherence.real).sum((1, 2), keepdim=True)
     sums = torch.stack([(distinct.conj() * one).real.sum((1, 2)) for one in (covariances / scale, distinct)])

@@ -14,8 +14,10 @@ from .spectra import Levels, Spectra
 
 _FINER = 4
 _PEAKS = 8
-_REFERENCES, _BLOCKS = 3, 8
-_RAYS, _ECHOES = 48, 6  # directions that are tried; a room is about as uneven as the first echoes from its six walls
+_REFERENCES = 3
+_BLOCKS = 8
+_RAYS = 48  # directions that are tried
+_ECHOES = 6  # a room is about as uneven as the first echoes from its six walls
 _GROUPS = 32  # of bands, whose errors count as independent
 # A band whose mean correlation stands z errors above zero gets the weight w = max(z − 1, 0). For noise, E[wz] / √E[w²]
 # is 0.58, and about this with the gains fitted too. It adds up over the bands, and one sensor's score has √(2/q) of it.
@@ -57,7 +59,8 @@ def whitened_spectra(traces: Tensor, reach: int) -> tuple[Tensor, Tensor, Spectr
 def first_alignment(traces: Tensor, reach: int) -> tuple[np.ndarray, np.ndarray]:
     """Times and signed gains that line the traces up well, found without the geometry."""
     flat, loudness, spectra = whitened_spectra(traces, reach)
-    omega, found = spectra.omega, []
+    omega = spectra.omega
+    found = []
     for reference in loudness.argsort(descending=True)[:_REFERENCES].tolist():
         others = flat[reference].expand_as(flat)
         for _ in range(3):
@@ -84,8 +87,10 @@ def cross_correlate(
     levels = Levels.fit(spectra, upright, coherence=None if places is None else spectra.coherence(places, times))
     if not levels.source.any():
         return None
-    omega, (crossed, expected) = spectra.omega, _cross_spectra(spectra, levels)
-    energy, sharpness = expected.sum(1, keepdim=True), (expected * omega.square()).sum(1, keepdim=True)
+    omega = spectra.omega
+    crossed, expected = _cross_spectra(spectra, levels)
+    energy = expected.sum(1, keepdim=True)
+    sharpness = (expected * omega.square()).sum(1, keepdim=True)
     mean_omega = float((expected * omega).sum() / energy.sum())
     width = float((expected * (omega - mean_omega).square()).sum() / energy.sum() + 1e-12) ** -0.5
 
@@ -116,8 +121,10 @@ def cross_correlate(
 
 def _cross_spectra(spectra: Spectra, levels: Levels) -> tuple[Tensor, Tensor]:
     """Each trace times the stack of the others, as the likelihood weighs it, and that at unit gain, both (q, F)."""
-    band, blocks = spectra.band, spectra.values.shape[1]
-    weights, trust = levels.weights[band].T.to(spectra.values.real), levels.trust[band].T
+    band = spectra.band
+    blocks = spectra.values.shape[1]
+    weights = levels.weights[band].T.to(spectra.values.real)
+    trust = levels.trust[band].T
     pairs = list(zip(spectra.values, weights, strict=True))
     stack = sum(own * weight for own, weight in pairs)
     products = torch.stack([(own * (stack - own * weight).conj()).sum(0) for own, weight in pairs])
@@ -137,7 +144,8 @@ def _costs(lags: Tensor, heights: Tensor, scores: Tensor, width: float) -> Tenso
 def _echo_influences(spectra: Spectra, levels: Levels, places: np.ndarray, times: np.ndarray) -> Tensor:
     """A room is not quite diffuse: much of its power comes from a few directions, and biases all bands alike."""
     assert levels.shared is not None
-    omega, rays = spectra.band_omega[:, None, None], np.random.default_rng(0).standard_normal((3, _RAYS))
+    omega = spectra.band_omega[:, None, None]
+    rays = np.random.default_rng(0).standard_normal((3, _RAYS))
     lags = omega.new_tensor(times[:, None] - places @ (rays / np.linalg.norm(rays, axis=0)))
     waves = torch.exp(1j * omega * lags) * levels.gains.sign()[:, None]
     pattern = spectra.coherence(places, times).abs().square().sum((1, 2))
@@ -150,12 +158,14 @@ def _echo_influences(spectra: Spectra, levels: Levels, places: np.ndarray, times
 
 def tone_picks(lines: Lines, index: int, residual: Tensor, step: float) -> Picks:
     """The phases and amplitudes of one line. `residual` is what all the lines leave of the traces."""
-    length, frequency = residual.shape[1], float(lines.frequencies[index]) * step
+    length = residual.shape[1]
+    frequency = float(lines.frequencies[index]) * step
     peak = round(frequency * length)
     noise = torch.fft.rfft(residual)[:, max(peak - 24, 1) : peak + 25].abs().square().mean(1) / length
     amplitudes = lines.amplitudes[:, index].cpu().numpy()
     errors = np.maximum(np.sqrt(2 * noise.cpu().numpy() / length) / (np.abs(amplitudes) + 1e-300), 1e-5)
-    errors, omega = np.where(np.abs(amplitudes) * (errors < 0.5) > 0, errors, np.inf), 2 * math.pi * frequency
+    errors = np.where(np.abs(amplitudes) * (errors < 0.5) > 0, errors, np.inf)
+    omega = 2 * math.pi * frequency
     times = -np.angle(amplitudes)[:, None] / omega
     return Picks(times, 0 * times, np.abs(amplitudes)[:, None], errors / omega, errors, 1 / frequency, repeats=True)
 

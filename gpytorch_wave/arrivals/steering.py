@@ -13,8 +13,11 @@ from .location import Location
 from .paths import SLOWNESS, Paths
 from .steady import whitened_spectra
 
-_SENSORS, _FINER = 12, 2
-_PROBES, _KEPT, _CHILDREN = 30_000, 150, 24
+_SENSORS = 12
+_FINER = 2
+_PROBES = 30_000
+_KEPT = 150
+_CHILDREN = 24
 
 
 def steered_times(
@@ -29,7 +32,8 @@ def steered_times(
     chosen = rng.permutation(len(traces))[:_SENSORS]
     flat, _, spectra = whitened_spectra(traces[torch.as_tensor(chosen, device=traces.device)], reach)
     first, second = np.triu_indices(len(chosen), 1)
-    half, few = _FINER * min(reach, spectra.size // 2 - 1), paths.select(chosen)
+    half = _FINER * min(reach, spectra.size // 2 - 1)
+    few = paths.select(chosen)
     crossed = torch.stack([(flat[a] * flat[b].conj()).sum(0) for a, b in zip(first, second, strict=True)])
     signs = taken[0].signs[chosen] if taken else np.ones(len(chosen))
     polarities = crossed.real.new_tensor(signs[first] * signs[second])[:, None]
@@ -55,4 +59,5 @@ def steered_times(
             return paths.times(trials[0])
         steps = rng.standard_normal((_CHILDREN, *trials.shape)) * (np.arange(_CHILDREN) > 0)[:, None, None]
         trials = (trials + 1.5 * width * steps * few.scales(trials) * (np.arange(6) <= SLOWNESS)).reshape(-1, 6)
-        trials, width = trials.clip(*paths.bounds), width / 1.6
+        trials = trials.clip(*paths.bounds)
+        width = width / 1.6

@@ -62,7 +62,8 @@ class qTraceVarianceReduction(AcquisitionFunction):
             raise ValueError(f"times must have shape (N,), with N at least 1; got {tuple(self.times.shape)}")
         require_finite(self.times, "times")
 
-        weights, forms = _WEIGHTS if weights is None else weights, linearization.error_forms()
+        weights = _WEIGHTS if weights is None else weights
+        forms = linearization.error_forms()
         if not all(name in _WEIGHTS and 0 <= weight < math.inf for name, weight in weights.items()):
             raise ValueError(f"weights must map some of {', '.join(_WEIGHTS)} to numbers from 0 up; got {weights}")
         names = [name for name in forms if weights.get(name, 0) > 0]

@@ -120,7 +120,8 @@ class FrozenModel(StoredSettings, WaveModel):
 
     def __init__(self, wave: WavePosterior, noise: float) -> None:
         super().__init__()
-        self.wave, self.noise = wave, noise
+        self.wave = wave
+        self.noise = noise
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
         self.wave = converted_posterior(self.wave, fn)
@@ -167,7 +168,10 @@ class ConditionedModel(WaveModel):
 
     def __init__(self, parent: WaveModel, X: Tensor, Y: Tensor, noise: Tensor) -> None:
         super().__init__()
-        self.parent, self.X, self.Y, self.noise = parent, X, Y, noise
+        self.parent = parent
+        self.X = X
+        self.Y = Y
+        self.noise = noise
         self.eval()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
@@ -182,9 +186,11 @@ class ConditionedModel(WaveModel):
         return self.parent._noise_variance(given)
 
     def _moments(self, X: Tensor) -> Moments:
-        seen, batch = self.X.shape[-2], torch.broadcast_shapes(self.X.shape[:-2], X.shape[:-2])
+        seen = self.X.shape[-2]
+        batch = torch.broadcast_shapes(self.X.shape[:-2], X.shape[:-2])
         mean, joint = self.parent._moments(torch.cat([x.double().expand(*batch, -1, -1) for x in (self.X, X)], -2))
-        mean, deviation = mean.double().unsqueeze(-1), self.noise.double().sqrt()
+        mean = mean.double().unsqueeze(-1)
+        deviation = self.noise.double().sqrt()
         surprise = (self.Y - mean[..., :seen, :]) / deviation
         covariance: LinearOperator
         if isinstance(joint, RootLinearOperator):

@@ -11,7 +11,7 @@ from ..fitting import FitResult
 from ..operators.features import Maps, combine, dense_features
 from ..scene.sources import KINDS, Component
 
-_SPEED, _RADIUS, _DELAY = 3, 4, 5  # places in a spline's geometry, after the centre
+_SPEED, _RADIUS, _DELAY = range(3, 6)  # places in a spline's geometry, after the centre
 _STEP = 1e-4  # of the radius, for a central difference that can itself be differentiated
 _POINTS = 2048
 
@@ -29,10 +29,13 @@ class Linearization:
     def __init__(self, result: FitResult) -> None:
         _require_radial_sources(result)
         posterior = result.posterior
-        self.maps, self.mean, self.delay = posterior.maps, posterior.mean, posterior.delay
+        self.maps = posterior.maps
+        self.mean = posterior.mean
+        self.delay = posterior.delay
         self.fields = {field for source in result.sources for field in KINDS[source.kind].fields}
         geometry = torch.cat([one.geometry for one in self.maps])
-        self.centers, self.radii = geometry[:, :3], geometry[:, _RADIUS]
+        self.centers = geometry[:, :3]
+        self.radii = geometry[:, _RADIUS]
 
         means = _coefficients(self.maps, self.mean)
         columns = [[block] for block in _coefficients(self.maps, posterior.covariance_root)]
@@ -51,7 +54,8 @@ class Linearization:
 
     def response(self, x: Tensor) -> Tensor:
         """The field's error at rows of x, y, z, t: (n, 4) to (n, k), differentiable in `x`."""
-        total, age = x.new_zeros(()), x[:, 3:] - self.delay
+        total = x.new_zeros(())
+        age = x[:, 3:] - self.delay
         for index, move in enumerate(self.moves):
             clock = age * (move[_SPEED] - move[_RADIUS]) - move[_DELAY]
             total = total + self._at_fixed_clock(index, x, rate=False) + self._mean_wave(index, x, rate=True) * clock
@@ -63,7 +67,8 @@ class Linearization:
         The errors of u0 ("position") and v0 ("velocity") are L2 norms over space.
         """
         points, volumes = self._quadrature()
-        x, roots = pad(points, (0, 1), value=self.delay), {}
+        x = pad(points, (0, 1), value=self.delay)
+        roots = {}
         if "position" in self.fields:
             roots["position"] = volumes.sqrt() * sum(self._at_fixed_clock(k, x, False) for k in range(len(self.maps)))
         if "velocity" in self.fields:
@@ -81,10 +86,13 @@ class Linearization:
 
     def _at_fixed_clock(self, index: int, x: Tensor, rate: bool) -> Tensor:
         """One source's error in the field or its rate, but for what acts through the time ct/R."""
-        offsets, move, step = x[:, :3] - self.centers[index], self.moves[index], _STEP * self.radii[index]
+        offsets = x[:, :3] - self.centers[index]
+        move = self.moves[index]
+        step = _STEP * self.radii[index]
         outward = normalize(offsets, dim=-1, eps=1e-150)
         ahead, behind = (self._mean_wave(index, x + pad(outward, (0, 1)) * h, rate) for h in (step, -step))
-        slope, value = (ahead - behind) / (2 * step), (ahead + behind) / 2
+        slope = (ahead - behind) / (2 * step)
+        value = (ahead + behind) / 2
         # Stretching the waveform by λ turns w(r, t) into w(r/λ, t/λ)/λ.
         stretch = value + slope * offsets.norm(dim=-1, keepdim=True)
         shifts = torch.cat([slope * outward, stretch], dim=1) @ move[[0, 1, 2, _RADIUS]]
@@ -103,7 +111,8 @@ class Linearization:
 def directions(count: int, seed: int) -> Tensor:
     """Unit vectors that cover the sphere evenly, on the CPU."""
     u, v = torch.quasirandom.SobolEngine(2, scramble=True, seed=seed).draw(count, dtype=torch.float64).T
-    height, angle = 2 * u - 1, 2 * math.pi * v
+    height = 2 * u - 1
+    angle = 2 * math.pi * v
     across = (1 - height.square()).sqrt()
     return torch.stack([across * angle.cos(), across * angle.sin(), height], dim=1)
 

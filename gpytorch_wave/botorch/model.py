@@ -101,7 +101,8 @@ class SingleTaskWaveGP(WaveModel, ExactWaveGP, GPyTorchModel):  # type: ignore[m
         tensors = [X, Y] if noise is None else [X, Y, noise]
         if self.batch_shape or any(one.dim() > 2 or one.requires_grad for one in tensors):
             return super().condition_on_observations(X, Y, noise)
-        inputs, targets = self.train_inputs[0], self.train_targets
+        inputs = self.train_inputs[0]
+        targets = self.train_targets
         # The copy starts with this model's rows, to save copying them twice, and without its caches.
         new = deepcopy(self, {id(inputs): inputs, id(targets): targets})
         new.train_inputs = (torch.cat([inputs, X.to(inputs)]),)
@@ -155,7 +156,8 @@ def model_from_result(result: FitResult) -> Model:
 
 def _recorded(result: FitResult) -> WavePosterior:
     """The posterior of the sources, without a room's learned field, as the sensors record it."""
-    posterior, response = getattr(result.posterior, "sources", result.posterior), result._scene.sensors.response
+    posterior = getattr(result.posterior, "sources", result.posterior)
+    response = result._scene.sensors.response
     if isinstance(posterior, SignalPosterior):
         raise ValueError("a fit of steady sources keeps variances alone, and BoTorch needs their covariances too")
     return posterior._through(response)

@@ -13,8 +13,11 @@ from ..fitting import FitResult
 from .acquisition import qTraceVarianceReduction
 from .linearization import directions
 
-_DRAWS, _CANDIDATES = 8192, 256
-_ZOOMS, _LEADERS, _NEIGHBOURS = 4, 4, 16
+_DRAWS = 8192
+_CANDIDATES = 256
+_ZOOMS = 4
+_LEADERS = 4
+_NEIGHBOURS = 16
 _SPACING = 0.1  # of the smallest source's radius
 
 
@@ -31,7 +34,7 @@ class _Room:
         return _Room(self.box, torch.cat([self.centers, centers]), torch.cat([self.radii, radii]))
 
     def admit(self, points: Tensor, dtype: torch.dtype) -> Tensor:
-        """The allowed ones of `points`, once strays are moved to the boundary, where the best places are."""
+        """The allowed ones of `points`, once those outside are moved to the boundary, where the best places are."""
         margin = 4 * torch.finfo(dtype).eps * self.box.abs().max()
         for center, radius in zip(self.centers, self.radii + margin, strict=True):
             offsets = points.clamp(*self.box) - center
@@ -83,7 +86,8 @@ def place_sensors(
     if not isinstance(count, Integral) or count < 1:
         raise ValueError(f"count must be a whole number of sensors, at least 1; got {count!r}")
     acquisition = qTraceVarianceReduction(result, times, noise=noise, weights=weights)
-    like, dtype = acquisition.times, result.sources[0].center.dtype
+    like = acquisition.times
+    dtype = result.sources[0].center.dtype
     centers = torch.stack([source.center for source in result.sources]).to(like)
     radii = like.new_tensor([source.radius for source in result.sources])
     spacing = _SPACING * float(radii.min()) if spacing is None else spacing
@@ -105,7 +109,8 @@ def place_sensors(
         best, value = _climb(acquisition, room, candidates[:_CANDIDATES], dtype, seed + index)
         if index == 0 and value < 1e-12:
             raise ValueError("the wave reaches no allowed place at the given times; check times and region")
-        chosen, room = torch.cat([chosen, best]), room.without(best, spacing)
+        chosen = torch.cat([chosen, best])
+        room = room.without(best, spacing)
         acquisition.set_X_pending(chosen)
     return chosen.to(dtype)
 
@@ -131,5 +136,6 @@ def _climb(
         steps = directions(len(points) * _NEIGHBOURS, seed + zoom).to(points) * reach / 2**zoom
         moved = room.admit(points.repeat_interleave(_NEIGHBOURS, dim=0) + steps, dtype)
         if len(moved):
-            points, values = torch.cat([points, moved]), torch.cat([values, acquisition(moved[:, None])])
+            points = torch.cat([points, moved])
+            values = torch.cat([values, acquisition(moved[:, None])])
     return points[values.argmax()][None], float(values.max())

@@ -58,7 +58,8 @@ def fit_in_natural_units(mll: MarginalLogLikelihood, closure: None = None, **opt
 def _unit(mll: MarginalLogLikelihood, name: str, raw: Tensor) -> Tensor:
     """A change of a raw parameter that is large, but not absurd."""
     path, _, leaf = name.rpartition(".")
-    module, model = mll.get_submodule(path), mll.model
+    module = mll.get_submodule(path)
+    model = mll.model
     constraint = getattr(module, f"{leaf}_constraint", None)
     unit = torch.ones_like(raw)
     if leaf == "raw_center" and (constraint is None or not constraint.enforced):

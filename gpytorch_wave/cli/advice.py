@@ -12,7 +12,7 @@ ADVICE = {
     "coarse_lattice": "Give a smaller --region, or a --spacing.",
     "correlated_residuals": _OTHER_MODEL,
     "cut_off": "Widen --region.",
-    "dead": "Check those channels. In a table with a column a sensor and listed positions, a - in --columns leaves one out.",
+    "dead": "Check those channels. With a column a sensor and listed positions, a - in --columns leaves one out.",
     "estimated_response": "Measure the response and give --response FILE, if levels matter.",
     "faint_source": "Ask for fewer --sources, and check --window and --delay.",
     "flat_array": "Give a --region on one side, flat if the source's plane is known, or add sensors elsewhere.",

@@ -16,7 +16,10 @@ from ..simulation import RadialSource, bump, exact_solution, latin_hypercube, ri
 from ..simulation.sources import initial_value
 from . import options, outputs, saving, summary
 
-_SPEED, _NOISE, _SENSORS, _SAMPLES = 343.0, 0.02, 20, 100
+_SPEED = 343.0
+_NOISE = 0.02
+_SENSORS = 20
+_SAMPLES = 100
 
 
 def run(args: argparse.Namespace) -> None:

@@ -35,7 +35,8 @@ def run(args: argparse.Namespace) -> None:
     quantities = (args.quantity or ("position,velocity" if args.time is None else "field")).split(",")
     if any(name not in _QUANTITIES for name in quantities):
         raise ValueError(f"--quantity takes {', '.join(_QUANTITIES)}; got {args.quantity!r}")
-    result, axes = load(args.file, args.device), None
+    result = load(args.file, args.device)
+    axes = None
     points, times = reading.read_points(args.points, args, result._units) if args.points else (None, None)
     if times is not None and (args.time is not None or "field" not in quantities):
         print(f"warning: the times in {args.points} were not used; --quantity field alone uses them", file=sys.stderr)

@@ -61,7 +61,8 @@ def print_notes(data: SensorData | SensorStream) -> None:
 def open_stream(args: argparse.Namespace) -> SensorStream:
     """The rows as they lie on disk, to which no option but the table's name applies."""
     given = [name for name, own in OPTIONS.items() if getattr(args, name) != own.get("default")]
-    given += ["remove_offsets"] * args.remove_offsets
+    if args.remove_offsets:
+        given.append("remove_offsets")
     if unusable := [flag(name) for name in given if name != "variable"]:
         raise ValueError(f"--stream reads rows as they are, so {', '.join(unusable)} cannot apply")
     return SensorStream(args.file, args.variable)

@@ -36,10 +36,12 @@ def _columns(path: Path, request: Request) -> tuple[np.ndarray, np.ndarray]:
         with np.load(path) as archive:
             return archive["lags"], archive["taps"]
     if path.suffix.lower() == ".npy":
-        rows, unit = np.load(path), None
+        rows = np.load(path)
+        unit = None
     else:
         table = read_table(path, request, is_recording=False)
-        rows, unit = table.numbers(table.filled).T, table.headings[0].unit if table.headings else None
+        rows = table.numbers(table.filled).T
+        unit = table.headings[0].unit if table.headings else None
     if rows.shape[1:] != (2,):
         raise ValueError(f"its shape is {rows.shape}")
     return to_si(rows[:, 0], [unit], "time", request), rows[:, 1]

@@ -77,7 +77,8 @@ def _write_responses(args: argparse.Namespace, result: FitResult, start: float, 
     rate = 1 / getattr(result.posterior, "step", math.nan) if args.sample_rate is None else args.sample_rate
     if not (1 <= rate < 2**31 and abs(rate / round(rate) - 1) < 1e-6):
         raise ValueError("give --sample-rate in whole hertz, for a fit whose times are in seconds")
-    points, rate = reading.read_points(args.points, args, result._units)[0].double(), round(rate)
+    points = reading.read_points(args.points, args, result._units)[0].double()
+    rate = round(rate)
     count = math.floor((stop - start) * rate + 0.01) + 1
     require_memory(150 * count * len(points), torch.device("cpu"), f"{len(points)} responses of {count:,} samples")
     times = start + torch.arange(count).double() / rate
@@ -98,7 +99,8 @@ def _write_animation(args: argparse.Namespace, result: FitResult, start: float, 
 
     from ..plotting import animate_slice
 
-    nodes, frames = options.numbers(args.grid, "--grid", 1)[0], _FRAMES if args.frames is None else args.frames
+    nodes = options.numbers(args.grid, "--grid", 1)[0]
+    frames = _FRAMES if args.frames is None else args.frames
     if not nodes.is_integer() or frames < 1:
         raise ValueError(f"--grid and --frames must be positive whole numbers; got {args.grid} and {frames}")
     require_memory((150 * nodes**2 + 4e6) * frames, torch.device("cpu"), f"{frames} frames of {nodes:g}² nodes")

@@ -37,7 +37,8 @@ def coordinates(source: Source, size: float = 1.0) -> list[str]:
 
 def doubts(result: FitResult) -> list[str]:
     """The warnings of each kind, and below them what to do."""
-    lines, kinds = [], codes(result.warnings)
+    lines = []
+    kinds = codes(result.warnings)
     for code in dict.fromkeys(kinds):
         lines += [f"warning: {warning}" for warning, own in zip(result.warnings, kinds, strict=True) if own == code]
         if code in ADVICE:
@@ -60,7 +61,8 @@ def as_text(result: FitResult, said: Sequence[str] = (), units: Units = NO_UNITS
     lines += [_about_wall(index, wall, units.length) for index, wall in enumerate(result.walls)]
     for rival in result.rivals[:_RIVALS]:
         places = "; ".join(_place(source, units.length) for source in rival.sources)
-        speed, drop = _rough(rival.speed, per_time, 4), max(result.log_likelihood - rival.log_likelihood, 0)
+        speed = _rough(rival.speed, per_time, 4)
+        drop = max(result.log_likelihood - rival.log_likelihood, 0)
         lines.append(f"rival      at {places}, speed {speed}, log likelihood lower by {drop:.1f}")
     lines += doubts(result)
     lines += [f"note: {note}" for note in result.notes if note not in said]
@@ -88,7 +90,8 @@ def _about(index: int, source: Source, result: FitResult, units: Units) -> list[
     lines = [f"source {index}   {source.kind} at {_place(source, units.length)}{radius}"]
     if "open_range" in codes(result.warnings) and source.direction is not None and source.direction_stderr < 0.5:
         x, y, z = source.direction.tolist()
-        azimuth, elevation = math.degrees(math.atan2(y, x)), math.degrees(math.atan2(z, math.hypot(x, y)))
+        azimuth = math.degrees(math.atan2(y, x))
+        elevation = math.degrees(math.atan2(z, math.hypot(x, y)))
         error = math.degrees(source.direction_stderr)
         lines.append(f"           towards azimuth {azimuth:.2f}°, elevation {elevation:.2f}°, ± {error:.2g}°")
     return lines

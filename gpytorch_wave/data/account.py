@@ -18,7 +18,9 @@ from .parsing.text import parse_number
 from .parsing.units import is_unit, unit_scale
 from .request import Passage, Request
 
-_MOST_KEPT, _MOST_SHOWN, _LONGEST = 1000, 5, 500
+_MOST_KEPT = 1000
+_MOST_SHOWN = 5
+_LONGEST = 500
 _REACH = 4  # words between a keyword and its number
 
 _KEYWORDS = {
@@ -95,7 +97,8 @@ def pass_over(request: Request, where: str, text: str = "", is_data: bool = Fals
         text: What it says, or for data why it was not read.
         is_data: Whether it looks like samples or positions.
     """
-    account, text = request.account, text.strip()[:_LONGEST]
+    account = request.account
+    text = text.strip()[:_LONGEST]
     if is_data:
         account.lost += 1
         if account.lost <= _MOST_SHOWN:

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-_RADIUS, _FLATTENING = 6378137.0, 1 / 298.257223563  # of the WGS 84 ellipsoid
+# The WGS 84 ellipsoid.
+_RADIUS = 6378137.0
+_FLATTENING = 1 / 298.257223563
 
 
 def east_and_north(degrees: np.ndarray, origin: np.ndarray) -> np.ndarray:
@@ -19,7 +21,8 @@ def _earth_centred(degrees: np.ndarray) -> np.ndarray:
     longitude, latitude = np.radians(degrees).T
     squared_eccentricity = _FLATTENING * (2 - _FLATTENING)
     normal = _RADIUS / np.sqrt(1 - squared_eccentricity * np.sin(latitude) ** 2)
-    across, height = normal * np.cos(latitude), normal * (1 - squared_eccentricity) * np.sin(latitude)
+    across = normal * np.cos(latitude)
+    height = normal * (1 - squared_eccentricity) * np.sin(latitude)
     return np.column_stack([across * np.cos(longitude), across * np.sin(longitude), height])
 
 
@@ -28,7 +31,8 @@ def look_like_degrees(points: np.ndarray) -> bool:
     points = points[np.isfinite(points).all(axis=1)]
     if len(points) < 2:
         return False
-    sizes, spread = np.sort(np.abs(points[:, :2]).max(axis=0)), np.ptp(points[:, :2], axis=0).max()
+    sizes = np.sort(np.abs(points[:, :2]).max(axis=0))
+    spread = np.ptp(points[:, :2], axis=0).max()
     # A tape measure gives no tenths of a millimetre, whereas a degree needs at least four decimals.
     is_fine = not np.allclose(points[:, :2], points[:, :2].round(3), rtol=0, atol=5e-6)
     return bool(sizes[0] <= 90 and 1 < sizes[1] <= 360 and 0 < spread < min(0.1, sizes[1] / 500) and is_fine)

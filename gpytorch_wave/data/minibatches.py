@@ -26,7 +26,8 @@ def minibatches(data: Samples, batch_size: int = 4096, num_workers: int = 0) -> 
 
 class _Runs(Dataset):
     def __init__(self, data: Samples, run: int) -> None:
-        self.data, self.run = data, run
+        self.data = data
+        self.run = run
 
     def __len__(self) -> int:
         return len(self.data)
@@ -40,7 +41,8 @@ class _Runs(Dataset):
 
 class _Shuffled(Sampler):
     def __init__(self, count: int, size: int) -> None:
-        self.count, self.batches = count, math.ceil(count / size)
+        self.count = count
+        self.batches = math.ceil(count / size)
 
     def __len__(self) -> int:
         return self.batches

@@ -107,7 +107,8 @@ def read(
     except ValueError as error:
         cause = "".join(f". The cause may be that {loss}" for loss in losses(request)[:1])
         raise ValueError(f"cannot read {path}: {error}{cause}") from None
-    data.speed, data.units = _stated_speed(request), Units(**request.units)
+    data.speed = _stated_speed(request)
+    data.units = Units(**request.units)
     data.warnings = list(dict.fromkeys(request.warnings + _assumptions(data, request)))
     data.notes = list(dict.fromkeys(request.notes))
     for note in data.warnings:
@@ -193,7 +194,9 @@ def _stated_speed(request: Request) -> float | None:
 
 
 def _assumptions(data: SensorData, request: Request) -> list[str]:
-    notes, length, time = [], data.units.length, data.units.time
+    notes = []
+    length = data.units.length
+    time = data.units.time
     if length.size != 1 and not time.symbol:
         notes.append("lengths were converted to metres, but times have no unit and were kept; see `time_unit`")
     if time.size != 1 and not length.symbol:

@@ -59,7 +59,8 @@ class SensorData:
     _cells: Tensor | None = None  # where they have gaps, each row's place among all their samples
 
     def __init__(self, inputs: ArrayLike, values: ArrayLike) -> None:
-        inputs, values = as_float_tensor(inputs, "inputs"), as_float_tensor(values, "values")
+        inputs = as_float_tensor(inputs, "inputs")
+        values = as_float_tensor(values, "values")
         if inputs.numel() == 0:
             raise ValueError("the data are empty: inputs has no rows")
         inputs = as_points(inputs, "inputs", columns=4)
@@ -87,7 +88,8 @@ class SensorData:
         The traces are not copied, and `inputs`, which is four times as large, is built only when it is asked for.
         """
         positions = as_points(positions, "positions")
-        times, traces = as_float_tensor(times, "times"), as_float_tensor(traces, "traces")
+        times = as_float_tensor(times, "times")
+        traces = as_float_tensor(traces, "traces")
         if times.dim() != 1:
             raise ValueError(f"times must have shape (N,); got {tuple(times.shape)}")
         expected = (len(positions), len(times))
@@ -125,7 +127,9 @@ class SensorData:
 
     @inputs.setter
     def inputs(self, inputs: Tensor) -> None:
-        self._inputs, self._axes, self._cells = inputs, None, None
+        self._inputs = inputs
+        self._axes = None
+        self._cells = None
         self.units = NO_UNITS
         vars(self).pop("_sensors", None)
         if self._names is not None and len(self._names) != len(self.positions):
@@ -231,8 +235,11 @@ class SensorData:
         return self._pass_on(SensorData.from_traces(positions, times, traces), names)
 
     def _pass_on(self, derived: "SensorData", names: list[str]) -> "SensorData":
-        derived.names, derived.speed, derived.units = names, self.speed, self.units
-        derived.warnings, derived.notes = list(self.warnings), list(self.notes)
+        derived.names = names
+        derived.speed = self.speed
+        derived.units = self.units
+        derived.warnings = list(self.warnings)
+        derived.notes = list(self.notes)
         return derived
 
     @cached_property

@@ -50,7 +50,8 @@ class SensorStream:
         parts = [np.empty((0, 5), self._dtype)]
         while start < stop:
             index = bisect_right(self._starts, start) - 1
-            shard, offset = self._shards[index], self._starts[index]
+            shard = self._shards[index]
+            offset = self._starts[index]
             part = shard.read(slice(start - offset, min(stop - offset, shard.rows)))
             if not np.isfinite(part).all():
                 row = start - offset + int(np.argmin(np.isfinite(part).all(axis=1)))
@@ -77,7 +78,9 @@ class _Shard:
                 f"{path}: a stream needs real numbers of shape (n, 5), columns x, y, z, t, value; "
                 f"found {table.dtype} of shape {table.shape}"
             )
-        self.path, self.rows, self.dtype = path, table.shape[0], table.dtype
+        self.path = path
+        self.rows = table.shape[0]
+        self.dtype = table.dtype
 
     def read(self, rows: slice) -> np.ndarray:
         raise NotImplementedError

@@ -101,7 +101,8 @@ def write_vti(
     shape = next(iter(shapes), ())
     if len(shapes) != 1 or len(shape) != 3 or 0 in shape:
         raise ValueError(f"fields must share one shape (nx, ny, nz); got {sorted(shapes)}")
-    corner, steps = [float(x) for x in origin], [float(x) for x in spacing]
+    corner = [float(x) for x in origin]
+    steps = [float(x) for x in spacing]
     if len(corner) != 3 or not all(map(math.isfinite, corner)):
         raise ValueError(f"origin must be three finite numbers; got {corner}")
     if len(steps) != 3 or not all(0 < step < math.inf for step in steps):

@@ -48,10 +48,13 @@ def assess(
         sensors: The errors of the sensors' clocks and positions, if the data show any.
         trained: The variational model, if one was trained.
     """
-    recording, scene, domain = whole.recording, whole.scene, start.domain
+    recording = whole.recording
+    scene = whole.scene
+    domain = start.domain
     if scene.sources:
         info = information(recording, scene)
-        maps, sums = info.maps, info.statistics
+        maps = info.maps
+        sums = info.statistics
         errors = standard_errors(whole, ordered, start, sensors, info)
     else:
         maps = scene.maps(recording.device)
@@ -99,7 +102,8 @@ def _verdict(
     if not math.isfinite(errors.covariance[SPEED, SPEED]):
         # Between walls a fit has one word for that, whatever it was asked to find.
         return errors.covariance, [NO_SOURCE] if isinstance(scene.medium, Walls) else errors.doubts
-    failures, doubts = [], agreement.doubts
+    failures = []
+    doubts = agreement.doubts
     if agreement.misfits >= _MOST_MISFITS:
         failures = [misfit(f"{agreement.misfits:.0%} of the sensors disagree")]
     if isinstance(scene.medium, Walls):
@@ -134,7 +138,8 @@ def _notes(
 def _log_density_of_the_rest(everything: Recording, fitted: Recording, scene: Scene, mean: WaveSamples) -> float:
     """That of the rows outside the span that was fitted, with a noise level of their own at each sensor."""
     first, last = fitted.table.inputs[:, 3].aminmax()
-    times, index = everything.table.inputs[:, 3], everything.table.sensor_index
+    times = everything.table.inputs[:, 3]
+    index = everything.table.sensor_index
     is_rest = (times < first) | (times > last)
     inputs, values = everything.corrected(scene)
     left = values[is_rest] - mean(inputs[is_rest])[0] * scene.sensor_gains(everything.counts)[index[is_rest]]

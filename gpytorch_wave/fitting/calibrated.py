@@ -55,7 +55,10 @@ class _Round:
         gains: Tensor | None,
         lags: Tensor | None,
     ) -> None:
-        self.recording, self.lines, self.gains, self.lags = recording, lines, gains, lags
+        self.recording = recording
+        self.lines = lines
+        self.gains = gains
+        self.lags = lags
         data = recording.table
         values = data.values if lines is None else data.values - lines.at(data.inputs[:, 3], data.sensor_index)
         self.row_gains = torch.ones_like(values) if gains is None else gains[data.sensor_index]
@@ -70,7 +73,9 @@ class _Round:
 
     def proposal(self, gains: bool, more_lines: bool) -> tuple[Lines | None, Tensor | None, Tensor | None] | None:
         """Better lines, gains and lags; None if they would explain too little of the residual."""
-        data, lines, left = self.recording.table, self.lines, self.residual
+        data = self.recording.table
+        lines = self.lines
+        left = self.residual
         if more_lines:
             known = 0 if lines is None else lines.at(data.inputs[:, 3], data.sensor_index)
             found = lines_in_rows(TraceGrid.of(data), left * self.row_gains + known)
@@ -79,7 +84,8 @@ class _Round:
             if (data.values - hum).norm() < data.values.norm():
                 left = left - (hum - known) / self.row_gains
                 lines = found
-        new_gains, new_lags = self.gains, self.lags
+        new_gains = self.gains
+        new_lags = self.lags
         if gains:
             steps, left = self._regressed(left, self.predicted)
             factors = (1 + steps).abs().clamp_min(_LEAST_FACTOR).copysign(1 + steps)
@@ -90,16 +96,20 @@ class _Round:
             steps, rest = self._regressed(left, (self._delayed(self.predicted, tiny) - self.predicted) / tiny[0])
             if rest @ rest < (1 - _WORTHWHILE) * (left @ left):
                 # A lag that all sensors share is the wave's own.
-                new_lags, left = (0 if self.lags is None else self.lags) + steps - steps.mean(), rest
+                new_lags = (0 if self.lags is None else self.lags) + steps - steps.mean()
+                left = rest
         is_first_gain = gains and self.gains is None
         is_worthwhile = left @ left < (1 - _WORTHWHILE) * (self.residual @ self.residual)
         return (lines, new_gains, new_lags) if is_worthwhile or is_first_gain else None
 
     def findings(self) -> Findings:
         """The fit, with the sensors and the background of the recording as it was given."""
-        fit, scene, report = self.fit, self.fit.scene, self.fit.agreement.report
+        fit = self.fit
+        scene = self.fit.scene
+        report = self.fit.agreement.report
         assert report is not None
-        notes, log_likelihood = [], fit.log_likelihood
+        notes = []
+        log_likelihood = fit.log_likelihood
         if self.lines is not None:
             scene = scene.with_background(lines=self.lines)
             notes.append(self.lines.describe())

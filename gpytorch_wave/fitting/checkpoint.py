@@ -23,7 +23,8 @@ from ..scene.sensors import Sensors
 from ..scene.sources import Component
 from ..training.checkpoint import StateFile
 
-_FORMAT, _VERSION = "gpytorch_wave.fit_checkpoint", 1
+_FORMAT = "gpytorch_wave.fit_checkpoint"
+_VERSION = 1
 _ASKED = ("kinds", "speeds", "region", "delay", "gains", "noise", "seed", "response", "dimensions")
 _ASKED_IF_GIVEN = ("walls", "spacing", "nonnegative")
 _LEARNED = ("delay", "gains", "pulse_width")  # what a search may change of its domain
@@ -78,7 +79,8 @@ class Checkpoint:
 
 def _stored(scene: Scene) -> dict[str, Any]:
     """Without what belongs to single rows, which is quick to find again and differs from rank to rank."""
-    sensors, background = scene.sensors, scene.background
+    sensors = scene.sensors
+    background = scene.background
     calibration = {
         "gains": sensors.gains,
         "shifts": sensors.shifts,

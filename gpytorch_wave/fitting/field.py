@@ -135,7 +135,9 @@ def _unshared(lines: Lines, sensors: Tensor, is_plain: bool) -> Lines | None:
 
 def _with_field(findings: Findings, recording: Recording, request: Request, bar: tqdm) -> Findings | None:
     """None if no field was asked for, and the sources and the lines leave white noise."""
-    data, scene, is_asked = recording.table, findings.scene, bool(request.kinds_for("field"))
+    data = recording.table
+    scene = findings.scene
+    is_asked = bool(request.kinds_for("field"))
     gains = scene.sensor_gains(recording.counts)
     values = data.values - _hum(recording, scene)
     waves = findings.predicted(recording)
@@ -148,7 +150,8 @@ def _with_field(findings: Findings, recording: Recording, request: Request, bar:
     if (learned := learn_field(traces, request.seed, is_asked, bar.set_description_str)) is None:
         return None
 
-    field, report = learned.field, findings.agreement.report
+    field = learned.field
+    report = findings.agreement.report
     assert report is not None
     error = (left - field.moments(data.inputs, scene.sensors.response)[0]) * row_gains
     misfit, power = recording.sensor_sums(torch.stack([error, values], 1).square()).T
@@ -187,7 +190,8 @@ def _extent_and_step(recording: Recording) -> tuple[Tensor, float]:
 
 def _hum(recording: Recording, scene: Scene) -> Tensor | float:
     """The scene's offsets and hum at each row."""
-    data, lines = recording.table, scene.background.lines
+    data = recording.table
+    lines = scene.background.lines
     return 0.0 if lines is None else lines.at(data.inputs[:, 3], data.sensor_index)
 
 

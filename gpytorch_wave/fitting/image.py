@@ -16,7 +16,8 @@ _SWAMPING = 0.25  # of the power: lines beyond this would spoil a first image to
 
 @torch.no_grad()
 def fit_image(recording: Recording, request: Request, bar: tqdm) -> Findings:
-    data, lines = recording.table, None
+    data = recording.table
+    lines = None
     # The traces of a wide object can pass for lines, so at first only those are taken out that swamp them.
     if recording.has_traces and (found := lines_in_rows(TraceGrid.of(data), data.values)) is not None:
         hum = found.at(data.inputs[:, 3], data.sensor_index)

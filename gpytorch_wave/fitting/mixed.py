@@ -31,7 +31,8 @@ def fit_mixed(
     recording: Recording, request: Request, bar: tqdm, fit_others: Callable[[Recording, Request], Findings]
 ) -> Findings:
     """`fit_others` fits the sources that are not signals."""
-    data, count = recording.table, len(request.kinds_for("spectra"))
+    data = recording.table
+    count = len(request.kinds_for("spectra"))
     recorded = traces_for_signals(recording)
     traces = without_bursts(recorded)
     for _ in range(_FILLINGS):

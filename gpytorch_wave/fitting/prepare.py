@@ -30,7 +30,8 @@ def prepare(data: Samples, request: Request) -> tuple[Recording, Tensor | None]:
         data = SensorData(*data[:])
     if data.grid is not None and (data.grid.times.diff() > 0).all():
         return _from_traces(data, request, is_sorted=len(data) <= most_sorted and not request.distributed)
-    inputs, values = data.inputs.detach().to(device), data.values.detach().to(device)
+    inputs = data.inputs.detach().to(device)
+    values = data.values.detach().to(device)
     if request.distributed or len(data) > most_sorted:
         moved = SensorData(inputs, values)
         moved._names = data._names
@@ -59,11 +60,15 @@ def _from_traces(data: SensorData, request: Request, is_sorted: bool) -> tuple[R
     """The same for whole traces, whose rows need not be built."""
     assert data.grid is not None
     positions, times, traces = (one.detach().to(request.device) for one in data.grid)
-    names, places = data.names, None
+    names = data.names
+    places = None
     if is_sorted:
         order = canonical_order(positions)
-        positions, times, traces = positions[order].double(), times.double(), traces[order].double()
-        names, places = [names[index] for index in order.tolist()], order.argsort()
+        positions = positions[order].double()
+        times = times.double()
+        traces = traces[order].double()
+        names = [names[index] for index in order.tolist()]
+        places = order.argsort()
     table = SensorData.from_traces(positions, times, traces)
     table.names = names
     return Recording(table, request.device, request.distributed, is_ordered=is_sorted), places

@@ -45,8 +45,9 @@ def fit_through_probes(recording: Recording, request: Request, bar: tqdm, checkp
         return found
     has_profile = all(part.marks_start for part in found.scene.sources)
     if found.sources and has_profile and recording.is_ordered and recording.has_traces:
-        is_filtered = Spectrum.of(Rows(recording.table)).lacks_low_frequencies(request.dimensions)
-        return replace(found, doubts=[_BAND_PASSED] * is_filtered + found.doubts)
+        spectrum = Spectrum.of(Rows(recording.table))
+        if spectrum.lacks_low_frequencies(request.dimensions):
+            return replace(found, doubts=[_BAND_PASSED, *found.doubts])
     return found
 
 
@@ -60,7 +61,7 @@ def _too_near(found: Findings, recording: Recording) -> list[Doubt]:
         "standard errors do not hold. Give the response, or leave those sensors out."
     )
     is_near = any((places - one.center).norm(dim=1).min() < one.radius for one in found.sources)
-    return [Doubt("long_response", sentence)] * is_near
+    return [Doubt("long_response", sentence)] if is_near else []
 
 
 def _waveform(found: Findings, request: Request) -> Response:
@@ -68,7 +69,8 @@ def _waveform(found: Findings, request: Request) -> Response:
 
     A point velocity sends out the response itself, and a point position its derivative.
     """
-    posterior, scene = found.posterior, found.scene
+    posterior = found.posterior
+    scene = found.scene
     blocks = posterior.mean.split([one.rank for one in posterior.maps])
     waves, weights = max(zip(posterior.maps, blocks, strict=True), key=lambda pair: (pair[0].root @ pair[1]).norm())
     coefficients = (waves.root @ weights)[:, 0]

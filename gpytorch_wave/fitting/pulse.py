@@ -50,10 +50,12 @@ class Placed:
 
 def place_pulse(features: SignalFeatures, names: list[str], request: Request) -> Placed | None:
     """None unless one place, clear of the sensors, explains the first arrivals."""
-    impulse, traces = features.impulse, features.excerpt
+    impulse = features.impulse
+    traces = features.excerpt
     if impulse is None:
         return None
-    domain, rng = Domain.of(traces, replace(request, delay=None)), np.random.default_rng(request.seed)
+    domain = Domain.of(traces, replace(request, delay=None))
+    rng = np.random.default_rng(request.seed)
     paths = Paths.of(traces.positions.cpu().numpy(), domain)
     reporter = Reporter(domain, traces.positions, names, Pulse.kind)
     found = locate(paths, impulse.picks, not request.gains, rng)
@@ -102,9 +104,12 @@ def _saying(placed: Placed, sentence: str) -> Placed:
 def fit_pulse(features: SignalFeatures, placed: Placed, names: list[str], request: Request) -> Findings:
     """The located pulse with its waveform, as a scene on all the traces."""
     assert features.impulse is not None
-    found, answer, traces = placed.found, placed.answer, features.traces
+    found = placed.found
+    answer = placed.answer
+    traces = features.traces
     fitted = _with_waveform(features.excerpt, features.impulse, placed)
-    recording, scene = fitted.recording, fitted.scene
+    recording = fitted.recording
+    scene = fitted.scene
     maps = scene.maps(recording.device)
     sums = recording.statistics(scene, maps)
     moved = [_moved(scene, answer.place, other, traces.positions) for other in answer.others]
@@ -119,8 +124,10 @@ def fit_pulse(features: SignalFeatures, placed: Placed, names: list[str], reques
     sensors = Sensors(report.gain, found.shifts(features.excerpt.step, traces.positions), scene.sensors.response)
     background = Background(noise, levels=report.noise / noise, lines=features.background)
 
-    (pulse,), rows = scene.sources, traces.values.numel()
-    notes, delay_stderr = features.notes + answer.notes, 0.0
+    (pulse,) = scene.sources
+    rows = traces.values.numel()
+    notes = features.notes + answer.notes
+    delay_stderr = 0.0
     if placed.delay is None:
         notes.append(diagnostics.LOOSE_DELAY)
         delay_stderr = math.hypot(answer.emission_stderr, pulse.radius / scene.speed / 2)
@@ -146,9 +153,14 @@ def fit_pulse(features: SignalFeatures, placed: Placed, names: list[str], reques
 
 def _with_waveform(traces: Traces, impulse: Impulse, placed: Placed) -> Fitted:
     """The rows that hold the first arrivals, with the sensors put right, and the prior that suits them."""
-    found, place, step = placed.found, placed.answer.place, traces.step
-    tensor, response = traces.positions.new_tensor, placed.domain.response
-    period, length, lag = impulse.picks.period, len(impulse.waveform), mean_lag(response)
+    found = placed.found
+    place = placed.answer.place
+    step = traces.step
+    tensor = traces.positions.new_tensor
+    response = placed.domain.response
+    period = impulse.picks.period
+    length = len(impulse.waveform)
+    lag = mean_lag(response)
     # Times are in samples of the waveform. A sensor inside the source's ball would hear an incoming wave too.
     first = max(impulse.onset - 2 * period, 0)
     middle = min((first + length) / 2, first + _PLATEAU * found.clearance)
@@ -159,9 +171,11 @@ def _with_waveform(traces: Traces, impulse: Impulse, placed: Placed) -> Fitted:
     offsets = np.arange(math.ceil(middle - half), math.floor(middle + half))
     columns = np.round(found.aligned[used, None]).astype(int) + offsets
     rows, within = np.nonzero((columns >= 0) & (columns < traces.values.shape[1]))
-    sensors, columns = used[rows], columns[rows, within]
+    sensors = used[rows]
+    columns = columns[rows, within]
     inputs = _inputs(traces, found, sensors, columns, step)
-    gains, noise = found.sensor_gains()[sensors], _noise(traces, found, first)
+    gains = found.sensor_gains()[sensors]
+    noise = _noise(traces, found, first)
     clarity = impulse.clarity[sensors, offsets[within].clip(0, length - 1)]
     values = traces.values[tensor(sensors).long(), tensor(columns).long()] / tensor(gains)
     typical = float(noise.median())
@@ -197,14 +211,16 @@ def _noise(traces: Traces, found: Location, first: float, scale: float = 1.0, or
     ends = traces.positions.new_tensor(origin + scale * (found.aligned + first))
     length = int(ends.max().clamp(8, traces.values.shape[1]))
     before = torch.arange(length, device=ends.device) < ends.clamp_min(3)[:, None]
-    sums, counts = (traces.values[:, :length].double().square() * before).sum(1), before.sum(1)
+    sums = (traces.values[:, :length].double().square() * before).sum(1)
+    counts = before.sum(1)
     typical = (sums / counts).median().clamp_min(1e-8 * float(traces.values.abs().max()) ** 2)
     return ((sums + 8 * typical) / (counts + 8)).clamp_min(0.1 * typical)
 
 
 def _moved(scene: Scene, old: Place, new: Place, positions: Tensor) -> Scene:
     """The same waveform in time, from another place."""
-    (part,), ratio = scene.sources, new.speed / old.speed
+    (part,) = scene.sources
+    ratio = new.speed / old.speed
     sizes = {
         "radius": part.radius * ratio,
         "length": part.length * ratio,
@@ -221,8 +237,11 @@ def _agreement(
 
     That has one variance before each arrival, and one from there on.
     """
-    traces, excerpt, tensor = features.traces, features.excerpt, features.traces.positions.new_tensor
-    scale, origin = excerpt.step / traces.step, (excerpt.start - traces.start) / traces.step
+    traces = features.traces
+    excerpt = features.excerpt
+    tensor = features.traces.positions.new_tensor
+    scale = excerpt.step / traces.step
+    origin = (excerpt.start - traces.start) / traces.step
     flights = (
         scene.medium.paths(tensor(scene.centers), traces.positions[tensor(found.order).long()]).delays.cpu().numpy()
     )
@@ -232,7 +251,9 @@ def _agreement(
     middles = (arrivals - traces.start) / traces.step + scale * found.lateness()
     columns = np.round(middles[:, None] + np.arange(-math.ceil(half), math.ceil(half) + 1) + 1e-6).astype(int)
     sensors, within = np.nonzero((columns >= 0) & (columns < traces.values.shape[1]))
-    columns, gains, index = columns[sensors, within], tensor(found.sensor_gains()), tensor(sensors).long()
+    columns = columns[sensors, within]
+    gains = tensor(found.sensor_gains())
+    index = tensor(sensors).long()
     field = wave(_inputs(traces, found, sensors, columns, excerpt.step))[0]
     values = traces.values[index, tensor(columns).long()]
     if (gains.abs() != 1).any():  # those of the picks hold for the leading edge, and these for the whole pulse
@@ -242,7 +263,8 @@ def _agreement(
     power = torch.stack([row.double().square().sum() for row in traces.values])
     misfit = power.index_add(0, index, field * (field - 2 * values))
 
-    noise, length = _noise(traces, found, 0.0, scale, origin), traces.values.shape[1]
+    noise = _noise(traces, found, 0.0, scale, origin)
+    length = traces.values.shape[1]
     noise = noise.mean().expand_as(noise) if request.noise == "shared" else noise
     quiet = tensor(middles - half).clamp(0, length - 1)
     later = ((misfit - quiet * noise) / (length - quiet)).maximum(noise)

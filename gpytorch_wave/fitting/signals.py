@@ -76,7 +76,9 @@ def fit_signals(traces: Traces, names: list[str], request: Request, count: int |
     """`count` sources, or by default those that stand out."""
     domain = Domain.of(traces, replace(request, delay=None))
     solution = _solve(traces, domain, request, count, bar)
-    found, medium, like = solution.sounds.deflation.sources, solution.medium, traces.positions
+    found = solution.sounds.deflation.sources
+    medium = solution.medium
+    like = traces.positions
     reporter = Reporter(domain, like, names, Signal.kind)
     answers = [reporter.answer(source.found, index, source.influences) for index, source in enumerate(found)]
     sources = [answer.source for answer in answers]
@@ -95,7 +97,9 @@ def fit_signals(traces: Traces, names: list[str], request: Request, count: int |
     # The sensors' gains and clocks are those that the strongest source shows.
     gains = like.new_tensor(found[0].found.sensor_gains()) if found else like.new_ones(len(like))
     shifts = found[0].found.shifts(traces.step, like) if found else None
-    misfit, power, hum = powers(solution.residual), solution.sounds.power, solution.sounds.hum
+    misfit = powers(solution.residual)
+    power = solution.sounds.power
+    hum = solution.sounds.hum
     report = SensorReport(names, like, torch.where(power > 0, 1 - misfit / power, 0), gains, misfit.sqrt())
     background = Background(float(misfit.median().sqrt().clamp_min(1e-9 * domain.rms)), lines=hum)
     posterior = _posterior(solution, answers, max(len(sources), 1), traces, domain, request.delay)
@@ -125,7 +129,8 @@ def fit_signals(traces: Traces, names: list[str], request: Request, count: int |
 
 
 def _solve(traces: Traces, domain: Domain, request: Request, count: int | None, bar: tqdm) -> _Solution:
-    paths, rng = Paths.of(traces.positions.cpu().numpy(), domain), np.random.default_rng(request.seed)
+    paths = Paths.of(traces.positions.cpu().numpy(), domain)
+    rng = np.random.default_rng(request.seed)
 
     def direct(traces: Traces, medium: Medium) -> _Solution:
         sounds = find_sounds(traces, paths, not request.gains, count, rng, bar.set_description_str)
@@ -159,7 +164,8 @@ def _solve(traces: Traces, domain: Domain, request: Request, count: int | None, 
 
 
 def _notes(sounds: Sounds, traces: Traces) -> list[str]:
-    notes, deflation = [], sounds.deflation
+    notes = []
+    deflation = sounds.deflation
     if len(sounds.hum.frequencies):
         notes.append(sounds.hum.describe())
     if deflation.echoes:
@@ -194,7 +200,9 @@ def _posterior(
     solution: _Solution, answers: list[Answer], count: int, traces: Traces, domain: Domain, delay: float | None
 ) -> SignalPosterior:
     """A wave for each of `count` sources. Those that were not found are silent."""
-    like, medium, emissions = traces.positions, solution.medium, solution.emissions
+    like = traces.positions
+    medium = solution.medium
+    emissions = solution.emissions
     if domain.response is not None:
         emissions = [one.before_response(domain.response, traces.step) for one in emissions]
     silent = count - len(emissions)
@@ -222,7 +230,8 @@ def _posterior(
 
 def _waves(emission: Emission, answer: Answer, traces: Traces, domain: Domain) -> list[FeatureMap]:
     """The wave in open space from the source's place, and from each place a standard error away."""
-    basis, tensor = SampledBasis(len(emission.mean) + 2 * REACH), traces.positions.new_tensor
+    basis = SampledBasis(len(emission.mean) + 2 * REACH)
+    tensor = traces.positions.new_tensor
     waves = []
     for place in (answer.place, *answer.others):
         start = place.emission + traces.step * (emission.first - REACH)

@@ -35,7 +35,8 @@ _NOT_A_PULSE = Doubt(
 def solve(recording: Recording, request: Request, bar: tqdm, checkpoint: Checkpoint | None) -> Findings:
     if request.kinds_for("image"):
         return fit_image(recording, request, bar)
-    has_field, kinds = bool(request.kinds_for("field")), request.kinds_for("sums", "spectra")
+    has_field = bool(request.kinds_for("field"))
+    kinds = request.kinds_for("sums", "spectra")
     if has_field:
         require_field_grid(recording)
     if has_field and not kinds and request.walls is None:
@@ -71,7 +72,8 @@ def _candidates(recording: Recording, request: Request, bar: tqdm, checkpoint: C
         yield fit_through_probes(recording, request, bar, checkpoint)
         return
     bar.set_description_str("measuring arrivals")
-    features, names = SignalFeatures.of(traces), recording.table.names
+    features = SignalFeatures.of(traces)
+    names = recording.table.names
     has_walls = isinstance(request.medium, Walls)
     placed = None if has_walls else place_pulse(features, names, request)
     if placed is not None:
@@ -117,7 +119,8 @@ def _for_arrivals(recording: Recording, request: Request) -> Traces | None:
 def _may_be_radial(features: SignalFeatures, placed: Placed) -> bool:
     """Whether the pulse may be one of a few sources, or the wave of an initial position or velocity."""
     assert features.impulse is not None
-    later, found = features.impulse.later_arrivals(features.onsets), placed.found
+    later = features.impulse.later_arrivals(features.onsets)
+    found = placed.found
     if found.timing_error >= _IDEAL * found.picks.period or found.swaps:
         return False
     return later < _ROOM if later else features.impulse.is_symmetric and not placed.has_lost_its_start

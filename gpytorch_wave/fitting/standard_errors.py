@@ -55,7 +55,9 @@ def sources_of(scene: Scene, covariance: np.ndarray, middle: Tensor) -> list[Sou
 def standard_errors(
     whole: Fitted, ordered: Fitted, start: Start, sensors: SensorErrors | None, info: Information
 ) -> Errors:
-    recording, scene, domain = whole.recording, whole.scene, start.domain
+    recording = whole.recording
+    scene = whole.scene
+    domain = start.domain
     free = uncertainty.Parameters(scene, domain, info.matrix)
     ordered_info = info if ordered is whole else information(ordered.recording, ordered.scene)
     widening = uncertainty.inflation(ordered.recording, ordered.scene, ordered_info, free)
@@ -88,7 +90,8 @@ def standard_errors(
     errors.doubts += diagnostics.loose_speed(np.sqrt(own[SPEED, SPEED]))
     for index, part in enumerate(scene.sources):
         places = np.r_[SPEED, DELAY, center_places(index)]
-        block, center = own[np.ix_(places, places)], np.array(part.center)
+        block = own[np.ix_(places, places)]
+        center = np.array(part.center)
         errors.doubts += diagnostics.loose_place(_label(scene, index), center, block, domain, part.radius, is_flat)
     if factor > 1.5 and is_background(ordered.recording, ordered.scene):
         errors.notes.append(_COLOURED)
@@ -105,7 +108,8 @@ def _unexplained_echoes(fitted: Fitted) -> float:
 
 def _from_direct_waves(fitted: Fitted, domain: Domain) -> np.ndarray:
     """The mean square error of `Scene.geometric` if the echoes were matched wrongly, and only direct waves count."""
-    recording, scene = fitted.recording, fitted.scene
+    recording = fitted.recording
+    scene = fitted.scene
     walls = range(scene.offsets().stop, len(scene.vector()))
     direct = polish(recording, scene.with_medium(order=0), domain, iterations=10, tolerance=1.0, held=walls)
     info = information(recording, direct)
@@ -117,14 +121,18 @@ def _from_direct_waves(fitted: Fitted, domain: Domain) -> np.ndarray:
 
 def _add_rivals(errors: Errors, ordered: Fitted, start: Start, info: Information) -> bool:
     """Returns whether the array is flat."""
-    recording, scene, domain, own = ordered.recording, ordered.scene, start.domain, errors.covariance.copy()
+    recording = ordered.recording
+    scene = ordered.scene
+    domain = start.domain
+    own = errors.covariance.copy()
     if (flat := twins.mirrored(recording, scene, domain)) is not None:
         mirror, twin = flat
         for index, spread in enumerate(mirror.spread):
             errors.covariance[center_places(index), center_places(index)] += spread
         errors.alternatives.append(WaveSamples(twin.maps(recording.device), info.statistics.mean, scene.delay))
         errors.doubts.append(mirror.doubt)
-        errors.rivals += [(twin, own, recording.score(twin) - recording.score(scene))] * mirror.is_rival
+        if mirror.is_rival:
+            errors.rivals.append((twin, own, recording.score(twin) - recording.score(scene)))
     if (inverse := twins.inverted(recording, scene, domain)) is not None:
         errors.doubts.append(ambiguity.round_array(inverse.centers, inverse.speed, domain))
         errors.rivals.append((inverse, own * (inverse.speed / scene.speed) ** 4, 0.0))

@@ -33,7 +33,9 @@ from .checkpoint import Checkpoint
 from .variational import fit_variational
 
 _FEWEST_ROWS = 12
-_FITTED_IMAGES, _PREDICTED_IMAGES = 300, 1600  # the time of a pass over the rows is in proportion to their number
+# The time of a pass over the rows is in proportion to the number of mirror images.
+_FITTED_IMAGES = 300
+_PREDICTED_IMAGES = 1600
 
 
 def fit_by_sums(recording: Recording, request: Request, bar: tqdm, checkpoint: Checkpoint | None = None) -> Findings:
@@ -60,7 +62,8 @@ def fit_by_sums(recording: Recording, request: Request, bar: tqdm, checkpoint: C
     # A test of all rows for errors of timing takes several passes, so among many the sample decides whether to.
     may_err = recording.count <= MANY_ROWS and not request.is_variational
     may_err = may_err or sensor_errors(sample, start.scene, start.domain) is not None
-    model, errors = None, None
+    model = None
+    errors = None
     if request.is_variational and scene.sources:
         scene, model, errors = fit_variational(recording, scene, start.domain, request, may_err)
     else:
@@ -79,7 +82,8 @@ def _early_part(
     recording: Recording, sample: Recording, domain: Domain, request: Request
 ) -> tuple[Recording, Recording, Domain]:
     """The recording and its sample for as long as mirror images can be summed, and a medium with no more than those."""
-    walls, data = domain.medium, sample.table
+    walls = domain.medium
+    data = sample.table
     assert isinstance(walls, Walls)
     if walls.order_within(_FITTED_IMAGES) == walls.order_within(4 * _FITTED_IMAGES):  # no two walls face each other
         return recording, sample, domain
@@ -128,7 +132,8 @@ def _for_all_sensors(lines: Lines, count: int) -> Lines:
 @torch.no_grad()
 def _on_sample(whole: Fitted, sample: Recording, start: Start) -> Scene:
     """The final scene for the sample's rows."""
-    scene, own = whole.scene, start.scene.background
+    scene = whole.scene
+    own = start.scene.background
     if whole.recording.sensors is None or not sample.has_traces:
         return _rescaled(
             sample, replace(scene, sensors=start.scene.sensors, background=replace(own, noise=scene.noise))

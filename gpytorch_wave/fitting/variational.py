@@ -25,9 +25,13 @@ from ..scene.request import Request
 from ..scene.scene import NOISE, Scene
 from ..training import train_adam
 
-_BATCH, _EPOCHS, _FEWEST_STEPS, _MOST_STEPS = 4096, 6, 300, 3000
+_BATCH = 4096
+_EPOCHS = 6
+_FEWEST_STEPS = 300
+_MOST_STEPS = 3000
 # One learning rate must suit the likelihood's log noise and the kernel's parameters alike.
-_LEARNING_RATE, _ERRORS_PER_UNIT = 0.02, 10
+_LEARNING_RATE = 0.02
+_ERRORS_PER_UNIT = 10
 _SPIKE = 4.0  # standard deviations
 _EFFICIENCY = 0.85  # of a Student-t fit to Gaussian noise
 
@@ -40,7 +44,8 @@ class _WhitenedKernel(FeatureKernel):
 
     def __init__(self, recording: Recording, scene: Scene, domain: Domain) -> None:
         super().__init__()
-        self.scene, self.table = scene, _sensor_table(recording, scene)
+        self.scene = scene
+        self.table = _sensor_table(recording, scene)
         low, high = bounds(scene, domain)
         low[NOISE] = high[NOISE] = scene.vector()[NOISE]
         whiten = _ERRORS_PER_UNIT * whitening(recording, scene, np.zeros_like(low), low < high)
@@ -69,7 +74,8 @@ def _sensor_table(recording: Recording, scene: Scene) -> Tensor | None:
 
 def _batches(recording: Recording, scene: Scene) -> DataLoader:
     """Of the values less the background, in units of each sensor's noise."""
-    loader, lines = minibatches(recording.data, _BATCH), scene.background.lines
+    loader = minibatches(recording.data, _BATCH)
+    lines = scene.background.lines
     if not scene.is_per_sensor:
         return loader
 
@@ -89,7 +95,9 @@ def fit_variational(
 
     Minibatches seldom meet any one sensor, so what belongs to each is estimated first, by whole passes.
     """
-    domain, calibrated, errors = replace(domain, pulse_width=None), start, None
+    domain = replace(domain, pulse_width=None)
+    calibrated = start
+    errors = None
     # The spikes that are still in would pass for each sensor's own noise.
     noise = "shared" if request.is_robust and request.noise == "auto" else request.noise
     if request.is_robust:
@@ -107,7 +115,8 @@ def fit_variational(
             calibrated = converge(recording, calibrated, domain, noise, rounds=2)
         calibrated, errors = with_sensor_errors(recording, calibrated, domain, noise) if may_err else (calibrated, None)
     if request.checkpoint is not None and calibrated.is_per_sensor and _is_uncalibrated(request.checkpoint):
-        calibrated, errors = calibrated.uncalibrated(), None
+        calibrated = calibrated.uncalibrated()
+        errors = None
     calibrated = _outliers_weighed_out(recording, calibrated, domain) if request.is_robust else calibrated
     return *_trained(recording, calibrated, domain, request), errors
 
@@ -122,7 +131,8 @@ def _is_uncalibrated(checkpoint: str | os.PathLike[str]) -> bool:
 
 
 def _trained(recording: Recording, start: Scene, domain: Domain, request: Request) -> tuple[Scene, ProfileSVGP]:
-    device, is_robust = recording.device, request.is_robust
+    device = recording.device
+    is_robust = request.is_robust
     noise = torch.tensor(start.noise, dtype=torch.float64, device=device)
     observation = student_t_likelihood(noise) if is_robust else gaussian_likelihood(noise)
     kernel = _WhitenedKernel(recording, start, domain)
@@ -155,7 +165,8 @@ def _trained(recording: Recording, start: Scene, domain: Domain, request: Reques
 @torch.no_grad()
 def _outliers_weighed_out(recording: Recording, scene: Scene, domain: Domain) -> Scene:
     """The Gaussian stand-in for a Student-t fit, which its standard errors come from: outliers weigh nothing."""
-    mean, unweighted = recording.mean(scene), scene.with_background(weights=None)
+    mean = recording.mean(scene)
+    unweighted = scene.with_background(weights=None)
     errors = torch.empty(len(recording.data), dtype=torch.float32, device=recording.device)
     for rows in recording.chunks():
         inputs, values, precision = recording.load(unweighted, rows)

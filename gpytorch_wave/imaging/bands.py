@@ -40,7 +40,9 @@ def cautious(learner: Learner) -> Equations:
 def deviations(learner: Learner, equations: Equations, count: int, width: float, random: torch.Generator) -> Tensor:
     """`count` samples, (kinds, *shape, count), for an image that is shown with blobs of this width."""
     inflation = math.sqrt(redundancy(learner))
-    image, lattice, factor = learner.image, learner.view.lattice, learner.factor
+    image = learner.image
+    lattice = learner.view.lattice
+    factor = learner.factor
     pull = learner.system.adjoint(factor * learner.residual / learner.noise) - equations.precision(image)
     parts = []
     for _ in range(count // _BATCH):
@@ -65,7 +67,9 @@ def _unresolved(learner: Learner, wary: Tensor, width: float, random: torch.Gene
 
     `wary` is the image under the cautious prior, which still holds some of a part that the estimate has lost.
     """
-    lattice, image, blur = learner.view.lattice, learner.image, learner.system.width
+    lattice = learner.view.lattice
+    image = learner.image
+    blur = learner.system.width
     detail = lattice.pooled((image - lattice.pooled(image, blur / lattice.spacing / 2 + 0.3)).square(), 0.7)
     if _is_smooth(learner):
         variance = 0.1 * detail
@@ -79,17 +83,20 @@ def _unresolved(learner: Learner, wary: Tensor, width: float, random: torch.Gene
 
 def _unseen(lattice: Lattice, sensors: Tensor, image: Tensor, random: torch.Generator) -> Tensor | None:
     """A random field made of the wave vectors that point at no sensor, with the image's own radial spectrum."""
-    axes, like = tuple(range(1, image.dim() - 1)), image.new_zeros(())
+    axes = tuple(range(1, image.dim() - 1))
+    like = image.new_zeros(())
     lines = [torch.fft.fftfreq(count, dtype=like.dtype, device=like.device) for count in lattice.shape]
     vectors = torch.stack(torch.meshgrid(*lines, indexing="ij"), dim=-1).flatten(0, -2)
     shell = (vectors.norm(dim=1) * max(lattice.shape)).round().long()
     power = torch.fft.fftn(image, dim=axes).abs().square().sum((0, -1)).flatten()
     radial = (power.new_zeros(int(shell.max()) + 1).index_add_(0, shell, power) / shell.bincount().clamp_min(1))[shell]
     radial = radial * (shell > 2)  # the longest waves have no direction to speak of
-    white, field = None, None
+    white = None
+    field = None
     # What is hidden changes over the region, so the fields of its corners are blended.
     for corner in itertools.product((0, 1), repeat=len(axes)):
-        place, blend = lattice.region.mean(0), like + 1
+        place = lattice.region.mean(0)
+        blend = like + 1
         for axis, side, count in zip(lattice.wide, corner, lattice.shape, strict=True):
             place[axis] = place[axis].lerp(lattice.region[side, axis], 0.6)
             ramp = torch.linspace(0, 1, count, dtype=like.dtype, device=like.device)

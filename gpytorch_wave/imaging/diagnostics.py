@@ -56,7 +56,9 @@ def redundancy(learner: Learner) -> float:
 
 
 def about_region(learner: Learner) -> list[Doubt]:
-    lattice, sensors, warnings = learner.view.lattice, learner.rows.sensors, []
+    lattice = learner.view.lattice
+    sensors = learner.rows.sensors
+    warnings = []
     image = lattice.pooled(learner.image, 1.0).abs().amax(0)[..., 0]
     faces = ", ".join(
         f"{'xyz'[axis]} = {float(lattice.region[side, axis]):.4g}"

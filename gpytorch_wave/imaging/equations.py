@@ -16,8 +16,11 @@ class Equations:
     """
 
     def __init__(self, system: System, weights: Tensor, precision: Precision) -> None:
-        self.system, self.weights, self.precision = system, weights, precision
-        lattice, (cells, links) = system.view.lattice, precision.stiffness()
+        self.system = system
+        self.weights = weights
+        self.precision = precision
+        lattice = system.view.lattice
+        cells, links = precision.stiffness()
         count = len(lattice.shape)
         data = (system.energies * weights.sum()).T.reshape(-1, len(cells), *(1,) * (count + 1))
         self._diagonal = data[0] + precision.nodes + cells * 2 ** (2 - count) + 2 * links
@@ -39,7 +42,8 @@ class Equations:
 
     def solve(self, right: Tensor, steps: int) -> Tensor:
         """Conjugate gradients on each column, in the place of `right`. They stop after `steps` on purpose."""
-        solution, direction = torch.zeros_like(right), self.precondition(right)
+        solution = torch.zeros_like(right)
+        direction = self.precondition(right)
         size = dot(right, direction)
         for _ in range(steps):
             product = self(direction)
@@ -55,7 +59,8 @@ class Equations:
         scale = self._diagonal.rsqrt()
         totals = []
         for operator in (self, self.precision):
-            basis, products = [probe / probe.norm()], []
+            basis = [probe / probe.norm()]
+            products = []
             for _ in range(min(steps, probe.numel())):
                 products.append(new := scale * operator(scale * basis[-1]))
                 for vector in basis[-2:]:

@@ -21,7 +21,9 @@ class Lattice:
     """
 
     def __init__(self, region: Tensor, spacing: float) -> None:
-        self.region, self.spacing, self.axes = region, spacing, lattice_axes(region, spacing)
+        self.region = region
+        self.spacing = spacing
+        self.axes = lattice_axes(region, spacing)
         self.wide = wide_axes(region)
         self.shape = tuple(len(self.axes[axis]) for axis in self.wide)
         self._windows: dict[tuple[int, float], Tensor] = {}
@@ -48,7 +50,8 @@ class Lattice:
 
     def motions(self) -> Tensor:
         """A basis of smooth displacements of the nodes, (count, *shape, axes), of about one spacing each."""
-        like, count = self.region.float(), len(self.shape)
+        like = self.region.float()
+        count = len(self.shape)
         lines = [torch.linspace(-1, 1, size, dtype=like.dtype, device=like.device) for size in self.shape]
         places = torch.meshgrid(*lines, indexing="ij")
         directions = torch.eye(count, dtype=like.dtype, device=like.device)
@@ -68,7 +71,8 @@ class Lattice:
     @cached_property
     def coarser(self) -> list[tuple[int, list[Tensor]]]:
         """Lattices with 3, 9, ... times the spacing: that factor, and the matrices that interpolate from them."""
-        levels, factor = [], 3
+        levels = []
+        factor = 3
         while 2 * factor < max(self.shape):
             axes = lattice_axes(self.region, factor * self.spacing)
             levels.append((factor, [_hats(self.axes[axis], axes[axis], factor * self.spacing) for axis in self.wide]))
@@ -98,7 +102,8 @@ def spacing_within(region: Tensor, spacing: float, most: float) -> float:
 def along_axes(matrices: list[Tensor], values: Tensor) -> Tensor:
     """Multiply each axis of the lattice by its own matrix."""
     for axis, matrix in enumerate(matrices, start=1):
-        before, after = values.shape[:axis], values.shape[axis + 1 :]
+        before = values.shape[:axis]
+        after = values.shape[axis + 1 :]
         flat = values.reshape(before.numel(), matrix.shape[1], -1)
         flat = flat[..., 0] @ matrix.T if after.numel() == 1 else matrix @ flat
         values = flat.view(*before, len(matrix), *after)

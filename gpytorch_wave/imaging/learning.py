@@ -34,12 +34,16 @@ class Learner:
     """
 
     def __init__(self, view: View, physics: Physics, prior: Prior) -> None:
-        self.system, self.prior, self.negativity_penalty = System(view, physics), prior, 0.0
+        self.system = System(view, physics)
+        self.prior = prior
+        self.negativity_penalty = 0.0
         self.used = (view.rows.folds(5) != 1) | (len(view.rows.sensors) < 5)
         self.targets = view.rows.values[:, None]
         self.image = self.targets.new_zeros(len(physics.kinds), *view.lattice.shape, 1)
         self.fitted = torch.zeros_like(self.targets)
-        self.noise, self._passed, self._optimism = 0.3, 1.0, 1.0
+        self.noise = 0.3
+        self._passed = 1.0
+        self._optimism = 1.0
         self.gains: Tensor | None = None
         self.levels: Tensor | None = None
         self.sensitivity = sensitivity(view, physics)
@@ -67,7 +71,8 @@ class Learner:
     def silent(self) -> "Learner":
         """A copy whose image is zero."""
         other = copy.copy(self)
-        other.image, other.fitted = torch.zeros_like(self.image), torch.zeros_like(self.fitted)
+        other.image = torch.zeros_like(self.image)
+        other.fitted = torch.zeros_like(self.fitted)
         return other
 
     def change(self, view: View | None = None, **physics: Any) -> None:
@@ -92,13 +97,15 @@ class Learner:
     @property
     def residual(self) -> Tensor:
         """What the image leaves of the rows, in units of each sensor's level of noise."""
-        gains, levels = self.per_row(self.gains), self.per_row(self.levels)
+        gains = self.per_row(self.gains)
+        levels = self.per_row(self.levels)
         return (self.targets - gains * self.fitted) / levels
 
     @property
     def factor(self) -> Tensor:
         """What takes the field at each row to units of its noise; zero for held-out sensors."""
-        gains, levels = self.per_row(self.gains), self.per_row(self.levels)
+        gains = self.per_row(self.gains)
+        levels = self.per_row(self.levels)
         return self.per_row(self.used) * gains / (levels * self.noise)
 
     @property
@@ -121,7 +128,8 @@ class Learner:
 
     def equations(self, prior: Prior | None = None, convexity: float = 0) -> Equations:
         """The linear problem at the present image. Another `prior` comes without the penalty on negative values."""
-        lattice, weights = self.view.lattice, self.factor.square()
+        lattice = self.view.lattice
+        weights = self.factor.square()
         scaled = (prior or self.prior).rescaled(lattice.spacing / self.view.length, len(lattice.shape), self.unit)
         precision = Precision(lattice, scaled, self.image, convexity, _BEND * self.unit)
         if self.negativity_penalty and prior is None:
@@ -131,10 +139,13 @@ class Learner:
 
     def descend(self, rounds: int, convexity: tuple[float, float] = (0, 0), tolerance: float = 0) -> None:
         """Nonlinear conjugate gradients, until a round changes the image by less than `tolerance`."""
-        factor, last = self.factor, None
+        factor = self.factor
+        last = None
         for number in range(rounds):
             equations = self.equations(None, convexity[0] + (convexity[1] - convexity[0]) * (number + 1) / rounds)
-            before, pull, residual = self.image, equations.precision(self.image), self.residual / self.noise
+            before = self.image
+            pull = equations.precision(self.image)
+            residual = self.residual / self.noise
             for _ in range(_STEPS):
                 gradient = self.system.adjoint(factor * residual).sub_(pull)
                 direction = equations.precondition(gradient)
@@ -142,11 +153,13 @@ class Learner:
                 if last is not None:  # Polak and Ribière's rule survives the changes of the prior
                     direction.addcmul_(last[0], ((size - dot(last[1], direction)) / last[2]).clamp_min(0))
                 last = direction, gradient, size
-                field, bent = self.system.forward(direction), equations.precision(direction)
+                field = self.system.forward(direction)
+                bent = equations.precision(direction)
                 seen = factor * field
                 step = dot(gradient, direction) / (dot(seen, seen) + dot(direction, bent)).clamp_min(1e-30)
                 self.image, self.fitted = self.image + step * direction, self.fitted + step * field
-                pull, residual = pull.addcmul_(bent, step), residual - step * seen
+                pull = pull.addcmul_(bent, step)
+                residual = residual - step * seen
             if (self.image - before).norm() < tolerance * before.norm():
                 break
 
@@ -166,7 +179,9 @@ class Learner:
 
     def calibrate(self, gains: bool, noise: str) -> None:
         """Estimate each sensor's gain and level of noise, as far as `fit` was asked to."""
-        rows, fitted, factors = self.rows, self.fitted[:, 0], self.gains
+        rows = self.rows
+        fitted = self.fitted[:, 0]
+        factors = self.gains
         if gains:
             # The first term keeps the gain of a sensor that hears next to nothing from wandering.
             firm = 10 * (self.noise * (1 if self.levels is None else self.levels)) ** 2

@@ -18,7 +18,9 @@ from torch.nn.functional import pad
 
 from .lattice import Lattice
 
-_ENVELOPE_POOL, _EDGE_POOL = 0.8, 1.5  # the widths of the local means, in spacings
+# The widths of the local means, in spacings.
+_ENVELOPE_POOL = 0.8
+_EDGE_POOL = 1.5
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,8 @@ class Precision:
         self.axes = range(1, image.dim() - 1)
         power = lattice.pooled(image.square(), _ENVELOPE_POOL) + prior.quiet**2
         self.nodes = prior.envelope / power * (power / bend**2) ** (convexity / 2)
-        differences, floor = self._differences(image), prior.floor**2
+        differences = self._differences(image)
+        floor = prior.floor**2
         slopes = torch.stack([self._across(one, axis) for axis, one in zip(self.axes, differences, strict=True)])
         squares = [self._across(one.square(), axis) for axis, one in zip(self.axes, differences, strict=True)]
         steepness = (slopes.square().sum(0) * 4 + sum(squares)) / 5
@@ -155,16 +158,19 @@ def _inverse(matrices: Tensor) -> Tensor:
     """Gauss–Jordan elimination of positive definite matrices (d, d, ...)."""
     for k in range(len(matrices)):
         pivot = 1 / matrices[k, k]
-        row, column = matrices[k] * pivot, matrices[:, k]
+        row = matrices[k] * pivot
+        column = matrices[:, k]
         matrices = torch.addcmul(matrices, column[:, None], row, value=-1)
-        matrices[k], matrices[:, k] = row, -column * pivot
+        matrices[k] = row
+        matrices[:, k] = -column * pivot
         matrices[k, k] = pivot
     return matrices
 
 
 def _root(matrices: Tensor) -> Tensor:
     """The Cholesky factors of the same."""
-    columns, smallest = [], 1e-6 * matrices.diagonal().sum(-1)
+    columns = []
+    smallest = 1e-6 * matrices.diagonal().sum(-1)
     for k in range(len(matrices)):
         columns.append(matrices[:, k] / matrices[k, k].maximum(smallest).sqrt())
         matrices = matrices - columns[-1][:, None] * columns[-1]

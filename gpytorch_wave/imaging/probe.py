@@ -25,7 +25,8 @@ _LONGEST = 30  # recordings
 def lag_and_size(response: Response, rows: Rows) -> tuple[float, float]:
     """How late a given response makes the arrivals, and a power of two near its largest tap."""
     lags, taps = response
-    span, duration = float(lags.max() - lags.min()), float(rows.times[-1] - rows.times[0])
+    span = float(lags.max() - lags.min())
+    duration = float(rows.times[-1] - rows.times[0])
     if span > _LONGEST * duration:
         raise ValueError(
             f"the response's lags span {span:.4g}, but the recording lasts only {duration:.4g}: "
@@ -38,7 +39,8 @@ def lag_and_size(response: Response, rows: Rows) -> tuple[float, float]:
 
 def first_response(rows: Rows, spectrum: Spectrum, exponent: int, phase: float = 0.0) -> Response:
     """The response that turns a power spectrum ω^-exponent, as sharp objects have, into the recorded one."""
-    frequencies, step = spectrum.frequencies, rows.grid.step
+    frequencies = spectrum.frequencies
+    step = rows.grid.step
     band = max(spectrum.below(0.85) - spectrum.below(0.15), float(frequencies[1]))
     power = smoothed(spectrum.signal, 0.15 * band / float(frequencies[1])) * frequencies**exponent
     count = min(math.ceil(12 / (band * step)), _MOST_LAGS, rows.grid.size // 4)
@@ -65,7 +67,9 @@ def choose_sign(learner: Learner) -> None:
 def refine_response(learner: Learner) -> None:
     """Least squares for the taps, at the present image."""
     assert learner.physics.response is not None
-    rows, (lags, taps), factor = learner.rows, learner.physics.response, learner.factor
+    rows = learner.rows
+    lags, taps = learner.physics.response
+    factor = learner.factor
     bare = System(learner.view, replace(learner.physics, response=None)).forward(learner.image)
     count = len(lags) // 2
     table = torch.nn.functional.pad(rows.filled(bare[:, 0]), (count, count))

@@ -62,11 +62,14 @@ class Outcome:
 
 
 def assess(recording: Recording, request: Request, outcome: Outcome) -> Findings:
-    learner, timing, is_real = outcome.learner, outcome.timing, outcome.is_real
+    learner = outcome.learner
+    timing = outcome.timing
+    is_real = outcome.is_real
     if not is_real:
         learner = learner.silent()
         learner.noise = math.sqrt(learner.misfit())
-    rows, physics = learner.rows, learner.physics
+    rows = learner.rows
+    physics = learner.physics
     random = torch.Generator(rows.values.device).manual_seed(request.seed)
     equations = bands.cautious(learner)
     count = 32 if learner.image.numel() * len(rows.sensors) < _FEW_PAIRS else 16
@@ -112,15 +115,19 @@ class _Waves:
     """Nodes' values as blobs of this width. Each blob's root is the local size of the image and of its doubt."""
 
     def __init__(self, learner: Learner, width: float, samples: Tensor) -> None:
-        self.view, self.width = learner.view, width
+        self.view = learner.view
+        self.width = width
         power = learner.image.square() + samples.square().mean(-1, keepdim=True)
         self.sizes = self.view.lattice.pooled(power, 1.0).double().sqrt().clamp_min(1e-30)
 
     def maps(self, physics: Physics, width: float | None = None) -> list[FeatureMap]:
-        view, width = self.view, width or self.width
+        view = self.view
+        width = width or self.width
         geometry = blob_geometry(view.lattice.centers, *view.lattice.region.new_tensor([width, physics.speed]))
-        height, shape = view.height(width) * view.rows.scale / physics.size, tuple(map(len, view.lattice.axes))
-        units, maps = {"position": height, "velocity": height * physics.speed / view.length}, []
+        height = view.height(width) * view.rows.scale / physics.size
+        shape = tuple(map(len, view.lattice.axes))
+        units = {"position": height, "velocity": height * physics.speed / view.length}
+        maps = []
         for kind, sizes in zip(physics.kinds, self.sizes, strict=True):
             basis = ImageBasis(kind, True, view.dimensions, shape)
             maps.append(FeatureMap(basis, geometry, sizes.reshape(-1, 1) * units[kind]).delayed(physics.delay))
@@ -136,7 +143,9 @@ def _split_blur(learner: Learner) -> tuple[float, Response | None]:
     Traces cannot tell a blurred source from a blurred recording. Up to a sample of the blur is put down
     to the recorder's anti-aliasing filter, unless the response is known.
     """
-    physics, width, step = learner.physics, learner.system.width, learner.physics.speed * learner.rows.step
+    physics = learner.physics
+    width = learner.system.width
+    step = learner.physics.speed * learner.rows.step
     own = max(math.sqrt(max(width**2 - (0.9 * step) ** 2, 0)), NARROWEST * learner.view.lattice.spacing)
     if physics.response is not None or learner.prior.softness or own > 0.98 * width:
         return width, physics.response
@@ -161,7 +170,9 @@ def _timing_error(request: Request, outcome: Outcome, timing: Timing, slope: Slo
 
 
 def _doubts(request: Request, outcome: Outcome, shift: float) -> list[Doubt]:
-    learner, timing, found = outcome.learner, outcome.timing, []
+    learner = outcome.learner
+    timing = outcome.timing
+    found = []
     if timing is not None:
         found += speed_on_bound(learner.physics.speed, timing.speeds) if timing.speeds else []
         name, tolerable = ("speed", 0.01 * timing.distance) if timing.speeds else ("delay", learner.system.width)
@@ -188,7 +199,8 @@ def _notes(learner: Learner, is_sharpened: bool) -> list[str]:
 
 def _log_likelihood(learner: Learner, random: torch.Generator, is_real: bool) -> float:
     """The log marginal likelihood under the learned variances."""
-    rows, equations = learner.rows, learner.equations(learner.prior)
+    rows = learner.rows
+    equations = learner.equations(learner.prior)
     noise = learner.noise * rows.scale * learner.per_row(learner.levels).double().expand(len(rows), 1)
     total = float(dot(learner.residual, learner.residual)) / learner.noise**2
     total += float((2 * math.pi * noise.square()).log().sum())

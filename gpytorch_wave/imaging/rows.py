@@ -26,8 +26,12 @@ class Rows:
     """
 
     def __init__(self, data: SensorData) -> None:
-        positions, time, values = data.positions, data.inputs[:, 3], data.values
-        self.sensors, self.sensor, self.time = positions, data.sensor_index, time
+        positions = data.positions
+        time = data.inputs[:, 3]
+        values = data.values
+        self.sensors = positions
+        self.sensor = data.sensor_index
+        self.time = time
         self.scale = float(values.square().mean().sqrt())
         if self.scale == 0:
             raise ValueError("all values are zero: there is nothing to fit")
@@ -50,7 +54,8 @@ class Rows:
 
     def _interpolate(self, size: int) -> None:
         """Read the rows from an even table, by cubic Lagrange interpolation."""
-        start, step = self.times[0], (self.times[-1] - self.times[0]) / (size - 1)
+        start = self.times[0]
+        step = (self.times[-1] - self.times[0]) / (size - 1)
         self.times = start + step * torch.arange(size, device=start.device)
         place = (self.time - start) / step
         first = (place.long() - 1).clamp(0, size - 4)
@@ -92,7 +97,8 @@ class Rows:
         """Values (n,) on `grid`, (q, size), smoothed over `width` steps and zero in gaps."""
         table, weights = (self.grid.table(one) for one in (values.double(), torch.ones_like(self.time)))
         if width:
-            table, weights = smoothed(table, width), smoothed(weights, width)
+            table = smoothed(table, width)
+            weights = smoothed(weights, width)
         return table / weights.clamp_min(0.3)
 
     def from_grid(self, table: Tensor) -> Tensor:

@@ -29,7 +29,8 @@ class Spectrum:
     @classmethod
     def of(cls, rows: Rows) -> "Spectrum":
         table = rows.filled(rows.values)
-        size, sizes = table.shape[1], table.norm(dim=1, keepdim=True)
+        size = table.shape[1]
+        sizes = table.norm(dim=1, keepdim=True)
         table = table * (2 * sizes.median() / sizes.clamp_min(1e-300)).clamp_max(1)  # one loud sensor must not rule
         ends = torch.arange(size, dtype=table.dtype, device=table.device).add(0.5).div(size)
         taper = (torch.minimum(ends, 1 - ends) * 20).clamp_max(1).mul(math.pi / 2).sin().square()

@@ -32,16 +32,20 @@ _DEFAULT_PAIRS = 2**26  # of a sensor and a node, at most
 _FEW_PAIRS = 2**18  # so few that a coarser lattice saves nothing
 _MOST_SCANNED = 128  # sensors
 _FIRM = 30  # the penalty on negative values in the end
-_COARSE, _MIDDLE = 2.4, 1.5  # spacings, over the finest
+# Spacings, over the finest.
+_COARSE = 2.4
+_MIDDLE = 1.5
 
 
 @torch.no_grad()
 def fit_volume(recording: Recording, request: Request, bar: tqdm) -> Findings:
     """Reconstruct an initial position of any shape."""
-    rows, notes = Rows(recording.table), []
+    rows = Rows(recording.table)
+    notes = []
     if rows.has_offsets:
         recording = replace(recording, data=recording.table.without_offsets())
-        rows, notes = Rows(recording.table), ["Each trace had a steady offset, which was taken out."]
+        rows = Rows(recording.table)
+        notes = ["Each trace had a steady offset, which was taken out."]
     job = _Job.of(rows, request, bar)
     focus = job.find_focus(recording.table)
     learner = job.choose_prior()
@@ -114,7 +118,9 @@ class _Job:
         return self.request.spacing is None and self.spacing * self.spectrum.below(0.8) > math.pi * self.physics.speed
 
     def require_memory(self) -> None:
-        nodes, sensors, times = count_nodes(self.region, self.spacing), len(self.rows.sensors), len(self.rows.times)
+        nodes = count_nodes(self.region, self.spacing)
+        sensors = len(self.rows.sensors)
+        times = len(self.rows.times)
         ranges = (self.rows.sensors - self.region.mean(0)).norm(dim=1)
         span = float(ranges.max() - ranges.min() + self.region.diff(dim=0).norm())
         bins = span * BINS_PER_WIDTH / (NARROWEST * self.spacing)
@@ -127,8 +133,10 @@ class _Job:
 
     def require_overlap(self, lag: float) -> None:
         """Raise unless a wave from the region can reach a sensor while it records."""
-        times, (first, last) = self.rows.times, arrival_windows(self.rows, self.region, self.physics)
-        first, last = float(first.min()) + lag, float(last.max()) + lag
+        times = self.rows.times
+        first, last = arrival_windows(self.rows, self.region, self.physics)
+        first = float(first.min()) + lag
+        last = float(last.max()) + lag
         if first > times[-1] or (last < times[0] and self.request.dimensions == 3):
             raise ValueError(
                 f"waves from the region reach the sensors between t={first:.4g} and {last:.4g}, but the recording runs "
@@ -157,12 +165,14 @@ class _Job:
     def choose_prior(self) -> Learner:
         """The image from four fifths of the sensors that predicts the others best."""
         is_small = count_nodes(self.region, self.spacing) * len(self.rows.sensors) < _FEW_PAIRS
-        coarse, middle = self.view(_COARSE), self.view(1 if is_small else _MIDDLE)
+        coarse = self.view(_COARSE)
+        middle = self.view(1 if is_small else _MIDDLE)
         if self.is_blind:
             response = probe.best_phase(coarse, self.physics, self.spectrum, self.exponent)
             self.physics = replace(self.physics, response=response)
         sharp = Learner(coarse, replace(self.physics, width=1.3 * self.detail), sharp_prior(coarse.lattice))
-        used, has_probe = sharp.used, self.physics.response is not None
+        used = sharp.used
+        has_probe = self.physics.response is not None
         # Through a probe, only the sensor that faces a straight edge sees it. An image that takes shape without
         # that sensor settles without that edge.
         sharp.used = used | has_probe
@@ -218,7 +228,8 @@ class _Job:
     def with_velocity(self, learner: Learner) -> Learner:
         """The same with an initial velocity too, if that mends a misfit for which no probe is to blame."""
         is_filtered = self.request.response is not None or self.spectrum.lacks_low_frequencies(self.request.dimensions)
-        structured, silent = correlation(learner, held_out=True), learner.silent()
+        structured = correlation(learner, held_out=True)
+        silent = learner.silent()
         if is_filtered or learner.used.all() or structured < max(0.3, 0.03 * silent.misfit() / learner.misfit()):
             return learner
         both = learner.trial(kinds=("position", "velocity"))

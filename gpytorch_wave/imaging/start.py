@@ -37,8 +37,10 @@ class Arrivals:
 
     @classmethod
     def of(cls, rows: Rows, lag: float) -> "Arrivals":
-        values, grid = rows.values.double(), rows.grid
-        table, period = grid.table(values), grid.shortest_period(values, 0.5)
+        values = rows.values.double()
+        grid = rows.grid
+        table = grid.table(values)
+        period = grid.shortest_period(values, 0.5)
         width = max(period / 12, 0.5)
         energy = smoothed(smoothed(table, width).square(), 3 * width)
         white = (table.diff(n=min(2, grid.size - 1)).abs().median(1).values / 0.6745).square() / 6
@@ -48,14 +50,18 @@ class Arrivals:
         share = excess[heard] / excess[heard].sum(1, keepdim=True)
         times = grid.start - lag + grid.step * torch.arange(grid.size, dtype=share.dtype, device=share.device)
         first, last = (times[(share.cumsum(1) < level).sum(1)] for level in (0.002, 0.998))
-        middle, blur = share @ times, 6 * width * grid.step  # the smoothing widened each window by about this
-        first, last = (first + blur).minimum(middle - blur / 2), (last - blur).maximum(middle + blur / 2)
+        middle = share @ times
+        blur = 6 * width * grid.step  # the smoothing widened each window by about this
+        first = (first + blur).minimum(middle - blur / 2)
+        last = (last - blur).maximum(middle + blur / 2)
         return cls(grid.positions[heard], first, middle, last, period * grid.step)
 
 
 def first_guess(rows: Rows, request: Request, lag: float) -> tuple[Tensor, float, float]:
     """The region, the speed and the delay, as far as they are not given, for sensors that answer `lag` late."""
-    speeds, delay, dimensions = request.speeds, request.delay, request.dimensions
+    speeds = request.speeds
+    delay = request.delay
+    dimensions = request.dimensions
     if delay is not None and delay >= rows.times[-1]:
         raise ValueError(f"the wave starts at delay={delay:g}, after the last sample at t={rows.times[-1]:g}")
     is_given = request.region is not None
@@ -95,12 +101,15 @@ def locate(
     size = float((arrivals.sensors - middle).norm(dim=1).mean() + (box[1] - middle).norm())
     sensors, half = (((points - middle) / size).cpu().numpy() for points in (arrivals.sensors, box[1]))
     origin = float(arrivals.middle.mean()) if delay is None else delay
-    times, distance = (arrivals.middle - origin).cpu().numpy(), np.linalg.norm(sensors, axis=1).mean()
+    times = (arrivals.middle - origin).cpu().numpy()
+    distance = np.linalg.norm(sensors, axis=1).mean()
     unit = size / math.sqrt(math.prod(speeds)) if speeds else max(times.mean(), arrivals.period) / max(distance, 0.2)
     # The unknowns are the point, the log of the speed and the delay, all of order one.
     logs = np.log(np.array(speeds) * unit / size) if speeds else (-3, 3)
-    reach, wait = half if is_bound else 100.0 * (half > 0), 100 * (delay is None)
-    low, high = np.array([*-reach, logs[0], -wait]), np.array([*reach, logs[1], wait])
+    reach = half if is_bound else 100.0 * (half > 0)
+    wait = 100 * (delay is None)
+    low = np.array([*-reach, logs[0], -wait])
+    high = np.array([*reach, logs[1], wait])
     free = low < high
 
     def errors(chosen: np.ndarray) -> np.ndarray:
@@ -121,10 +130,12 @@ def locate(
 
 def carve(arrivals: Arrivals, center: Tensor, speed: float, delay: float, dimensions: int) -> Tensor:
     """A box around the points from which nearly every sensor would hear a wave only while it does hear one."""
-    near, far = speed * (arrivals.first - delay), speed * (arrivals.last - delay)
+    near = speed * (arrivals.first - delay)
+    far = speed * (arrivals.last - delay)
     half = float((far - near).quantile(0.9)) + speed * arrivals.period / 4
     line = torch.linspace(-half, half, _CELLS, dtype=center.dtype, device=center.device)
-    points, cell = pad(torch.cartesian_prod(*[line] * dimensions), (0, 3 - dimensions)), 2 * half / (_CELLS - 1)
+    points = pad(torch.cartesian_prod(*[line] * dimensions), (0, 3 - dimensions))
+    cell = 2 * half / (_CELLS - 1)
     misses = torch.zeros_like(points[:, 0])
     for sensor, low, high in zip(arrivals.sensors - center, near - cell, far + cell, strict=True):
         distance = (points - sensor).norm(dim=1)

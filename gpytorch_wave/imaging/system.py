@@ -42,7 +42,10 @@ class View:
     """
 
     def __init__(self, rows: Rows, lattice: Lattice, dimensions: int, length: float) -> None:
-        self.rows, self.lattice, self.dimensions, self.length = rows, lattice, dimensions, length
+        self.rows = rows
+        self.lattice = lattice
+        self.dimensions = dimensions
+        self.length = length
         self.traces = BlobTraces(lattice.centers, NARROWEST * lattice.spacing, rows.sensors, dimensions)
 
     def height(self, width: float) -> float:
@@ -55,7 +58,8 @@ class System:
     """A, which takes images (kinds, *shape, k) to the field at the rows (n, k), through the sensors' response."""
 
     def __init__(self, view: View, physics: Physics) -> None:
-        self.view, self.physics = view, physics
+        self.view = view
+        self.physics = physics
         own = view.traces.width
         self.width = max(physics.width, own)
         travel = physics.speed * (view.rows.times - physics.delay)
@@ -78,7 +82,8 @@ class System:
     @cached_property
     def energies(self) -> Tensor:
         """For each kind, the mean square over the rows for one node, and for one of each coarser lattice."""
-        lattice, like = self.view.lattice, self.view.rows.values
+        lattice = self.view.lattice
+        like = self.view.rows.values
         own = [torch.eye(count, dtype=like.dtype, device=like.device) for count in lattice.shape]
         images = []
         for matrices in (own, *(matrices for _, matrices in lattice.coarser)):
@@ -94,7 +99,9 @@ class System:
 
 def sensitivity(view: View, physics: Physics) -> float:
     """The root mean square over the rows for one blob whose width and spacing are both `view.length`."""
-    region, length, rows = view.lattice.region, view.length, view.rows
+    region = view.lattice.region
+    length = view.length
+    rows = view.rows
     places = torch.stack([region[0].lerp(region[1], share) for share in (0.3, 0.5, 0.7)])
     traces = BlobTraces(places, length, rows.sensors, view.dimensions)
     table = traces.table(physics.speed * (rows.times - physics.delay), response=_in_distance(physics, places))

@@ -71,7 +71,8 @@ def scan(
     def view_at(spacing: float) -> View:
         return View(rows, Lattice(region, spacing), dimensions, spacing)
 
-    size, most = longest_side(region), _MOST_PAIRS / len(rows.sensors)
+    size = longest_side(region)
+    most = _MOST_PAIRS / len(rows.sensors)
     typical, shortest = (physics.speed / max(spectrum.below(share), 1e-300) for share in (0.5, 0.9))  # for a radian
     fewest_cells = 32 if len(wide_axes(region)) < 3 else 16
     spacing = spacing_within(region, min(typical / NARROWEST, size / fewest_cells), most)
@@ -79,7 +80,8 @@ def scan(
     count = min(max(math.ceil((high - low) / (NARROWEST * spacing)), 8), _MOST_TRIALS)
     step = (high - low) / count
     trials = [timing.shifted(physics, low + step * k, is_bound=True) for k in range(count + 1)]
-    view, scores = view_at(spacing), region.new_zeros(len(trials))
+    view = view_at(spacing)
+    scores = region.new_zeros(len(trials))
     for number, trial in enumerate(trials):
         tell(f"scanning for the best focus, {number + 1} of {len(trials)}")
         scores[number] = cross_predicted(System(view, trial))
@@ -107,7 +109,8 @@ def _climb(view: View, start: Physics, timing: Timing, step: float) -> tuple[flo
 
 def arrival_windows(rows: Rows, region: Tensor, physics: Physics) -> Tensor:
     """The first and the last time at which a front from the region can pass each sensor, (2, q)."""
-    near, far = rows.sensors - rows.sensors.clamp(region[0], region[1]), (rows.sensors - region[:, None]).abs().amax(0)
+    near = rows.sensors - rows.sensors.clamp(region[0], region[1])
+    far = (rows.sensors - region[:, None]).abs().amax(0)
     return torch.stack([near, far]).norm(dim=-1) / physics.speed + physics.delay
 
 
@@ -115,7 +118,8 @@ def _plausible_shifts(rows: Rows, region: Tensor, physics: Physics, timing: Timi
     """The range, with a margin, in which waves from the region arrive while much of the signal does."""
     if timing.speeds is None:
         reach = physics.speed * float(rows.times[-1] - rows.times[0]) / 2 + longest_side(region)
-        low, high = -reach, reach
+        low = -reach
+        high = reach
     else:
         low, high = (timing.shift(physics, replace(physics, speed=speed)) for speed in timing.speeds)
     shifts = torch.linspace(low, high, 400, device=region.device).tolist()
@@ -135,20 +139,24 @@ def cross_predicted(system: System) -> float:
     Each round of least squares is weighted by the last one's envelope. Without that, a few sensors around a volume
     predict one another so poorly that chance can beat the true speed.
     """
-    rows, lattice = system.view.rows, system.view.lattice
+    rows = system.view.rows
+    lattice = system.view.lattice
     values = rows.smoothed(system.width / system.physics.speed / 2)[0]
     is_used = rows.folds(_FOLDS)[rows.sensor, None] != torch.arange(_FOLDS, device=values.device)
     envelope = values.new_ones(())
     for steps in (2, 3, 4):
-        fitted, last = torch.zeros_like(is_used, dtype=values.dtype), values.new_ones(())
+        fitted = torch.zeros_like(is_used, dtype=values.dtype)
+        last = values.new_ones(())
         image = direction = values.new_zeros(())
         for _ in range(steps):
             gradient = system.adjoint((values - fitted) * is_used)
             size = dot(gradient, envelope * gradient).clamp_min(1e-30)
-            direction, last = envelope * gradient + size / last * direction, size
+            direction = envelope * gradient + size / last * direction
+            last = size
             field = system.forward(direction)
             step = size / dot(field * is_used, field).clamp_min(1e-30)
-            image, fitted = image + step * direction, fitted + step * field
+            image = image + step * direction
+            fitted = fitted + step * field
         envelope = lattice.pooled(image.square(), 0.8)
         envelope = (envelope / envelope.max().clamp_min(1e-30) + 1e-3) ** 0.75
     predicted = (fitted * ~is_used).sum(1)
@@ -174,16 +182,20 @@ class Slope:
 
     @classmethod
     def of(cls, learner: Learner, timing: Timing, equations: Equations, steps: int) -> "Slope":
-        small, factor = 0.1 * learner.system.width, learner.factor
+        small = 0.1 * learner.system.width
+        factor = learner.factor
         ahead, behind = (System(learner.view, timing.shifted(learner.physics, one)) for one in (small, -small))
         slope = factor * (ahead.forward(learner.image) - behind.forward(learner.image)) / (2 * small)
-        lattice, image, motions = learner.view.lattice, learner.image, learner.view.lattice.motions()
+        lattice = learner.view.lattice
+        image = learner.image
+        motions = learner.view.lattice.motions()
         changes = torch.cat([lattice.moved(image, one / 2) - lattice.moved(image, -one / 2) for one in motions], dim=-1)
         design = (factor * learner.system.forward(changes)).double()
         gram = design.T @ design
         gram.diagonal().add_(1e-5 * gram.trace() + 1e-20)
         amounts = -torch.linalg.solve(gram, design.T @ slope.double())
-        slope, motion = slope + (design @ amounts).float(), motions.movedim(0, -1) @ amounts[:, 0].float()
+        slope = slope + (design @ amounts).float()
+        motion = motions.movedim(0, -1) @ amounts[:, 0].float()
         follow = equations.solve(learner.system.adjoint(factor * slope), steps)
         left = slope - factor * learner.system.forward(follow)
         # In this form, the error of an unfinished solve enters only at second order.
@@ -197,9 +209,11 @@ class Slope:
 
 def retime(learner: Learner, timing: Timing, steps: int) -> None:
     """Move the speed or the delay, and the image with it, until a step is negligible."""
-    last, boost = 0.0, 1.0
+    last = 0.0
+    boost = 1.0
     for _ in range(steps):
-        equations, width = learner.equations(), learner.system.width
+        equations = learner.equations()
+        width = learner.system.width
         slope = Slope.of(learner, timing, equations, 10)
         pull = dot(slope.left, learner.residual) / learner.noise + dot(slope.follow, equations.precision(learner.image))
         step = float(pull) / slope.information
@@ -217,6 +231,8 @@ def retime(learner: Learner, timing: Timing, steps: int) -> None:
 
 def standard_error(learner: Learner, slope: Slope) -> float:
     """That of the shift: the larger of what the noise gives, and of what the sensors' disagreement does."""
-    pulls = learner.rows.totals((slope.left * learner.residual)[:, 0]) / learner.noise
-    scatter = float((pulls - pulls.mean()).norm()) / max(float(slope.left.square().sum()), slope.information / 4)
+    timing_scores = learner.rows.totals((slope.left * learner.residual)[:, 0]) / learner.noise
+    scatter = float((timing_scores - timing_scores.mean()).norm()) / max(
+        float(slope.left.square().sum()), slope.information / 4
+    )
     return max(slope.information**-0.5, scatter)

@@ -38,7 +38,8 @@ def tune(
                 learner.descend(_ROUNDS)  # the gain may be that of the further steps alone
                 if gain(other, learner) < 1:
                     break
-                learner, has_moved = other, True
+                learner = other
+                has_moved = True
             if has_moved:
                 break
     return learner

@@ -41,7 +41,8 @@ def isotropic_terms(kernel: Kernel) -> list[IsotropicTerm]:
         )
     if kernel.lengthscale.shape[-1] != 1:
         raise ValueError(f"the base kernel must be isotropic, but it has one lengthscale an axis (ARD). {advice}")
-    nu, length = getattr(kernel, "nu", math.inf), kernel.lengthscale[..., 0, 0].double()
+    nu = getattr(kernel, "nu", math.inf)
+    length = kernel.lengthscale[..., 0, 0].double()
     return [IsotropicTerm(nu, length if nu == math.inf else length / math.sqrt(2 * nu), torch.ones_like(length))]
 
 
@@ -65,7 +66,8 @@ class _Moment(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, s: Tensor, nu: float, order: int) -> Tensor:
         ctx.save_for_backward(s)
-        ctx.nu, ctx.order = nu, order
+        ctx.nu = nu
+        ctx.order = order
         size = s.abs()
         value = _closed_form(size, nu, order)
         if order < 0:  # the closed forms cancel near zero

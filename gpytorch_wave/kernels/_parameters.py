@@ -83,7 +83,8 @@ def _to_raw(name: str, module: Module, value: ArrayLike) -> Tensor:
     require_finite(value, name)
     constraint = getattr(module, f"raw_{name}_constraint", None)
     if constraint is not None:
-        low, high = constraint.lower_bound, constraint.upper_bound
+        low = constraint.lower_bound
+        high = constraint.upper_bound
         if not ((value > low) & (value < high)).all():
             raise ValueError(f"{name} must lie between {low.tolist()} and {high.tolist()}; got {value.tolist()}")
         value = constraint.inverse_transform(value)

@@ -100,7 +100,8 @@ class ComposableKernel(StoredSettings, SharesParts, QuickBatchShape):
         self, shape: torch.Size, change: Callable[[Tensor], Tensor], change_kernel: Callable[[Kernel], Kernel]
     ) -> Self:
         # GPyTorch's own versions skip the speed module and treat `active_dims` as batched.
-        new, batch = deepcopy(self), self.batch_shape
+        new = deepcopy(self)
+        batch = self.batch_shape
         new._batch_shape = shape
         for parameter in new.parameters(recurse=False):
             parameter.data = change(parameter.data).clone()

@@ -21,7 +21,9 @@ class CenteredKernel(WaveKernel):
 
     center = Constrained("The centre x0, of shape (..., 3).")
     radius = Constrained("The radius R of the initial condition's support, or None.")
-    dimensions, causal = 3, False  # for kernels that were pickled without them
+    # For kernels that were pickled without these two.
+    dimensions = 3
+    causal = False
     _settings: ClassVar[dict[str, Any]] = {"causal": (False, True)}
 
     def __init__(

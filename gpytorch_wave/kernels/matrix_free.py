@@ -52,7 +52,8 @@ class _Formula:
     """One member of a kernel's batch, as a function of that member's raw parameters."""
 
     def __init__(self, kernel: WaveKernel) -> None:
-        self.kernel, self.member = kernel, kernel[(0,) * len(kernel.batch_shape)]
+        self.kernel = kernel
+        self.member = kernel[(0,) * len(kernel.batch_shape)]
         self.names = [name for name, _ in kernel.named_parameters()]
         shapes = {name: value.shape for name, value in self.member.named_parameters(remove_duplicate=False)}
         self.shapes = [shapes[name] for name in self.names]

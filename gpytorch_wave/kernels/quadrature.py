@@ -136,7 +136,8 @@ class QuadraturePositionKernel(QuadratureKernel):
 
     def _nodes(self) -> tuple[np.ndarray, np.ndarray]:
         directions, weights = super()._nodes()
-        outer, inner = 1 + _STEP, 1 - _STEP
+        outer = 1 + _STEP
+        inner = 1 - _STEP
         offsets = np.concatenate([outer * directions, inner * directions])
         return offsets, np.concatenate([outer * weights, -inner * weights]) / (2 * _STEP)
 

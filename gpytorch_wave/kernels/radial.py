@@ -43,7 +43,8 @@ class RadialKernel(CenteredKernel):
             raise ValueError(f"coordinate must be 'r2' or 'r'; got {coordinate!r}")
         if not 0 <= plateau < 1:
             raise ValueError(f"plateau must lie in [0, 1); got {plateau}")
-        self.coordinate, self.plateau = coordinate, plateau
+        self.coordinate = coordinate
+        self.plateau = plateau
 
     def _readings(self, s: Tensor) -> list[tuple[Tensor, Tensor]]:
         """F(s) as a sum of weight × f(point), where f has the base kernel as its covariance."""
@@ -60,7 +61,8 @@ class RadialKernel(CenteredKernel):
         if not self._has_closed_form:
             maps = [self._spline_map((x1, x2), None, refinement=2)]
             return paired_products(maps, x1, x2) if diag else dense_features(maps, x1) @ dense_features(maps, x2).mT
-        terms, right = [], self._row_readings(x2)
+        terms = []
+        right = self._row_readings(x2)
         for point1, weight1 in self._row_readings(x1):
             row = sum(
                 evaluate_base(self.base_kernel, point1, point2, diag) * (weight2 if diag else weight2[..., None, :])
@@ -70,7 +72,8 @@ class RadialKernel(CenteredKernel):
         return sum(terms[1:], terms[0])
 
     def _row_readings(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
-        squared, front = (x[..., :3] - self.center.unsqueeze(-2)).square().sum(-1), x[..., 3] * self.speed.unsqueeze(-1)
+        squared = (x[..., :3] - self.center.unsqueeze(-2)).square().sum(-1)
+        front = x[..., 3] * self.speed.unsqueeze(-1)
         # Derivatives pass the floor, so that the wave keeps its curvature at the centre.
         floored = torch.maximum(squared.detach(), (_SMALLEST_RADIUS * self._profile_scale(front)).detach().square())
         r = (floored + (squared - squared.detach())).sqrt()
@@ -92,12 +95,15 @@ class RadialKernel(CenteredKernel):
 
     def _spline_map(self, inputs: tuple[Tensor, ...], cells: int | None, refinement: int = 1) -> FeatureMap:
         """This prior in a spline basis that is valid at `inputs`."""
-        speed, reach, plateau = self.speed.double(), None, None
+        speed = self.speed.double()
+        reach = None
+        plateau = None
         if self.radius is None:
             reach = self._reach(inputs)
             extent = speed.new_full((), reach)
         else:
-            extent, plateau = self.radius.double(), self.plateau
+            extent = self.radius.double()
+            plateau = self.plateau
 
         def covariance(points: Tensor) -> Tensor:
             return evaluate_base(self.base_kernel, points, points)

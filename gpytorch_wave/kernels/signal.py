@@ -41,7 +41,8 @@ class SignalKernel(CenteredKernel):
         super().__init__(base_kernel=base_kernel, center=center, speed=speed, **kwargs)
 
     def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
-        (r1, t1), (r2, t2) = self._retarded(x1), self._retarded(x2)
+        r1, t1 = self._retarded(x1)
+        r2, t2 = self._retarded(x2)
         values = evaluate_base(self.base_kernel, t1.unsqueeze(-1), t2.unsqueeze(-1), diag)
         return values / (r1 * r2 if diag else r1.unsqueeze(-1) * r2.unsqueeze(-2))
 

@@ -45,7 +45,8 @@ class WaveSpeed(Module):
 
     def _is_copy_of(self, other: "WaveSpeed") -> bool:
         """Whether this is a kernel's own speed, and nothing is lost if `other` takes its place."""
-        mine, theirs = self.state_dict(), other.state_dict()
+        mine = self.state_dict()
+        theirs = other.state_dict()
         return (
             self._from_number
             and self.raw_speed.requires_grad == other.raw_speed.requires_grad

@@ -18,7 +18,8 @@ from .speed import WaveSpeed
 
 _GAUSS_NODE = 1 / math.sqrt(3)
 # The half-widths at which the Gauss rule's error meets the rounding error of one difference, and of three.
-_NARROW_POSITION, _NARROW_VELOCITY = 2e-4, 5e-3
+_NARROW_POSITION = 2e-4
+_NARROW_VELOCITY = 5e-3
 
 
 class StationaryKernel(WaveKernel):
@@ -37,7 +38,8 @@ class StationaryKernel(WaveKernel):
         # The clamp gives the distance a zero gradient where two places coincide.
         dx, dy, dz = (left[..., k] - right[..., k] for k in range(3))
         h = (dx.square() + dy.square() + dz.square()).clamp_min(1e-200).sqrt()
-        speed, parts = self.speed.double()[..., None, None], []
+        speed = self.speed.double()[..., None, None]
+        parts = []
         for term in isotropic_terms(self.base_kernel):
             scale = term.length.reciprocal()[..., None, None]
             fronts = (x[..., 3] * (speed * scale) for x in (left, right))
@@ -74,7 +76,8 @@ class StationaryPositionKernel(StationaryKernel):
     def _correlation(self, nu: float, h: Tensor, front1: Tensor, front2: Tensor) -> Tensor:
         shifts = front1 - front2, front1 + front2
         narrow = (h < _NARROW_POSITION).nonzero(as_tuple=True)
-        wide, node = h.clamp_min(_NARROW_POSITION), _GAUSS_NODE * h[narrow]
+        wide = h.clamp_min(_NARROW_POSITION)
+        node = _GAUSS_NODE * h[narrow]
         difference = sum(moment(wide + a, nu, 0) + moment(wide - a, nu, 0) for a in shifts) / (4 * wide)
         gauss = torch.stack([moment(a[narrow] + u, nu, 1) for a in shifts for u in (node, -node)])
         return difference.index_put(narrow, gauss.mean(0))
@@ -108,9 +111,11 @@ class StationaryVelocityKernel(StationaryKernel):
         p, rest = _by_size(h.clamp_min(1e-14), larger)
         q, r = _by_size(rest, smaller)
         limit = _NARROW_VELOCITY * p.detach().abs().clamp_max(1)
-        narrow_q, narrow_r = q.abs() < limit, r.abs() < limit
+        narrow_q = q.abs() < limit
+        narrow_r = r.abs() < limit
 
-        outer, inner = p + q, p - q
+        outer = p + q
+        inner = p - q
         far, near = (moment(end + r, nu, -2) - moment(end - r, nu, -2) for end in (outer, inner))
         mean = (far - near) / (4 * p * q * r).masked_fill(narrow_r, 1)
 
@@ -120,7 +125,9 @@ class StationaryVelocityKernel(StationaryKernel):
         mean = mean.index_put(sheet, total / (4 * p[sheet] * q[sheet]))
 
         rod = narrow_q.nonzero(as_tuple=True)
-        length, first, second = p[rod], _GAUSS_NODE * q[rod], _GAUSS_NODE * r[rod]
+        length = p[rod]
+        first = _GAUSS_NODE * q[rod]
+        second = _GAUSS_NODE * r[rod]
         total = sum(moment(length + u + v, nu, 0) for u in (first, -first) for v in (second, -second))
         return mean.index_put(rod, total / (4 * length))
 

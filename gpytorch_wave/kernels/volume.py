@@ -61,7 +61,8 @@ class _VolumeKernel(FeatureKernel, WaveKernel):
         cls, centers: ArrayLike, widths: ArrayLike, speed: ArrayLike | WaveSpeed = 1.0, **kwargs: Any
     ) -> Self:
         """The kernel of blobs at any `centers` (m, 3), with one standard deviation in `widths` or one each."""
-        centers, widths = as_points(centers, "centers"), as_float_tensor(widths, "widths")
+        centers = as_points(centers, "centers")
+        widths = as_float_tensor(widths, "widths")
         if len(centers) == 0:
             raise ValueError("centers is empty")
         if widths.shape not in ((), (len(centers),)) or not ((widths > 0) & widths.isfinite()).all():

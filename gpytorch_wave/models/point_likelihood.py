@@ -29,8 +29,10 @@ def point_source_likelihood(
     for name, value in (("speed", speed), ("radius", radius), ("noise", noise), ("strength", strength)):
         if not 0 < value < math.inf:
             raise ValueError(f"{name} must be a positive number; got {value}")
-    inputs, values = data.inputs.double(), data.values.double() / noise
-    front, pulse = speed * inputs[:, 3], (inputs.new_tensor(radius), inputs.new_tensor(speed))
+    inputs = data.inputs.double()
+    values = data.values.double() / noise
+    front = speed * inputs[:, 3]
+    pulse = (inputs.new_tensor(radius), inputs.new_tensor(speed))
     early = (front.abs() < 2 * radius).nonzero()[:, 0]
     constant = values.square().sum() + len(values) * math.log(2 * math.pi * noise**2)
     result = centers.new_empty(len(centers))

@@ -141,7 +141,8 @@ class WavePosterior:
 
     def _shifted(self, alternative: WaveSamples, shift: Tensor) -> WaveSamples:
         """One under another prior may have other weights. It gets the mean's features too, to carry the shift."""
-        own, count = alternative.weights, len(shift)
+        own = alternative.weights
+        count = len(shift)
         if len(own) != count and len(alternative.maps) == len(self.maps):
             return replace(alternative, maps=[*alternative.maps, *self.maps], weights=torch.cat([own, shift]))
         return replace(alternative, weights=torch.cat([own[:-count], own[-count:] + shift]))

@@ -29,7 +29,8 @@ from .posterior import Quantity, WavePosterior, WaveSamples, require_noise
 
 _MIXTURES = 24
 _DRAWS = 64  # for variances that have no closed form; a standard deviation is then right to 9%
-_MOST_STEPS, _TOLERANCE = 200, 1e-4  # of conjugate gradients
+_MOST_STEPS = 200  # of conjugate gradients
+_TOLERANCE = 1e-4
 _MOST_NUMBERS = 2**23  # in one block of columns of weights
 
 
@@ -118,7 +119,8 @@ class SignalPosterior(WavePosterior):
 
     def _require_overlap(self, inputs: Tensor) -> None:
         for one in filter(is_signal, self.maps):
-            center, (speed, step, start) = one.geometry[-1, :3], one.geometry[-1, 3:]
+            center = one.geometry[-1, :3]
+            speed, step, start = one.geometry[-1, 3:]
             places = (inputs[:, 3] - start - (inputs[:, :3] - center).norm(dim=1) / speed) / step
             if one.root.any() and (outside := int(((places < 0) | (places > one.rank - 1)).sum())):
                 span = f"{float(start):.6g} to {float(start + step * (one.rank - 1)):.6g}"
@@ -137,7 +139,8 @@ class SignalPosterior(WavePosterior):
     def _stationary(self, weights: Tensor, is_root: bool) -> Tensor:
         """The signals' part of C before any update, or of a square root of it, times `weights` (rank, k)."""
         levels = self._blocks(self.covariance_root[:, -2 * len(self.spectra) :].norm(dim=1, keepdim=True))
-        spectra, parts = iter(self.spectra[:, 1]), []
+        spectra = iter(self.spectra[:, 1])
+        parts = []
         for one, level, block in zip(self.maps, levels, self._blocks(weights), strict=True):
             if not is_signal(one):
                 parts.append(torch.zeros_like(block))

@@ -61,13 +61,16 @@ class StreamingWaveGP(WholeModel, GP):
         super().__init__()
         if not noise > 0:
             raise ValueError(f"noise must be a positive standard deviation; got {noise}")
-        self.covar_module, self.delay = covar_module, delay
+        self.covar_module = covar_module
+        self.delay = delay
         self.likelihood = gaussian_likelihood(next(covar_module.parameters()).new_tensor(noise))
         self.posterior: WavePosterior | None = None
 
     def _forget(self) -> None:
         self._has_forgotten |= self.posterior is not None
-        self.posterior, self._marks, self._loaded_marks = None, (), ()
+        self.posterior = None
+        self._marks = ()
+        self._loaded_marks = ()
 
     def train(self, mode: bool = True) -> Any:
         if mode:

@@ -33,7 +33,8 @@ def student_t_likelihood(noise: Tensor) -> StudentTLikelihood:
     """A Student-t likelihood that starts at this scale and four degrees of freedom."""
     with noise.device:
         likelihood = StudentTLikelihood(noise_constraint=log_positive()).to(noise)
-    likelihood.noise, likelihood.deg_free = noise.square(), torch.full_like(noise, 4)
+    likelihood.noise = noise.square()
+    likelihood.deg_free = torch.full_like(noise, 4)
     return likelihood
 
 
@@ -69,7 +70,9 @@ class ProfileSVGP(WholeModel, ApproximateGP):
                 if isinstance(part, ProfileInterpolationKernel):
                     part.grid_size = part.feature_maps()[0].basis.cells  # type: ignore[attr-defined]
         super().__init__(ProfileVariationalStrategy(self, sum(one.rank for one in maps), maps[0].root))
-        self.covar_module, self.likelihood, self.delay = covar_module, likelihood, delay
+        self.covar_module = covar_module
+        self.likelihood = likelihood
+        self.delay = delay
 
     def _load_from_state_dict(self, state: State, prefix: str, *args: Any) -> None:
         # A state with settings also sets the kernels' grid sizes, which the size of q follows from.
@@ -124,7 +127,9 @@ class InducingPointSVGP(WholeModel, ApproximateGP):
             distribution = NaturalVariationalDistribution(len(points)).double()
             strategy = RelativeVariationalStrategy(self, points, distribution, learn_locations)
         super().__init__(strategy)
-        self.covar_module, self.likelihood, self._most_points = covar_module, likelihood, count
+        self.covar_module = covar_module
+        self.likelihood = likelihood
+        self._most_points = count
 
     def _load_from_state_dict(self, state: State, prefix: str, *args: Any) -> None:
         if prefix + _POINTS in state:  # how many were chosen depends on the candidates

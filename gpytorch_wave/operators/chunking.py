@@ -64,7 +64,8 @@ class _Pass:
     is_joined: Callable[[int], bool]
 
     def run(self, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
-        tensors, count = [tensor.detach() for tensor in tensors], self.chunks[-1].stop
+        tensors = [tensor.detach() for tensor in tensors]
+        count = self.chunks[-1].stop
         totals: list[Tensor] = []
         for rows in self.chunks:
             pieces = (tensor[..., rows, :] if cut else tensor for tensor, cut in zip(tensors, self.cut, strict=True))

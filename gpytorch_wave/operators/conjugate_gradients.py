@@ -14,7 +14,9 @@ Map = Callable[[Tensor], Tensor]
 
 def conjugate_gradients(product: Map, right: Tensor, precondition: Map, steps: int, tolerance: float = 1e-5) -> Tensor:
     """Solve product(x) = right, from zero. The last two dimensions hold one system's unknowns."""
-    solution, direction, first = torch.zeros_like(right), torch.zeros_like(right), None
+    solution = torch.zeros_like(right)
+    direction = torch.zeros_like(right)
+    first = None
     last = right.new_full((), math.inf)
     for _ in range(steps):
         eased = precondition(right)
@@ -23,8 +25,10 @@ def conjugate_gradients(product: Map, right: Tensor, precondition: Map, steps: i
         is_open = size > tolerance**2 * first
         if not is_open.any():
             break
-        direction, last = eased + (size / last).where(is_open, 0) * direction, size
+        direction = eased + (size / last).where(is_open, 0) * direction
+        last = size
         pushed = product(direction)
         length = (size / (direction * pushed).sum((-2, -1), keepdim=True)).where(is_open, 0)
-        solution, right = solution + length * direction, right - length * pushed
+        solution = solution + length * direction
+        right = right - length * pushed
     return solution

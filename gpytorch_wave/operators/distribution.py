@@ -49,7 +49,8 @@ class WaveNormal(MultivariateNormal):
         # Base samples come one for each row, which the root of a noise-free prior has no use for.
         if not self.islazy or not (base_samples is None or isinstance(covariance, NoisyLowRankOperator)):
             return super().rsample(sample_shape, base_samples)
-        mean, covariance = self.loc.expand(*self.batch_shape, -1), covariance.expand(*self.batch_shape, -1, -1)
+        mean = self.loc.expand(*self.batch_shape, -1)
+        covariance = covariance.expand(*self.batch_shape, -1, -1)
         return MultivariateNormal(mean, covariance).rsample(torch.Size(sample_shape), base_samples)
 
     @property

@@ -37,7 +37,8 @@ _LARGE = 2500  # rows; an n×n matrix beyond this is worth a warning, whoever as
 
 def noisy_statistics(maps: Maps, x: Tensor, targets: Tensor, noise: LinearOperator) -> Statistics:
     """`statistics` under a diagonal noise covariance."""
-    x, targets = without_repeats(x), without_repeats(targets)
+    x = without_repeats(x)
+    targets = without_repeats(targets)
     if isinstance(noise, ConstantDiagLinearOperator):
         return statistics(maps, x, targets).with_noise(without_repeats(noise.diag_values[..., None])[..., 0, 0])
     variance = without_repeats(noise.diagonal(dim1=-2, dim2=-1).unsqueeze(-1))
@@ -64,7 +65,8 @@ class FeatureOperator(RowOperator):
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         row_index, col_index, *batch = torch.broadcast_tensors(row_index, col_index, *batch_indices)
-        x1, x2 = self.x1[*batch, row_index].unsqueeze(-2), self.x2[*batch, col_index].unsqueeze(-2)
+        x1 = self.x1[*batch, row_index].unsqueeze(-2)
+        x2 = self.x2[*batch, col_index].unsqueeze(-2)
         maps = unflatten(self.bases, [tensor[tuple(batch)].double() for tensor in self._args[2:]])
         return paired_products(maps, x1, x2).squeeze(-1).to(self.dtype)
 

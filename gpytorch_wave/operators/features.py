@@ -173,7 +173,8 @@ def project(maps: Maps, x: Tensor, values: Tensor) -> Tensor:
 
 def paired_products(maps: Maps, x1: Tensor, x2: Tensor) -> Tensor:
     """φ(x1ᵢ)ᵀφ(x2ᵢ) for each row i: float64, (..., n)."""
-    bases, same = bases_of(maps), x1 is x2
+    bases = bases_of(maps)
+    same = x1 is x2
 
     def evaluate(_: slice, x1: Tensor, x2: Tensor, *tensors: Tensor) -> tuple[Tensor]:
         parts = unflatten(bases, tensors)

@@ -78,8 +78,10 @@ class NoisyLowRankOperator(AddedDiagLinearOperator):
         """For many rows, the square root D^½ + R(I + L)⁻¹Wᵀ, where W = D^-½ R and LLᵀ = I + WᵀW."""
         if _suits_cholesky(self):
             return super().root_decomposition(method)
-        root, deviation = self._linear_op.root_decomposition().root.to_dense().double(), self._variances.double().sqrt()
-        whitened, identity = root / deviation, torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
+        root = self._linear_op.root_decomposition().root.to_dense().double()
+        deviation = self._variances.double().sqrt()
+        whitened = root / deviation
+        identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
         # Unlike a Cholesky factorisation of I + WᵀW, QR bears a noise that is next to nothing.
         upper = torch.linalg.qr(torch.cat([whitened, identity.expand(*self.batch_shape, -1, -1)], -2)).R
         factor = upper.mT * upper.diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2)
@@ -126,9 +128,12 @@ class NoisyWaveRoot(NoisyLowRankOperator):
         return without_repeats(self._linear_op.root.to_dense()).double()
 
     def _statistics(self, rhs: Tensor) -> Statistics:
-        root, noise, rhs = self._root(), without_repeats(self._variances).double(), rhs.double()
+        root = self._root()
+        noise = without_repeats(self._variances).double()
+        rhs = rhs.double()
         weighted = (root / noise).mT
-        energy, log_precision = (rhs.square() / noise).sum(-2), -noise.log().sum((-2, -1))
+        energy = (rhs.square() / noise).sum(-2)
+        log_precision = -noise.log().sum((-2, -1))
         return Statistics(weighted @ root, weighted @ rhs, energy, log_precision, self.shape[-1])
 
     def _combine(self, weights: Tensor) -> Tensor:

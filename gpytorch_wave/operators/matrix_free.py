@@ -56,7 +56,8 @@ class MatrixFreeOperator(RowOperator):
             return super()._bilinear_derivative(left_vecs, right_vecs)
         # That would compute the product again before it differentiates it.
         if left_vecs.dim() == 1:
-            left_vecs, right_vecs = left_vecs.unsqueeze(-1), right_vecs.unsqueeze(-1)
+            left_vecs = left_vecs.unsqueeze(-1)
+            right_vecs = right_vecs.unsqueeze(-1)
         needs = [tensor.requires_grad for tensor in self._args]
         if not any(needs):
             return (None,) * len(needs)

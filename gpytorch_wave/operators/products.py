@@ -17,7 +17,8 @@ class ProductOperator(LinearOperator):
 
     def __init__(self, diagonal: Tensor, *, product: Callable[[Tensor], Tensor]) -> None:
         super().__init__(diagonal, product=product)
-        self._known_diagonal, self._product = diagonal, product
+        self._known_diagonal = diagonal
+        self._product = product
 
     def _size(self) -> torch.Size:
         return torch.Size([len(self._known_diagonal)] * 2)

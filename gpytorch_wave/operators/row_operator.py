@@ -23,7 +23,8 @@ def without_repeats(tensor: Tensor) -> Tensor:
 def same_rows(first: Tensor, second: Tensor) -> bool:
     if first is second:
         return True
-    first, second = without_repeats(first), without_repeats(second)
+    first = without_repeats(first)
+    second = without_repeats(second)
     return first.is_set_to(second) or torch.equal(first, second)
 
 

@@ -192,7 +192,8 @@ def _accumulate(
     rootless: bool,
 ) -> Statistics:
     """Sum over the chunks: by the splines' moments if `sparse`, and with the roots left to the end if `rootless`."""
-    bases, cut = bases_of(maps), len(rowwise)
+    bases = bases_of(maps)
+    cut = len(rowwise)
     splines = [basis for basis in bases if isinstance(basis, SplineBasis)]
 
     kept: dict[int, tuple[Tensor, ...]] = {}  # condensed chunks, which spare the backward pass the rows
@@ -202,7 +203,8 @@ def _accumulate(
         """Inputs, precisions and weighted targets that give the chunk's sums; then its energy and log precision."""
         nonlocal room
         x, targets, precision = load(rows, *tensors[:cut])
-        targets, precision = targets.double(), None if precision is None else precision.double()
+        targets = targets.double()
+        precision = None if precision is None else precision.double()
         weighted = targets if precision is None else targets * precision
         # A row of precision zero is a missing row: it adds nothing to the determinant either.
         logs = targets.new_zeros(()) if precision is None else precision.where(precision > 0, 1).log().sum((-2, -1))
@@ -235,5 +237,6 @@ def _accumulate(
     if sparse or rootless:
         roots = [one.root[splines[k].unread if sparse else 0 :] for k, one in enumerate(maps)]
         root = torch.block_diag(*roots) if len(roots) > 1 else roots[0]
-        gram, projection = root.T @ gram @ root, root.T @ projection
+        gram = root.T @ gram @ root
+        projection = root.T @ projection
     return Statistics(gram, projection, energy, log_precision, chunks[-1].stop)

@@ -57,7 +57,8 @@ class WeightSpaceStrategy(DefaultPredictionStrategy):
         return sums
 
     def _sum_rows(self, maps: Maps, start: int) -> Statistics:
-        mean, device = self.train_prior_dist.mean, maps[0].root.device
+        mean = self.train_prior_dist.mean
+        device = maps[0].root.device
         residual = (self.train_labels - mean)[..., start:].to(device)
         noise = self.likelihood._shaped_noise_covar(mean.shape, self.train_inputs)
         if not isinstance(noise, DiagLinearOperator):
@@ -72,7 +73,8 @@ class WeightSpaceStrategy(DefaultPredictionStrategy):
     def exact_prediction(
         self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: FeatureOperator
     ) -> tuple[Tensor, LinearOperator]:
-        maps, x = test_train_covar.maps, test_train_covar.x1
+        maps = test_train_covar.maps
+        x = test_train_covar.x1
         sums = self.statistics(maps)
         mean = test_mean + combine(maps, x, sums.mean).squeeze(-1).to(test_mean.dtype)
         if settings.skip_posterior_variances.on():

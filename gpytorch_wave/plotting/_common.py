@@ -75,8 +75,10 @@ def panels(
 
     Fixed places make a figure three times as quick to save as a layout that measures every label.
     """
-    rows, (across, down) = math.ceil(count / columns), (size[0] + gaps[0], size[1] + gaps[1])
-    width, height = columns * across + gaps[0] / 2 + right, rows * down + top
+    rows = math.ceil(count / columns)
+    across, down = (size[0] + gaps[0], size[1] + gaps[1])
+    width = columns * across + gaps[0] / 2 + right
+    height = rows * down + top
     figure = Figure(figsize=(width, height))
     corners = [
         (k % columns * across + 0.7 * min(gaps[0], 1.3), height - top - k // columns * down - size[1])
@@ -86,7 +88,9 @@ def panels(
 
 
 def draw_band(axes: Axes, places: Tensor, mean: Tensor, stddev: Tensor) -> None:
-    x, middle, width = to_numpy(places), to_numpy(mean), 1.96 * to_numpy(stddev)
+    x = to_numpy(places)
+    middle = to_numpy(mean)
+    width = 1.96 * to_numpy(stddev)
     axes.fill_between(x, middle - width, middle + width, color="C0", alpha=0.3, lw=0, label="95% band")
     axes.plot(x, middle, color="C0", lw=1.2, label="posterior mean")
 

@@ -19,14 +19,16 @@ def animate_slice(result: FitResult, box: ArrayLike, times: ArrayLike, nodes: in
         times: Those of the frames.
         nodes: Their number along the longer side.
     """
-    corners, times = as_box(box, "box", allow_flat=True).cpu(), as_float_tensor(times, "times").double().cpu()
+    corners = as_box(box, "box", allow_flat=True).cpu()
+    times = as_float_tensor(times, "times").double().cpu()
     require_finite(times, "times")
     sides = corners[1] - corners[0]
     if int((sides == 0).sum()) != 1:
         raise ValueError(f"a slice needs a box that is flat along exactly one axis; got {corners.tolist()}")
     if times.dim() != 1 or not len(times) or nodes < 2:
         raise ValueError(f"a slice needs a list of times and at least two nodes; got {tuple(times.shape)} and {nodes}")
-    (first, second), flat = sides.nonzero()[:, 0].tolist(), int(sides.argmin())
+    first, second = sides.nonzero()[:, 0].tolist()
+    flat = int(sides.argmin())
     counts = [max(round(nodes * float(side / sides.max())), 2) if side else 1 for side in sides]
     lines = (torch.linspace(a, b, count, dtype=torch.float64) for a, b, count in zip(*corners, counts, strict=True))
     points = torch.cartesian_prod(*lines)

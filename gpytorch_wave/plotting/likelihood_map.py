@@ -32,13 +32,15 @@ def plot_likelihood_map(
     nodes = torch.cartesian_prod(*lines)
     options = {"speed": speed, "radius": radius, "noise": noise, "strength": strength}
     values = point_source_likelihood(data, nodes, **options)
-    best, floor = nodes[values.argmax()], values.median()
+    best = nodes[values.argmax()]
+    floor = values.median()
     fine = [torch.linspace(a, b, 4 * resolution, dtype=torch.float64) for a, b in zip(low[:2], high[:2], strict=True)]
     plane = point_source_likelihood(data, torch.cartesian_prod(*fine, best[2:]), **options)
     top = max(float(plane.max() - floor), 1.0)
 
     figure = Figure(figsize=(11, 4.8), layout="constrained")
-    space, flat = (figure.add_subplot(1, 2, 1, projection="3d", computed_zorder=False), figure.add_subplot(1, 2, 2))
+    space = figure.add_subplot(1, 2, 1, projection="3d", computed_zorder=False)
+    flat = figure.add_subplot(1, 2, 2)
     likely = values.argsort()[-len(nodes) // 12 :]
     gain = (values[likely] - floor).clamp_min(0)
     colors: dict[str, Any] = {"cmap": "magma_r", "norm": PowerNorm(0.5, 0, top)}

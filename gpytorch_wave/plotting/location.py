@@ -13,7 +13,10 @@ from ..fitting import FitResult
 from ..scene.traces import BLOCK, Traces, smoothed, spread_out, unit_rows
 from ._common import panels, plane_at, to_numpy, without_hum
 
-_PIXELS, _SENSORS, _FINER, _LEVELS = 150, 12, 4, 12
+_PIXELS = 150
+_SENSORS = 12
+_FINER = 4
+_LEVELS = 12
 _PLANES = [(0, 1, 2), (0, 2, 1), (1, 2, 0)]  # the axes across, up and fixed
 _MARKERS: dict[str, dict[str, Any]] = {
     "sensors": {"marker": "x", "color": "C0", "ms": 5, "mew": 1.5},
@@ -35,14 +38,17 @@ def plot_location(result: FitResult, data: SensorData) -> Figure:
     rivals = [source.center.to(centers) for rival in result.rivals for source in rival.sources]
     rivals = [center for center in rivals if not (center == centers).all(1).any()]
     low, high = torch.vstack([traces.positions, centers, *rivals[:8]]).aminmax(dim=0)
-    middle, half = (low + high) / 2, 0.62 * float((high - low).max())
+    middle = (low + high) / 2
+    half = 0.62 * float((high - low).max())
     likelihood = _Likelihood(result, traces, centers[0])
     lines = middle[:, None] + half * torch.linspace(-1, 1, _PIXELS).to(middle)
     planes = _PLANES if result._scene.medium.dimensions == 3 else _PLANES[:1]
     points = centers[0].repeat(len(planes), _PIXELS, _PIXELS, 1)
     for own, (across, up, _) in zip(points, planes, strict=True):
-        own[..., across], own[..., up] = lines[across], lines[up][:, None]
-    images, length = to_numpy(likelihood(points)), data.units.length
+        own[..., across] = lines[across]
+        own[..., up] = lines[up][:, None]
+    images = to_numpy(likelihood(points))
+    length = data.units.length
 
     marks = {"sensors": traces.positions, "sources": centers} | ({"rivals": torch.stack(rivals)} if rivals else {})
     figure, places = panels(len(planes), len(planes), (3.2, 3.2), (1.1, 0.65), 0.8, right=0.9)
@@ -66,8 +72,11 @@ class _Likelihood:
     """From the correlations between pairs of traces, each whitened within the band of the sound."""
 
     def __init__(self, result: FitResult, traces: Traces, center: Tensor) -> None:
-        self.travel, chosen = result.speed * traces.step, spread_out(traces.positions, _SENSORS)
-        self.positions, source, length = traces.positions[chosen], result.sources[0], traces.values.shape[1]
+        self.travel = result.speed * traces.step
+        chosen = spread_out(traces.positions, _SENSORS)
+        self.positions = traces.positions[chosen]
+        source = result.sources[0]
+        length = traces.values.shape[1]
         if source.radius:  # what follows the last direct arrival is echoes
             farthest = float((traces.positions - center).norm(dim=1).max()) + 2 * source.radius
             last = result.delay + farthest / result.speed
@@ -83,11 +92,14 @@ class _Likelihood:
             values = values * result.sensors.gain.to(values)[chosen, None].sign()
             if result.sensor_delays is not None:
                 self.late = result.sensor_delays.to(values)[chosen] / traces.step
-        self.spectra, self.size, self.count = torch.fft.rfft(values), size, len(chosen) * min(length, BLOCK)
+        self.spectra = torch.fft.rfft(values)
+        self.size = size
+        self.count = len(chosen) * min(length, BLOCK)
 
     def __call__(self, points: Tensor) -> Tensor:
         arrivals = (points[..., None, :] - self.positions).norm(dim=-1) / self.travel + self.late
-        total, sensors = torch.zeros_like(points[..., 0]), len(self.positions)
+        total = torch.zeros_like(points[..., 0])
+        sensors = len(self.positions)
         for first, second in combinations(range(sensors), 2):
             curve = _FINER * torch.fft.irfft(self.spectra[first] * self.spectra[second].conj(), _FINER * self.size)
             lags = _FINER * (arrivals[..., first] - arrivals[..., second])

@@ -17,7 +17,8 @@ def plot_profiles(result: FitResult, truth: Truth | None = None, *, units: Units
         center = source.center.double()
         r = torch.linspace(0, 1.2 * source.radius, 300, dtype=center.dtype, device=center.device)
         points = center + r[:, None] * _away_from_others(source, result.sources)
-        unit, distances = unit_of(quantity, units), r / units.length.size
+        unit = unit_of(quantity, units)
+        distances = r / units.length.size
         draw_band(axes, distances, *(part / unit.size for part in initial(result, quantity, points)))
         if truth is not None:
             axes.plot(

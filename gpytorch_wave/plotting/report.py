@@ -23,7 +23,8 @@ def save_figures(
     result: FitResult, data: SensorData | None, folder: str | os.PathLike[str], truth: Truth | None = None
 ) -> list[Path]:
     """Write the figures that apply to this fit into `folder` as PNG files, and return their paths."""
-    figures, units = {}, NO_UNITS if data is None else data.units
+    figures = {}
+    units = NO_UNITS if data is None else data.units
     if data is not None:
         figures["traces"] = plot_traces(result, data)
     if (source := image_source(result)) is not None:

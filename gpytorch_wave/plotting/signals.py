@@ -16,7 +16,8 @@ def plot_signals(result: FitResult, posterior: SignalPosterior, units: Units = N
     """For each source a spectrogram, and its loudest stretch with the 95% band."""
     signals = [index for index, waves in enumerate(posterior.maps[: len(result.sources)]) if is_signal(waves)]
     figure = Figure(figsize=(11, 2.8 * len(signals) + 0.5), layout="constrained")
-    tick, time = units.time.size, units.time.label("time")
+    tick = units.time.size
+    time = units.time.label("time")
     frequency = "frequency (Hz)" if units.time.symbol else "frequency"
     for index, (whole, close) in zip(signals, figure.subplots(len(signals), 2, squeeze=False), strict=True):
         samples, start, step = posterior.samples(index)

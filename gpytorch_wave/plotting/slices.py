@@ -18,11 +18,15 @@ def plot_slices(result: FitResult, truth: Truth | None = None, *, units: Units =
         truth: Functions of points (p, 3) under the keys "position" and "velocity", to show beside it.
         units: The `units` of the fitted data, to draw in those of its file.
     """
-    shown, columns, length = views(result), 2 if truth is None else 3, units.length
+    shown = views(result)
+    columns = 2 if truth is None else 3
+    length = units.length
     figure, places = panels(len(shown) * columns, columns, (2.4, 2.4), (1.8, 0.85), 0.4)
     for number, (index, source, quantity) in enumerate(shown):
-        row, unit = places[number * columns : (number + 1) * columns], unit_of(quantity, units)
-        center, half = source.center.double(), 1.25 * source.radius
+        row = places[number * columns : (number + 1) * columns]
+        unit = unit_of(quantity, units)
+        center = source.center.double()
+        half = 1.25 * source.radius
         line = half * (1 - 1 / _PIXELS) * torch.linspace(-1, 1, _PIXELS, dtype=center.dtype, device=center.device)
         points = center + torch.cartesian_prod(line, line, line.new_zeros(1))
         mean, stddev = initial(result, quantity, points)

@@ -34,7 +34,9 @@ def plot_traces(result: FitResult, data: SensorData, count: int = 12) -> Figure:
     fine = [_finer(times) for times, _ in shown]
     fitted = _fitted(result, data, chosen, fine, is_calibrated=report is not None)
 
-    width, time, value = 3.4 if len(chosen) > 1 else 5.4, data.units.time, data.units.value
+    width = 3.4 if len(chosen) > 1 else 5.4
+    time = data.units.time
+    value = data.units.value
     figure, places = panels(len(chosen), min(3, len(chosen)), (width, 1.3), (0.75, 0.62), 0.65)
     for axes, sensor, (times, values), own, estimate in zip(places, chosen, shown, fine, fitted, strict=True):
         axes.plot(to_numpy(times / time.size), to_numpy(values / value.size), ".", color="0.35", ms=2.5, label="data")
@@ -58,7 +60,8 @@ def _fitted(
     result: FitResult, data: SensorData, sensors: list[int], times: list[Tensor], is_calibrated: bool
 ) -> list[Estimate]:
     """What each sensor should record at its `times`: with its gain and its timing error, if `is_calibrated`."""
-    gains, lates = [1.0] * len(sensors), [0.0] * len(sensors)
+    gains = [1.0] * len(sensors)
+    lates = [0.0] * len(sensors)
     if is_calibrated and result.sensors is not None:
         gains = result.sensors.gain[sensors].tolist()
     if is_calibrated and result.sensor_delays is not None:
@@ -76,9 +79,11 @@ def _fitted(
 def _shown(result: FitResult, data: SensorData, sensor: int) -> tuple[Tensor, Tensor]:
     """The times and values of the part of a trace that is worth drawing."""
     if data.grid is not None:
-        times, values = data.grid.times, data.grid.traces[sensor]
+        times = data.grid.times
+        values = data.grid.traces[sensor]
     else:
-        times, values = data.inputs[data.sensor_index == sensor, 3], data.values[data.sensor_index == sensor]
+        times = data.inputs[data.sensor_index == sensor, 3]
+        values = data.values[data.sensor_index == sensor]
     if result.sources and not result.sources[0].radius:
         rows = (times - times[values.abs().argmax()]).abs().topk(min(_STRETCH, len(times)), largest=False).indices
         return times[rows], values[rows]
@@ -87,6 +92,7 @@ def _shown(result: FitResult, data: SensorData, sensor: int) -> tuple[Tensor, Te
         arrival = result.delay + math.dist(source.center.tolist(), data.positions[sensor].tolist()) / result.speed
         is_near = (times - arrival).abs() < 3 * source.radius / result.speed
         if 16 < is_near.sum() < len(times) / 2:
-            times, values = times[is_near], values[is_near]
+            times = times[is_near]
+            values = values[is_near]
     stride = 1 + len(times) // _MOST_DOTS
     return times[::stride], values[::stride]

@@ -15,7 +15,8 @@ from ..fitting import FitResult
 from ..scene.sources.volume import VolumeSource
 from ._common import SYMBOLS, Truth, initial, to_numpy
 
-_VOXELS, _PIXELS = 64, 301
+_VOXELS = 64
+_PIXELS = 301
 
 
 def plot_volume(
@@ -37,7 +38,8 @@ def plot_volume(
     if quantity not in SYMBOLS:
         raise ValueError(f"quantity must be 'position' or 'velocity'; got {quantity!r}")
     lines = _grid_lines(source.region)
-    points, shape = torch.cartesian_prod(*lines), [len(line) for line in lines]
+    points = torch.cartesian_prod(*lines)
+    shape = [len(line) for line in lines]
     mean, stddev = initial(result, quantity, points)
     volumes = {"true": truth[quantity](points)} if truth and quantity in truth else {}
     volumes["mean"] = mean
@@ -85,9 +87,11 @@ def _draw(
     depth = 3 - across - up
     stack = volume.permute(depth, up, across)
     if voxel is None:
-        picture, where = stack.gather(0, stack.abs().argmax(0, keepdim=True))[0], f"largest along {'xyz'[depth]}"
+        picture = stack.gather(0, stack.abs().argmax(0, keepdim=True))[0]
+        where = f"largest along {'xyz'[depth]}"
     else:
-        picture, where = stack[voxel[depth]], f"{'xyz'[depth]} = {_coordinate(lines[depth], voxel[depth])}"
+        picture = stack[voxel[depth]]
+        where = f"{'xyz'[depth]} = {_coordinate(lines[depth], voxel[depth])}"
     half = max(float(line[1] - line[0]) for line in lines if len(line) > 1) / 2
     left, right, bottom, top = (float(lines[axis][end]) for axis in plane for end in (0, -1))
     extent = left - half, right + half, bottom - half, top + half
@@ -112,7 +116,8 @@ def plot_focus(result: FitResult) -> Figure:
         raise ValueError("the fit has no focus curve: that needs a 'volume' source and a speed to estimate")
     speeds, scores = map(to_numpy, result.focus)
     figure = Figure(figsize=(6, 3.6), layout="constrained")
-    axes, reach = figure.subplots(), 1.96 * result.speed_stderr
+    axes = figure.subplots()
+    reach = 1.96 * result.speed_stderr
     axes.plot(speeds, scores, ".-", color="0.3", label="scan, on a coarse lattice")
     axes.axvline(result.speed, color="C3", lw=1, label=f"estimate, {result.speed:.6g} ± {result.speed_stderr:.2g}")
     axes.axvspan(max(result.speed - reach, speeds[0]), min(result.speed + reach, speeds[-1]), color="C3", alpha=0.2)

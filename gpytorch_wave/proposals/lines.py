@@ -38,7 +38,8 @@ def find_lines(times: Tensor, values: Tensor, present: Tensor | None = None) -> 
 
 def _with_another_line(times: Tensor, values: Tensor, present: Tensor, lines: Lines, price: float) -> Lines | None:
     """None unless one of the residual's peaks gains twice the `price`, and stands out from those around it."""
-    step, residual = float(times.diff(dim=-1).abs().median()), values - lines.table(times)
+    step = float(times.diff(dim=-1).abs().median())
+    residual = values - lines.table(times)
     first_weights = quiet_weights(residual, present)
     power = _periodogram(residual, first_weights)
     for peak in _peaks(power, 2 * price):
@@ -84,7 +85,8 @@ def lines_of_the_residual(recording: Recording, scene: Scene) -> Lines | None:
     """The lines in what the scene's sources leave of canonically ordered rows."""
     if not recording.has_traces:
         return None
-    data, residual = recording.table, recording.residual(scene)
+    data = recording.table
+    residual = recording.residual(scene)
     if (known := scene.background.lines) is not None:
         residual = residual + known.at(data.inputs[:, 3], data.sensor_index)
     return lines_in_rows(TraceGrid.of(data), residual)
@@ -102,7 +104,8 @@ def _tuned(times: Tensor, values: Tensor, weights: Tensor, frequencies: Tensor) 
     for _ in range(4):
         lines = Lines.fit(times, values, weights, frequencies)
         since = (times - lines.origin)[..., None]
-        basis, phases = line_basis(since[..., 0], frequencies), 2 * math.pi * since * frequencies
+        basis = line_basis(since[..., 0], frequencies)
+        phases = 2 * math.pi * since * frequencies
         cosines, sines = lines.coefficients[:, None, 1:].tensor_split(2, dim=-1)
         slopes = 2 * math.pi * bin_width * since * (sines * phases.cos() - cosines * phases.sin())
         slopes = (slopes - basis @ regress(basis, slopes, weights)).flatten(0, 1)

@@ -12,7 +12,7 @@ from ..scene.domain import Domain
 from ..scene.traces import TraceGrid, smoothed, strongest_peaks
 
 # A trial is a row of six numbers. Lengths are in array sizes from the array's middle, times in steps.
-SLOWNESS, START, WIDTH = 3, 4, 5  # after the centre: log(steps per size), start time, log(half-duration)
+SLOWNESS, START, WIDTH = range(3, 6)  # after the centre: log(steps per size), start time, log(half-duration)
 _PEAKS = 4
 _SUBSET = 6
 
@@ -54,14 +54,16 @@ class Moveout:
     def linearized(self, trials: Tensor, sensors: Tensor) -> tuple[Tensor, Tensor]:
         """The arrivals at `sensors`, and their derivatives in centre, slowness and start."""
         offsets = trials[:, None, :3] - sensors
-        distance, slowness = offsets.norm(dim=-1, keepdim=True) + 1e-9, trials[:, SLOWNESS, None, None].exp()
+        distance = offsets.norm(dim=-1, keepdim=True) + 1e-9
+        slowness = trials[:, SLOWNESS, None, None].exp()
         travel = distance * slowness
         jacobian = torch.cat([offsets * (slowness / distance), travel, torch.ones_like(travel)], dim=-1)
         return travel[..., 0] + trials[:, START, None], jacobian
 
     def large_steps(self, trials: Tensor) -> Tensor:
         """For each trial, how far its centre, slowness and start can move before linearising fails."""
-        distance, slowness = 0.3 + 0.3 * trials[:, :3].norm(dim=1), trials[:, SLOWNESS].exp()
+        distance = 0.3 + 0.3 * trials[:, :3].norm(dim=1)
+        slowness = trials[:, SLOWNESS].exp()
         return torch.stack([distance, distance, distance, torch.full_like(distance, 0.3), distance * slowness], 1)
 
     def random_trials(self, count: int, rng: np.random.Generator) -> Tensor:
@@ -88,12 +90,15 @@ class Moveout:
 
         Random trials cannot hit a pulse that is hundreds of times narrower than the array. These can.
         """
-        like, sensor_count = self.sensors, len(self.sensors)
+        like = self.sensors
+        sensor_count = len(self.sensors)
         widths = [2 ** (level / 2) for level in range(0, max(1, int(2 * math.log2(self.steps / 5))))]
         peaks = [strongest_peaks(smoothed(table.square(), width), _PEAKS) for width in widths]
         heights, places = (torch.stack(parts) for parts in zip(*peaks, strict=True))
         level = torch.as_tensor(rng.integers(len(widths), size=count), device=like.device)
-        heights, places, width = heights[level], places[level], like.new_tensor(widths)[level]
+        heights = heights[level]
+        places = places[level]
+        width = like.new_tensor(widths)[level]
         heights = heights / heights[..., :1].clamp_min(1e-300)
 
         subset = like.new_tensor(rng.random((count, sensor_count))).argsort(dim=1)[:, :_SUBSET]

@@ -39,7 +39,8 @@ def search_sample(recording: Recording, rng: np.random.Generator, despike: bool)
 
 
 def _few_sensors(recording: Recording, rng: np.random.Generator) -> SensorData:
-    data, device = recording.data, recording.device
+    data = recording.data
+    device = recording.device
     if isinstance(data, SensorData):
         positions = data.positions
     else:
@@ -53,14 +54,17 @@ def _few_sensors(recording: Recording, rng: np.random.Generator) -> SensorData:
         rows = torch.isin(inputs[:, 0], chosen[:, 0]).nonzero()[:, 0]
         return rows[torch.cdist(inputs[rows, :3].double(), chosen, p=torch.inf).amin(1) == 0]
 
-    traces, scattered, share = [], [], 1.0
+    traces = []
+    scattered = []
+    share = 1.0
     for rows in recording.chunks():
         inputs, values = load_rows(data, rows, device)
         table = torch.cat([inputs, values[:, None]], dim=1)
         traces.append(_random_share(table[matches(inputs)], share, rng))
         scattered.append(_random_share(table, _SCATTERED_ROWS / len(data), rng))
         if sum(map(len, traces)) > _MOST_ROWS:
-            traces, share = [_random_share(torch.cat(traces), 0.5, rng)], share / 2
+            traces = [_random_share(torch.cat(traces), 0.5, rng)]
+            share = share / 2
     table = torch.cat(traces)
     if len(table) < SHORTEST_TRACE * len(chosen):
         table = torch.cat(scattered)

@@ -15,8 +15,11 @@ from ..scene.traces import TraceGrid, unit_rows
 from .moveout import SLOWNESS, START, WIDTH, Moveout
 
 _BINS = 32
-_RANDOM_TRIALS, _PICKED_TRIALS = 2048, 1024
-_POPULATION, _CHILDREN, _GENERATIONS = 32, 12, 10
+_RANDOM_TRIALS = 2048
+_PICKED_TRIALS = 1024
+_POPULATION = 32
+_CHILDREN = 12
+_GENERATIONS = 10
 
 
 def scan(
@@ -86,7 +89,8 @@ def _coherence(running_sums: Tensor, moveout: Moveout, trials: Tensor) -> Tensor
 def _distinct(moveout: Moveout, trials: Tensor, scores: Tensor, count: int, gap: float) -> tuple[Tensor, Tensor]:
     """The best trials whose arrivals differ from those of all better ones by `gap` half-pulses."""
     order = scores.argsort(descending=True, stable=True)[:512]
-    arrivals, widths = moveout.arrivals(trials[order]), trials[order, WIDTH].exp()
+    arrivals = moveout.arrivals(trials[order])
+    widths = trials[order, WIDTH].exp()
     distance = torch.cdist(arrivals, arrivals) / math.sqrt(arrivals.shape[1])
     is_close = (distance < gap * torch.minimum(widths, widths[:, None])).cpu().numpy()
     kept: list[int] = []

@@ -42,7 +42,10 @@ class Search:
     def __init__(
         self, recording: Recording, empty: Scene, domain: Domain, rng: np.random.Generator, tick: Callable[[], object]
     ) -> None:
-        self.recording, self.domain, self.rng, self.tick = recording, domain, rng, tick
+        self.recording = recording
+        self.domain = domain
+        self.rng = rng
+        self.tick = tick
         self.grid = TraceGrid.of(recording.table)
         self.price = price_of_source(recording.count)
         self.finished: list[Scene] = []

@@ -52,7 +52,8 @@ def find_start(sample: Recording, domain: Domain, request: Request, rng: np.rand
     searches.under_each_background(unknown if is_late else domain)
     if is_assumed:
         searches.from_the_other_start(domain, unknown)
-    (best, domain), rivals = searches.leader, searches.rivals
+    best, domain = searches.leader
+    rivals = searches.rivals
     if not best.sources:
         return Start(best, [], domain, [])
     if (twin := twins.inverted(sample, best, domain)) is not None:
@@ -77,7 +78,10 @@ class _Searches:
     rivals: list[Scene]
 
     def __init__(self, sample: Recording, request: Request, rng: np.random.Generator, bar: tqdm) -> None:
-        self.sample, self.request, self.rng, self.bar = sample, request, rng, bar
+        self.sample = sample
+        self.request = request
+        self.rng = rng
+        self.bar = bar
         self.levels = first_levels(sample)
 
     def under_each_background(self, domain: Domain) -> None:
@@ -135,7 +139,8 @@ class _Searches:
         self.bar.set_description_str(f"searching, scan {self.bar.n}")
 
     def _search(self, empty: Scene, domain: Domain) -> None:
-        kinds, may_reverberate = self.request.kinds, self.request.noise == "auto"
+        kinds = self.request.kinds
+        may_reverberate = self.request.noise == "auto"
         kind_of_search = EchoSearch if isinstance(domain.medium, Walls) else Search
         search = kind_of_search(self.sample, empty, domain, self.rng, self._tick)
         best = search.find(kinds, may_reverberate) if kinds else search.find_any(may_reverberate)

@@ -20,7 +20,8 @@ def mirrored(recording: Recording, scene: Scene, domain: Domain) -> tuple[Mirror
     score = recording.score(scene)
 
     def is_tie(index: int, image: np.ndarray) -> bool:
-        part, moved = scene.sources[index], scene.with_source(index, center=tuple(image.tolist()))
+        part = scene.sources[index]
+        moved = scene.with_source(index, center=tuple(image.tolist()))
         return math.dist(part.center, image) > part.radius / 2 and recording.score(moved) > score - _TIE
 
     mirror = flat_array(recording.table.positions.cpu().numpy(), scene.centers, domain, is_tie)
@@ -50,7 +51,8 @@ def other_optima(recording: Recording, best: Scene, others: list[Scene]) -> list
 
     Their scores count from that of `best`.
     """
-    positions, kept = recording.table.positions.cpu().numpy(), [best]
+    positions = recording.table.positions.cpu().numpy()
+    kept = [best]
 
     def differ(first: Scene, second: Scene) -> bool:
         own, other = (np.linalg.norm(positions - one.centers[:, None], axis=-1) for one in (first, second))

@@ -54,8 +54,10 @@ def with_lines(recording: Recording, scene: Scene) -> Scene:
 
 def with_gains(recording: Recording, scene: Scene) -> Scene:
     """Each sensor's gain by regression on the fitted field, scaled so that the median is one."""
-    sums, old = SensorSums.of(recording, scene), scene.sensor_gains(recording.counts)
-    overlap, power = sums.weighted_overlap / old, sums.weighted_predicted / old.square()
+    sums = SensorSums.of(recording, scene)
+    old = scene.sensor_gains(recording.counts)
+    overlap = sums.weighted_overlap / old
+    power = sums.weighted_predicted / old.square()
     # A sensor that the wave hardly reaches says nothing of its gain, which then stays near one.
     prior = 1e-3 * power.median() + 1e-300
     gains = (overlap + prior) / (power + prior)
@@ -68,7 +70,8 @@ def with_gains(recording: Recording, scene: Scene) -> Scene:
 
 def with_levels(recording: Recording, scene: Scene, domain: Domain, forced: bool) -> Scene:
     """A noise level for each sensor, if `forced` or if the data are worth that many more parameters."""
-    counts, sums = recording.counts, SensorSums.of(recording, scene).misfit
+    counts = recording.counts
+    sums = SensorSums.of(recording, scene).misfit
     typical = (sums / counts).median().clamp_min((NOISE_FLOOR * domain.rms) ** 2)
     # A few imagined samples at the typical level keep a short or silent trace from taking over.
     variance = (sums + 4 * typical) / (counts + 4)

@@ -36,7 +36,9 @@ def price_of_lines(lines: Lines, rows: int) -> float:
 
 def price(recording: Recording, scene: Scene, domain: Domain) -> float:
     """What the scene's optimised parameters cost, but for those that every scene of this recording has."""
-    background, gains, sensors = scene.background, scene.sensors.gains, len(recording.counts)
+    background = scene.background
+    gains = scene.sensors.gains
+    sensors = len(recording.counts)
     parameters = int(domain.delay is None)
     if background.weights is not None:  # each sensor's noise, and the onset and the level of its reverberation
         parameters += 3 * sensors

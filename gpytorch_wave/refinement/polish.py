@@ -47,7 +47,8 @@ def polish(
     """
     low, high = bounds(start, domain)
     low[list(held)] = high[list(held)] = start.vector()[list(held)]
-    origin, free = np.clip(start.vector(), low, high), low < high
+    origin = np.clip(start.vector(), low, high)
+    free = low < high
     start = start.with_vector(origin)
     best = replace(start, score=-math.inf)
 
@@ -63,7 +64,8 @@ def polish(
             (gradient,) = torch.autograd.grad(value, leaf)
         scene = start.with_vector(vector)
         log_prior, prior_slope = scene.log_prior()
-        score, slope = value.item() + log_prior, gradient.cpu().numpy()
+        score = value.item() + log_prior
+        slope = gradient.cpu().numpy()
         slope[scene.offsets().stop :] += prior_slope
         if not (math.isfinite(score) and np.isfinite(slope).all()):
             return -math.inf, np.zeros_like(vector)
@@ -85,7 +87,8 @@ def polish(
     rows = np.vstack([whiten[bounded], -whiten[bounded]])
     room = np.concatenate([(origin - low)[bounded], (high - origin)[bounded]])
     lengths = np.linalg.norm(rows, axis=1)
-    rows, room = rows / lengths[:, None], room / lengths
+    rows = rows / lengths[:, None]
+    room = room / lengths
     inside = {"type": "ineq", "fun": lambda z: room + rows @ z, "jac": lambda _: rows}
     options = {"maxiter": iterations, "ftol": tolerance * coarseness(recording, domain)}
     minimize(objective, np.zeros(free.sum()), jac=True, method="SLSQP", constraints=inside, options=options)

@@ -12,7 +12,8 @@ from .reverberation import with_reverberation
 from .sensor_errors import SensorErrors, sensor_errors
 from .spikes import with_spikes
 
-_ROUNDS, MANY_ROWS = 8, 1_000_000
+_ROUNDS = 8
+MANY_ROWS = 1_000_000
 # The best of many priors gains a little by chance alone, and is then too sure of itself.
 _MARGIN = 3.0
 _ROUGH = 0.1  # the tolerance under model error, where the last nats only tune the priors to that error
@@ -29,7 +30,8 @@ def choose_priors(recording: Recording, scene: Scene, domain: Domain) -> tuple[S
         nonlocal best
         tried = [settle(recording, trial, domain, 30, 0.01) for trial in trials]
         leader = max(tried, key=lambda trial: trial.score)
-        has_won, tried = leader.score > best.score + margin, [best, *tried]
+        has_won = leader.score > best.score + margin
+        tried = [best, *tried]
         best = leader if has_won else best
         losers.extend((index, trial.sources[index]) for trial in tried if trial is not best)
         return has_won
@@ -87,7 +89,8 @@ def with_sensor_errors(
             break
         if not found.change:
             return scene, found
-        errors, scene = found, converge(recording, found.scene, domain, noise, keep, rounds=1)
+        errors = found
+        scene = converge(recording, found.scene, domain, noise, keep, rounds=1)
         if found.change < 0.5:
             break
     return scene, errors

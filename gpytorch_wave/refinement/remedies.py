@@ -13,7 +13,8 @@ from .calibration import settle, with_polarity
 from .judge import ranked
 from .sensor_errors import sensor_errors
 
-_STEPS, _TOLERANCE = 30, 0.05
+_STEPS = 30
+_TOLERANCE = 0.05
 
 
 class Candidate(NamedTuple):

@@ -17,7 +17,8 @@ def pulse_width(recording: Recording, scene: Scene) -> float | None:
     """If the residual holds strong waves that come and go, the number of samples to measure their power over."""
     if not recording.has_traces or redundancy(recording, scene) == 1:
         return None
-    values, residual = recording.corrected(scene)[1], recording.residual(scene)
+    values = recording.corrected(scene)[1]
+    residual = recording.residual(scene)
     # White noise, however loud, adds nothing to the product of neighbours.
     if residual[1:] @ residual[:-1] < _HARMLESS * values.square().sum():
         return None
@@ -30,7 +31,8 @@ def pulse_width(recording: Recording, scene: Scene) -> float | None:
 
 
 def with_reverberation(recording: Recording, scene: Scene, width: float) -> Scene:
-    squares, grid = recording.residual(scene).square(), TraceGrid.of(recording.table)
+    squares = recording.residual(scene).square()
+    grid = TraceGrid.of(recording.table)
     variance = grid.rows(decaying_variance(grid.table(squares), grid.table(torch.ones_like(squares)), width))
     variance *= (squares / variance).mean()
     typical = variance.median()

@@ -19,7 +19,8 @@ from ..scene.recording import Recording
 from ..scene.scene import DELAY, Scene
 
 _CLEAR = 10.0  # nats
-_MOST_SENSORS, _MOST_DISPLACED = 1024, 48
+_MOST_SENSORS = 1024
+_MOST_DISPLACED = 48
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,8 @@ def sensor_errors(recording: Recording, scene: Scene, domain: Domain) -> SensorE
     if recording.sensors is None or not scene.sources or len(recording.counts) > _MOST_SENSORS:
         return None
     positions = recording.sensors.positions.cpu().numpy()
-    count, size = len(positions), len(scene.geometric())
+    count = len(positions)
+    size = len(scene.geometric())
     low, high = (limits[scene.geometric()] for limits in bounds(scene, domain))
     placing = 2 + 3 * len(scene.sources)  # the parameters that move the direct arrivals
     if count * len(scene.sources) <= (low < high)[:placing].sum():  # the geometry can absorb any error
@@ -73,7 +75,9 @@ def sensor_errors(recording: Recording, scene: Scene, domain: Domain) -> SensorE
     large[:placing] *= 10
     scales = np.minimum((high - low) / 3.5, large)
     columns = np.diag(np.tile(is_drawn, len(axes)).astype(float))
-    loadings = [columns[:, :count]] + [columns[:, count:] * scene.speed] * (len(axes) > 1)
+    loadings = [columns[:, :count]]
+    if len(axes) > 1:
+        loadings.append(columns[:, count:] * scene.speed)
     loadings += [columns[:, :count] @ smooth_modes(positions)] if count >= SMOOTH_FROM else []
     effects = [Effect(root[:, size:] @ loading, 0.0) for loading in loadings]
     jacobian = root[:, :size] * scales
@@ -93,7 +97,8 @@ def sensor_errors(recording: Recording, scene: Scene, domain: Domain) -> SensorE
     change = float(np.sqrt(np.square(errors - present) @ gram.diagonal()[size:].clip(0) / len(present)))
 
     def moved(share: float) -> Scene:
-        vector, table = scene.vector(), np.zeros((count, 4))
+        vector = scene.vector()
+        table = np.zeros((count, 4))
         vector[scene.geometric()] = (vector[scene.geometric()] + share * scales * step).clip(low, high)
         table[:, axes] = (present + share * (errors - present)).reshape(len(axes), count).T
         return scene.with_vector(vector).with_sensors(shifts=torch.tensor(table, device=recording.device))
@@ -110,21 +115,28 @@ def sensor_errors(recording: Recording, scene: Scene, domain: Domain) -> SensorE
 
 def _normal_equations(recording: Recording, scene: Scene, axes: list[int]) -> tuple[np.ndarray, np.ndarray]:
     """UᵀPU and UᵀP·residual, for U = [J, Z]. Z has a column for each sensor and each of these axes."""
-    info, count, width = information(recording, scene), len(recording.counts), len(axes)
-    maps, sums, size = info.maps, info.statistics, len(info.matrix)
+    info = information(recording, scene)
+    count = len(recording.counts)
+    width = len(axes)
+    maps = info.maps
+    sums = info.statistics
+    size = len(info.matrix)
     totals = sums.gram.new_zeros(count, width, width + size + 1 + len(sums.mean))
     pull = sums.gram.new_zeros(size)
     most = chunk_rows(2 * len(sums.mean) + totals[0].numel(), recording.device)
     for (x, values, precision), index in recording.pieces(scene, maps, most, with_index=True):
         weights = (torch.ones_like(values) if precision is None else precision) / scene.noise**2
-        slopes, features = scene.jacobian(maps, sums.mean, x), dense_features(maps, x)
+        slopes = scene.jacobian(maps, sums.mean, x)
+        features = dense_features(maps, x)
         by_centers = slopes[:, 2 : 2 + 3 * len(scene.sources)].unflatten(1, (-1, 3)).sum(1)
         by_input: Tensor = -torch.column_stack([by_centers, slopes[:, DELAY]])[:, axes]
-        jacobian, residual = slopes + features @ info.drift, values - features @ sums.mean
+        jacobian = slopes + features @ info.drift
+        residual = values - features @ sums.mean
         terms = torch.cat([by_input, jacobian, residual, features], 1)
         totals.index_add_(0, index, (by_input * weights)[:, :, None] * terms[:, None])
         pull += slopes.T @ (weights * residual)[:, 0]
-    totals, pull = recording.total(totals), recording.total(pull)
+    totals = recording.total(totals)
+    pull = recording.total(pull)
     own, cross, score, overlap = totals.transpose(0, 1).flatten(0, 1).split([width, size, 1, len(sums.mean)], 1)
     own = own.repeat_interleave(count, 1) * torch.eye(count, device=own.device).repeat(width, width)
     own = own - overlap @ torch.cholesky_solve(overlap.T, sums.factor)

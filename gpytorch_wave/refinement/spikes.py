@@ -19,10 +19,12 @@ def find_spikes(data: SensorData, eager: bool) -> tuple[Tensor, Tensor]:
     By default a spike must dwarf both of its neighbours, which the peak of a band-limited pulse cannot.
     With `eager` it need only stand off most of them, as suits data that are known to hold spikes.
     """
-    values, index = data.values, data.sensor_index
+    values = data.values
+    index = data.sensor_index
     windows = _windows(values, 2)
     median = windows.median(dim=1).values
-    gaps, roughness = (windows - median[:, None]).abs(), values.diff().abs().median()
+    gaps = (windows - median[:, None]).abs()
+    roughness = values.diff().abs().median()
     if eager:
         return gaps[:, 2] > 5 * torch.maximum(gaps.median(dim=1).values, roughness), median
     # A trace's first and last samples have one neighbour in it.

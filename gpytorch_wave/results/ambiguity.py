@@ -73,7 +73,8 @@ def flat_array(
             continue
         if any(is_open):
             moves = offsets * np.array(is_open)[:, None]
-            images, is_apart = centers - 2 * moves, np.abs(moves).max() >= FLAT * domain.size
+            images = centers - 2 * moves
+            is_apart = np.abs(moves).max() >= FLAT * domain.size
             doubt = Doubt("flat_array", _flat_sentence(blind, len(positions), offsets, images, domain))
             spread = np.square(moves).sum(1)[:, None, None] * projector
             return Mirror(doubt, images, spread, bool(is_apart) and all(map(domain.holds, images)))
@@ -113,12 +114,14 @@ def inverse_in_sphere(positions: np.ndarray, center: np.ndarray) -> tuple[np.nda
 
     With a speed in the same proportion, the two give the same traces.
     """
-    mean, size = positions.mean(0), float(np.linalg.norm(np.ptp(positions, axis=0)))
+    mean = positions.mean(0)
+    size = float(np.linalg.norm(np.ptp(positions, axis=0)))
     if len(positions) < 4:
         return None
     squares = np.square(positions - mean).sum(1)
     middle = mean + np.linalg.lstsq(2 * (positions - mean), squares - squares.mean(), rcond=FLAT)[0]
-    radii, offset = np.linalg.norm(positions - middle, axis=1), center - middle
+    radii = np.linalg.norm(positions - middle, axis=1)
+    offset = center - middle
     if radii.std() > FLAT * size or not offset.any():
         return None
     ratio = float(radii.mean() / np.linalg.norm(offset))

@@ -25,19 +25,20 @@ def center_on_bound(label: str, center: np.ndarray, domain: Domain) -> list[Doub
     width = domain.region[1] - domain.region[0]
     touches = (np.abs(domain.region - center).min(0) < 1e-4 * np.minimum(width, domain.size)) & (width > 0)
     axes = ", ".join(axis for axis, touched in zip("xyz", touches, strict=True) if touched)
-    return [Doubt("center_on_bound", f"The centre of {label} is on a bound of the region, in {axes}.")] * bool(axes)
+    return [Doubt("center_on_bound", f"The centre of {label} is on a bound of the region, in {axes}.")] if axes else []
 
 
 def loose_speed(relative_error: float) -> list[Doubt]:
     sentence = f"The speed is poorly determined: its standard error is {relative_error:.0%}."
-    return [Doubt("loose_speed", sentence)] * bool(relative_error > _LOOSE)
+    return [Doubt("loose_speed", sentence)] if relative_error > _LOOSE else []
 
 
 def loose_place(
     label: str, center: np.ndarray, covariance: np.ndarray, domain: Domain, radius: float, is_flat: bool
 ) -> list[Doubt]:
     """`covariance` is that of the log speed, the delay and the centre. A flat array has its own warning."""
-    offset, own = center - domain.middle, covariance[2:, 2:]
+    offset = center - domain.middle
+    own = covariance[2:, 2:]
     distance = float(np.linalg.norm(offset))
     outward = offset / (distance or 1)
     range_error = np.sqrt(max(outward @ own @ outward, 0))

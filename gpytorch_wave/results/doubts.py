@@ -37,7 +37,9 @@ def misfit(reason: str) -> Doubt:
 def speed_on_bound(speed: float, bounds: tuple[float, float]) -> list[Doubt]:
     low, high = bounds
     sentence = f"The speed is on a bound of its range, {low:.4g} to {high:.4g}; the best fit lies beyond."
-    return [Doubt("speed_on_bound", sentence)] * (low < high and min(abs(speed / end - 1) for end in bounds) < 1e-4)
+    return (
+        [Doubt("speed_on_bound", sentence)] if low < high and min(abs(speed / end - 1) for end in bounds) < 1e-4 else []
+    )
 
 
 def codes(doubts: Iterable[str]) -> list[str]:

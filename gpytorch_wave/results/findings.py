@@ -59,7 +59,8 @@ class Findings:
         """What the sensors record of the waves, at each of the rows in memory that were fitted."""
         if self.predictor is not None:
             return self.predictor(recording.table)
-        posterior, gains = self.posterior._through(self.scene.sensors.response), self.scene.sensors.gains
+        posterior = self.posterior._through(self.scene.sensors.response)
+        gains = self.scene.sensors.gains
         waves = WaveSamples(posterior.maps, posterior.mean, posterior.delay)(recording.corrected(self.scene)[0])[0]
         return waves if gains is None else waves * gains[recording.table.sensor_index]
 
@@ -69,7 +70,9 @@ class Findings:
 
     def result(self, data: Samples, places: Tensor | None, dtype: torch.dtype) -> FitResult:
         """The result for `data` as it was given. `places` says where each of its sensors is in the recording."""
-        scene, sensors, order = self.scene, self.agreement.report, slice(None) if places is None else places
+        scene = self.scene
+        sensors = self.agreement.report
+        order = slice(None) if places is None else places
 
         def finished(sources: list[Source]) -> list[Source]:
             if self.agreement.report is not None or isinstance(data, SensorData):
@@ -80,7 +83,8 @@ class Findings:
         if sensors is not None:
             names = sensors.names if places is None else [sensors.names[place] for place in places.tolist()]
             sensors = SensorReport(names, *(column[order].to(dtype) for column in sensors[1:]))
-        lines, shifts = scene.background.lines, scene.sensors.shifts
+        lines = scene.background.lines
+        shifts = scene.sensors.shifts
         is_timed = shifts is not None and bool(shifts[:, 3].any())
         # A model that holds rows would hold a whole stream.
         model = None if isinstance(self.model, ExactWaveGP) and not isinstance(data, SensorData) else self.model

@@ -21,7 +21,8 @@ from ..scene.sources import KINDS, Source
 
 def model_with_rows(fitted: Fitted, dtype: torch.dtype) -> GP | None:
     """An `ExactWaveGP` on the rows, put right for the sensors and the background; None unless they are at hand."""
-    recording, scene = fitted.recording, fitted.scene
+    recording = fitted.recording
+    scene = fitted.scene
     if not (scene.sources and recording.is_at_hand and _is_in_its_medium(scene)):
         return None
     inputs, values, precision = recording.load(scene)

@@ -46,7 +46,8 @@ class Agreement(NamedTuple):
 @torch.no_grad()
 def compare(recording: Recording, scene: Scene, mean: WaveSamples, known: Tensor | None = None) -> Agreement:
     """Set the field beside the rows, in one pass. `known` is `mean` at the rows, if that is at hand."""
-    sums, sensors = SensorSums.of(recording, scene, mean, known), recording.sensors
+    sums = SensorSums.of(recording, scene, mean, known)
+    sensors = recording.sensors
     explained = float(1 - sums.misfit.sum() / sums.power.sum())
     if sensors is None:
         return Agreement(explained, None, [], 0.0)
@@ -56,9 +57,13 @@ def compare(recording: Recording, scene: Scene, mean: WaveSamples, known: Tensor
 
 
 def _complaints(recording: Recording, mean: WaveSamples, sums: SensorSums, scene: Scene) -> tuple[list[Doubt], float]:
-    names, misfit, (count, power, predicted, overlap, lagged, _, _) = recording.known_sensors.names, sums.misfit, sums
-    predicted, variance = predicted + 1e-300, torch.maximum(misfit / count, (misfit / count).median())
-    slope, slope_error = overlap / predicted, (variance / predicted).sqrt()
+    names = recording.known_sensors.names
+    misfit = sums.misfit
+    count, power, predicted, overlap, lagged, _, _ = sums
+    predicted = predicted + 1e-300
+    variance = torch.maximum(misfit / count, (misfit / count).median())
+    slope = overlap / predicted
+    slope_error = (variance / predicted).sqrt()
     scatter = 1.5 * (slope - slope.median()).abs().median()
     is_off_scale = (slope - 1).abs() > (5 * torch.maximum(slope_error, scatter)).clamp_min(0.3)
     # White noise, however loud, has no lagged product: what is left is a wave in the wrong place.
@@ -76,7 +81,8 @@ def _complaints(recording: Recording, mean: WaveSamples, sums: SensorSums, scene
     suspects = ((is_off_scale | is_misshapen) & ~is_silent).nonzero()[:, 0].tolist()
     silent = is_silent.nonzero()[:, 0].tolist()
 
-    messages, share_of_misfits = [], (len(suspects) + len(silent)) / len(count)
+    messages = []
+    share_of_misfits = (len(suspects) + len(silent)) / len(count)
     chosen = suspects[:_NAMED]
     fits = _fit_elsewhere(recording, scene, mean, chosen) if len(chosen) > 1 else []
     for first, second in combinations(range(len(chosen)), 2):
@@ -99,7 +105,8 @@ def _fit_elsewhere(recording: Recording, scene: Scene, mean: WaveSamples, chosen
         for own, sensor in enumerate(chosen):
             if len(times := inputs[index == sensor, 3]):
                 x = torch.column_stack([places.repeat_interleave(len(times), 0), times.repeat(len(places))])
-                fields, trace = mean(x).view(len(places), -1), values[index == sensor]
+                fields = mean(x).view(len(places), -1)
+                trace = values[index == sensor]
                 sums[:, own] += torch.stack(
                     [fields @ trace, fields.square().sum(1), (trace @ trace).expand(len(places))]
                 )
@@ -117,18 +124,18 @@ def inverted(names: list[str], sensors: Iterable[int]) -> list[Doubt]:
     sentence = (
         f"Sensor(s) {text} are inverted against the rest. The fit allows for that, but the field's sign may be wrong."
     )
-    return [Doubt("inverted", sentence)] * bool(text)
+    return [Doubt("inverted", sentence)] if text else []
 
 
 def dead(names: list[str], sensors: Iterable[int]) -> list[Doubt]:
     text = listed(names, sensors)
-    return [Doubt("dead", f"Sensor(s) {text} seem dead: they miss a wave that passes them.")] * bool(text)
+    return [Doubt("dead", f"Sensor(s) {text} seem dead: they miss a wave that passes them.")] if text else []
 
 
 def misfitting(names: list[str], sensors: Iterable[int]) -> list[Doubt]:
     text = listed(names, sensors)
     sentence = f"Sensor(s) {text} do not fit: check their positions, clocks and gains."
-    return [Doubt("misfit_sensors", sentence)] * bool(text)
+    return [Doubt("misfit_sensors", sentence)] if text else []
 
 
 def timing_note(time: float, speed: float) -> str:

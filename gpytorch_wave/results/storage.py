@@ -25,7 +25,8 @@ from ..scene.sources import KINDS, Component
 from .doubts import Doubt, codes
 from .sensor_report import SensorReport
 
-_FORMAT, _VERSION = "gpytorch_wave.fit", 3
+_FORMAT = "gpytorch_wave.fit"
+_VERSION = 3
 PLAIN_FIELDS = ("speed", "speed_stderr", "delay", "delay_stderr", "noise", "log_likelihood", "explained_variance")
 _OPTIONAL_FIELDS = ("notes", "rivals", "walls", "response", "focus", "sensor_delays", "_hum", "_units")
 _LARGEST = 8 * 2**30
@@ -120,7 +121,8 @@ def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
 
 def _from_version_2(header: dict[str, Any]) -> dict[str, Any]:
     """It holds no medium, and only its features know whether the waves are causal."""
-    physics, basis = header.get("physics", {}), header["posterior"].maps[0].basis
+    physics = header.get("physics", {})
+    basis = header["posterior"].maps[0].basis
     medium = Uniform(header["speed"], physics.get("dimensions", 3))
     if header.get("walls"):
         medium = replace(Walls.of(medium, header["walls"], header["sensors"]["positions"]), order=basis.order)

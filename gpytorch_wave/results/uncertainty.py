@@ -33,7 +33,8 @@ class Parameters:
 
     def __init__(self, scene: Scene, domain: Domain, like: Tensor) -> None:
         low, high = (limits[scene.geometric()] for limits in bounds(scene, domain))
-        width, scales = high - low, scene.natural_scales()
+        width = high - low
+        scales = scene.natural_scales()
         width[DELAY] = min(width[DELAY], 100 * domain.duration)
         # Where the data say nothing, the bounds do, or the medium's own priors.
         deviations = width / math.sqrt(12)
@@ -61,7 +62,8 @@ def inflation(
     identity = torch.eye(len(precision), dtype=precision.dtype, device=precision.device)
     if not recording.has_traces or not len(precision):
         return identity
-    data, weights = recording.table, info.statistics.mean
+    data = recording.table
+    weights = info.statistics.mean
     residual, scale = whitened_residual(recording, scene)
     inputs = recording.corrected(scene)[0]
     jacobian = torch.cat([scene.jacobian(info.maps, weights, inputs[rows]) for rows in recording.chunks()])
@@ -86,8 +88,8 @@ def inflation(
     scatter = curvature + _power((excess + excess.T) / 2, 1)
     if is_coarse or _has_edges(recording, scene, WaveSamples(info.maps, weights, scene.delay)):
         # The samples cannot say where between two of them an edge falls, however low the noise.
-        pulls = recording.sensor_sums(jacobian * by_delay[:, None])
-        scatter = scatter + TraceGrid.of(data).step ** 2 / 12 * pulls.T @ pulls
+        timing_scores = recording.sensor_sums(jacobian * by_delay[:, None])
+        scatter = scatter + TraceGrid.of(data).step ** 2 / 12 * timing_scores.T @ timing_scores
     inverse = torch.linalg.inv(curvature)
     covariance = inverse @ scatter @ inverse
 
@@ -162,7 +164,8 @@ def prior_alternatives(recording: Recording, scene: Scene) -> list[WaveSamples]:
         sums = recording.statistics(scene, maps)
         return float(sums.log_likelihood()), WaveSamples(maps, sums.mean, scene.delay)
 
-    peak, alternatives = refit(0, 0.0)[0], []
+    peak = refit(0, 0.0)[0]
+    alternatives = []
     for part, offset in zip(scene.sources, scene.offsets(), strict=True):
         for place, probe in part.probes.items():
             drop = 2 * peak - sum(refit(offset + place, step)[0] for step in (probe, -probe))
@@ -174,7 +177,8 @@ def prior_alternatives(recording: Recording, scene: Scene) -> list[WaveSamples]:
 @torch.no_grad()
 def variant_alternatives(recording: Recording, scene: Scene, variants: list[Variant]) -> list[WaveSamples]:
     """The mean field under each source's two most different priors that the data do not rule out."""
-    peak, alternatives = recording.score(scene), []
+    peak = recording.score(scene)
+    alternatives = []
     for index, part in enumerate(scene.sources):
         plausible = []
         for other in (replace(other, center=part.center) for place, other in variants if place == index):
@@ -196,5 +200,6 @@ def _power(matrix: Tensor, exponent: float) -> Tensor:
 
 def _wider(first: Tensor, second: Tensor) -> Tensor:
     """A covariance that is as wide as either, in every direction."""
-    root, inverse_root = _power(first, 0.5), _power(first, -0.5)
+    root = _power(first, 0.5)
+    inverse_root = _power(first, -0.5)
     return first + root @ _power(inverse_root @ (second - first) @ inverse_root, 1) @ root

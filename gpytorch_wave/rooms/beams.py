@@ -11,11 +11,17 @@ from ..scene.traces import smoothed
 from .packets import LENGTH, Comb, Spreading, paths, runs
 from .responses import array_radius
 
-_WORK, _FEWEST_PLACES, _MOST_PLACES = 3e7, 200, 4000  # additions in one scan, and the places that it tries
+_WORK = 3e7  # additions in one scan
+_FEWEST_PLACES = 200  # that a scan tries
+_MOST_PLACES = 4000
 _FARTHEST = 300.0  # array radii
 _COARSER = 3  # the ratio of one band's width to the next one's
-_CELL, _WINDOW = 8, 16  # steps of the comb: between proposals, and over which one is judged
-_BELL, _LEVEL, _APART = 1.5, 8, 4  # and: of the weights in that window, of the levelling, and between two arrivals
+# These five are in steps of the comb.
+_CELL = 8  # between proposals
+_WINDOW = 16  # over which a proposal is judged
+_BELL = 1.5  # the width of the weights in that window
+_LEVEL = 8  # the width of the levelling
+_APART = 4  # between two arrivals
 
 
 @dataclass(frozen=True)
@@ -29,17 +35,18 @@ class Normals:
     slope: Tensor
 
     @classmethod
-    def of(cls, places: Tensor, sensors: Tensor, pulls: Tensor, stiffness: Tensor) -> "Normals":
+    def of(cls, places: Tensor, sensors: Tensor, scores: Tensor, stiffness: Tensor) -> "Normals":
         """From the slope and curvature (P, q) of the log likelihood in each arrival time, less the common delay."""
         offsets = places[:, None] - sensors
         ranges = offsets.norm(dim=-1, keepdim=True).clamp_min(1e-3)
-        columns, stiffness = torch.cat([offsets / ranges, ranges], -1), stiffness.double()[..., None] + 1e-30
+        columns = torch.cat([offsets / ranges, ranges], -1)
+        stiffness = stiffness.double()[..., None] + 1e-30
         columns = columns - (columns * stiffness).sum(1, keepdim=True) / stiffness.sum(1, keepdim=True)
         curvature = columns.mT @ (columns * stiffness)
         diagonal = curvature.diagonal(dim1=1, dim2=2)[:, :3]
         widths = places.square().sum(1, keepdim=True) + array_radius(sensors) ** 2
         diagonal += 1 / widths + 1e-13 * diagonal.sum(1, keepdim=True)
-        return cls(curvature, (columns * pulls[..., None]).sum(1))
+        return cls(curvature, (columns * scores[..., None]).sum(1))
 
     def steps(self, slowing: float = 0.0) -> Tensor:
         """Those of the places, given that of the slowness."""
@@ -58,7 +65,8 @@ def moved(places: Tensor, steps: Tensor, sensors: Tensor, most: float) -> Tensor
 
     Far away the delays are linear in the direction and in one over the range, so the step is taken in those.
     """
-    radius, ranges = array_radius(sensors), places.norm(dim=1, keepdim=True).clamp_min(1e-9)
+    radius = array_radius(sensors)
+    ranges = places.norm(dim=1, keepdim=True).clamp_min(1e-9)
     outward = (steps * places).sum(1, keepdim=True) / ranges**2
 
     def reached(share: Tensor | float) -> Tensor:
@@ -91,12 +99,14 @@ def propose(
     combs = [comb]
     while combs[-1].step < 0.7 * spacing and combs[-1].count >= (LENGTH + 2) * _COARSER:
         combs.append(combs[-1].coarser(_COARSER))
-    places, times = sensors[:0], sensors[:0, 0]
+    places = sensors[:0]
+    times = sensors[:0, 0]
     for band in reversed(combs):
         table = levelled(band, traces, chance)
         trials = torch.cat([known, random_places(sensors, _affordable(band, sensors), generator)])
         found, when = _scan(table, band, sensors, trials, 2 if band is comb else 4)
-        places, times = torch.cat([places, found]), torch.cat([times, when])
+        places = torch.cat([places, found])
+        times = torch.cat([times, when])
         table = table[..., : band.count + LENGTH].contiguous()
         for _ in range(4):
             lateness, times, votes = timings(table, band, sensors, places, times)
@@ -104,10 +114,12 @@ def propose(
             steps = Normals.of(places, sensors, stiffness * lateness, stiffness).steps()
             places = moved(places, steps, sensors, band.step / 2)
     times, order = times.sort()
-    places, votes = places[order], votes[order]
+    places = places[order]
+    votes = votes[order]
     is_best = torch.ones_like(votes, dtype=torch.bool)
     for shift in range(1, min(len(times), 12)):
-        is_near, is_weaker = times[shift:] - times[:-shift] < _APART * comb.step, votes[shift:] <= votes[:-shift]
+        is_near = times[shift:] - times[:-shift] < _APART * comb.step
+        is_weaker = votes[shift:] <= votes[:-shift]
         is_best[shift:] &= ~(is_near & is_weaker)
         is_best[:-shift] &= ~(is_near & ~is_weaker)
     return places[is_best], times[is_best], votes[is_best]
@@ -138,7 +150,8 @@ def levelled(comb: Comb, traces: Tensor, chance: Tensor) -> Tensor:
 def _scan(table: Tensor, comb: Comb, sensors: Tensor, places: Tensor, kept: int) -> tuple[Tensor, Tensor]:
     """The `kept` strongest beams in each stretch of time."""
     rows = comb.rows(comb.ticks(paths(places, sensors)[0]).round().long(), comb.count)
-    powers, lags = [], []
+    powers = []
+    lags = []
     for part in rows.split(max(2**16 // comb.count, 1)):
         beams = runs(table, part[:, 0], comb.count)
         for column in part.T[1:]:
@@ -157,11 +170,13 @@ def timings(table: Tensor, comb: Comb, sensors: Tensor, places: Tensor, times: T
     """How much later than each beam each sensor is, (P, q), the times of the beams' middles, and their votes."""
     delays, gains = paths(places, sensors)
     windows = Spreading(comb, times[:, None] + delays, gains, _WINDOW).windows(table)
-    beams, lags = windows.mean(1), centred_lags(_WINDOW, windows)
-    bell, rates = (lags.square() / (-2 * _BELL**2)).softmax(0), derivative(beams) / comb.step
-    pulls = -((windows - beams[:, None]) @ (rates * bell)[..., None])[..., 0]
+    beams = windows.mean(1)
+    lags = centred_lags(_WINDOW, windows)
+    bell = (lags.square() / (-2 * _BELL**2)).softmax(0)
+    rates = derivative(beams) / comb.step
+    scores = -((windows - beams[:, None]) @ (rates * bell)[..., None])[..., 0]
     energy = beams.square() * bell
     # A few loud sensors must not outvote the rest.
     votes = len(sensors) * energy.sum(1) / (windows.square().mean(1) @ bell).clamp_min(1)
     middle = energy @ lags / (energy.sum(1) + 1e-30)
-    return pulls / (rates.square() @ bell + 1e-30)[:, None], times + comb.step * middle, votes
+    return scores / (rates.square() @ bell + 1e-30)[:, None], times + comb.step * middle, votes

@@ -56,8 +56,10 @@ class ErrorDraws:
 
     @torch.no_grad()
     def _draw(self, generator: torch.Generator) -> Field:
-        field, array = self.field, self._array
-        sensors, length = field.sensors, len(field.power)
+        field = self.field
+        array = self._array
+        sensors = field.sensors
+        length = len(field.power)
         pieces = math.ceil(length / (LENGTH * field.stride))
         directions = functional.normalize(torch.randn(pieces * _DIRECTIONS, 3, generator=generator), dim=1).to(sensors)
         starts = LENGTH * torch.arange(pieces).repeat_interleave(_DIRECTIONS)

@@ -18,7 +18,8 @@ from ..operators.conjugate_gradients import conjugate_gradients
 from ..scene.traces import smoothed
 
 _RATIOS = (-6.0, 2.0, 25)  # the values of N / S that are tried, as for `logspace`
-_BANDS, _FEWEST_VALUES = 40, 96
+_BANDS = 40
+_FEWEST_VALUES = 96
 _QUIETEST = 1e-5  # of the largest power
 
 
@@ -118,7 +119,8 @@ class Diffuse:
 
     def filled(self, level: Tensor, steps: int) -> Tensor:
         """e, with the unheard samples brought nearer to their conditional mean."""
-        gaps, variances = 1 - self.heard, self.variances
+        gaps = 1 - self.heard
+        variances = self.variances
 
         def precondition(values: Tensor) -> Tensor:
             return self.modes.filtered(values, variances) * gaps
@@ -127,10 +129,11 @@ class Diffuse:
 
     def leave_one_out(self, values: Tensor) -> "LeaveOneOut":
         """Each trace set against what all the others say of it."""
-        level, modes = self.filled(values * self.heard / self.envelope, 20), self.modes
+        level = self.filled(values * self.heard / self.envelope, 20)
+        modes = self.modes
         precisions = (modes.vectors.square() @ self.variances.reciprocal()[..., None])[..., 0].T
-        spectra, pulls = (torch.fft.rfft(one, norm="ortho") for one in (level, self.pull(level)))
-        expected = spectra - pulls / precisions
+        spectra, duals = (torch.fft.rfft(one, norm="ortho") for one in (level, self.pull(level)))
+        expected = spectra - duals / precisions
         # A sensor that is wrong has a large error, which must not weigh the bands.
         weights = 1 / (self.coherent + self.incoherent)
         power = expected.abs().square() @ weights + 1e-30
@@ -148,7 +151,8 @@ class Diffuse:
 
 def interpolate(strengths: Tensor, sensors: Tensor, places: Tensor) -> Tensor:
     """The conditional mean at the places, (..., p, size), from `Diffuse.strengths`."""
-    spectra, cycles = torch.fft.rfft(strengths), frequencies(strengths.shape[-1], strengths)
+    spectra = torch.fft.rfft(strengths)
+    cycles = frequencies(strengths.shape[-1], strengths)
     parts = torch.view_as_real(spectra).movedim((-2, -3), (0, 1)).flatten(2)
     chunks = places.split(1 + 2**21 // (len(cycles) * len(sensors)))
     parts = torch.cat([coherence(chunk, sensors, cycles) @ parts for chunk in chunks], 1)
@@ -174,18 +178,23 @@ def learn_envelope(power: Tensor, heard: Tensor, width: float) -> Tensor:
     sums, counts = smoothed(torch.stack([(power * heard).sum(0), heard.sum(0)]).double(), width)
     times = heard.any(0).nonzero()[:, 0]
     local = (sums[times] / counts[times]).clamp_min(0)
-    logs, size = (local + _QUIETEST * local.max() + 1e-12).log() / 2, heard.shape[1]
+    logs = (local + _QUIETEST * local.max() + 1e-12).log() / 2
+    size = heard.shape[1]
     # Across the unheard times the envelope returns to its first value, since the grid is circular.
-    knots, logs = torch.cat([times, times[:1] + size]).double(), torch.cat([logs, logs[:1]])
+    knots = torch.cat([times, times[:1] + size]).double()
+    logs = torch.cat([logs, logs[:1]])
     return piecewise_linear(knots, logs, torch.arange(size).to(knots)).exp().float()
 
 
 def learn_spectra(modes: Modes, power: Tensor) -> tuple[Tensor, Tensor, float]:
     """S, N and the log likelihood, from each mode's `power` (F, q). Both are interpolated between bands."""
     count, sensors = power.shape
-    edges, bins = power.new_tensor(_band_edges(count, sensors)), torch.arange(count).to(power)
-    band, sizes = torch.searchsorted(edges, bins, right=True) - 1, edges.diff()[:, None]
-    ratios, power = torch.logspace(*_RATIOS).to(power), power + 1e-7 * power.mean() + 1e-12
+    edges = power.new_tensor(_band_edges(count, sensors))
+    bins = torch.arange(count).to(power)
+    band = torch.searchsorted(edges, bins, right=True) - 1
+    sizes = edges.diff()[:, None]
+    ratios = torch.logspace(*_RATIOS).to(power)
+    power = power + 1e-7 * power.mean() + 1e-12
 
     def band_means(columns: list[Tensor]) -> Tensor:
         values = torch.stack([column.mean(1) for column in columns], 1)
@@ -194,7 +203,8 @@ def learn_spectra(modes: Modes, power: Tensor) -> tuple[Tensor, Tensor, float]:
     scales = band_means([power / (modes.values + ratio) for ratio in ratios])
     scores = -(scales.log() + band_means([(modes.values + ratio).log() for ratio in ratios]) + 1) * (sensors * sizes)
     # Far apart, sensors cannot tell S from N. The mean is taken over the ratios that they allow.
-    shares, middles = (scores / 2).softmax(1), (edges[1:] + edges[:-1] - 1) / 2
+    shares = (scores / 2).softmax(1)
+    middles = (edges[1:] + edges[:-1] - 1) / 2
     logs = shares @ ratios.log(), (shares * (scales * (1 + ratios)).log()).sum(1)
     ratio, total = (piecewise_linear(middles, one, bins).exp() for one in logs)
     return total / (1 + ratio), total * ratio / (1 + ratio), float(scores.double().logsumexp(1).sum())
@@ -211,7 +221,8 @@ def piecewise_linear(knots: Tensor, values: Tensor, places: Tensor) -> Tensor:
 
 def _band_edges(count: int, sensors: int) -> list[int]:
     """Bands that widen with frequency up to a limit, each with enough values for two estimates."""
-    edges, fewest = [0], math.ceil(_FEWEST_VALUES / sensors)
+    edges = [0]
+    fewest = math.ceil(_FEWEST_VALUES / sensors)
     while edges[-1] < count:
         edges.append(edges[-1] + max(fewest, min(edges[-1] // 3, count // _BANDS)))
     return [*edges[: max(len(edges) - 2, 1)], count]

@@ -83,7 +83,9 @@ class Field:
 
     @torch.no_grad()
     def _moments(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        units, mean, variance = self.units, inputs.new_zeros(len(inputs)), inputs.new_zeros(len(inputs))
+        units = self.units
+        mean = inputs.new_zeros(len(inputs))
+        variance = inputs.new_zeros(len(inputs))
         if not len(inputs):
             return mean, variance
         points, place = _distinct(inputs[:, :3])
@@ -91,19 +93,23 @@ class Field:
         # Places that are asked about at like times share a window, which is short for a snapshot.
         order = times.new_zeros(len(points)).scatter_reduce(0, place, times, "amin", include_self=False).argsort()
         place, rows = order.argsort()[place].sort()
-        points, first = units.places(points[order]), 0
+        points = units.places(points[order])
+        first = 0
         share = min(float(times.max() - times.min() + 4 * LENGTH * self.stride) / len(self.power), 1)
         size = max(int(min(_PAIRS / (1 + share * len(self.packets)), 2**19 / (share * len(self.power)))), 1)
         for start, count in enumerate((place // size).bincount().tolist()):
-            own, first = slice(first, first + count), first + count
+            own = slice(first, first + count)
+            first = first + count
             chunk = points[start * size : (start + 1) * size]
             middle, spread = self.at(chunk, place[own] - start * size, times[rows[own]])
-            mean[rows[own]], variance[rows[own]] = middle.double(), (spread - self.noise**2).maximum(0.05 * spread)
+            mean[rows[own]] = middle.double()
+            variance[rows[own]] = (spread - self.noise**2).maximum(0.05 * spread)
         return mean * units.scale, variance * units.scale**2
 
     def at(self, points: Tensor, place: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the variance, with the noise, at `points[place]` and `times`."""
-        count, ranges = len(self.power), distances(points, self.sensors)
+        count = len(self.power)
+        ranges = distances(points, self.sensors)
         reach = min(float(ranges.max()), 4 * count)
         ends = (min(max(float(end), -reach - 1), count + reach) for end in times.aminmax())
         margin = self.stride * (2 * LENGTH + PULSE_STEPS) + math.ceil(reach)
@@ -116,9 +122,12 @@ class Field:
         mean = _resampled(waves + self._diffuse(points, low, comb.size), place, local) * is_near
 
         # A wave may pass a place as much sooner or later than the sensors as it is far from them.
-        nearest, knots = ranges.amin(1)[place] + 1, torch.arange(count + 1).to(times) - 0.5
-        sums, inside = functional.pad(self.power.double().cumsum(0), (1, 0)), times.clamp(0, count - 1)
-        early, late = (inside - nearest).clamp_min(-0.5), (inside + nearest).clamp_max(count - 0.5)
+        nearest = ranges.amin(1)[place] + 1
+        knots = torch.arange(count + 1).to(times) - 0.5
+        sums = functional.pad(self.power.double().cumsum(0), (1, 0))
+        inside = times.clamp(0, count - 1)
+        early = (inside - nearest).clamp_min(-0.5)
+        late = (inside + nearest).clamp_max(count - 0.5)
         power = (piecewise_linear(knots, sums, late) - piecewise_linear(knots, sums, early)) / (late - early)
         power = power + smoothed(waves.square(), 2 * self.stride)[place, local.round().long()].clamp_min(0) * is_near
         factor = self.factors[inside.round().long()].double()
@@ -129,7 +138,8 @@ class Field:
 
     def _diffuse(self, points: Tensor, start: int, size: int) -> Tensor:
         """The diffuse part's traces from `start`. They fade beyond the recording."""
-        steps, count = torch.arange(size, device=points.device), len(self.power)
+        steps = torch.arange(size, device=points.device)
+        count = len(self.power)
         samples = start + steps
         # The strengths nearly cancel, so they must not be cut off sharply.
         taper = _ramp(steps.minimum(size - steps) / (LENGTH * self.stride))
@@ -138,10 +148,13 @@ class Field:
 
     def _waves(self, points: Tensor, comb: Comb, start: int, times: Tensor) -> tuple[Tensor, Tensor]:
         """The packets' traces from `start`, and the share of their energy that has faded at each point."""
-        slack, radius = self.stride * LENGTH, float(points.norm(dim=1).max() + self.sensors.norm(dim=1).max())
-        early, late = float(times.min()) - slack - self.stride * PULSE_STEPS, float(times.max()) + slack
+        slack = self.stride * LENGTH
+        radius = float(points.norm(dim=1).max() + self.sensors.norm(dim=1).max())
+        early = float(times.min()) - slack - self.stride * PULSE_STEPS
+        late = float(times.max()) + slack
         kept = (self.packets.times > early - radius) & (self.packets.times < late + radius)
-        packets, reach = self.packets[kept], Reach(*(column[kept] for column in vars(self._reach).values()))
+        packets = self.packets[kept]
+        reach = Reach(*(column[kept] for column in vars(self._reach).values()))
         delays, gains = reach.paths(points)
         arrivals, axes, extents = packets.times[:, None] + delays, *self._axes
         excess = ((points @ axes).abs() - extents).clamp_min(0)
@@ -193,7 +206,8 @@ def _resampled(traces: Tensor, place: Tensor, times: Tensor) -> Tensor:
     """Band-limited traces between their samples: a finer grid, and a cubic on it."""
     spectra = torch.fft.rfft(traces)
     spectra[:, -1] /= 2
-    fine, ticks = torch.fft.irfft(spectra, _FINER * traces.shape[1]) * _FINER, times * _FINER
+    fine = torch.fft.irfft(spectra, _FINER * traces.shape[1]) * _FINER
+    ticks = times * _FINER
     whole = ticks.floor().long()
     u = (ticks - whole).float()
     a, b, c, d = (fine[place, whole + lag] for lag in range(-1, 3))

@@ -24,7 +24,9 @@ from .responses import Responses
 
 FEWEST_SENSORS = 6
 """With fewer, any peaks can be lined up by some wave, and none can be spared to tell."""
-_PURSUIT_ROUNDS, _RAY_ROUNDS, _PATIENCE = 20, 7, 3
+_PURSUIT_ROUNDS = 20
+_RAY_ROUNDS = 7
+_PATIENCE = 3
 _WORTHWHILE = 0.01  # of the held-out error
 _HELD_OUT = 6  # sensors, over all folds
 _SPANS = 3  # of time, in which each family has a factor
@@ -66,7 +68,8 @@ class Array:
     @cached_property
     def log_likelihood(self) -> float:
         """Whittle's, of the diffuse field alone, in the user's units."""
-        diffuse, heard = self.enveloped(), self.traces.heard
+        diffuse = self.enveloped()
+        heard = self.traces.heard
         level = diffuse.filled(self.traces.values / diffuse.envelope, 20)
         volume = (heard * (2 * math.pi * (diffuse.envelope.double() * self.traces.units.scale) ** 2).log()).sum()
         return -float((level * diffuse.pull(level)).sum() + volume + heard.sum() * diffuse.variances.log().mean()) / 2
@@ -81,13 +84,17 @@ class Array:
 
     def field(self, packets: Packets, noise: float) -> Field:
         """The packets and the diffuse field that they leave, before its bands are calibrated."""
-        traces, whole, comb = self.traces, self.diffuse, self.comb
+        traces = self.traces
+        whole = self.diffuse
+        comb = self.comb
         count = int(traces.heard.any(0).nonzero().max()) + 1
-        left, rest = traces.values - sound(packets, comb, traces.sensors, traces.sensors), whole
+        left = traces.values - sound(packets, comb, traces.sensors, traces.sensors)
+        rest = whole
         if len(packets):
             rest = Diffuse.of(whole.modes, left, traces.heard)
         # Sensors that are far apart cannot tell noise from the field, but a quiet stretch can.
-        total, variance = rest.coherent + rest.incoherent, noise**2 / rest.envelope[0] ** 2
+        total = rest.coherent + rest.incoherent
+        variance = noise**2 / rest.envelope[0] ** 2
         incoherent = rest.incoherent.maximum((0.99 * total).minimum(variance) * (rest.modes.values[:, 0] > 0.1))
         rest = replace(rest, coherent=total - incoherent, incoherent=incoherent)
         power = learn_envelope(traces.values.square(), traces.heard, 4 * comb.step)[:count].square()
@@ -122,7 +129,8 @@ class Fold:
     """
 
     def __init__(self, whole: Array, is_held: Tensor) -> None:
-        self.array, self.held = Array.of(whole.traces.select(~is_held), whole.comb), whole.traces.select(is_held)
+        self.array = Array.of(whole.traces.select(~is_held), whole.comb)
+        self.held = whole.traces.select(is_held)
         energy = self.held.values.square().sum(1, keepdim=True)
         self._weights = self.held.heard * (energy + 0.1 * whole.traces.values.square().sum(1).mean() + 1e-30).rsqrt()
         self.errors = self._surprise(self.array.traces.values, self.held.values)
@@ -137,14 +145,16 @@ class Fold:
 
     def best(self, learner: Learner, most: int) -> tuple[Learner, int]:
         """The learner after the round that helps the held-out sensors most, and the number of that round."""
-        found, least = (copy(learner), 0), 1.0
+        found = (copy(learner), 0)
+        least = 1.0
         for count in range(1, most + 1):
             learner.advance()
             gain = self.gain(learner.packets)
             factor = (gain @ self.errors / (gain @ gain + 1e-30)).clamp(0, 1)
             error = float((self.errors - factor * gain).square().sum() / (self.errors.square().sum() + 1e-30))
             if error < least * (1 - _WORTHWHILE):
-                found, least = (copy(learner), count), error
+                found = (copy(learner), count)
+                least = error
             elif error > least * (1 + _WORTHWHILE) and isinstance(found[0], Pursuit):
                 found[0].be_warier()  # chance arrivals got in; a fresh scan may still find true ones
                 learner = copy(found[0])
@@ -173,10 +183,13 @@ class Learned:
 
 def learn_field(traces: Responses, seed: int, is_asked: bool, report: Callable[[str], None]) -> Learned | None:
     """A field that was not asked for is diffuse, and None if the traces are only white noise."""
-    whole, generator = Array.of(traces), torch.Generator().manual_seed(seed)
+    whole = Array.of(traces)
+    generator = torch.Generator().manual_seed(seed)
     if not is_asked and whole.is_white:
         return None
-    noise, count, packets = noise_floor(traces), len(traces.sensors), Packets.none(traces.sensors)
+    noise = noise_floor(traces)
+    count = len(traces.sensors)
+    packets = Packets.none(traces.sensors)
     masks = _held_out(traces.sensors)
     folds = [Fold(whole, mask) for mask in masks]
     blends = [packets] * len(folds)
@@ -202,7 +215,8 @@ def learn_field(traces: Responses, seed: int, is_asked: bool, report: Callable[[
 def _held_out(sensors: Tensor) -> list[Tensor]:
     """Each fold's sensors, spread over the array. The outermost is always heard."""
     count = len(sensors)
-    period, rank = min(max(count // 2, 3), 7), spread_out(sensors, count).argsort()
+    period = min(max(count // 2, 3), 7)
+    rank = spread_out(sensors, count).argsort()
     turns = range(min(max(math.ceil(_HELD_OUT * period / count - 0.35), 1), period)) if count > 2 else ()
     masks = [((count - 1 - rank) % period == turn) & (rank > 0) for turn in turns]
     return [mask for mask in masks if mask.any()]
@@ -213,11 +227,14 @@ def _waves(
 ) -> tuple[Packets, list[Packets]]:
     """The believed packets of the whole array, and of each fold."""
     comb = whole.comb
-    fan, families, rounds = Fan.of(whole.traces.sensors, comb.step, generator), [], [0, 0]
+    fan = Fan.of(whole.traces.sensors, comb.step, generator)
+    families = []
+    rounds = [0, 0]
     ray_rounds = _RAY_ROUNDS if fan.spacing < 2 * comb.step else 0
     for number, fold in enumerate(folds, 1):
         report(f"learning the field, fold {number} of {len(folds)}")
-        traces, diffuse = fold.array.traces, fold.array.enveloped()
+        traces = fold.array.traces
+        diffuse = fold.array.enveloped()
         pursuit, first = fold.best(Pursuit(traces, diffuse, comb, generator), _PURSUIT_ROUNDS)
         rays, second = fold.best(Rays(traces, diffuse.modes, comb, fan, generator, None), ray_rounds)
         families.append((pursuit.packets, rays.packets))
@@ -241,7 +258,8 @@ def _waves(
         return first + second
 
     report("learning the field from all sensors")
-    traces, diffuse = whole.traces, whole.enveloped()
+    traces = whole.traces
+    diffuse = whole.enveloped()
     learners: tuple[Pursuit | Rays, ...] = (
         Pursuit(traces, diffuse, comb, generator, pursuit),
         Rays(traces, diffuse.modes, comb, fan, generator, rays),
@@ -258,10 +276,11 @@ def _beliefs(gains: Tensor, errors: Tensor, size: int) -> Tensor:
     Each is then lowered by a standard error, so that a chance agreement counts for nothing. The rows go
     sensor by sensor, `size` each.
     """
-    gains, errors = gains.double(), errors.double()
+    gains = gains.double()
+    errors = errors.double()
     gram = gains.T @ gains
-    pulls = gains * (errors - gains @ _bounded(gram, gains.T @ errors))[:, None]
-    doubt = pulls.norm(dim=0).maximum(pulls.unflatten(0, (-1, size)).sum(1).norm(dim=0))
+    row_scores = gains * (errors - gains @ _bounded(gram, gains.T @ errors))[:, None]
+    doubt = row_scores.norm(dim=0).maximum(row_scores.unflatten(0, (-1, size)).sum(1).norm(dim=0))
     beliefs = _bounded(gram, gains.T @ errors - doubt)
     return beliefs * (beliefs > 0.02)
 
@@ -276,7 +295,8 @@ def _calibration(folds: list[Fold], fields: list[Field]) -> tuple[Tensor, float,
     """The factors on the variance at which 95% bands hold at the held-out sensors, the mean error over energy there,
     and the least rms error at any time, which the noise cannot exceed.
     """
-    ratios, misses = [], []
+    ratios = []
+    misses = []
     for fold, field in zip(folds, fields, strict=True):
         held = fold.held
         place, column = held.heard.nonzero().T
@@ -285,12 +305,14 @@ def _calibration(folds: list[Fold], fields: list[Field]) -> tuple[Tensor, float,
         squares[place, column] = (held.values[place, column] - mean).square()
         misses.append(squares)
         ratios.append(squares.index_put((place, column), squares[place, column] / variance.float().clamp_min(1e-20)))
-    ratio, heard = torch.cat(ratios), torch.cat([fold.held.heard for fold in folds])
+    ratio = torch.cat(ratios)
+    heard = torch.cat([fold.held.heard for fold in folds])
     comb = folds[0].array.comb
     factors = learn_envelope(ratio.sqrt(), heard, max(24 * comb.step, comb.size / 40)) ** 4
     factors = factors + 0.05 * factors.mean()
     scores = (ratio / factors)[heard > 0]
-    missed, energy = torch.cat(misses), torch.cat([fold.held.values for fold in folds]).square().sum(1)
+    missed = torch.cat(misses)
+    energy = torch.cat([fold.held.values for fold in folds]).square().sum(1)
     least = float(learn_envelope(missed, heard, max(60 / len(missed), comb.size / 40)).min())
     factors = factors * scores.kthvalue(math.ceil(0.95 * len(scores))).values / 1.96**2
     return factors, float((missed.sum(1) / (energy + 1e-30)).mean()), least
@@ -298,7 +320,8 @@ def _calibration(folds: list[Fold], fields: list[Field]) -> tuple[Tensor, float,
 
 def _misfits(traces: Responses, left_out: LeaveOneOut) -> list[int]:
     """Those that are silent, and the worst of the rest: one wrong sensor makes its neighbours seem so too."""
-    factors, energy = left_out.factors, traces.values.square().sum(1) / traces.heard.sum(1)
+    factors = left_out.factors
+    energy = traces.values.square().sum(1) / traces.heard.sum(1)
     is_wrong = (factors + 4 * left_out.errors < 0.3 * factors.median()) & (factors.median() > 0.5)
     is_worst = factors == factors.where(is_wrong, math.inf).min()
     return (is_worst | (energy < 1e-4 * energy.median())).nonzero()[:, 0].tolist()
@@ -306,9 +329,12 @@ def _misfits(traces: Responses, left_out: LeaveOneOut) -> list[int]:
 
 def noise_floor(traces: Responses) -> float:
     """A bound on white noise: the least level in any of a few bands, at any time."""
-    values, heard = traces.values, traces.heard
-    cycles, spectra = frequencies(values.shape[1], values), torch.fft.rfft(values)
-    width, levels = max(100 / len(values), values.shape[1] / 40), []
+    values = traces.values
+    heard = traces.heard
+    cycles = frequencies(values.shape[1], values)
+    spectra = torch.fft.rfft(values)
+    width = max(100 / len(values), values.shape[1] / 40)
+    levels = []
     for middle in (0.06, 0.2, 0.33, 0.47):
         gain = ((cycles - middle).square() / (-2 * 0.05**2)).exp()
         band = torch.fft.irfft(spectra * gain / gain.square().mean().sqrt(), values.shape[1])
@@ -329,7 +355,8 @@ def _stride(traces: Responses) -> int:
 def _bands(diffuse: Diffuse) -> Tensor:
     """The spectra in a few bands, which are narrower where the sound is louder."""
     total = (diffuse.coherent + diffuse.incoherent).double()
-    density, levels = total**0.25, (torch.arange(_BANDS).to(total) + 0.5) / _BANDS
+    density = total**0.25
+    levels = (torch.arange(_BANDS).to(total) + 0.5) / _BANDS
     bins = (density.cumsum(0) < density.sum() * levels[:, None]).sum(1)
     shares = torch.stack([diffuse.coherent[bins], diffuse.incoherent[bins]]) / density[bins]
     return torch.cat([bins[None].double() / (2 * len(total) - 2), shares / shares.sum()])

@@ -54,7 +54,8 @@ class Packets:
 
     def heard_by(self, sensors: Tensor, before: Tensor) -> Self:
         """The same waves, with ρ and r̄ taken over `sensors` in place of `before`."""
-        new, old = Reach.of(self.places, sensors), Reach.of(self.places, before)
+        new = Reach.of(self.places, sensors)
+        old = Reach.of(self.places, before)
         weights = self.weights * (old.unit / new.unit).float()
         return replace(self, times=self.times + (new.mean - old.mean)[:, 0], weights=weights)
 
@@ -142,7 +143,10 @@ class Spreading:
     def __init__(self, comb: Comb, arrivals: Tensor, gains: Tensor, length: int = LENGTH) -> None:
         ticks = comb.ticks(arrivals - comb.step * (length - 1) / 2)
         early = ticks.floor()
-        self.comb, self.arrivals, self.gains, self._length = comb, arrivals, gains, length
+        self.comb = comb
+        self.arrivals = arrivals
+        self.gains = gains
+        self._length = length
         self._late = (ticks - early).to(gains)
         self._rows = torch.cat([comb.rows(early.long()), comb.rows(early.long() + 1)], 1)
         self._shares = torch.cat([(1 - self._late) * gains, self._late * gains], 1)

@@ -88,7 +88,8 @@ class RoomPosterior:
 
     def predict_inside(self, rows: Tensor) -> Estimate:
         """As `predict`, with NaN outside the walls."""
-        inside, found = self.holds(rows[:, :3]), rows.new_full((2, len(rows)), torch.nan)
+        inside = self.holds(rows[:, :3])
+        found = rows.new_full((2, len(rows)), torch.nan)
         if not inside.any():
             raise ValueError("all the places lie outside the walls")
         found[:, inside] = torch.stack(self.predict(rows[inside]))
@@ -122,7 +123,8 @@ class RoomPosterior:
         return sources if self.field is None else replace(self, sources=sources)
 
     def _moments(self, x: Tensor) -> tuple[Tensor, LinearOperator]:
-        field, rows = self.field, x.to(self.mean)
+        field = self.field
+        rows = x.to(self.mean)
         assert field is not None
         own_mean, own = self.sources._moments(rows)
         mean, variance = field.moments(rows, self.response)

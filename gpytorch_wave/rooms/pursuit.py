@@ -22,7 +22,8 @@ _STIFFEST = 1e-2  # the least N / S, which keeps the iterations few
 _KNOWN = 64  # the strongest packets, whose places are tried again
 _FIRST_SHARES = (0.5, 0.3)  # of a new beam's power, in the two variances
 _CHANCE = 0.95  # the quantile of chance beams that an arrival must first exceed
-_FEW, _LOWER = 0.3, 0.87  # if under this share of the proposals do, the bar falls by this factor
+_FEW = 0.3  # if under this share of the proposals do, the bar falls
+_LOWER = 0.87  # by this factor
 
 
 def envelope_width(traces: Responses, comb: Comb) -> float:
@@ -41,20 +42,26 @@ class Pursuit:
         generator: torch.Generator,
         earlier: "Pursuit | None" = None,
     ) -> None:
-        self.traces, self.comb, self._generator = traces, comb, generator
-        self.packets, self._threshold, self._lowering = Packets.none(traces.sensors), 0.0, _LOWER
+        self.traces = traces
+        self.comb = comb
+        self._generator = generator
+        self.packets = Packets.none(traces.sensors)
+        self._threshold = 0.0
+        self._lowering = _LOWER
         self._variances: Tensor = traces.values.new_zeros(2, 0, LENGTH)
         if earlier is not None:
             self.packets = earlier.packets.heard_by(traces.sensors, earlier.traces.sensors)
             self._variances = earlier._variances
-            self._threshold, self._lowering = earlier._threshold, earlier._lowering
+            self._threshold = earlier._threshold
+            self._lowering = earlier._lowering
         self._level = torch.zeros_like(traces.values)
         self._use(diffuse)
         self._aim()
         self._solve(8)
 
     def advance(self) -> None:
-        before, left = dict(vars(self)), self._left()
+        before = dict(vars(self))
+        left = self._left()
         self._grow()
         self._solve(8)
         self._settle()
@@ -64,21 +71,26 @@ class Pursuit:
 
     def be_warier(self) -> None:
         """Raise the bar for new arrivals, and keep it there."""
-        self._threshold, self._lowering = self._threshold / _LOWER, 1.0
+        self._threshold = self._threshold / _LOWER
+        self._lowering = 1.0
 
     def _left(self) -> float:
         return float((self._level * self._diffuse.envelope * self.traces.heard).square().sum())
 
     def _settle(self) -> None:
         """Update all but the number of packets."""
-        packets, sensors = self.packets, self.traces.sensors
-        total, determined = self._variances.sum(0), self._determined()
-        seen, expected = (packets.weights / total).square(), determined / total
+        packets = self.packets
+        sensors = self.traces.sensors
+        total = self._variances.sum(0)
+        determined = self._determined()
+        seen = (packets.weights / total).square()
+        expected = determined / total
         variances = [
             own * (_blurred(seen * own, width) + 1e-20) / (_blurred(expected * own, width) + 1e-20) + 1e-12
             for own, width in zip(self._variances, _WIDTHS, strict=True)
         ]
-        (normals, blurs), kept = self._normals(), determined.sum(1) > 1
+        normals, blurs = self._normals()
+        kept = determined.sum(1) > 1
         places = moved(packets.places, 0.7 * normals.steps(), sensors, self.comb.step / 3)
         self.packets = replace(packets, places=places, blurs=blurs)[kept]
         self._variances = torch.stack(variances)[:, kept]
@@ -88,14 +100,15 @@ class Pursuit:
 
     def _normals(self) -> tuple[Normals, Tensor]:
         """The systems for the packets' places, and their blurs."""
-        spreading, rates = self._spreading, derivative(self.packets.weights) / self.comb.step
+        spreading = self._spreading
+        rates = derivative(self.packets.weights) / self.comb.step
         table = self.comb.table(self._diffuse.pull(self._level) * self.traces.heard / self._diffuse.envelope)
-        pulls = -(spreading.windows(table) @ rates[..., None])[..., 0] * spreading.gains
+        scores = -(spreading.windows(table) @ rates[..., None])[..., 0] * spreading.gains
         squares = torch.arange(len(self._sharpness)).to(rates).square()
         total = (self._precision() * rates.square()).sum(1) * (self._sharpness @ squares / squares.sum())
         stiffness = spreading.gains.square() * total[:, None] / len(self.traces.sensors)
         blurs = (4 / (total + 1e-20) + (0.03 * self.comb.step) ** 2).sqrt().double()
-        return Normals.of(self.packets.places, self.traces.sensors, pulls, stiffness), blurs
+        return Normals.of(self.packets.places, self.traces.sensors, scores, stiffness), blurs
 
     def _use(self, diffuse: Diffuse) -> None:
         self._diffuse = replace(diffuse, incoherent=diffuse.incoherent + _STIFFEST * diffuse.coherent)
@@ -109,7 +122,8 @@ class Pursuit:
 
     def _precision(self) -> Tensor:
         """What the sensors tell of each weight, for a unit spectrum: (P, LENGTH)."""
-        comb, spreading = self.comb, self._spreading
+        comb = self.comb
+        spreading = self._spreading
         each = ((self.traces.heard + 0.02) / self._diffuse.envelope.square())[:, :: round(comb.step)]
         each = torch.cat([each, each[:, :LENGTH]], 1)
         starts = (spreading.arrivals / comb.step - (LENGTH - 1) / 2).round().long() % comb.count
@@ -124,7 +138,10 @@ class Pursuit:
 
     def _solve(self, steps: int) -> None:
         """Improve the weights and the unheard samples in turn."""
-        diffuse, spreading, heard, weights = self._diffuse, self._spreading, self.traces.heard, self.packets.weights
+        diffuse = self._diffuse
+        spreading = self._spreading
+        heard = self.traces.heard
+        weights = self.packets.weights
         deviation = self._variances.sum(0).sqrt()
         diagonal = 1 + deviation.square() * self._precision() * self._sharpness.mean()
 
@@ -144,7 +161,9 @@ class Pursuit:
 
     def _relearn(self, freedom: Tensor) -> None:
         """The diffuse field from the residual, which lacks what the packets' degrees of `freedom` have absorbed."""
-        old, heard, width = self._diffuse, self.traces.heard, envelope_width(self.traces, self.comb)
+        old = self._diffuse
+        heard = self.traces.heard
+        width = envelope_width(self.traces, self.comb)
         moments = self._spreading.arrivals.round().long().flatten() % self.comb.size
         shares = (freedom * self._spreading.gains.square()).flatten() * (self.comb.step / len(heard) ** 2)
         left = 1 - smoothed(torch.zeros_like(old.envelope).index_add_(0, moments, shares), width)
@@ -153,7 +172,10 @@ class Pursuit:
         self._use(Diffuse.given(old.modes, heard, envelope, self._level))
 
     def _grow(self) -> None:
-        old, traces, comb, modes = self.packets, self.traces, self.comb, self._diffuse.modes
+        old = self.packets
+        traces = self.traces
+        comb = self.comb
+        modes = self._diffuse.modes
         pull = self._diffuse.pull(self._level) * traces.heard
         chance = modes.filtered(pull, modes.values.sqrt())
         if not self._threshold:  # what the search finds in traces that are given to the wrong sensors
@@ -164,13 +186,15 @@ class Pursuit:
         places, times, votes = propose(pull, chance, comb, traces.sensors, known, self._generator)
         moments = (times[:, None] + paths(places, traces.sensors)[0]).round().long() % comb.size
         chosen = (votes > self._threshold) & (traces.heard.T.gather(0, moments).mean(1) > 0.25)
-        places, times = places[chosen], times[chosen]
+        places = places[chosen]
+        times = times[chosen]
         if len(times) < _FEW * len(votes):  # the held-out sensors will say when the bar is too low
             self._threshold *= self._lowering
         self.packets = old + Packets(places, times, old.weights.new_zeros(len(times), LENGTH), times * 0 + comb.step)
         self._aim()
         beams = self._spreading.gather(pull / self._diffuse.envelope)[len(old) :]
-        squares, precision = beams.square(), self._precision()[len(old) :] * self._sharpness.mean()
+        squares = beams.square()
+        precision = self._precision()[len(old) :] * self._sharpness.mean()
         bell = (centred_lags(LENGTH, beams).square() / -18).exp()
         quick, slow = (share * _blurred(squares, width) for share, width in zip(_FIRST_SHARES, _WIDTHS, strict=True))
         first = torch.stack([bell * quick, slow]) / precision.square()

@@ -24,7 +24,8 @@ from .responses import Responses
 _MOST_RAYS = 700
 _WIDTH = 30  # steps of the comb over which a variance is smooth
 _MISFIT = 0.03  # the share of the local power that counts as noise
-_PROBES, _STEPS = 2, 10
+_PROBES = 2
+_STEPS = 10
 _CELL = 8  # steps of the comb that share a variance
 _LARGEST_STEP = 4.0  # the factor by which a variance may change in a round
 _AT_ONCE = 64  # rays, whose blocks then stay in the cache
@@ -45,7 +46,8 @@ class Fan:
         places = random_places(sensors, 6 * _MOST_RAYS, generator)
         delays = paths(places, sensors)[0].float()
         gaps = torch.cdist(delays, delays).square() / len(sensors)
-        nearest, chosen = gaps[0], [gaps.new_zeros((), dtype=torch.long)]
+        nearest = gaps[0]
+        chosen = [gaps.new_zeros((), dtype=torch.long)]
         for count, draw in enumerate(torch.rand(_MOST_RAYS - 1, generator=generator).tolist()):
             if count % 50 == 49 and nearest.median() < (0.12 * step) ** 2:
                 break
@@ -61,13 +63,15 @@ class Steering:
     """The linear map from the rays' signals (k, J, length) to traces (k, q, count), by FFTs of short blocks."""
 
     def __init__(self, delays: Tensor, gains: Tensor, pulse: Tensor) -> None:
-        self._pulse, self._count = pulse, 2 * (len(pulse) - 1)
+        self._pulse = pulse
+        self._count = 2 * (len(pulse) - 1)
         self._margin = _CELL * math.ceil((float(delays.abs().max()) + 6) / _CELL)
         self._frames = math.ceil(self._count / (6 * self._margin))
         block = _CELL * next_fast_len(math.ceil((self._count / self._frames + 2 * self._margin) / _CELL), True)
         hop = block - 2 * self._margin
         self.length = self._frames * hop
-        omega, self._matrices = -2 * math.pi * frequencies(block, gains)[:, None, None], []
+        omega = -2 * math.pi * frequencies(block, gains)[:, None, None]
+        self._matrices = []
         for lags, sizes in zip(delays.T.float().split(_AT_ONCE, 1), gains.T.split(_AT_ONCE, 1), strict=True):
             phases = omega * lags
             self._matrices.append(torch.complex(phases.cos() * sizes, phases.sin() * sizes).contiguous())
@@ -117,13 +121,17 @@ class Rays:
     def __init__(
         self, traces: Responses, modes: Modes, comb: Comb, fan: Fan, generator: torch.Generator, earlier: "Rays | None"
     ) -> None:
-        count, self._step, self._fan, self._sensors = comb.count, comb.step, fan, traces.sensors
+        count = comb.count
+        self._step = comb.step
+        self._fan = fan
+        self._sensors = traces.sensors
         self._modes = Modes(modes.values[: count // 2 + 1], modes.vectors[: count // 2 + 1])
         self._values = torch.fft.irfft(torch.fft.rfft(traces.values)[:, : count // 2], count) / math.sqrt(comb.step)
         self._heard = traces.heard[:, :: round(comb.step)]
         pulse = torch.cat([comb.pulse[: count // 2], comb.pulse[:1] * 0])
         delays, gains = paths(fan.places, traces.sensors)
-        self._steering, self._power = Steering(delays / comb.step, gains, pulse), pulse.abs().square()
+        self._steering = Steering(delays / comb.step, gains, pulse)
+        self._power = pulse.abs().square()
         width = max(traces.radius / comb.step / 3, 16)
         self._envelope = learn_envelope(self._values.square() / self._power.mean(), self._heard, width)
         cells = functional.pad(self._envelope.square(), (0, self._steering.length - count))[::_CELL]
@@ -139,13 +147,17 @@ class Rays:
         self._signals = torch.zeros_like(self._draws[0][0])
 
     def advance(self) -> None:
-        steering, heard, scale = self._steering, self._heard, self._heard / self._envelope
-        variances, floor = self._variances.repeat_interleave(_CELL, 1), _MISFIT * self._power.mean()
-        noise, gains = floor * self._envelope.square(), 1 / (self._power[:, None] * (self._modes.values + 0.05) + floor)
+        steering = self._steering
+        heard = self._heard
+        scale = self._heard / self._envelope
+        variances = self._variances.repeat_interleave(_CELL, 1)
+        floor = _MISFIT * self._power.mean()
+        noise = floor * self._envelope.square()
+        gains = 1 / (self._power[:, None] * (self._modes.values + 0.05) + floor)
         covariance = steering.covariance(variances)
 
-        def product(pulls: Tensor) -> Tensor:
-            return (covariance(pulls) + noise * pulls) * heard
+        def product(duals: Tensor) -> Tensor:
+            return (covariance(duals) + noise * duals) * heard
 
         def precondition(values: Tensor) -> Tensor:
             return self._modes.filtered(values * scale, gains) * scale

@@ -72,12 +72,14 @@ class Responses:
         sums, counts = data.values.new_zeros(2, len(data.positions), count)
         sums.index_put_((data.sensor_index, columns), data.values / units.scale, accumulate=True)
         counts.index_put_((data.sensor_index, columns), torch.ones_like(data.values), accumulate=True)
-        values, heard = (sums / counts.clamp_min(1)).float(), counts.clamp_max(1).float()
+        values = (sums / counts.clamp_min(1)).float()
+        heard = counts.clamp_max(1).float()
         if response is None:
             return cls(units, units.places(data.positions), values, heard)
         gains = inverse_filter(response, torch.fft.rfftfreq(count, units.step).to(sums)).abs().clamp_min(1e-300)
         values = deconvolved(values, response, units.step) * heard
-        noise_gain, log_gain = float(gains.square().mean().sqrt()), float(gains.log().mean())
+        noise_gain = float(gains.square().mean().sqrt())
+        log_gain = float(gains.log().mean())
         return cls(units, units.places(data.positions), values, heard, noise_gain, log_gain)
 
     def rows(self, table: Tensor, data: SensorData, response: Taps | None) -> Tensor:
@@ -125,7 +127,8 @@ def off_grid(data: SensorData) -> str | None:
 def time_grid(data: SensorData) -> tuple[float, float]:
     """The first time and the step."""
     times = data.inputs[:, 3]
-    gaps, span = times.diff(), float(times.max() - times.min())
+    gaps = times.diff()
+    span = float(times.max() - times.min())
     gaps = gaps[(gaps > 0) & (data.sensor_index.diff() == 0)]
     if not len(gaps):
         return float(times.min()), math.nan

@@ -13,8 +13,11 @@ from .learning import FEWEST_SENSORS, Array
 from .packets import LENGTH
 from .responses import Responses
 
-_SAMPLES, _BINS, _SENSORS = 600, 160, 40
-_ARRIVALS, _STEPS = 8, 15
+_SAMPLES = 600
+_BINS = 160
+_SENSORS = 40
+_ARRIVALS = 8
+_STEPS = 15
 
 
 def estimate_speed(traces: Responses, bounds: tuple[float, float], seed: int) -> tuple[float, float]:
@@ -27,8 +30,11 @@ def estimate_speed(traces: Responses, bounds: tuple[float, float], seed: int) ->
     start = max(int((energy < 0.02 * energy[-1]).sum()) - 64, 0)
     early = slice(start, start + max(_SAMPLES, 3 * int(traces.at_speed(speed).radius)))
     traces = replace(traces, values=traces.values[:, early], heard=traces.heard[:, early])
-    generator, array = torch.Generator().manual_seed(seed), Array.of(traces.at_speed(speed))
-    diffuse, comb, prior = array.enveloped(), array.comb, math.log(speed)
+    generator = torch.Generator().manual_seed(seed)
+    array = Array.of(traces.at_speed(speed))
+    diffuse = array.enveloped()
+    comb = array.comb
+    prior = math.log(speed)
     gains = (diffuse.coherent + diffuse.incoherent).reciprocal()[:, None]
     white = diffuse.modes.filtered(array.traces.values / diffuse.envelope, gains)
 
@@ -46,7 +52,8 @@ def estimate_speed(traces: Responses, bounds: tuple[float, float], seed: int) ->
     trials = [trial for trial in trials if found[trial][2][0] >= 0.97 * most_votes]
     speed = min(trials, key=lambda trial: abs(math.log(trial) - prior))
     places = found[speed][0]
-    table, most = levelled(comb, white, white)[..., : comb.count + LENGTH].contiguous(), comb.step / array.traces.radius
+    table = levelled(comb, white, white)[..., : comb.count + LENGTH].contiguous()
+    most = comb.step / array.traces.radius
     for leeway in (5 * error, error):  # fronts that do not fit yet have too little weight to leave the prior
         places, times, _ = clearest(speed, places)
         for _ in range(_STEPS):
@@ -70,7 +77,8 @@ def _from_coherence(traces: Responses, bounds: tuple[float, float]) -> tuple[flo
     spectra = torch.fft.rfft(level * torch.hann_window(count).to(level) ** 0.25, norm="ortho")
     last = spectra.shape[1] - 1
     bins = torch.from_numpy(np.unique(np.geomspace(min(3, last), last, _BINS).astype(int))).to(spectra.device)
-    cycles, spectra = frequencies(count, traces.sensors)[bins], spectra[:, bins]
+    cycles = frequencies(count, traces.sensors)[bins]
+    spectra = spectra[:, bins]
     spectra = spectra / (spectra.abs().square().mean(0).sqrt() + 1e-30)
 
     def scores(logs: np.ndarray) -> np.ndarray:

@@ -61,18 +61,23 @@ class Domain:
 
     @classmethod
     def of(cls, sample: SensorData | Traces, request: Request) -> "Domain":
-        speeds, box, delay, gains = request.speeds, request.region, request.delay, request.gains
+        speeds = request.speeds
+        box = request.region
+        delay = request.delay
+        gains = request.gains
         corners = sample.corners if isinstance(sample, Traces) else sample.inputs.aminmax(dim=0)
         low, high = (corner.double().cpu().numpy() for corner in corners)
         norms = [float(part.double().norm()) for part in sample.values.split(2**16, dim=-1)]  # float32 could overflow
-        duration, rms = float(high[3] - low[3]), math.hypot(*norms) / math.sqrt(sample.values.numel())
+        duration = float(high[3] - low[3])
+        rms = math.hypot(*norms) / math.sqrt(sample.values.numel())
         if duration == 0:
             raise ValueError(f"all rows have the same time, {low[3]:g}: a fit needs traces")
         if rms == 0:
             raise ValueError("all values are zero: there is nothing to fit")
         if delay is not None and delay >= high[3]:
             raise ValueError(f"the wave starts at delay={delay:g}, after the last sample at t={high[3]:g}")
-        middle, size = (low[:3] + high[:3]) / 2, float(np.linalg.norm(high[:3] - low[:3]))
+        middle = (low[:3] + high[:3]) / 2
+        size = float(np.linalg.norm(high[:3] - low[:3]))
         size = size or (speeds[1] * duration if speeds else 1.0)  # a single sensor sets no scale
         step = sample.step if isinstance(sample, Traces) else TraceGrid.of(sample).step
         reach = _FARTHEST * size
@@ -132,18 +137,25 @@ class Domain:
 
 def bounds(scene: Scene, domain: Domain) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and highest parameter vectors. They agree where a parameter is fixed."""
-    low, high = scene.vector(), scene.vector()
+    low = scene.vector()
+    high = scene.vector()
     low[SPEED], high[SPEED] = map(math.log, domain.speeds)
     if domain.delay is None:
-        low[DELAY], high[DELAY] = domain.end - 1e4 * domain.duration, domain.end
-    low[NOISE], high[NOISE] = math.log(NOISE_FLOOR * domain.rms), math.log(100 * domain.rms)
+        low[DELAY] = domain.end - 1e4 * domain.duration
+        high[DELAY] = domain.end
+    low[NOISE] = math.log(NOISE_FLOOR * domain.rms)
+    high[NOISE] = math.log(100 * domain.rms)
     for part, offset in zip(scene.sources, scene.offsets(), strict=True):
-        own_low, own_high = low[offset:], high[offset:]
+        own_low = low[offset:]
+        own_high = high[offset:]
         own_low[:3], own_high[:3] = domain.region
-        own_low[RADIUS], own_high[RADIUS] = math.log(domain.step / 2), math.log(part.longest or 2 * domain.duration)
-        own_low[AMPLITUDE], own_high[AMPLITUDE] = own_low[AMPLITUDE] - 5, own_high[AMPLITUDE] + 4
+        own_low[RADIUS] = math.log(domain.step / 2)
+        own_high[RADIUS] = math.log(part.longest or 2 * domain.duration)
+        own_low[AMPLITUDE] = own_low[AMPLITUDE] - 5
+        own_high[AMPLITUDE] = own_high[AMPLITUDE] + 4
         if (limits := part.length_bounds(scene.speed, domain.step)) is not None:
             own_low[LENGTH], own_high[LENGTH] = map(math.log, limits)
     unknowns = scene.medium.unknowns()
-    low[scene.offsets().stop :], high[scene.offsets().stop :] = unknowns.low, unknowns.high
+    low[scene.offsets().stop :] = unknowns.low
+    high[scene.offsets().stop :] = unknowns.high
     return low, high

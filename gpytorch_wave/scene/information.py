@@ -37,7 +37,8 @@ def information(recording: Recording, scene: Scene) -> Information:
     sums = recording.statistics(scene, maps)
     size = len(scene.geometric())
     each_source = torch.block_diag(*sums.mean.split([one.rank for one in maps]))
-    direct, overlap = sums.gram.new_zeros(size, size), sums.gram.new_zeros(len(sums.mean), size)
+    direct = sums.gram.new_zeros(size, size)
+    overlap = sums.gram.new_zeros(len(sums.mean), size)
     for (x, _, precision), _ in recording.pieces(scene, maps, 2**16):
         jacobian = scene.jacobian(maps, sums.mean, x)
         direct.addmm_(jacobian.T, jacobian if precision is None else jacobian * precision)
@@ -48,7 +49,8 @@ def information(recording: Recording, scene: Scene) -> Information:
     alone = recording.total(direct) / variance + overlap.T @ drift
     # Scaling a source moves the field along its own features, so those columns need no pass over the rows.
     kept = torch.cholesky_solve(each_source, sums.factor)
-    cross, scaling = overlap.T @ kept, each_source.T @ (each_source - kept)
+    cross = overlap.T @ kept
+    scaling = each_source.T @ (each_source - kept)
     scaling = scaling + 1e-6 * torch.eye(len(maps), dtype=scaling.dtype, device=scaling.device)
     joint = torch.cat([torch.cat([alone, cross], dim=1), torch.cat([cross.T, scaling], dim=1)])
     follow = -torch.linalg.solve(scaling, cross.T)

@@ -35,7 +35,8 @@ class LineSums:
     def of(cls, recording: Recording, scene: Scene, maps: Maps | None = None) -> "LineSums":
         maps = maps or scene.maps(recording.device)
         # These are sums of what the present coefficients leave, so that large offsets cost no digits.
-        sums, lines = recording.statistics(scene, maps), scene.background.lines
+        sums = recording.statistics(scene, maps)
+        lines = scene.background.lines
         if lines is None:
             return cls(sums, None)
         overlap, normal, pull = _products(recording, scene, maps, lines)
@@ -46,7 +47,8 @@ class LineSums:
         overlap = torch.linalg.solve_triangular(factor, deviations[:, None] * overlap, upper=False)
         pull = torch.linalg.solve_triangular(factor, deviations[:, None] * pull - present, upper=False)
 
-        features, values = overlap.flatten(0, 1), pull.flatten(0, 1)
+        features = overlap.flatten(0, 1)
+        values = pull.flatten(0, 1)
         marginal = Statistics(
             sums.gram - features.T @ features,
             sums.projection - features.T @ values,
@@ -60,8 +62,10 @@ class LineSums:
 
 def _products(recording: Recording, scene: Scene, maps: Maps, lines: Lines) -> tuple[Tensor, ...]:
     """For each sensor BᵀPΦ, BᵀPB and BᵀPy, where Φ includes the gain."""
-    rank, size = sum(one.rank for one in maps), lines.coefficients.shape[1]
-    gains, shifts = scene.sensor_gains(recording.counts), scene.sensors.shifts
+    rank = sum(one.rank for one in maps)
+    size = lines.coefficients.shape[1]
+    gains = scene.sensor_gains(recording.counts)
+    shifts = scene.sensors.shifts
     totals = gains.new_zeros(len(gains), size, rank + size + 1)
     width = totals[0].numel() + sum(one.root.shape[-2] for one in maps)
     for rows in slices(len(recording.data), chunk_rows(width, recording.device)):

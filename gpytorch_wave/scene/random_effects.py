@@ -71,7 +71,8 @@ def learn_sizes(
         weights = np.exp(posterior - logsumexp(posterior))
         is_needed = weights[0] < (0.3 if effects[index].typical else 0.1)
         best = int(profile.argmax()) if is_needed else 0
-        likeliest[index], occam[index] = sizes[best], logsumexp(posterior) - profile[best]
+        likeliest[index] = sizes[best]
+        occam[index] = logsumexp(posterior) - profile[best]
         cautious[index] = _cautious(sizes, weights, effects[index]) if is_needed or effects[index].typical else 0
         peak = profile[best] - np.log(factor.diagonal()).sum()
     constant = np.log(np.hypot(1, values)).sum() + len(y) * np.log(2 * np.pi) / 2
@@ -106,7 +107,8 @@ def _noise_size(effect: Effect) -> float:
 def _profile(y: np.ndarray, design: np.ndarray, effect: Effect) -> tuple[np.ndarray, np.ndarray]:
     """Sizes from zero up, and the log likelihood of each."""
     basis, values, _ = np.linalg.svd(design, full_matrices=False)
-    squares, noise = np.square(basis.T @ y), _noise_size(effect)
+    squares = np.square(basis.T @ y)
+    noise = _noise_size(effect)
 
     def log_likelihood(sizes: np.ndarray) -> np.ndarray:
         variances = 1 + np.square(sizes[:, None] * values)

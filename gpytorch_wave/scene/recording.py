@@ -122,7 +122,9 @@ class Recording:
             inputs, corrected, index = self.read(scene, rows, with_index)
             x, values, precision = _weighed(scene, rows, inputs, corrected, index)
             if (runs := self.runs(x, values, precision, maps)) is not None:
-                x, values, index = runs.x, runs.targets, index[runs.first]
+                x = runs.x
+                values = runs.targets
+                index = index[runs.first]
                 precision = runs.counts * (1 if precision is None else precision[runs.first])
             for part in slices(len(x), size):
                 yield (x[part], values[part], None if precision is None else precision[part]), index[part]

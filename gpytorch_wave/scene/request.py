@@ -68,7 +68,8 @@ class Request:
         for name, choices in _CHOICES.items():
             if rest[name] not in choices:
                 raise ValueError(f"{name} must be one of {', '.join(choices)}; got {rest[name]!r}")
-        method, is_robust = rest.pop("method"), rest.pop("likelihood") == "student_t"
+        method = rest.pop("method")
+        is_robust = rest.pop("likelihood") == "student_t"
         if method == "exact" and is_robust:
             raise ValueError("exact inference needs the Gaussian likelihood; use method='svgp'")
         like = data[:1][1] if isinstance(data, SensorStream) else data.values

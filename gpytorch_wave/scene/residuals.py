@@ -51,8 +51,10 @@ def redundancy(recording: Recording, scene: Scene) -> float:
 
 def is_background(recording: Recording, scene: Scene) -> bool:
     """Whether the residual is as strong before each first arrival as from there on, and so is not waves."""
-    index, field = recording.table.sensor_index, recording.field(scene).abs()
-    times, squares = recording.table.inputs[:, 3], whitened_residual(recording, scene)[0].square()
+    index = recording.table.sensor_index
+    field = recording.field(scene).abs()
+    times = recording.table.inputs[:, 3]
+    squares = whitened_residual(recording, scene)[0].square()
     peaks = sensor_peaks(recording.table, field)
     loud_times = times.where(field > 0.02 * peaks[index], torch.inf)
     first = torch.full_like(peaks, torch.inf).scatter_reduce(0, index, loud_times, "amin")

@@ -25,7 +25,10 @@ from .sensors import Sensors
 from .sources.component import PER_SOURCE, RADIUS, Component
 
 # Places in the parameter vector: these three, then each source's from its own offset, then the medium's unknowns.
-SPEED, DELAY, NOISE, SHARED = 0, 1, 2, 3
+SPEED = 0
+DELAY = 1
+NOISE = 2
+SHARED = 3
 _SPEED_SCALE = 0.2  # a change of the log speed that is large for any fit
 _DIFFERENCE = 1e-5  # of a natural scale: the step of a central difference
 

@@ -26,7 +26,8 @@ class SensorIndex:
     @classmethod
     def of(cls, data: Samples, device: torch.device, distributed: bool) -> "SensorIndex | None":
         """None if the rows are scattered points, and not traces."""
-        found, names = _count(data), getattr(data, "_names", None)
+        found = _count(data)
+        names = getattr(data, "_names", None)
         if distributed:
             shards = gather_from_ranks((found, names))
             if any(own is None for own, _ in shards):
@@ -55,7 +56,8 @@ class SensorIndex:
     @cached_property
     def _steps(self) -> tuple[list[tuple[Tensor, Tensor]], Tensor]:
         """For each axis its distinct values, and the labels of the distinct places so far; then each label's sensor."""
-        steps, index = [], torch.zeros_like(self.counts, dtype=torch.long)
+        steps = []
+        index = torch.zeros_like(self.counts, dtype=torch.long)
         for column in self.positions.T:
             levels, level = column.unique(return_inverse=True)
             labels, index = (index * len(levels) + level).unique(return_inverse=True)

@@ -46,7 +46,8 @@ class SensorSums(NamedTuple):
         cls, recording: Recording, scene: Scene, wave: WaveSamples | None = None, known: Tensor | None = None
     ) -> "SensorSums":
         """`wave` is by default the posterior mean. `known` is that at the rows, if it is at hand."""
-        wave, background = wave or recording.mean(scene), scene.background
+        wave = wave or recording.mean(scene)
+        background = scene.background
         count = 1 if recording.sensors is None else len(recording.sensors.counts)
         sums = torch.zeros(len(cls._fields), count, dtype=torch.float64, device=recording.device)
         gains = scene.sensor_gains(sums[0])
@@ -64,15 +65,18 @@ class SensorSums(NamedTuple):
 
 
 def _add_rows(sums: Tensor, field: Tensor, values: Tensor, weights: Tensor, index: Tensor) -> None:
-    predicted, overlap = field.square(), values * field
+    predicted = field.square()
+    overlap = values * field
     columns = torch.ones_like(field), values.square(), predicted, overlap, _lagged(values - field, index)
     sums.index_add_(1, index, torch.stack([*columns, weights * predicted, weights * overlap]))
 
 
 def _add_runs(sums: Tensor, runs: Runs, field: Tensor, values: Tensor, index: Tensor) -> None:
     """`field` is at the runs' rows. From one of so many samples to the next, it is as good as constant."""
-    counts, totals = runs.counts[:, 0], SensorSums(*sums)
-    predicted, overlap = counts * field.square(), counts * field * runs.targets[:, 0]
+    counts = runs.counts[:, 0]
+    totals = SensorSums(*sums)
+    predicted = counts * field.square()
+    overlap = counts * field * runs.targets[:, 0]
     columns = counts, torch.zeros_like(field), predicted, overlap, predicted - 2 * overlap, predicted, overlap
     sums.index_add_(1, index[runs.first], torch.stack(columns))
     totals.power.index_add_(0, index, values.square())

@@ -41,9 +41,12 @@ class TraceGrid:
     @classmethod
     def of(cls, data: SensorData) -> "TraceGrid":
         times = data.inputs[:, 3]
-        start, span = float(times.min()), float(times.max() - times.min())
+        start = float(times.min())
+        span = float(times.max() - times.min())
         if len(data) >= SHORTEST_TRACE * len(data.positions):
-            positions, trace, share = data.positions, data.sensor_index, torch.ones_like(times)
+            positions = data.positions
+            trace = data.sensor_index
+            share = torch.ones_like(times)
             gaps = times.diff()[trace.diff() == 0]
             steps = round(span / float(gaps[gaps > 0].median())) if (gaps > 0).any() else 1
         else:  # scattered rows: those near one another stand in for a sensor
@@ -57,7 +60,8 @@ class TraceGrid:
     def table(self, values: Tensor) -> Tensor:
         """The values spread onto the grid, (q, size), and zero in gaps."""
         cell = self.places.floor().clamp(0, self.size - 2)
-        fraction, index = self.places - cell, cell.long() + self.size * self.trace
+        fraction = self.places - cell
+        index = cell.long() + self.size * self.trace
         table = values.new_zeros(len(self.positions) * self.size)
         table.index_add_(0, index, values * self.share * (1 - fraction))
         return table.index_add_(0, index + 1, values * self.share * fraction).view(-1, self.size)
@@ -90,7 +94,8 @@ class Traces:
         """None if the rows are not like that. Rows that are a table already are not copied."""
         if data.grid is not None and (whole := cls._of_grid(data.grid)) is not None:
             return whole
-        count, times = len(data.positions), data.inputs[:, 3]
+        count = len(data.positions)
+        times = data.inputs[:, 3]
         start, end = (float(one) for one in times.aminmax())
         own = times[:_LONGEST][data.sensor_index[:_LONGEST] == 0].double().sort().values.diff()
         if not (own > 0).any():
@@ -125,7 +130,8 @@ class Traces:
 
     @classmethod
     def _of_grid(cls, grid: Grid) -> "Traces | None":
-        start, end = float(grid.times[0]), float(grid.times[-1])
+        start = float(grid.times[0])
+        end = float(grid.times[-1])
         if end <= start:
             return None
         whole = cls(grid.positions.double(), grid.traces, start, (end - start) / (len(grid.times) - 1))

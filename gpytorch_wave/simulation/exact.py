@@ -38,7 +38,8 @@ def exact_solution(sources: RadialSource | Sequence[RadialSource], inputs: Array
         table = _MomentTable(source, inputs.device) if source.kind == "velocity" else None
         for start in range(0, len(inputs), _CHUNK_ROWS):
             rows = inputs[start : start + _CHUNK_ROWS].double()
-            r, travel = source.distance(rows[:, :3]), speed * rows[:, 3]
+            r = source.distance(rows[:, :3])
+            travel = speed * rows[:, 3]
             wave = _position_wave(source, r, travel) if table is None else table.wave(r, travel) / speed
             field[start : start + _CHUNK_ROWS] += wave
     return field
@@ -59,12 +60,14 @@ class _MomentTable:
     """G(s) = ∫₀ˢ σ v0(σ) dσ, as a cubic Hermite spline through Gauss–Legendre sums."""
 
     def __init__(self, source: RadialSource, device: torch.device) -> None:
-        self.source, self.step = source, source.radius / _TABLE_CELLS
+        self.source = source
+        self.step = source.radius / _TABLE_CELLS
         knots = torch.linspace(0, source.radius, _TABLE_CELLS + 1, dtype=torch.float64, device=device)
         nodes, weights = (torch.from_numpy(part).to(knots) for part in np.polynomial.legendre.leggauss(4))
         rise = _odd_moment(source, knots[:-1, None] + self.step * (nodes + 1) / 2) @ weights * (self.step / 2)
         slope = _odd_moment(source, knots) * self.step
-        left, right = slope[:-1], slope[1:]
+        left = slope[:-1]
+        right = slope[1:]
         self.coefficients = torch.stack(
             [rise.cumsum(0) - rise, left, 3 * rise - 2 * left - right, left + right - 2 * rise], dim=1
         )

@@ -99,7 +99,8 @@ def simulate(
     device = as_device(device, sensors.device)
     like = torch.empty(0, dtype=_grid_dtype(dtype, speed), device=device)
     speed = _as_speed(speed)
-    times, snapshots = _as_times(times, "times"), _as_times(snapshots, "snapshots")
+    times = _as_times(times, "times")
+    snapshots = _as_times(snapshots, "snapshots")
     if len(times) == 0:
         raise ValueError("times is empty")
     if walls not in WALLS:
@@ -129,7 +130,9 @@ def simulate(
     )
 
     if device.type == "mps":  # It has no float64.
-        sensors, times, snapshots = sensors.float(), times.float(), snapshots.float()
+        sensors = sensors.float()
+        times = times.float()
+        snapshots = snapshots.float()
     sensors = sensors.to(device)
     axes = grid.axes(sensors)
     start = {}
@@ -168,7 +171,9 @@ def simulate(
     data = SimulatedData.from_traces(sensors, times, traces)
     assert isinstance(data, SimulatedData)
     data.traces = data.values.view(traces.shape)
-    data.snapshots, data.snapshot_times, data.axes = frames, snapshots.to(device), axes
+    data.snapshots = frames
+    data.snapshot_times = snapshots.to(device)
+    data.axes = axes
     return data
 
 

@@ -43,7 +43,8 @@ def _spread(design: np.ndarray, random: np.random.Generator) -> None:
     gaps = _nearest_distances(design)
     for _ in range(_SWAPS):
         crowded = random.choice(np.flatnonzero(gaps == gaps.min()))
-        pair, axis = np.array([crowded, random.integers(len(design))]), random.integers(3)
+        pair = np.array([crowded, random.integers(len(design))])
+        axis = random.integers(3)
         design[pair, axis] = design[pair[::-1], axis]
         distances = np.linalg.norm(design[pair, None] - design, axis=-1)
         distances[[0, 1], pair] = np.inf

@@ -43,8 +43,11 @@ class Propagator:
         return _LinearMap.apply(self, False, position, kick)
 
     def forward(self, position: Tensor, kick: Tensor) -> tuple[Tensor, Tensor]:
-        stepper, grid, shares = self.stepper, self.stepper.grid, self._frame_shares()
-        current, previous = stepper.new_field(), stepper.new_field()
+        stepper = self.stepper
+        grid = self.stepper.grid
+        shares = self._frame_shares()
+        current = stepper.new_field()
+        previous = stepper.new_field()
         close = stepper.new_walls(current, previous)
         traces = current.new_empty(self.level_count, len(self.sensor_nodes))
         frames = current.new_zeros(len(self.frame_levels), *grid.shape)
@@ -64,15 +67,20 @@ class Propagator:
         return traces, frames
 
     def transpose(self, traces: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
-        stepper, grid, shares = self.stepper, self.stepper.grid, self._frame_shares()
-        current, later = stepper.new_field(), stepper.new_field()
+        stepper = self.stepper
+        grid = self.stepper.grid
+        shares = self._frame_shares()
+        current = stepper.new_field()
+        later = stepper.new_field()
         memory = blank_memory(current.view(grid.padded_shape), stepper.filters)
         for level in self._bar(range(self.level_count - 1, -1, -1), "differentiating"):
             stepper.leap(current, later)
             current, later = later, current
-            block, later_block = current.view(grid.padded_shape), later.view(grid.padded_shape)
+            block = current.view(grid.padded_shape)
+            later_block = later.view(grid.padded_shape)
             # The stencil is its own transpose, but a leap does not reach the first and last planes.
-            block[0], block[-1] = stepper.scale * later_block[1], stepper.scale * later_block[-2]
+            block[0] = stepper.scale * later_block[1]
+            block[-1] = stepper.scale * later_block[-2]
             injected = traces[level, :, None] * self.sensor_weights
             current.index_add_(0, self.sensor_nodes.flatten(), injected.flatten())
             for frame, weight in shares[level]:
@@ -99,7 +107,8 @@ class _LinearMap(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, propagator: Propagator, transposed: bool, *inputs: Tensor) -> tuple[Tensor, Tensor]:
-        ctx.propagator, ctx.transposed = propagator, transposed
+        ctx.propagator = propagator
+        ctx.transposed = transposed
         with torch.autocast(inputs[0].device.type, enabled=False):
             return (propagator.transpose if transposed else propagator.forward)(*inputs)
 

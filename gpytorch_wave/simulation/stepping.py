@@ -27,8 +27,10 @@ class EagerStepper:
     """
 
     def __init__(self, grid: Grid, travel: float, walls: str, like: Tensor) -> None:
-        self.grid, self.like = grid, like
-        self.plane, self.row = math.prod(grid.padded_shape[1:]), math.prod(grid.padded_shape[2:])
+        self.grid = grid
+        self.like = like
+        self.plane = math.prod(grid.padded_shape[1:])
+        self.row = math.prod(grid.padded_shape[2:])
         courants = [travel / spacing for spacing in grid.spacings]
         self.filters = [
             wall_filter(walls, courant, cells, len(courants)).to(like)
@@ -56,7 +58,8 @@ class EagerStepper:
         others = ((-self.row, y_ratio), (self.row, y_ratio), (-1, z_ratio), (1, z_ratio))
         for start in range(self.plane, end, piece):
             stop = min(start + piece, end)
-            middle, total = current[start:stop], scratch[: stop - start]
+            middle = current[start:stop]
+            total = scratch[: stop - start]
             behind = current[start - self.plane : stop - self.plane]
             torch.add(behind, current[start + self.plane : stop + self.plane], out=total)
             for shift, ratio in others:
@@ -104,7 +107,8 @@ def make_stepper(grid: Grid, travel: float, walls: str, like: Tensor, compiled: 
     if compiled:
         try:
             stepper = CompiledStepper(grid, travel, walls, like)
-            current, previous = stepper.new_field(), stepper.new_field()
+            current = stepper.new_field()
+            previous = stepper.new_field()
             with torch.no_grad():
                 stepper.leap(current, previous)
                 stepper.new_walls(previous)(previous)

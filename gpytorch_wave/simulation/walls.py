@@ -41,7 +41,8 @@ def higdon_recurrence(walls: str, courant: float, cells: int, dimensions: int = 
     """Return p such that Σ p[i, j]·u(i steps ago, j nodes inside the ghost) = 0, with p[0, 0] = 1."""
     from scipy.signal import convolve2d  # which is slow to import
 
-    mean, difference = np.array([0.5, 0.5]), np.array([1.0, -1.0])
+    mean = np.array([0.5, 0.5])
+    difference = np.array([1.0, -1.0])
     product = np.ones((1, 1))
     damping = max(courant / cells, _LEAST_DAMPING)
     for cosine, multiple in _FACTORS[walls]:

@@ -16,7 +16,8 @@ from ..models.exact import gaussian_likelihood
 from ..simulation import latin_hypercube, paper_case, simulate
 from .plan import FIXED_PRIORS, NORMS, SYMBOLS, Plan
 
-_SENSORS, _SENSOR_BOX = 30, ((0.15, 0.15, 0.15), (0.85, 0.85, 0.85))
+_SENSORS = 30
+_SENSOR_BOX = ((0.15, 0.15, 0.15), (0.85, 0.85, 0.85))
 
 
 def simulated_layouts(name: str, plan: Plan, seed: int, device: torch.device, noisy: bool = True) -> list[SensorData]:
@@ -55,7 +56,8 @@ def reconstruction_errors(name: str, posterior: WavePosterior, spacing: float) -
     mean = WaveSamples(posterior.maps, posterior.mean, posterior.delay)
     errors: dict[str, float] = {}
     for source, fitted in zip(paper_case(name).sources, posterior.maps, strict=True):
-        center, radius = fitted.geometry[0, :3].tolist(), float(fitted.geometry[0, 4])
+        center = fitted.geometry[0, :3].tolist()
+        radius = float(fitted.geometry[0, 4])
         spans = [
             (min(a - source.radius, b - radius), max(a + source.radius, b + radius))
             for a, b in zip(source.center, center, strict=True)
@@ -64,7 +66,8 @@ def reconstruction_errors(name: str, posterior: WavePosterior, spacing: float) -
         step = max(spacing, max(high - low for low, high in spans) / 150)
         lines = [step * torch.arange(math.floor(low / step), high / step + 1).double() for low, high in spans]
         points = torch.cartesian_prod(*lines)
-        estimate, truth = getattr(mean, f"initial_{source.kind}")(points)[0], source(points)
+        estimate = getattr(mean, f"initial_{source.kind}")(points)[0]
+        truth = source(points)
         errors |= {f"{SYMBOLS[source.kind]} {norm}": relative_error(estimate, truth, p) for norm, p in NORMS.items()}
     return errors
 
@@ -82,7 +85,8 @@ def estimation_errors(name: str, result: FitResult, spacing: float) -> dict[str,
 
 def fixed_kernel(name: str, fast: bool = True) -> Kernel:
     """The paper's prior, with the true centres and speed."""
-    case, parts = paper_case(name), []
+    case = paper_case(name)
+    parts = []
     speed = kernels.WaveSpeed(case.speed, dtype=torch.float64)
     for source, (radius, lengthscale, variance) in zip(case.sources, FIXED_PRIORS[name], strict=True):
         base = ScaleKernel(MaternKernel(2.5)).double()

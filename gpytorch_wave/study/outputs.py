@@ -53,7 +53,8 @@ def box_plots(results: dict[str, dict[int, list[Errors]]]) -> Figure:
 
 def point_source_figure(seed: int, resolution: int) -> Figure:
     """The counterpart of the paper's Figure 1: four sensors, and the spheres around them."""
-    speed, radius = 0.5, 0.035
+    speed = 0.5
+    radius = 0.035
     source = RadialSource("velocity", (0.5, 0.45, 0.55), lambda r: (1 - (r / radius) ** 2) ** 4, radius)
     sensors = [(0.3, 0.3, 0.45), (0.72, 0.35, 0.7), (0.62, 0.68, 0.4), (0.35, 0.6, 0.75)]
     inputs = SensorData.from_traces(sensors, torch.arange(80).double() / 80, torch.zeros(4, 80)).inputs

@@ -13,7 +13,8 @@ from torch.optim import Optimizer
 from ..data.writers import atomic_path
 from ..operators.hooks.module_state import setting_keys
 
-_FORMAT, _VERSION = "gpytorch_wave.checkpoint", 1
+_FORMAT = "gpytorch_wave.checkpoint"
+_VERSION = 1
 
 
 class StateFile:
@@ -24,7 +25,8 @@ class StateFile:
     """
 
     def __init__(self, path: Path, name: str, version: int, identity: dict[str, object], distributed: bool) -> None:
-        self.path, self.distributed = path, distributed
+        self.path = path
+        self.distributed = distributed
         self.header: dict[str, Any] = {"format": name, "version": version, "identity": identity}
         self.is_writer = not distributed or dist.get_rank() == 0
 
@@ -82,7 +84,9 @@ class Checkpoint:
         identity: dict[str, object],
         distributed: bool,
     ) -> None:
-        self.path, self.module, self.optimizers = Path(path), module, optimizers
+        self.path = Path(path)
+        self.module = module
+        self.optimizers = optimizers
         self.file = StateFile(self.path, _FORMAT, _VERSION, identity, distributed)
 
     def save(self, losses: list[float]) -> None:
@@ -93,7 +97,9 @@ class Checkpoint:
         """Load the file, if there is one, and return the losses up to it."""
         if (state := self.file.read()) is None:
             return []
-        stored, present, settings = state["module"], self.module.state_dict(), setting_keys(self.module)
+        stored = state["module"]
+        present = self.module.state_dict()
+        settings = setting_keys(self.module)
 
         def shapes(own: dict[str, Any]) -> dict[str, torch.Size]:
             return {name: value.shape for name, value in own.items() if name not in settings}

@@ -169,8 +169,12 @@ class _Run:
     ) -> None:
         if checkpoint_every < 1:
             raise ValueError(f"checkpoint_every must be at least 1; got {checkpoint_every}")
-        self.name, self.objective, self.optimizers, self.seed = name, objective, optimizers, seed
-        self.path, self.every = checkpoint, checkpoint_every
+        self.name = name
+        self.objective = objective
+        self.optimizers = optimizers
+        self.seed = seed
+        self.path = checkpoint
+        self.every = checkpoint_every
 
     def loop(self, step: Step, steps: int, progress: bool | None, tolerance: float | None) -> list[float]:
         if steps < 1:
@@ -184,14 +188,16 @@ class _Run:
             self.objective.eval()
 
     def _loop(self, step: Step, steps: int, progress: bool | None, tolerance: float | None) -> list[float]:
-        objective, loss_of = self.objective, self._wrapped()
+        objective = self.objective
+        loss_of = self._wrapped()
         identity = {**objective.identity(self.seed), "optimiser": self.name}
         file = self.path and Checkpoint(self.path, objective, self.optimizers, identity, objective.distributed)
         losses = file.restore() if file else []
         # Reading a loss makes the host wait for an accelerator, so there they are read in groups.
         group = 1 if objective.device.type == "cpu" or tolerance is not None else 25
         pending: list[Tensor] = []
-        safe, batches = deepcopy(objective.state_dict()), objective.batches(self.seed, len(losses))
+        safe = deepcopy(objective.state_dict())
+        batches = objective.batches(self.seed, len(losses))
         hidden = None if progress is None else not progress
         with tqdm(desc=self.name, total=steps, initial=len(losses), disable=hidden) as bar:
             for index in range(len(losses), steps):
@@ -205,7 +211,8 @@ class _Run:
                     pending.append(step(index, loss_of, batch))
                     if before is None:
                         continue
-                    values, pending = self._checked(pending), []
+                    values = self._checked(pending)
+                    pending = []
                 except _NUMERICAL_FAILURES as error:
                     objective.load_state_dict(safe)
                     raise FloatingPointError(

@@ -39,7 +39,8 @@ class Objective(torch.nn.Module):
     def __init__(self, model: Any, data: Any, mll: MarginalLogLikelihood | None, distributed: bool) -> None:
         super().__init__()
         check_speeds(speed_tags(model))
-        self.model, self.distributed = model, distributed
+        self.model = model
+        self.distributed = distributed
         self.device = next(model.parameters()).device
         self.is_streaming = isinstance(model, StreamingWaveGP)
         self.data = data = _checked(model, data, distributed)
@@ -53,7 +54,8 @@ class Objective(torch.nn.Module):
             raise ValueError("the data are empty")
         # Checkpoints know a run by the length of its data sets, whatever a sampler takes from them.
         self._length = len(data.dataset) if isinstance(data, DataLoader) else rows  # type: ignore[arg-type]
-        self.rows, self.share = rows, 1.0
+        self.rows = rows
+        self.share = 1.0
         if distributed:
             require_process_group()
             self.rows, self._length = sum_over_ranks(torch.tensor([rows, self._length], device=self.device))[0].tolist()

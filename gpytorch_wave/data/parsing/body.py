@@ -29,9 +29,12 @@ from .text import (
     trimmed,
 )
 
-_HEAD_LINES, _TAIL_LINES, _PIECE_LINES = 2200, 100, 2000
+_HEAD_LINES = 2200
+_TAIL_LINES = 100
+_PIECE_LINES = 2000
 SMALL_BYTES = 2**18  # A smaller table is read line by line in less time than importing pandas takes.
-_MANY_COLUMNS, _FEW_ROWS = 200, 64
+_MANY_COLUMNS = 200
+_FEW_ROWS = 64
 
 RowFilter = Callable[[Table], np.ndarray]
 
@@ -43,9 +46,12 @@ def read_table(path: Path, request: Request, is_recording: bool = True, keep: Ro
     def blocks(skipped: int = 0) -> Iterator[bytes]:
         yield from islice(read_blocks(path, request) if sheet is None else [sheet], skipped, None)
 
-    source, block, taken = blocks(), b"", 0
+    source = blocks()
+    block = b""
+    taken = 0
     while _after_lines(block, 20) == len(block) and (more := next(source, None)) is not None:
-        block, taken = block + more, taken + 1
+        block = block + more
+        taken = taken + 1
         limits.check_bytes(len(block))
     # The head reaches past any preamble, but has only a few lines if they are very long.
     end = min(_after_lines(block, _HEAD_LINES), block.rfind(b"\n", 0, 2**19) + 1)
@@ -84,7 +90,8 @@ def _check_length(path: Path, frame: Frame, block: bytes, rest: Iterator[bytes],
         limits.check_bytes(size, advice)
     if size < min(limits.MAX_SAMPLES, limits.MAX_BYTES):
         return
-    each, lines = _fewest_samples(frame, block, request), count_of(block, "\n")
+    each = _fewest_samples(frame, block, request)
+    lines = count_of(block, "\n")
     may_be_long = size / max(len(block), 1) * lines * each > limits.MAX_SAMPLES / 2
     if not may_be_long and (is_sure or size < limits.MAX_BYTES / 2):
         return
@@ -132,7 +139,10 @@ class _Body:
     """
 
     def __init__(self, frame: Frame, decimal: str, head: list[str], request: Request, keep: RowFilter | None) -> None:
-        self.frame, self.decimal, self.request, self.keep = frame, decimal, request, keep
+        self.frame = frame
+        self.decimal = decimal
+        self.request = request
+        self.keep = keep
         start = head[frame.first : frame.first + 200]
         # A sensor's number is kept as written, as 007; a channel that is merely called "mic" holds samples.
         named = set(frame.headings.roles.get("sensor", []) if frame.headings else [])
@@ -149,7 +159,10 @@ class _Body:
         self.complaints: dict[int, str] = {}
         self.breaks: dict[str, str] = {}
         self.gap: tuple[str, str] | None = None
-        self.line, self.place, self.size, self.is_cut = frame.first + 1, 0, 0, False
+        self.line = frame.first + 1
+        self.place = 0
+        self.size = 0
+        self.is_cut = False
 
     def pass_over(self, number: int, line: str) -> None:
         """Hand a line that is no row to the account."""
@@ -202,7 +215,8 @@ class _Body:
             return False  # pandas would take longer to set up the columns than Python takes to read them.
         if (found := by_pandas(block, self.frame, self.decimal, sorted(self.names))) is None:
             return False
-        (cells, texts), lines = found, range(self.line, self.line + count_of(block, "\n"))
+        cells, texts = found
+        lines = range(self.line, self.line + count_of(block, "\n"))
         if cells.shape[1] != len(lines) and (b'"' in block or not self.is_double_spaced):
             return False  # Some lines were blank, or lie between quotes.
         codes = {
@@ -215,7 +229,8 @@ class _Body:
         return True
 
     def _add_long_rows(self, block: bytes) -> bool:
-        lines, lead = lines_of(block), max(self.names, default=-1) + 1
+        lines = lines_of(block)
+        lead = max(self.names, default=-1) + 1
         if lead > EXAMINED or not self.repeated.isdisjoint(lines):
             return False
         if (found := by_rows(lines, self.frame, self.decimal, lead)) is None:
@@ -230,7 +245,9 @@ class _Body:
 
     def _add_lines(self, lines: list[str], is_last: bool = False) -> None:
         """Add lines one by one, skipping what is no data and naming the line of any fault."""
-        width, line_numbers, places = self.frame.width, [], []
+        width = self.frame.width
+        line_numbers = []
+        places = []
         rows: list[list[str]] = []
         for number, line in enumerate(lines, start=self.line):
             cells = cells_of(line, self.frame.delimiter)
@@ -334,7 +351,8 @@ class _Body:
             absent = sorted(set(range(len(names))) - set(order.tolist()))
             labels[column] = Labels(codes, [names[code] for code in (*order, *absent)])
         places = np.concatenate([part.places for part in self.parts])
-        cells, end = np.empty((self.frame.width, len(places))), len(places)
+        cells = np.empty((self.frame.width, len(places)))
+        end = len(places)
         while self.parts:  # Each part is freed as it is copied.
             part = self.parts.pop().cells
             cells[:, end - part.shape[1] : end] = part

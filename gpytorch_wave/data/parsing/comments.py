@@ -40,7 +40,8 @@ class HashNames:
     @classmethod
     def of(cls, lines: list[str], delimiter: str | None, are_expected: bool) -> "HashNames":
         """Learn from a table's first lines. `are_expected` tells that the recording has such names."""
-        plain, hashed = list(filter(is_filled, lines)), list(filter(HASHED.match, lines))
+        plain = list(filter(is_filled, lines))
+        hashed = list(filter(HASHED.match, lines))
         rows, hashed_rows = (
             [row for line in [*own[:20], *sample_of(own)] if _has_samples(row := _first_cells(line, delimiter))]
             for own in (plain, hashed)

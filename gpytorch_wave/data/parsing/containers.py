@@ -75,7 +75,8 @@ class Variables:
 
     def load_stored(self, name: str, *key: int | slice) -> np.ndarray:
         """A variable in float64, indexed along the axes that `stored_shape` gives."""
-        shape, array = self.stored_shape(name), self.arrays[dotted(name)]
+        shape = self.stored_shape(name)
+        array = self.arrays[dotted(name)]
         if array.dtype.kind not in "fiub":
             raise ValueError(f"'{name}' {COMPLEX}")
         key += (slice(None),) * (len(shape) - len(key))
@@ -182,7 +183,8 @@ class Variables:
         """The name, meaning and text of each statement that may bear on the variable `name`."""
         for key, text in self.attributes.items():
             owner, _, own = key.rpartition(".")
-            about, is_ancestor = statements.meaning(own), not owner or f"{name}.".startswith(f"{owner}.")
+            about = statements.meaning(own)
+            is_ancestor = not owner or f"{name}.".startswith(f"{owner}.")
             is_general = owner not in self.arrays and about not in ("unit", "factor", "missing")
             is_packing = owner == name and bare(own) in ("scalefactor", *_FILL_KEYS)  # which is undone on loading
             if about and (is_ancestor or is_general) and not is_packing:

@@ -70,7 +70,8 @@ def sketch_of(line: str, delimiter: str | None) -> list[str]:
     """As many cells as `cells_of` gives, but with zeros in the middle of a very long line. They tell its kind."""
     if len(line) < 4 * _SKETCHED or delimiter is None or '"' in line or "#" in line:
         return cells_of(line, delimiter)
-    left, right = split(line[:_SKETCHED], delimiter)[:-1], split(line[-_SKETCHED:], delimiter)[1:]
+    left = split(line[:_SKETCHED], delimiter)[:-1]
+    right = split(line[-_SKETCHED:], delimiter)[1:]
     if not any(right):
         return cells_of(line, delimiter)
     return left + ["0"] * (count_of(line.encode(), delimiter) + 1 - len(left) - len(right)) + right
@@ -104,14 +105,17 @@ def find_frame(lines: list[str], delimiter: str | None, request: Request, is_rec
     texts = dict(enumerate(map(without_mark, lines[: frame.first]), start=1))
     comments = list(map(without_mark, filter(hash_names.is_comment, lines[: frame.first])))
     above = [lines[number] for number in numbers[:top]]
-    frame.above, frame.titles = [cells_of(line, delimiter) for line in above], texts
+    frame.above = [cells_of(line, delimiter) for line in above]
+    frame.titles = texts
     frame.statements = list(in_preamble(frame.above + [split(line, delimiter) for line in comments], above + comments))
     if numbering is not None:
         frame.titles.pop(numbers[top - 1] + 1, None)
         frame.hints, frame.has_index, frame.width = numbering, not numbering[0], max(frame.width, len(numbering))
         return _renamed(frame, max(map(len, sample)), request)
     header = find_header(above, comments, delimiter, sample, frame.width, is_strict=request.columns is None)
-    frame.headings, frame.hints, frame.has_remarks = header.headings, header.hints, header.has_remarks
+    frame.headings = header.headings
+    frame.hints = header.hints
+    frame.has_remarks = header.has_remarks
     frame.titles = {number: line for number, line in texts.items() if line not in header.lines}
     frame.width = len(header.headings) if header.headings and request.columns is None else frame.width
     return _renamed(frame, max(map(len, sample)), request)
@@ -131,7 +135,9 @@ def _renamed(frame: Frame, widest: int, request: Request) -> Frame:
         frame.headings = Headings.of(
             replace(new, unit=new.unit or unit) for new, unit in zip(named, units, strict=False)
         )
-        frame.width, frame.hints, frame.has_index = len(frame.headings), None, False
+        frame.width = len(frame.headings)
+        frame.hints = None
+        frame.has_index = False
     return frame
 
 
@@ -225,7 +231,8 @@ class _Pattern:
 
 def _numbering(rows: list[list[str]], line: int, request: Request, is_recording: bool) -> list[str] | None:
     """The first row, if it only numbers the columns, as pandas and many loggers do."""
-    cells, following = trimmed(rows[0]), rows[1:]
+    cells = trimmed(rows[0])
+    following = rows[1:]
     has_corner = bool(cells) and not cells[0]
     if not following or not all(cell.isascii() and cell.isdigit() and len(cell) <= 8 for cell in cells[has_corner:]):
         return None

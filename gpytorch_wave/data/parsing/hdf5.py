@@ -8,7 +8,8 @@ import numpy as np
 from .. import request as limits
 from .damage import COMPLEX, Unread, matlab_object
 
-_MOST_CELLS, _MOST_LISTED = 100_000, 1024
+_MOST_CELLS = 100_000
+_MOST_LISTED = 1024
 _ELSEWHERE = "is stored in another file, which is never opened"
 _INTERNAL = ("MATLAB_", "DIMENSION_LIST", "REFERENCE_LIST", "H5PATH", "CLASS")
 

@@ -28,7 +28,8 @@ def find_header(
     above: list[str], comments: list[str], delimiter: str | None, sample: list[list[str]], width: int, is_strict: bool
 ) -> Header:
     """The line that best names `width` columns like those of `sample`, joined with a row of units below it."""
-    header, best_score = Header(), -1
+    header = Header()
+    best_score = -1
     candidates = [(line, _cells(line, delimiter)) for line in above]
     stating = [place for place, (_, cells) in enumerate(candidates) if not cells or _is_statement(cells)]
     # Above two columns, any pair such as "Vendor,ACME" would pass for names, so one among statements needs a role.
@@ -40,7 +41,8 @@ def find_header(
     ]
     if width == 1:  # Any line of prose has one cell.
         candidates = [(line, cells) for line, cells in candidates if not _PROSE.search(line.strip())]
-    shortest, longest = min(map(len, sample)), max(map(len, sample))
+    shortest = min(map(len, sample))
+    longest = max(map(len, sample))
     if not any(len(cells) >= width for _, cells in candidates):
         found = _in_comments(header, comments, delimiter, width)
         if not found and shortest > width:  # The last channels may be empty.
@@ -57,7 +59,8 @@ def find_header(
         cells = cells[:-1] if has_remarks else cells
         while len(cells) > width and (meaning(cells[-1]) or "=" in cells[-1]):  # Rigol's start and increment
             cells = trimmed(cells[:-1])
-        score, is_near = _role_count(cells), place >= len(candidates) - 3
+        score = _role_count(cells)
+        is_near = place >= len(candidates) - 3
         if score == 1 and parse_heading(cells[0]).role is None:
             score = 0  # Any title may hold a word such as "no" or "time".
         if len(cells) == width - 1 and not has_remarks and (score >= 4 or (line[0] == '"' and delimiter is None)):
@@ -69,7 +72,8 @@ def find_header(
                     "are decimal commas mixed with commas between the columns?"
                 )
         elif score >= best_score and (score > 1 or (len(cells) <= longest and is_near) or (score and delimiter)):
-            header, best_score = Header(Headings(cells), None, has_remarks, [line]), score
+            header = Header(Headings(cells), None, has_remarks, [line])
+            best_score = score
     return header
 
 
@@ -86,7 +90,8 @@ def _role_count(cells: list[str]) -> int:
 
 def _is_statement(cells: list[str]) -> bool:
     """Whether a line gives values, such as the rate or the sensors' x, and does not name the columns."""
-    role, about = parse_heading(cells[0]).role, meaning(cells[0])
+    role = parse_heading(cells[0]).role
+    about = meaning(cells[0])
     values = [cell for cell in cells[1:EXAMINED] if cell]
     is_axis = role == "t" or parse_heading(cells[0]).suggests_time or cells[0].lower() == "x-axis"
     if cells[0].endswith(":") and role is None:

@@ -21,7 +21,8 @@ def read_members(archive: zipfile.ZipFile) -> Iterator[tuple[str, Any]]:
     if not members:
         raise ValueError("this zip archive holds neither NumPy arrays nor an .xlsx workbook")
     for info in members:
-        name, member = info.filename[:-4], Member(archive, info)
+        name = info.filename[:-4]
+        member = Member(archive, info)
         if member.dtype.hasobject:
             yield name, Unread("holds pickled Python objects, which are never loaded", info.file_size // 8)
         elif member.dtype.kind in "fiubc":
@@ -46,9 +47,11 @@ class Field:
     """A field of an array of records in a zip archive, indexed like a `Member`."""
 
     def __init__(self, member: "Member", keys: tuple[str, ...]) -> None:
-        self.member, self.keys = member, keys
+        self.member = member
+        self.keys = keys
         nothing = self._of(np.empty(0, member.dtype))
-        self.shape, self.dtype = member.shape + nothing.shape[1:], nothing.dtype
+        self.shape = member.shape + nothing.shape[1:]
+        self.dtype = nothing.dtype
 
     def _of(self, records: np.ndarray) -> np.ndarray:
         for key in self.keys:
@@ -56,7 +59,8 @@ class Field:
         return records
 
     def __getitem__(self, key: tuple[int | slice, ...]) -> np.ndarray:
-        outer, inner = key[: len(self.member.shape)], key[len(self.member.shape) :]
+        outer = key[: len(self.member.shape)]
+        inner = key[len(self.member.shape) :]
         spans = [range(length)[part] for length, part in zip(self.member.shape, outer, strict=True)]
         limits.check_bytes(self.member.dtype.itemsize * math.prod(len(s) for s in spans if isinstance(s, range)))
         return self._of(self.member[outer])[(..., *inner)].copy()
@@ -66,7 +70,9 @@ class Member:
     """An array in a zip archive, indexed by a number or a slice for each axis."""
 
     def __init__(self, archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> None:
-        self.archive, self.info, self.is_checked = archive, info, info.file_size > limits.MAX_BYTES
+        self.archive = archive
+        self.info = info
+        self.is_checked = info.file_size > limits.MAX_BYTES
         with archive.open(info) as file:
             is_first = np.lib.format.read_magic(file) == (1, 0)
             read_header = np.lib.format.read_array_header_1_0 if is_first else np.lib.format.read_array_header_2_0
@@ -95,11 +101,13 @@ class Member:
             return np.lib.format.read_array(file)
 
     def _gather(self, file: IO[bytes], offset: int, shape: tuple[int, ...], spans: list[slice]) -> np.ndarray:
-        rows, stride = range(shape[0])[spans[0]], math.prod(shape[1:]) * self.dtype.itemsize
+        rows = range(shape[0])[spans[0]]
+        stride = math.prod(shape[1:]) * self.dtype.itemsize
         if stride > _CHUNK_BYTES:
             return np.stack([self._gather(file, offset + row * stride, shape[1:], spans[1:]) for row in rows])
         kept = [len(range(length)[span]) for length, span in zip(shape, spans, strict=True)]
-        block, step = np.empty(kept, self.dtype), _CHUNK_BYTES // stride
+        block = np.empty(kept, self.dtype)
+        step = _CHUNK_BYTES // stride
         while (ahead := offset + rows.start * stride - file.tell()) > 0 and file.read(min(ahead, _CHUNK_BYTES)):
             pass  # Seeking would switch the checksum off.
         for start in range(0, len(rows), step):

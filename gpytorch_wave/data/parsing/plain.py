@@ -43,7 +43,8 @@ def by_pandas(block: bytes, frame: Frame, decimal: str, names: list[int]) -> tup
         options["na_values"] = {column: _MARKS for column in range(frame.width + 1) if column not in names}
     if (found := _read_csv(block, **options)) is None:
         return None
-    size, spare = found.size, found.shape[1] - frame.width
+    size = found.size
+    spare = found.shape[1] - frame.width
     if spare < 0:
         return None
     texts = {column: found.pop(column).array for column in names}
@@ -76,7 +77,9 @@ def by_rows(lines: list[str], frame: Frame, decimal: str, lead: int) -> tuple[li
     """
     mark = frame.delimiter
     cell = r'\s*(?:"[^"]*"|[^\s"]+)\s+' if mark is None else rf' *(?:"[^"]*" *)*[^"{mark}]*[{mark}]'
-    start, leads, columns = re.compile(f"(?:{cell}){{{lead}}}"), [], []
+    start = re.compile(f"(?:{cell}){{{lead}}}")
+    leads = []
+    columns = []
     for line in lines:
         if not (match := start.match(line)) or "# " in line or "\0" in line or not frame.hash_names.is_row(line):
             return None

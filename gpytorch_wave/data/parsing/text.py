@@ -92,7 +92,8 @@ def tidy(block: bytes, request: Request) -> bytes:
         except UnicodeError:
             # Digits are the same in every code page, so only names and units depend on this choice.
             # Line by line, because one stray byte should not garble an otherwise UTF-8 header.
-            text, request.is_legacy = "".join(map(_decode_line, block.splitlines(keepends=True))), True
+            text = "".join(map(_decode_line, block.splitlines(keepends=True)))
+            request.is_legacy = True
         for typeset, plain in _TYPOGRAPHY.items():
             text = text.replace(typeset, plain)
         block = text.encode()
@@ -133,7 +134,8 @@ def _encoding(head: bytes, request: Request) -> str | None:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
-    even, odd = head[::2].count(0), head[1::2].count(0)
+    even = head[::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > len(head) / 3 and min(even, odd) < len(head) / 50:
         return "utf-16-le" if odd > even else "utf-16-be"
     if re.search(rb"[\x00-\x08\x0e-\x19]", head):
@@ -267,7 +269,8 @@ def parse_number(cell: str, decimal: str) -> float | None:
 
 def likely_size(path: Path, request: Request) -> tuple[int, bool]:
     """The bytes of a text file, unpacked and at one byte a digit, and whether that is more than an estimate."""
-    size, is_sure = path.stat().st_size, True
+    size = path.stat().st_size
+    is_sure = True
     with open(path, "rb") as file:
         head = file.read(2**14)
         file.seek(max(size - 4, 0))
@@ -275,7 +278,8 @@ def likely_size(path: Path, request: Request) -> tuple[int, bool]:
     if head.startswith(b"\x1f\x8b"):
         unpacker = zlib.decompressobj(zlib.MAX_WBITS | 16)
         with damage("gzip"):
-            packed, head = len(head), unpacker.decompress(head)
+            packed = len(head)
+            head = unpacker.decompress(head)
         size = size * len(head) // max(packed - len(unpacker.unused_data), 1)
         # A truncated file ends in any four bytes, and the start of a file may pack better than the rest.
         is_sure = size / 4 < stated < 4 * size

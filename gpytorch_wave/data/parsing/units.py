@@ -84,7 +84,8 @@ class Headings:
     """The headings of a table's columns. There may be a million times among them, so each is parsed on demand."""
 
     def __init__(self, texts: list[str], parsed: dict[int, Heading] | None = None) -> None:
-        self.texts, self._parsed = texts, parsed or {}
+        self.texts = texts
+        self._parsed = parsed or {}
 
     @classmethod
     def of(cls, headings: Iterable[Heading]) -> "Headings":

@@ -50,7 +50,9 @@ def as_text(path: Path, request: Request, is_recording: bool) -> bytes:
         cause = f"it holds one of {len(uncomputed)} formulas that were never computed; {advice}"
         pass_over(request, f"the cell {uncomputed[0]}", cause, is_data=True)
     rows = _without_strays(rows, request)
-    height, width, text = max(rows), max(map(len, rows.values())), io.StringIO()
+    height = max(rows)
+    width = max(map(len, rows.values()))
+    text = io.StringIO()
     check_bytes(width * height)
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     for number in range(1, height + 1):
@@ -106,7 +108,8 @@ def _without_strays(rows: Rows, request: Request) -> Rows:
     height, width = (_end_of_run(sorted({cell[axis] for cell in cells})) for axis in (0, 1))
     for number, column in cells:
         if number > height or column > width:
-            where, cell = f"the cell {get_column_letter(column)}{number}", rows[number][column - 1]
+            where = f"the cell {get_column_letter(column)}{number}"
+            cell = rows[number][column - 1]
             if not isinstance(cell, str) or looks_numeric(cell):
                 raise ValueError(f"{where} holds a number, but lies far from the rest of the table; move or clear it")
             request.notes.append(f"{where} lies far from the table, and was not read")
@@ -122,7 +125,8 @@ def _end_of_run(numbers: list[int]) -> int:
 def _choose(tops: dict[str, list[Any]], request: Request, is_recording: bool) -> str:
     """The sheet that `variable` names, or the only one that fits."""
     if is_recording and request.variable is not None:
-        name, request.variable = request.variable, None
+        name = request.variable
+        request.variable = None
         if name not in tops:
             raise ValueError(f"there is no sheet '{name}'; choose with `variable` among {list(tops)}")
         return name

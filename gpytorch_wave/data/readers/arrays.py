@@ -40,9 +40,11 @@ def _from_traces(variables: Variables, names: list[str], request: Request) -> Se
     if isinstance(request.sample_rate, str):
         _take_named_rate(variables, request.sample_rate, request)
     if len(names) > 1 or len(variables.shape(names[0])) < 2:
-        matrix, hints = _stacked(variables, names, request), [name.rsplit(".")[-1] for name in names]
+        matrix = _stacked(variables, names, request)
+        hints = [name.rsplit(".")[-1] for name in names]
     else:
-        matrix, hints = _two_axes(variables, names[0], request), None
+        matrix = _two_axes(variables, names[0], request)
+        hints = None
     if request.columns is not None:
         if len(request.columns) != matrix.shape[1]:
             raise ValueError(f"`columns` has {len(request.columns)} names, but the array has shape {matrix.shape}")
@@ -62,7 +64,8 @@ def _pass_over_vectors(variables: Variables, names: list[str], request: Request)
         if unit and variables.shape(name) and is_unit(unit[1] or unit[2]):
             pass_over(request, f"the name of '{name}':", f"({unit[1] or unit[2]})")
     for name in sorted(set(variables.arrays) - variables.used):
-        shape, own = variables.shape(name), name.rsplit(".")[-1]
+        shape = variables.shape(name)
+        own = name.rsplit(".")[-1]
         if len(shape) != 1 or variables.arrays[name].dtype.kind == "c":
             continue
         heading = parse_heading(own)
@@ -181,7 +184,8 @@ def _stacked(variables: Variables, names: list[str], request: Request) -> Matrix
 
 def _two_axes(variables: Variables, name: str, request: Request) -> Matrix:
     """The axes of sensors and time, at `index` along the others."""
-    stored, shape = variables.stored_shape(name), variables.shape(name)
+    stored = variables.stored_shape(name)
+    shape = variables.shape(name)
     words = request.axes.split(",") if request.axes else _labelled_axes(variables, name)
     kept = [0, 1]
     if len(words) > 2:

@@ -19,10 +19,12 @@ def from_rows(
     points: np.ndarray, times: np.ndarray, values: np.ndarray, request: Request, labels: Labels | None = None
 ) -> SensorData:
     """Build from one sample a row, dropping and counting those that are incomplete."""
-    columns, codes = [*points.T, times, values], None if labels is None else labels.codes
+    columns = [*points.T, times, values]
+    codes = None if labels is None else labels.codes
     if request.window is not None:
         keep = wanted(times, request)
-        columns, codes = [column[keep] for column in columns], None if codes is None else codes[keep]
+        columns = [column[keep] for column in columns]
+        codes = None if codes is None else codes[keep]
     check_samples(len(columns[4]))
     if not all(map(_is_whole, columns)):
         keep = _usable(columns[4]) & np.logical_and.reduce([np.isfinite(column) for column in columns[:4]])
@@ -44,7 +46,8 @@ def from_rows(
 
 def from_traces(geometry: Geometry, times: np.ndarray, traces: np.ndarray, request: Request) -> SensorData:
     """Build from traces (q, N), with times (N,) or (q, N)."""
-    points, count = geometry.points, len(traces)
+    points = geometry.points
+    count = len(traces)
     if len(points) != count:
         raise ValueError(f"`positions` has {len(points)} sensors, but the file has {count} traces")
     if times.shape not in (traces.shape[1:], traces.shape):
@@ -55,7 +58,8 @@ def from_traces(geometry: Geometry, times: np.ndarray, traces: np.ndarray, reque
     if times.ndim == 2 and (times == times[0]).all():
         times = times[0]
     if times.ndim == 1 and request.window is not None and not (inside := wanted(times, request)).all():
-        times, traces = times[inside], traces[:, inside]
+        times = times[inside]
+        traces = traces[:, inside]
     if times.ndim == 2 or len(_first_rows(list(points.T), None)[0]) < count:
         labels = Labels(np.arange(count).repeat(traces.shape[1]), names)
         times = np.broadcast_to(times, traces.shape).ravel()
@@ -67,12 +71,16 @@ def from_traces(geometry: Geometry, times: np.ndarray, traces: np.ndarray, reque
     if not (_is_whole(traces) and _is_whole(times)):
         keep = _usable(traces) & np.isfinite(times)
         _count_dropped(keep, request)
-        alive, heard = keep.any(axis=1), keep.any(axis=0)
+        alive = keep.any(axis=1)
+        heard = keep.any(axis=0)
         _name_dropped([names[sensor] for sensor in np.flatnonzero(~alive)], request)
         names = [names[sensor] for sensor in np.flatnonzero(alive)]
         if not (alive.all() and heard.all()):
             kept = np.ix_(np.flatnonzero(alive), np.flatnonzero(heard))
-            points, times, traces, keep = points[alive], times[heard], traces[kept], keep[kept]
+            points = points[alive]
+            times = times[heard]
+            traces = traces[kept]
+            keep = keep[kept]
     if keep is None or keep.all():
         data = SensorData.from_traces(points, times, traces)
     else:
@@ -144,7 +152,8 @@ def _printable(names: list[str]) -> list[str]:
 
 
 def _describe(points: np.ndarray, names: list[str] | None, times: np.ndarray, count: int, request: Request) -> None:
-    span, step = f"from {times.min():g} to {times.max():g}", usual_step(times)
+    span = f"from {times.min():g} to {times.max():g}"
+    step = usual_step(times)
     if "time" in request.units:
         span += f" s, {1 / step:.6g} Hz" if step else " s"
     else:

@@ -109,12 +109,15 @@ def _checked_wav(path: Path) -> tuple[dict[int, bytes], int | None]:
     Returns:
         The bytes, by their offset, that libsndfile must see in place of the file's; and a broadcast file's start.
     """
-    size, start, long_length = path.stat().st_size, None, None
+    size = path.stat().st_size
+    start = None
+    long_length = None
     with open(path, "rb") as file:
         head = file.read(12)
         patches = {0: b"RF64"} if head[:4] == b"BW64" else {}  # The two differ only in name and in metadata.
         while head[8:] == b"WAVE" and len(tag := file.read(8)) == 8:
-            length, here = struct.unpack(">I" if head[:4] == b"RIFX" else "<I", tag[4:])[0], file.tell()
+            length = struct.unpack(">I" if head[:4] == b"RIFX" else "<I", tag[4:])[0]
+            here = file.tell()
             if tag[:4] == b"ds64":
                 long_length = int.from_bytes(file.read(16)[8:], "little")
             elif tag[:4] == b"bext":

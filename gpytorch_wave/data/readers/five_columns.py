@@ -10,7 +10,8 @@ from .matrix import Matrix
 from .points import finish_points
 from .times import is_ramp, labelled_times, nearly_wanted
 
-_CHUNK_ROWS, _JUDGED_ROWS = 2**21, 20000
+_CHUNK_ROWS = 2**21
+_JUDGED_ROWS = 20000
 
 
 def from_five_columns(matrix: Matrix, request: Request, units: tuple[str | None, ...] = (None,) * 4) -> SensorData:

@@ -35,7 +35,8 @@ def from_folder(folder: Path, request: Request) -> SensorData:
     sounds = [one for one in files if one.suffix.lower() in SOUND_SUFFIXES or is_audio(one)]
     chosen = sounds or [one for one in files if _holds_rows(one) and not _holds_places(one)]
     # A file that is named like a channel is one, however damaged: leaving it out would move the others.
-    series, suffixes = set(map(_series, chosen)), {one.suffix for one in chosen}
+    series = set(map(_series, chosen))
+    suffixes = {one.suffix for one in chosen}
     chosen = [one for one in entries if _series(one) in series and not one.is_dir()]
     for other in sorted(set(entries) - set(chosen)):
         _pass_over(other, suffixes, request)

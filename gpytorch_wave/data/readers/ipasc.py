@@ -15,7 +15,8 @@ from .positions import locate
 from .times import span_of
 
 TRACES = "binary_time_series_data"
-_DETECTORS, _POSITION = "meta_data_device.detectors.", ".detector_position"
+_DETECTORS = "meta_data_device.detectors."
+_POSITION = ".detector_position"
 
 
 def from_ipasc(variables: Variables, request: Request) -> SensorData:
@@ -67,12 +68,14 @@ def _stated(variables: Variables, name: str) -> np.ndarray | None:
 
 def _oriented(variables: Variables, detectors: int, request: Request) -> Variables:
     """The variables, with their axes reversed if the file's own sizes show that they were stored so, as by MATLAB."""
-    shape, sizes = variables.stored_shape(TRACES), _stated(variables, "sizes")
+    shape = variables.stored_shape(TRACES)
+    sizes = _stated(variables, "sizes")
     count = detectors or (sizes.ravel()[0] if sizes is not None else None)
     is_sized = sizes is not None and sizes.ravel().tolist() == list(shape[::-1]) != list(shape)
     if len(shape) >= 2 and shape[-1] == count and (shape[0] != count or is_sized):
         request.notes.append(f"{TRACES} is stored with its axes reversed")
-        variables, shape = replace(variables, transposed=not variables.transposed), shape[::-1]
+        variables = replace(variables, transposed=not variables.transposed)
+        shape = shape[::-1]
     if len(shape) < 2 or 1 in shape[:2]:
         raise ValueError(f"{TRACES} must hold several detectors and samples; its shape is {shape}")
     if detectors and shape[0] != detectors:
@@ -87,7 +90,8 @@ def _oriented(variables: Variables, detectors: int, request: Request) -> Variabl
 
 def _index(shape: tuple[int, ...], request: Request) -> tuple[int, ...]:
     """An entry for each further axis. The caller may leave out those of length one."""
-    extra, index = shape[2:], request.index or ()
+    extra = shape[2:]
+    index = request.index or ()
     if len(index) == sum(length > 1 for length in extra):
         given = iter(index)
         index = tuple(next(given) if length > 1 else 0 for length in extra)

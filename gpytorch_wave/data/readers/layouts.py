@@ -124,13 +124,15 @@ def _row_names(table: Table, request: Request) -> int | None:
     filled = table.filled
     if len(filled) < 3 or filled[0] not in table.labels or request.axes == AXES[1] or table.is_cut:
         return None
-    column, names = filled[0], table.labels[filled[0]].names
+    column = filled[0]
+    names = table.labels[filled[0]].names
     is_dated = any(re.search(r"\d[-:/]\d\d?[-:/]\d|\d:\d\d", name) for name in names[:5])
     if is_dated or len(names) < len(table.places):
         return None
     if not table.headings:
         return column
-    corner, rest = table.headings[column], [table.headings[at] for at in filled[1:9]]
+    corner = table.headings[column]
+    rest = [table.headings[at] for at in filled[1:9]]
     if corner.text == "-" or any(heading.role in ("t", "value") for heading in rest):
         return None
     if request.axes or request.positions is None:
@@ -176,7 +178,8 @@ def _headed(table: Table, request: Request) -> Table:
 
 
 def _unlabelled(table: Table, request: Request) -> SensorData:
-    frame, filled = table.frame, table.filled
+    frame = table.frame
+    filled = table.filled
     if request.positions is None:
         matrix = Matrix.of(table.numbers(filled[frame.has_index :]).T)
         check_five_columns(matrix, request)
@@ -184,12 +187,14 @@ def _unlabelled(table: Table, request: Request) -> SensorData:
     if frame.has_index and not (is_counter(table.sample[0]) and table.sample[0, 0] in (0, 1)):
         return row_per_instant(_headed(table, request), request)  # pandas' index tells the times.
     # A column without a number is a dead channel, unless it comes before the times or the positions leave no room.
-    columns, filled = list(range(frame.has_index, len(table.cells))), filled[frame.has_index :]
+    columns = list(range(frame.has_index, len(table.cells)))
+    filled = filled[frame.has_index :]
     if not filled:
         raise ValueError("no sample is complete: each has a missing, NaN or infinite number")
     has_labels = is_ramp(table.sample[filled[0]]) or not (request.has_rate or request.times is not None)
     columns = columns[columns.index(filled[0]) :] if has_labels and not frame.has_index else columns
-    geometry, is_by_sensor = None, request.axes == AXES[0]
+    geometry = None
+    is_by_sensor = request.axes == AXES[0]
     if not is_regular_layout(request.positions):
         geometry = find_geometry(request, [len(filled), len(filled) - 1, len(columns), len(table.places)])
         count = len(geometry.points)
@@ -210,7 +215,8 @@ def _unlabelled(table: Table, request: Request) -> SensorData:
 
 def _sample_times(table: Table, request: Request) -> tuple[np.ndarray, int]:
     """The time of each row of a long table, and the column that tells it."""
-    time, likely = table.find("t"), _likely_times(table)
+    time = table.find("t")
+    likely = _likely_times(table)
     if time is None and request.has_rate and (counter := table.find("counter")) is not None:
         return clock_times(table.numbers([counter])[0], request), counter
     if time is None and len(likely) != 1:
@@ -222,7 +228,8 @@ def _sample_times(table: Table, request: Request) -> tuple[np.ndarray, int]:
 
 def _row_per_sample(table: Table, places: list[int], request: Request) -> SensorData:
     request.refuse("each row has its own time", "times", "axes")
-    headings, value = table.headings, table.find("value")
+    headings = table.headings
+    value = table.find("value")
     texts = headings.texts
     times, time = _sample_times(table, request)
     unknown = [at for at in table.filled if headings[at].role is None and texts[at] not in ("", "-")]
@@ -263,7 +270,8 @@ def _look_up(labels: Labels, request: Request) -> np.ndarray:
 
 
 def _row_per_sensor(table: Table, places: list[int], label: int | None, request: Request) -> SensorData:
-    headings, first = table.headings, min(places, default=label or 0)
+    headings = table.headings
+    first = min(places, default=label or 0)
     columns = list(range(first + 1, len(table.cells)))
     if headings:  # A column without a heading is a row counter before the positions, and samples after them.
         others = {label, *places, *chain(*table.headings.roles.values())}
@@ -281,11 +289,13 @@ def _row_per_sensor(table: Table, places: list[int], label: int | None, request:
         quantity, texts = _quantity_and_times(texts)
     names = None if label is None else table.names(label).tolist()
     request.has_hash_names = any(name.startswith("#") for name in names or [])
-    traces, times = table.numbers(columns).T, given_times(request)
+    traces = table.numbers(columns).T
+    times = given_times(request)
     if not headings and names and len(traces) > 1 and is_ramp(traces[0]) and not is_ramp(traces[1]):
         request.warnings.append(f"the row '{names[0]}' rises evenly, so it was read as the header and not as a sensor")
         texts = " ".join(map(repr, traces[0].tolist())).replace(".", table.decimal).split()
-        names, traces = names[1:], traces[1:]
+        names = names[1:]
+        traces = traces[1:]
     if times is None and (request.has_rate or not texts):
         times = clock_times(np.arange(len(columns)), request)
         _check_unused_times(texts, times, table.decimal, request)
@@ -324,7 +334,8 @@ def _check_unused_times(texts: list[str], times: np.ndarray, decimal: str, reque
 
 def _times_in_header(texts: list[str], unit: str | None, decimal: str, request: Request) -> np.ndarray:
     """Headings such as 0.5, t=0.5 or 0.5 ms."""
-    numbers, units = bare_numbers("\n".join(texts).replace("t=", ""), decimal), {unit}
+    numbers = bare_numbers("\n".join(texts).replace("t=", ""), decimal)
+    units = {unit}
     if numbers is None:
         numbers, units = _numbers_with_units(texts, unit, decimal)
     if units == {None} and request.time_unit is None and (np.diff(numbers) == 1).all():
@@ -333,7 +344,8 @@ def _times_in_header(texts: list[str], unit: str | None, decimal: str, request: 
 
 
 def _numbers_with_units(texts: list[str], unit: str | None, decimal: str) -> tuple[np.ndarray, set[str | None]]:
-    numbers, units = [], set()
+    numbers = []
+    units = set()
     for text in texts:
         match = re.fullmatch(r"(?:t\s*=\s*)?(.*\d)\s*[(\[]?([^\W\d]*)[)\]]?", text)
         if not match or not looks_numeric(match[1]) or (match[2] and not is_unit(match[2])):

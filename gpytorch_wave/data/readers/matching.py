@@ -105,7 +105,8 @@ def place(
 
     Names that are loose, such as those of files, need not be found among the positions.
     """
-    known, is_strict = geometry.names, not (is_loose or geometry.is_loose)
+    known = geometry.names
+    is_strict = not (is_loose or geometry.is_loose)
     if names and known:
         rows = rows_by_name(names, known)
         if None not in rows:
@@ -130,7 +131,8 @@ def place(
 def _in_order(geometry: Geometry, names: list[str] | None, request: Request) -> Geometry:
     """Pair traces and positions that share no names, with a warning wherever the order is in doubt."""
     known = geometry.names or []
-    own, theirs = numbers_in(names or []) or [], numbers_in(known) or []
+    own = numbers_in(names or []) or []
+    theirs = numbers_in(known) or []
     are_in_step = bool(theirs) and theirs == sorted(theirs) and (not own or np.ptp(np.subtract(own, theirs)) == 0)
     if geometry.is_regular and len(set(np.diff(own))) > 1:
         request.warnings.append(f"the sensors' numbers {own[:12]} are uneven, but they were placed at equal steps")
@@ -149,5 +151,6 @@ def _in_order(geometry: Geometry, names: list[str] | None, request: Request) -> 
 
 def _are_shifted(names: list[str], known: list[str]) -> bool:
     """Whether both sides number the same sensors, one from 0 and the other from 1."""
-    own, theirs = sorted(numbers_in(names) or []), sorted(numbers_in(known) or [])
+    own = sorted(numbers_in(names) or [])
+    theirs = sorted(numbers_in(known) or [])
     return bool(own) and sorted([own, theirs]) == [list(range(len(own))), list(range(1, len(own) + 1))]

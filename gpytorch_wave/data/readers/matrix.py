@@ -105,7 +105,9 @@ def from_matrix(
             is_spare = traces.shape[0] > 1 and fits(traces.without_first_row())
             if is_spare and _leads_with_times(traces, request, geometry, is_column=axes == AXES[1]):
                 times = _leading_times(traces, request)
-                readings, fitting, hints = {axes: traces.without_first_row()}, [axes], hints and hints[1:]
+                readings = {axes: traces.without_first_row()}
+                fitting = [axes]
+                hints = hints and hints[1:]
                 break
     if (
         len(fitting) == 2 and min(matrix.shape) == 1 and max(matrix.shape) >= 8
@@ -118,7 +120,8 @@ def from_matrix(
         known += [f"{len(times)} `times`"] if times is not None and times.ndim == 1 else []
         known += [f"`axes` {request.axes}"] if request.axes else []
         raise ValueError(f"the traces have shape {matrix.shape}, which does not fit {' and '.join(known)}")
-    traces, is_transposed = readings[fitting[0]], fitting[0] == AXES[1]
+    traces = readings[fitting[0]]
+    is_transposed = fitting[0] == AXES[1]
     count = traces.shape[0]
     check_samples(count)
     if times is None:
@@ -172,7 +175,8 @@ def _leads_with_times(traces: Matrix, request: Request, geometry: Geometry | Non
 
 
 def _leading_times(traces: Matrix, request: Request) -> np.ndarray:
-    labels, start = traces.load(slice(0, 1), _ALL)[0], traces.start_of(0)
+    labels = traces.load(slice(0, 1), _ALL)[0]
+    start = traces.start_of(0)
     request.notes.append("the first line of numbers labels the samples")
     if is_counter(start) and request.time_unit is None:
         if request.has_rate:

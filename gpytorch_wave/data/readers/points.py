@@ -20,11 +20,14 @@ def to_cartesian(points: np.ndarray, coordinates: str) -> np.ndarray:
         return points
     azimuth, polar, radius = np.moveaxis(points, -1, 0)
     if coordinates == "sofa":
-        azimuth, height, across = np.radians(azimuth), np.sin(np.radians(polar)), np.cos(np.radians(polar))
+        azimuth = np.radians(azimuth)
+        height = np.sin(np.radians(polar))
+        across = np.cos(np.radians(polar))
     elif (np.abs(azimuth) > 2.01 * math.pi).any() or ((polar < 0) | (polar > 1.01 * math.pi)).any():
         raise ValueError("spherical `coordinates` are azimuth and colatitude in radians, then the radius")
     else:
-        height, across = np.cos(polar), np.sin(polar)
+        height = np.cos(polar)
+        across = np.sin(polar)
     return radius[..., None] * np.stack([across * np.cos(azimuth), across * np.sin(azimuth), height], -1)
 
 

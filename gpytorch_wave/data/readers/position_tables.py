@@ -73,7 +73,8 @@ def _surveyed(table: Table) -> dict[str, int]:
 
 def coordinates(table: Table, axes: list[int], request: Request) -> np.ndarray:
     """The Cartesian points in the columns that `coordinate_columns` found."""
-    points, units = table.numbers(axes).T, [table.headings[column].unit for column in axes]
+    points = table.numbers(axes).T
+    units = [table.headings[column].unit for column in axes]
     surveyed = _surveyed(table)
     if axes[2:] == [surveyed.get("depth")]:
         request.notes.append("z is minus the depth")
@@ -94,7 +95,8 @@ def _projected(table: Table, axes: list[int], request: Request) -> np.ndarray:
         if words & {"w", "west", "s", "south"} or (heading.unit and is_unit(heading.unit)):
             raise ValueError(f"'{heading.text}' must be in degrees or radians, counted to the north and the east")
         sizes.append(180 / math.pi if words & {"rad", "radians"} else 1.0)
-    degrees, first = table.numbers(axes).T * sizes, table.sample[axes].T * sizes
+    degrees = table.numbers(axes).T * sizes
+    first = table.sample[axes].T * sizes
     first = first[np.isfinite(first).all(axis=1)]
     if not len(first) or (np.abs(degrees) > [360, 90]).any():
         raise ValueError("latitude and longitude must be decimal degrees, of at most 90 and 360")
@@ -106,7 +108,8 @@ def _projected(table: Table, axes: list[int], request: Request) -> np.ndarray:
 
 def from_table(table: Table, request: Request, counts: Counts) -> Geometry:
     """The points of a table, with their names and times if it has any."""
-    headings, axes = table.headings, coordinate_columns(table)
+    headings = table.headings
+    axes = coordinate_columns(table)
     others = [at for at in table.filled if at not in axes and not (headings and headings[at].text == "-")]
     label = _label_column(table, others, bool(axes), counts)
     names = None if label is None else table.names(label).tolist()
@@ -178,7 +181,9 @@ def _spherical(table: Table, columns: list[int], request: Request) -> np.ndarray
     polar = "elevation" if "elevation" in found else "colatitude"
     default = {"sofa": "deg", "spherical": "rad"}.get(request.coordinates)
     if {"azimuth", polar, "radius"} <= set(found):
-        (first, unit), (second, other), (third, _) = found["azimuth"], found[polar], found["radius"]
+        first, unit = found["azimuth"]
+        second, other = found[polar]
+        third, _ = found["radius"]
         if not ((unit or default) and (other or default)):
             raise ValueError(
                 f"the header {texts} gives no unit for its angles; add (deg) or (rad), or give `coordinates`"

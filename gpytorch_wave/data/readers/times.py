@@ -20,7 +20,8 @@ _FARTHEST_START = 1e8  # in samples; beyond it a start is a date, and would cost
 
 def _rate(request: Request) -> float:
     """The caller's rate, else the file's."""
-    rate, stated = request.sample_rate, request.stated.rates
+    rate = request.sample_rate
+    stated = request.stated.rates
     if rate is None and not stated:
         raise ValueError("the file holds no times or sample rate; give `sample_rate`")
     if rate is None:
@@ -36,7 +37,9 @@ def _rate(request: Request) -> float:
 
 def _clock(request: Request) -> tuple[float, float]:
     """The sample rate and the time of sample 0."""
-    rate, start, stated = _rate(request), request.start_time, request.stated.starts
+    rate = _rate(request)
+    start = request.start_time
+    stated = request.stated.starts
     if request.time_unit not in (None, "s"):
         request.refuse("`sample_rate` is in hertz and `start_time` in seconds", "time_unit")
     if start is None and len(set(stated.values())) == 1 and abs(max(stated.values())) * rate < _FARTHEST_START:
@@ -101,9 +104,11 @@ def _compare_with_start(times: np.ndarray, request: Request) -> None:
     """Enter the labels' clock in the account, and warn if the file states another start."""
     if not (step := usual_step(times)):
         return
-    first, account = float(np.nanmin(times.ravel()[:_JUDGED])), request.account
+    first = float(np.nanmin(times.ravel()[:_JUDGED]))
+    account = request.account
     account.clock.update([step, 1 / step, first])
-    account.has_labels, account.has_offset = True, abs(first) > step
+    account.has_labels = True
+    account.has_offset = abs(first) > step
     for name, start in request.stated.starts.items():
         is_cut_off = request.window is not None and first > max(start, 0)
         if start and not (is_cut_off or math.isclose(start, first, rel_tol=1e-4, abs_tol=step / 100)):
@@ -141,12 +146,14 @@ def span_of(length: int, times: np.ndarray | None, request: Request) -> tuple[sl
         span = slice(int(inside[0]), int(inside[-1]) + 1)
         return span, times[..., span]
     rate, start = _clock(request)
-    first, last = 0, length - 1
+    first = 0
+    last = length - 1
     if request.window is not None:
         if request.window[1] < start - 1 / rate or request.window[0] > start + length / rate:
             wanted(np.array([start, start + last / rate]), request)  # raises, naming the whole span
         low, high = (min(max((edge - start) * rate, 0), last) for edge in request.window)
-        first, last = math.floor(low), math.ceil(high)
+        first = math.floor(low)
+        last = math.ceil(high)
     check_samples(last - first - 1)
     return slice(first, last + 1), start + np.arange(first, last + 1) / rate
 
@@ -157,15 +164,16 @@ def is_ramp(numbers: np.ndarray) -> bool:
     if len(places) < 4:
         return False
     numbers = numbers[places]
-    steps, mean = np.diff(numbers) / np.diff(places), (numbers[-1] - numbers[0]) / (places[-1] - places[0])
+    steps = np.diff(numbers) / np.diff(places)
+    mean = (numbers[-1] - numbers[0]) / (places[-1] - places[0])
     if not mean > 0 or (steps < 0).any():
         return False
     if len(places) < 20:
         return bool((np.abs(steps - mean) < 0.05 * mean).all())
     # Labels may jitter, or have so few digits that they rise in stairs.
     jitters = (steps > 0).all() and np.mean(np.abs(steps - mean) < 0.5 * mean) > 0.95
-    strays = np.abs(numbers - numbers[0] - mean * (places - places[0])).max()
-    return bool(jitters or ((steps > 0).sum() >= 10 and strays <= steps.max()))
+    deviation = np.abs(numbers - numbers[0] - mean * (places - places[0])).max()
+    return bool(jitters or ((steps > 0).sum() >= 10 and deviation <= steps.max()))
 
 
 def is_counter(numbers: np.ndarray) -> bool:
@@ -195,7 +203,8 @@ def segment_times(table: Table, columns: list[int], labels: list[int], request: 
     edges = [*np.searchsorted(table.places, [segment.first for segment in segments]), len(table.places)]
     for number, segment in enumerate(segments):
         rows = slice(*edges[number : number + 2])
-        origin, step = origins[number, :, None], steps[number, :, None]
+        origin = origins[number, :, None]
+        step = steps[number, :, None]
         own = origin + (table.places[rows] - segment.first) * step
         if labels and own.size:
             written = _segment_labels(table, labels, rows, origin, step, request)

@@ -89,7 +89,8 @@ def read_channels(
     traces = values_to_si(table.numbers(columns), [table.headings[column] for column in columns], request)
     if clocks:
         rows = _take(times if times.ndim == 1 else times[0], request)
-        times, traces = times[..., rows], traces[:, rows]
+        times = times[..., rows]
+        traces = traces[:, rows]
     else:
         request.refuse("the table has no time labels that start again", "index")
     return Channels([texts[at] for at in columns], times, traces)
@@ -100,7 +101,8 @@ def _take(times: np.ndarray, request: Request) -> slice:
     falls = np.flatnonzero(times[1:] < times[:-1]) + 1
     edges = [0, len(times)]
     if 0 < 4 * len(falls) <= len(times):  # More falls are rows out of order.
-        span, low = np.nanmax(times) - np.nanmin(times), np.nanmin(times[: falls[0]])
+        span = np.nanmax(times) - np.nanmin(times)
+        low = np.nanmin(times[: falls[0]])
         edges[1:1] = [int(row) for row in falls if times[row - 1] - times[row] > span / 4]
         if len(edges) > 2 and np.nanmax(times[edges[1] :]) < low:  # Only their order is not that of time.
             edges = [0, len(times)]
@@ -159,10 +161,12 @@ def clock_columns(table: Table, request: Request) -> tuple[list[int], list[int]]
 
     A heading alone cannot tell, since a sensor may be called N or "mic s"; the numbers must agree with it.
     """
-    clocks, counters = [], []
+    clocks = []
+    counters = []
     filled = table.filled
     for column in filled:
-        heading, sample = table.headings[column], table.sample[column]
+        heading = table.headings[column]
+        sample = table.sample[column]
         known = sample[np.isfinite(sample)]
         if heading.text == "-" or not len(known):
             continue

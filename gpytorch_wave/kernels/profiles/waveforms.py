@@ -87,7 +87,8 @@ def point_waveform(s: Tensor, radius: Tensor, speed: Tensor) -> Tensor:
 
 def point_root(radius: Tensor, speed: Tensor) -> Tensor:
     """The B-spline coefficients of `point_waveform`, (..., 2 POINT_CELLS + 3, 1)."""
-    radius, speed = radius[..., None, None], speed[..., None, None]
+    radius = radius[..., None, None]
+    speed = speed[..., None, None]
     knots = torch.linspace(0, 1, POINT_CELLS + 1, dtype=torch.float64, device=radius.device).unsqueeze(-1)
     return _interpolation("even", POINT_CELLS, True, radius.device) @ point_waveform(knots * radius, radius, speed)
 
@@ -114,5 +115,6 @@ def _interpolation(rule: str, cells: int, flat_ends: bool, device: torch.device)
     if rule in ("even", "integral"):
         values = values - values[-1]
     # A cubic's coefficient at a knot is f - h² f″ / 6; the end pieces extend one knot beyond.
-    spline, centers = interpolate(values), np.linspace(-1 - 1 / cells, 1 + 1 / cells, 2 * cells + 3)
+    spline = interpolate(values)
+    centers = np.linspace(-1 - 1 / cells, 1 + 1 / cells, 2 * cells + 3)
     return torch.tensor(spline(centers) - spline(centers, 2) / (6 * cells**2), device=device)

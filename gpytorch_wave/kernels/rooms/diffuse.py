@@ -66,7 +66,8 @@ class DiffuseFieldKernel(WaveKernel):
         if not centers.shape[-1]:
             raise ValueError("frequencies must hold at least one band")
         batch = self._batch_shape = torch.broadcast_shapes(self.batch_shape, centers.shape[:-1])
-        shape, like = (*batch, centers.shape[-1]), self.wave_speed.raw_speed
+        shape = (*batch, centers.shape[-1])
+        like = self.wave_speed.raw_speed
         register(self, "frequencies", centers, shape, like, log_positive(), None)
         if bandwidths is None:
             gaps = (centers[..., None] - centers[..., None, :]).abs()
@@ -92,7 +93,8 @@ class DiffuseFieldKernel(WaveKernel):
         return DiffuseGridOperator(lags.to(x1.dtype), envelope.to(x1.dtype), speeds=speed_tags(self.wave_speed))
 
     def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
-        left, right = x1.unsqueeze(-2), x2.unsqueeze(-2 if diag else -3)
+        left = x1.unsqueeze(-2)
+        right = x2.unsqueeze(-2 if diag else -3)
         values = self._stationary(_squared_distances(left[..., :3], right[..., :3]), left[..., 3] - right[..., 3])
         if self.decay is not None:
             values = values * (-self.decay[..., None, None] * (left[..., 3] + right[..., 3])).exp()
@@ -100,11 +102,13 @@ class DiffuseFieldKernel(WaveKernel):
 
     def _stationary(self, squared: Tensor, lag: Tensor) -> Tensor:
         """The covariance without the decay, for squared distances and lags of at least two dimensions."""
-        squared, total = squared / self.speed.double()[..., None, None].square(), lag.new_zeros(())
+        squared = squared / self.speed.double()[..., None, None].square()
+        total = lag.new_zeros(())
         parameters = self.frequencies, self.bandwidths, self.variances
         bands = (one.double()[..., None, None].unbind(-3) for one in parameters)
         for frequency, width, variance in zip(*bands, strict=True):
-            omega, sigma = 2 * math.pi * frequency, 2 * math.pi * width
+            omega = 2 * math.pi * frequency
+            sigma = 2 * math.pi * width
             # The difference cancels for close places. Their travel time is held, and a series makes up for that.
             least = (1e-3 / (omega + sigma).detach()).square()
             travel = squared.maximum(least).sqrt()
@@ -118,7 +122,8 @@ class DiffuseFieldKernel(WaveKernel):
 
 def _third_derivative(omega: Tensor, sigma: Tensor, s: Tensor) -> Tensor:
     """That of sin(ωs) exp(−σ²s²/2) / ω."""
-    slope, rate = -sigma.square() * s, sigma.square()
+    slope = -sigma.square() * s
+    rate = sigma.square()
     sine = slope**3 - 3 * slope * (omega.square() + rate)
     cosine = 3 * slope.square() - omega.square() - 3 * rate
     return (sine * (omega * s).sin() / omega + cosine * (omega * s).cos()) * (slope * s / 2).exp()

@@ -53,7 +53,8 @@ class MirroredKernel(FeatureKernel):
             raise ValueError(f"order must be None or a whole number, at least 0; got {order!r}")
         super().__init__(**{"active_dims": wave_kernel.active_dims, **kwargs})
         self.wave_kernel, centers = wave_kernel, self._centers(wave_kernel)
-        self.walls, like = facing(as_walls(walls), centers), next(wave_kernel.parameters())
+        self.walls = facing(as_walls(walls), centers)
+        like = next(wave_kernel.parameters())
         table = wall_table(self.walls, like)
         # A source on a wall, as a fit places it, may be a little behind it.
         if centers is not None and (inside := heights(table, centers)).min() < -0.05 * inside.max():
@@ -75,7 +76,8 @@ class MirroredKernel(FeatureKernel):
 
     def feature_maps(self, *inputs: Tensor) -> list[FeatureMap]:
         places = [x.flatten(0, -2) for x in inputs] or [next(self.parameters()).new_zeros(1, 4)]
-        table, reflection = wall_table(self.walls, places[0]), self.reflection
+        table = wall_table(self.walls, places[0])
+        reflection = self.reflection
         if self.order is not None and any(getattr(k, "radius", 0) is None for k in self.wave_kernel.modules()):
             # Such a kernel's features cover the rows that it is shown.
             places = [Images.of(table, self.order).unfolded(x.double(), table[:, 3]).flatten(0, 1) for x in places]
@@ -92,7 +94,8 @@ class MirroredKernel(FeatureKernel):
         if _has_features(self.wave_kernel):
             return super().forward(x1, x2, diag, last_dim_is_batch)
         check_inputs(x1, x2, last_dim_is_batch)
-        (rows1, factors1), (rows2, factors2) = self._unfolded(x1), self._unfolded(x2)
+        rows1, factors1 = self._unfolded(x1)
+        rows2, factors2 = self._unfolded(x2)
         total = x1.new_zeros((), dtype=torch.float64)
         for left, factor1 in zip(rows1.unbind(-3), factors1.unbind(-1), strict=True):
             for right, factor2 in zip(rows2.unbind(-3), factors2.unbind(-1), strict=True):
@@ -103,7 +106,8 @@ class MirroredKernel(FeatureKernel):
 
     def _unfolded(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The rows as each image hears them, and the images' factors."""
-        table, rows = wall_table(self.walls, x), x.detach().double().flatten(0, -2)
+        table = wall_table(self.walls, x)
+        rows = x.detach().double().flatten(0, -2)
         parts = [k for k in self.wave_kernel.modules() if isinstance(k, WaveKernel)]
         centers = self._centers(self.wave_kernel)
         if centers is not None and len(rows) and all(getattr(k, "radius", None) is not None for k in parts):

@@ -36,7 +36,8 @@ class Wall:
     reflection_stderr: float = field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
-        point, normal = _vector(self.point, "point"), _vector(self.normal, "normal")
+        point = _vector(self.point, "point")
+        normal = _vector(self.normal, "normal")
         if not (length := math.hypot(*normal)):
             raise ValueError("a wall's normal is zero: give the direction from the wall into the room")
         object.__setattr__(self, "point", point)
@@ -104,7 +105,8 @@ def facing(walls: Sequence[Wall], points: Tensor | None) -> list[Wall]:
             if table[first, :3] @ np.subtract(walls[second].point, walls[first].point) <= 0:
                 raise ValueError(f"{pair} leave no room between them: their normals must point into the room")
             continue
-        fraction, factor = round(math.pi / math.acos(-products[first, second])), walls[first].reflection
+        fraction = round(math.pi / math.acos(-products[first, second]))
+        factor = walls[first].reflection
         if fraction % 2 and (factor is None or factor != walls[second].reflection):
             raise ValueError(f"{pair} meet at an odd fraction of 180°, so they need the same, given reflection")
     return list(walls)

@@ -123,7 +123,8 @@ class ReverberationKernel(CenteredKernel):
             register(self, name, value, self.batch_shape, self.wave_speed.raw_speed, log_positive(), None)
 
     def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
-        first, second = self._envelope(x1), self._envelope(x2)
+        first = self._envelope(x1)
+        second = self._envelope(x2)
         envelopes = first * second if diag else first[..., None] * second[..., None, :]
         return _within_sensors(self.base_kernel, x1, x2, diag) * envelopes
 

@@ -59,7 +59,8 @@ class SensorErrorKernel(ComposableKernel):
         if not isinstance(wave_kernel, Kernel):
             raise TypeError(f"wave_kernel must be a GPyTorch kernel; got {type(wave_kernel).__name__}")
         super().__init__(**{"active_dims": wave_kernel.active_dims, **kwargs})
-        self.wave_kernel, like = wave_kernel, next(wave_kernel.parameters())
+        self.wave_kernel = wave_kernel
+        like = next(wave_kernel.parameters())
         self.register_buffer(
             "positions", as_points(positions, "positions").detach().to(like.device, torch.float64, copy=True)
         )

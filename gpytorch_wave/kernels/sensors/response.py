@@ -39,7 +39,8 @@ class ResponseKernel(FeatureKernel):
     ) -> None:
         require_features(wave_kernel, "ResponseKernel")
         super().__init__(**{"active_dims": wave_kernel.active_dims, **kwargs})
-        self.wave_kernel, self.causal = wave_kernel, causal
+        self.wave_kernel = wave_kernel
+        self.causal = causal
         for name, values in zip(("lags", "taps"), as_response((lags, taps)), strict=True):
             if values.requires_grad:
                 raise ValueError(f"the response is not learned, so its {name} would get no gradient; detach them")

@@ -23,7 +23,8 @@ def along_z(
 @torch.no_grad()
 def _shell(squared: Tensor, travel: Tensor, reach: float | Tensor) -> tuple[Tensor, Tensor]:
     """The heights z ≥ 0 at which a line enters and leaves the shell."""
-    inner, outer = (travel.abs() - reach).clamp_min(0), travel.abs() + reach
+    inner = (travel.abs() - reach).clamp_min(0)
+    outer = travel.abs() + reach
     return (inner.square() - squared).clamp_min(0).sqrt(), (outer.square() - squared).clamp_min(0).sqrt()
 
 

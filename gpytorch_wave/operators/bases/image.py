@@ -38,7 +38,8 @@ class ImageBasis(BlobBasis):
         lines = [column.unique(return_inverse=True) for column in x[:, :3].T]
         if math.prod(len(line) for line, _ in lines) > 4 * len(x):
             return None
-        values, nodes = heights.view(*self.shape, -1), geometry.view(*self.shape, -1)
+        values = heights.view(*self.shape, -1)
+        nodes = geometry.view(*self.shape, -1)
         for axis in sorted(range(3), key=lambda axis: len(lines[axis][0]) / self.shape[axis]):
             offsets = lines[axis][0][:, None] - nodes.movedim(axis, 0)[:, 0, 0, axis]
             offsets = offsets * (axis < self.dimensions) / geometry[0, 3]
@@ -56,7 +57,8 @@ class ImageBasis(BlobBasis):
             return None
         places[:, self.dimensions :] = geometry[0, self.dimensions : 3]
         size = heights.abs().max().clamp_min(1e-300)
-        field, heights = heights.new_zeros(len(x), heights.shape[1]), (heights / size).float()
+        field = heights.new_zeros(len(x), heights.shape[1])
+        heights = (heights / size).float()
         for group in slices(len(places), min(64, 1 + 2**23 // len(geometry))):
             rows = ((place >= group.start) & (place < group.stop)).nonzero()[:, 0]
             # Times that differ only by rounding share a row of the table.

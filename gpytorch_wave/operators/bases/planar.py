@@ -51,10 +51,12 @@ class PlanarBasis(Basis):
         speed, extent, delay = geometry[..., 3:].unbind(-1)
         step = extent / self.cells
         squared = (x[..., :2] - geometry[..., :2]).square().sum(-1) / step.square()
-        r, front = squared.clamp_min(_SMALLEST_RADIUS**2).sqrt(), (x[..., 3] - delay) * (speed / step)
+        r = squared.clamp_min(_SMALLEST_RADIUS**2).sqrt()
+        front = (x[..., 3] - delay) * (speed / step)
         is_alive = (front >= 0) | (not self.causal)
         # The wave that converges on the centre is the one that leaves it, mirrored in time.
-        converging, leaving = self._passed(r, -front, is_alive, rate).flip(-1), self._passed(r, front, is_alive, rate)
+        converging = self._passed(r, -front, is_alive, rate).flip(-1)
+        leaving = self._passed(r, front, is_alive, rate)
         return (converging + leaving) * -(speed / step).unsqueeze(-1) if rate else converging - leaving
 
     def combine(self, x: Tensor, geometry: Tensor, root: Tensor, weights: Tensor, rate: bool) -> Tensor:
@@ -64,7 +66,8 @@ class PlanarBasis(Basis):
         """∫ B(front − r cosh θ) dθ for each B-spline B, or for its slope. Lengths are in cells."""
         is_reached = is_alive & (front - r > -self.cells)
         result = r.new_zeros(*r.shape, 2 * self.cells + 3)
-        r, front = r[is_reached][:, None], front[is_reached][:, None]
+        r = r[is_reached][:, None]
+        front = front[is_reached][:, None]
         ranges = front - torch.arange(-self.cells, self.cells + 1, dtype=r.dtype, device=r.device)
         has_passed = ranges > r * (1 + 1e-14)
         angles = (ranges / r).where(has_passed, 2).acosh() * has_passed
@@ -105,7 +108,9 @@ def _inverse_abel(cells: int, device: torch.device) -> Tensor:
         angles = np.concatenate([np.linspace(0, angles[1], 4)[:-1], angles[1:]])
         rho = s * np.cosh(angles[:-1, None] + np.diff(angles)[:, None] * places).ravel()
         measure = -(np.diff(angles)[:, None] * weights).ravel() / math.pi
-        slope, profile = measure @ splines(rho, 1), measure / rho @ splines(rho, 1) - measure / rho**2 @ splines(rho)
-        even[index], odd[index] = (slope + slope[::-1]) / 2, knots[index] * (profile - profile[::-1]) / 2
+        slope = measure @ splines(rho, 1)
+        profile = measure / rho @ splines(rho, 1) - measure / rho**2 @ splines(rho)
+        even[index] = (slope + slope[::-1]) / 2
+        odd[index] = knots[index] * (profile - profile[::-1]) / 2
     values = np.vstack([(even - odd)[:0:-1], even + odd])
     return coefficients_through(cells, device) @ torch.tensor(values, device=device)

@@ -80,7 +80,8 @@ class ResponseBasis(Basis):
 
     def _spline(self, *tensors: Tensor) -> SplineBasis | PlanarBasis | None:
         """The inner basis, if filtering its waveform once is the faster way."""
-        inner, is_worth_it = self.inner, len(self.lags) > _FEW_TAPS and all(one.dim() == 2 for one in tensors)
+        inner = self.inner
+        is_worth_it = len(self.lags) > _FEW_TAPS and all(one.dim() == 2 for one in tensors)
         if isinstance(inner, PlanarBasis) or (isinstance(inner, SplineBasis) and inner.reach is None):
             return inner if is_worth_it else None
         return None
@@ -91,19 +92,22 @@ class ResponseBasis(Basis):
         return spline.cells * (1 + speed * (max(self.lags) - min(self.lags)) / 2 / extent)
 
     def _halves(self) -> list["ResponseBasis"]:
-        pairs, middle = sorted(zip(self.lags, self.taps, strict=True)), len(self.lags) // 2
+        pairs = sorted(zip(self.lags, self.taps, strict=True))
+        middle = len(self.lags) // 2
         return [ResponseBasis(self.inner, *zip(*half, strict=True)) for half in (pairs[:middle], pairs[middle:])]
 
     def _filtered(self, spline: SplineBasis | PlanarBasis, geometry: Tensor, root: Tensor) -> FeatureMap:
         """The waves whose waveform is the filtered one, interpolated."""
         speed, extent, delay = geometry[0, 3:]
-        middle, half = (max(self.lags) + min(self.lags)) / 2, (max(self.lags) - min(self.lags)) / 2
+        middle = (max(self.lags) + min(self.lags)) / 2
+        half = (max(self.lags) - min(self.lags)) / 2
         wider = extent + speed * half
         cells = min(16 * math.ceil(self._cells_needed(spline, geometry) / 16), _MOST_CELLS)
         knots = torch.linspace(-1, 1, 2 * cells + 1, dtype=root.dtype, device=root.device)[:, None] * wider
         places = (knots - speed * (root.new_tensor(self.lags) - middle)) * (spline.cells / extent) + spline.cells
         cell = places.detach().floor().clamp(0, 2 * spline.cells - 1)
-        u, taps = places - cell, root.new_tensor(self.taps) * ((places >= 0) & (places <= 2 * spline.cells))
+        u = places - cell
+        taps = root.new_tensor(self.taps) * ((places >= 0) & (places <= 2 * spline.cells))
         values = torch.stack([taps, taps * u, taps * u * u, taps * u * u * u], dim=-1) @ cubics(root.device).T
         index = cell.long()[..., None] + torch.arange(4, device=root.device)
         at_knots = root.new_zeros(len(knots), len(root)).scatter_add(1, index.flatten(1), values.flatten(1)) @ root

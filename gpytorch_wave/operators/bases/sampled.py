@@ -52,7 +52,8 @@ class SampledBasis(Basis):
         index = places.detach().floor().long() + torch.arange(1 - REACH, 1 + REACH, device=places.device)
         angle = math.pi * (places - index)
         is_small = angle.abs() < 1e-2
-        safe, squared = angle.masked_fill(is_small, 1), angle.square()
+        safe = angle.masked_fill(is_small, 1)
+        squared = angle.square()
         sinc = torch.where(is_small, 1 - squared / 6 * (1 - squared / 20), safe.sin() / safe)
         cosine = (angle / (2 * REACH)).cos()
         if rate:

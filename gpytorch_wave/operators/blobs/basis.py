@@ -58,9 +58,12 @@ def _smooth_blob_wave(squared: Tensor, travel: Tensor, order: int, slope: bool =
     tau2 = travel.square()
     z2 = squared * tau2
     is_small = z2 < 1e-2
-    near, decay = z2.where(is_small, 0), torch.exp((squared + tau2) / -2)
-    r, tau = squared.where(~is_small, 1).sqrt(), travel.where(~is_small, 1).abs()
-    leaving, arriving = torch.exp((r - tau).square() / -2) / 2, torch.exp((r + tau).square() / -2) / 2
+    near = z2.where(is_small, 0)
+    decay = torch.exp((squared + tau2) / -2)
+    r = squared.where(~is_small, 1).sqrt()
+    tau = travel.where(~is_small, 1).abs()
+    leaving = torch.exp((r - tau).square() / -2) / 2
+    arriving = torch.exp((r + tau).square() / -2) / 2
 
     def series(coefficient: Callable[[int], float]) -> Tensor:
         total = torch.zeros_like(near)
@@ -128,7 +131,8 @@ class BlobBasis(Basis):
         return self._weighted(wave, travel, geometry, root, order)
 
     def slopes(self, x: Tensor, direction: Tensor, geometry: Tensor, root: Tensor) -> Tensor:
-        (offsets, travel), order = self._relative(x, geometry), int(self.kind == "position")
+        offsets, travel = self._relative(x, geometry)
+        order = int(self.kind == "position")
         along = (offsets * direction[..., None, : self.dimensions]).sum(-1) / geometry[..., None, :, 3]
         formula = _smooth_blob_wave if self.dimensions == 3 else _in_plane
         wave = along * formula(offsets.square().sum(-1), travel, order, slope=True)
@@ -150,14 +154,16 @@ class BlobBasis(Basis):
             return super().combine(x, geometry, root, weights, rate)
         heights = root * weights if root.shape[-1] == 1 else root @ weights
         # Automatic derivatives in time need the general formula, even at the start.
-        has_gradients, start = x.requires_grad or geometry.requires_grad, geometry[0, 5]
+        has_gradients = x.requires_grad or geometry.requires_grad
+        start = geometry[0, 5]
         is_start = not has_gradients and bool((x[:, 3] == start).all() & (geometry[:, 5] == start).all())
         field = weights.new_zeros(len(x), weights.shape[-1])
         if is_start and rate == (self.kind == "position"):
             return field
         if self.dimensions == 2:
             in_plane = x.new_tensor([1, 1, 0, 1, 1, 1])
-            x, geometry = x * in_plane[:4], geometry * in_plane
+            x = x * in_plane[:4]
+            geometry = geometry * in_plane
         # A blob's wave fills a thin shell, so a compact group of rows meets few blobs.
         pending = [(torch.arange(len(x), device=x.device), torch.arange(len(geometry), device=x.device))]
         most_pairs = chunk_rows(16 if is_start or self.dimensions == 3 else 256, x.device)
@@ -185,9 +191,12 @@ def is_velocity(blobs: FeatureMap) -> bool:
 
 def _can_reach(geometry: Tensor, low: Tensor, high: Tensor, has_tail: bool) -> Tensor:
     """Which blobs' waves meet the box of x, y, z, t between two corners."""
-    middle, half = (low + high) / 2, (high - low) / 2
-    offset, (width, speed, start) = (geometry[:, :3] - middle[:3]).abs(), geometry[:, 3:].T
-    nearest, farthest = (offset - half[:3]).clamp_min(0).norm(dim=1), (offset + half[:3]).norm(dim=1)
+    middle = (low + high) / 2
+    half = (high - low) / 2
+    offset = (geometry[:, :3] - middle[:3]).abs()
+    width, speed, start = geometry[:, 3:].T
+    nearest = (offset - half[:3]).clamp_min(0).norm(dim=1)
+    farthest = (offset + half[:3]).norm(dim=1)
     age = (middle[3] - start).abs()
     has_arrived = nearest - REACH * width < speed * (age + half[3])
     return has_arrived if has_tail else has_arrived & (farthest + REACH * width > speed * (age - half[3]))

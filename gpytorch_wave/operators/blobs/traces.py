@@ -37,8 +37,11 @@ class BlobTraces:
     """
 
     def __init__(self, centers: Tensor, width: float, sensors: Tensor, dimensions: int = 3) -> None:
-        self.width, self.sensors, self.dimensions = width, len(sensors), dimensions
-        middle, count = centers.mean(0), len(centers)
+        self.width = width
+        self.sensors = len(sensors)
+        self.dimensions = dimensions
+        middle = centers.mean(0)
+        count = len(centers)
         centers, sensors = ((points - middle) * (BINS_PER_WIDTH / width) for points in (centers, sensors))
         low, high = centers.aminmax(dim=0)
         self.first = max(0, int((sensors - sensors.clamp(low, high)).norm(dim=1).min()) - 1)
@@ -54,7 +57,8 @@ class BlobTraces:
             place = torch.cdist(sensors[group], centers) - self.first
             below = place.int()
             fraction = (place - below).float()
-            bins, parts = torch.stack([below, below + 1], -1), torch.stack([1 - fraction, fraction], -1)
+            bins = torch.stack([below, below + 1], -1)
+            parts = torch.stack([1 - fraction, fraction], -1)
             numbers = torch.arange(group.start, group.stop, dtype=torch.int32, device=centers.device)[:, None, None]
             cells[:, group] = (bins + numbers * self.bins).transpose(0, 1)
             shares[:, group] = parts.transpose(0, 1)
@@ -81,7 +85,8 @@ class BlobTraces:
         width = math.hypot(self.width, blur)
         lags, taps = response or (travel.new_zeros(1), travel.new_ones(1))
         scale = (self.width / width) ** (self.dimensions - (kind == "velocity"))
-        pulse, step = _Pulse(kind, lags / width, taps * scale), self.width / width / BINS_PER_WIDTH
+        pulse = _Pulse(kind, lags / width, taps * scale)
+        step = self.width / width / BINS_PER_WIDTH
         # A wave in a plane is made of the spherical ones that have already passed.
         most = self.bins if self.dimensions == 3 else math.inf
         blocks = []
@@ -95,7 +100,8 @@ class BlobTraces:
                 block = block[:, 1:-1]
             else:  # interpolated twice
                 block = _sharpened(block).float() @ self._line_integrals(high)[low:high, :high] * step
-                low, high = 0, min(high, self.bins)
+                low = 0
+                high = min(high, self.bins)
             # Denormal numbers would slow every product.
             blocks.append((times, slice(low, high), torch.where(block.abs() > 1e-12, block, 0).float()))
         return blocks
@@ -118,7 +124,8 @@ class BlobTraces:
         The function is linear between bins, and each weight is a second difference of ∬ ρ / √(ρ² - r²).
         """
         if len(self._integrals) < count:
-            device, start = self._integrals.device, self.first + len(self._integrals)
+            device = self._integrals.device
+            start = self.first + len(self._integrals)
             r = torch.arange(self.first, self.first + self.bins, dtype=torch.float64, device=device).clamp_min(1e-9)
             rho = torch.arange(start - 1, self.first + count + 1, dtype=r.dtype, device=device)[:, None].maximum(r)
             z = ((rho - r) * (rho + r)).sqrt()
@@ -140,8 +147,11 @@ class _Pulse:
     """A unit blob's spherical wave as the sensors record it. Away from the blob, that is f(r - τ) / r."""
 
     def __init__(self, kind: str, lags: Tensor, taps: Tensor) -> None:
-        self.order, self.lags, self.taps = int(kind == "position"), lags, taps
-        self.start, self.stop = -float(lags.max()) - REACH, REACH - float(lags.min())
+        self.order = int(kind == "position")
+        self.lags = lags
+        self.taps = taps
+        self.start = -float(lags.max()) - REACH
+        self.stop = REACH - float(lags.min())
         count = math.ceil((self.stop - self.start) * _PULSE_STEPS) + 1
         grid = self.start + torch.arange(count, dtype=lags.dtype, device=lags.device) / _PULSE_STEPS
         parts = []
@@ -165,7 +175,8 @@ class _Gather:
     """A sparse matrix, row by row."""
 
     def __init__(self, columns: Tensor, weights: Tensor, sizes: Tensor, width: int) -> None:
-        self.columns, self.weights = columns.view(-1), weights.view(-1)
+        self.columns = columns.view(-1)
+        self.weights = weights.view(-1)
         self.starts = torch.cat([sizes.new_zeros(1), sizes.cumsum(0).int()])
         self.matrix = None
         if columns.is_cpu:

@@ -35,7 +35,8 @@ def add_sample_dimension(module: torch.nn.Module, samples: dict[str, Tensor], me
     for parameter in module.parameters(recurse=False):
         if parameter not in memo:
             memo.add(parameter)
-            parameter.data, parameter.grad = parameter.data.expand(count, *parameter.shape).clone(), None
+            parameter.data = parameter.data.expand(count, *parameter.shape).clone()
+            parameter.grad = None
 
 
 class SharesParts(Module):

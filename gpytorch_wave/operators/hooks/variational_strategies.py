@@ -29,7 +29,8 @@ def _jittered_factor(matrix: Tensor) -> Tensor:
 
 def _in_weight_space(cross: FeatureOperator, values: Tensor, covariance: Any, dtype: torch.dtype) -> WaveNormal:
     """q(f) at the columns of `cross`, from q of the whitened values at its rows, as a covariance of low rank."""
-    at_points, features = dense_features(cross.maps, cross.x1), dense_features(cross.maps, cross.x2)
+    at_points = dense_features(cross.maps, cross.x1)
+    features = dense_features(cross.maps, cross.x2)
     seen = torch.linalg.solve_triangular(_jittered_factor(at_points @ at_points.mT), at_points, upper=False).mT
     identity = torch.eye(seen.shape[-2], dtype=seen.dtype, device=seen.device)
     # The jitter keeps the first two terms positive definite.
@@ -73,7 +74,8 @@ class ProfileVariationalStrategy(_VariationalStrategy):
         return (mean.square().sum() + root.square().sum() - len(root)) / 2 - root.diagonal().log().sum()
 
     def forward(self, x: Tensor, *_: Any, **kwargs: Any) -> MultivariateNormal:
-        features, (mean, root) = dense_features(self.model.feature_maps(), x), self.weights()
+        features = dense_features(self.model.feature_maps(), x)
+        mean, root = self.weights()
         covariance = WaveRoot((features @ root).to(x.dtype))
         return _with_floor((features @ mean)[..., 0].to(x.dtype), covariance, x.dtype)
 
@@ -97,7 +99,9 @@ class RelativeVariationalStrategy(VariationalStrategy):
         **kwargs: Any,
     ) -> MultivariateNormal:
         covariance = kwargs.get("variational_inducing_covar", covariance)
-        kernel, rows, points = self.model.covar_module, x.double(), inducing_points.double()
+        kernel = self.model.covar_module
+        rows = x.double()
+        points = inducing_points.double()
         cross = kernel(points, rows).evaluate_kernel()
         if isinstance(cross, FeatureOperator) and not self.training:
             return _in_weight_space(cross, inducing_values, covariance, x.dtype)

@@ -24,7 +24,9 @@ class DiffuseGridOperator(LinearOperator):
 
     def __init__(self, lags: Tensor, envelope: Tensor, *, speeds: SpeedTags) -> None:
         super().__init__(lags, envelope, speeds=speeds)
-        self.lags, self.envelope, self.speeds = lags, envelope, speeds
+        self.lags = lags
+        self.envelope = envelope
+        self.speeds = speeds
 
     def _size(self) -> torch.Size:
         return torch.Size([self.lags.shape[0] * self.lags.shape[1]] * 2)
@@ -35,13 +37,15 @@ class DiffuseGridOperator(LinearOperator):
     def _matmul(self, rhs: Tensor) -> Tensor:
         if rhs.dim() == 1:
             return self._matmul(rhs.unsqueeze(-1)).squeeze(-1)
-        count, scale = len(self.lags), self.envelope.repeat(self.lags.shape[1]).unsqueeze(-1)
+        count = len(self.lags)
+        scale = self.envelope.repeat(self.lags.shape[1]).unsqueeze(-1)
         spectra = torch.fft.rfft(torch.cat([self.lags, 0 * self.lags[:1], self.lags[1:].flip(0)]), dim=0).real
         return scale * _filtered(scale * rhs, spectra.contiguous(), count, 2 * count)
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         count = len(self.lags)
-        first, second = row_index % count, col_index % count
+        first = row_index % count
+        second = col_index % count
         blocks = self.lags[(first - second).abs(), row_index // count, col_index // count]
         return blocks * self.envelope[first] * self.envelope[second]
 
@@ -75,15 +79,19 @@ class NoisyDiffuseGridOperator(AddedDiagLinearOperator):
 
     @torch.no_grad()
     def _preconditioner(self) -> tuple[Callable[[Tensor], Tensor], LinearOperator, Tensor]:
-        field, noise = self._linear_op, self._diag_tensor._diagonal()
-        lags, count, total = field.lags.double(), len(field.lags), field._diagonal() + noise
+        field = self._linear_op
+        noise = self._diag_tensor._diagonal()
+        lags = field.lags.double()
+        count = len(field.lags)
+        total = field._diagonal() + noise
         share = (torch.arange(count).to(lags) / count)[:, None, None]
         circulant = (1 - share) * lags + share * lags.flip(0).roll(1, 0)
         values, vectors = torch.linalg.eigh(torch.fft.rfft(circulant, dim=0).real / lags[0, 0, 0])
         floor = (noise / total).log().mean().exp()
         values = values.clamp_min(0) * (1 - floor) + floor
         inverse, root = (((vectors * values[:, None] ** power) @ vectors.mT).to(total) for power in (-1, 0.5))
-        scale, logs = total.sqrt().unsqueeze(-1), values.log().sum(1)
+        scale = total.sqrt().unsqueeze(-1)
+        logs = values.log().sum(1)
         logdet = total.log().sum() + logs.sum() + logs[1 : (count + 1) // 2].sum()
 
         def solve(rhs: Tensor) -> Tensor:
@@ -97,7 +105,9 @@ class _Circulant(LinearOperator):
 
     def __init__(self, root: Tensor, scale: Tensor, *, count: int) -> None:
         super().__init__(root, scale, count=count)
-        self.root, self.scale, self.count = root, scale, count
+        self.root = root
+        self.scale = scale
+        self.count = count
 
     def _size(self) -> torch.Size:
         return torch.Size([len(self.scale)] * 2)

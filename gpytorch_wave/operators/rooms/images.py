@@ -45,11 +45,15 @@ class Images:
     ) -> "Images":
         """Those of up to `order` reflections and, given a `center`, whose image of it is within `reach` of `box`."""
         table = walls.detach().cpu().numpy()
-        normals, offsets, size = table[:, :3], table[:, 3], len(table)
-        products, mirrors = cosines(normals), np.eye(3) - 2 * normals[:, :, None] * normals[:, None]
+        normals = table[:, :3]
+        offsets = table[:, 3]
+        size = len(table)
+        products = cosines(normals)
+        mirrors = np.eye(3) - 2 * normals[:, :, None] * normals[:, None]
         # Heights above the walls, in a room of the same angles, name each image without rounding.
         level = [np.eye(3)[None], np.zeros((1, 3, size)), np.zeros((1, size)), np.ones((1, size))]
-        levels, total = [level], 1
+        levels = [level]
+        total = 1
         bounds = None if center is None or box is None else [one.detach().cpu().numpy() for one in (center, *box)]
         while len(level[0]) and (order is None or len(levels) <= order):
             parent, wall = np.nonzero(level[3] > 0)

@@ -23,7 +23,8 @@ _WAKE_WIDTH = 64  # numbers for each pair of a row and an image in 2D, where a r
 
 def mirrored(one: FeatureMap, walls: Tensor, order: int | None) -> FeatureMap:
     """The features between the walls (..., W, 5), with up to `order` reflections; None for all that are heard."""
-    basis, geometry = one.basis, one.geometry
+    basis = one.basis
+    geometry = one.geometry
     if order is None and not _is_compact(basis):
         raise ValueError("only a source that has a radius bounds its mirror images: give an order")
     batch = torch.broadcast_shapes(walls.shape[:-2], geometry.shape[:-2])
@@ -140,12 +141,15 @@ class MirroredBasis(Basis):
 
     def _heard(self, x: Tensor, geometry: Tensor, width: int) -> Iterator[tuple[Images, Tensor, Tensor]]:
         """The images that can reach the rows, a few at a time, with their factors and the walls' offsets."""
-        walls, own = geometry[..., : self.walls, :], geometry[..., self.walls :, :].detach().flatten(0, -2)
-        shape, rows = walls.reshape(-1, *walls.shape[-2:])[0], x.detach().flatten(0, -2)
+        walls = geometry[..., : self.walls, :]
+        own = geometry[..., self.walls :, :].detach().flatten(0, -2)
+        shape = walls.reshape(-1, *walls.shape[-2:])[0]
+        rows = x.detach().flatten(0, -2)
         if not _is_compact(self.inner):
             images = Images.of(shape, self.order)
         elif len(rows):
-            is_blob, center = isinstance(self.inner, BlobBasis), own[:, :3].mean(0)
+            is_blob = isinstance(self.inner, BlobBasis)
+            center = own[:, :3].mean(0)
             speed, radius = (own[:, 4], REACH * own[:, 3]) if is_blob else (own[:, 3], own[:, 4])
             duration = (torch.stack(rows[:, 3].aminmax())[:, None] - own[:, -1]).abs().amax(0)
             duration = duration + _longest_lag(self.inner)

@@ -55,7 +55,8 @@ def locate(x: Tensor, geometry: Tensor, cells: int | Tensor, causal: bool) -> tu
     columns = x.mT.contiguous()
     center, speed, extent, delay = geometry.mT.split([3, 1, 1, 1], dim=-2)
     places, times = columns.split([3, 1], dim=-2)
-    density, offsets = cells / extent, places - center
+    density = cells / extent
+    offsets = places - center
     squared = (offsets * offsets).sum(-2, keepdim=True)
     r = squared.clamp_min((_SMALLEST_RADIUS / density.detach()).square()).sqrt()
     sign = 1 - 2 * torch.arange(2, dtype=x.dtype, device=x.device).unsqueeze(-1)
@@ -107,7 +108,8 @@ class SplineBasis(Basis):
     def summed_functions(self, x: Tensor, geometry: Tensor, factors: Tensor, row: Tensor, count: int) -> Tensor:
         cell, u, weight = self._read(x, geometry)
         live = weight != 0
-        weight, row = weight * factors, row.expand(2, -1)
+        weight = weight * factors
+        row = row.expand(2, -1)
         if x.is_cpu:  # elsewhere, finding the live terms would make the device wait for the host
             live = live.flatten().nonzero()[:, 0]
             cell, u, weight, row = (one.take(live) for one in (cell, u, weight, row))

@@ -59,8 +59,11 @@ def _layout(shapes: tuple[tuple[int, int], ...], device: torch.device) -> _Layou
         [cells if parity else 0, parity or 1, start, end - 4]
         for (cells, parity), start, end in zip(shapes, starts, [*starts[1:], size], strict=True)
     ]
-    four, corners, pieces = torch.arange(4, device=device), torch.arange(size - 3, device=device), cubics(device)
-    degrees, block = (four[:, None] + four).flatten(), (four[:, None] * size + four).view(16, 1)
+    four = torch.arange(4, device=device)
+    corners = torch.arange(size - 3, device=device)
+    pieces = cubics(device)
+    degrees = (four[:, None] + four).flatten()
+    block = (four[:, None] * size + four).view(16, 1)
     return _Layout(
         size=size,
         cells=pieces.new_tensor([cells for cells, _ in shapes]).view(-1, 1, 1),
@@ -95,7 +98,8 @@ class _Terms(NamedTuple):
 
     @classmethod
     def of(cls, position: Tensor, weight: Tensor, layout: _Layout) -> "_Terms":
-        count, alive = position.shape[-1], ((position > 0) & (position < 2 * layout.cells)).flatten(0, 1)
+        count = position.shape[-1]
+        alive = ((position > 0) & (position < 2 * layout.cells)).flatten(0, 1)
         term, row = _entries(alive)
         place = torch.add(row, term, alpha=count)
         mirror, parity, first, last = layout.mirrors.gather(1, term.expand(4, -1))
@@ -103,7 +107,8 @@ class _Terms(NamedTuple):
         direction = torch.copysign(s.new_ones(()), s.detach())
         factor = torch.maximum(direction, parity)
         if not _skips_dead_terms(s.device):
-            s, factor = s.where(alive.flatten(), 0), factor.where(alive.flatten(), 0)
+            s = s.where(alive.flatten(), 0)
+            factor = factor.where(alive.flatten(), 0)
         folded = torch.addcmul(first, s, direction)
         cell = torch.minimum(folded.detach().floor(), last)
 
@@ -144,8 +149,12 @@ class _Sums(torch.autograd.Function):
         blank: bool,
     ) -> tuple[Tensor, Tensor]:
         ctx.save_for_backward(position, weight, precision, weighted)
-        ctx.layout, ctx.terms = layout, (terms := _Terms.of(position, weight, layout))
-        size, u, w, pieces = layout.size, terms.u, terms.weight, cubics(position.device)
+        ctx.layout = layout
+        ctx.terms = (terms := _Terms.of(position, weight, layout))
+        size = layout.size
+        u = terms.u
+        w = terms.weight
+        pieces = cubics(position.device)
         if blank:
             return u.new_zeros(size, size), u.new_zeros(size, weighted.shape[1])
         heavy = w if precision is None else w * precision.take(terms.row)
@@ -174,12 +183,17 @@ class _Sums(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, to_gram: Tensor, to_projection: Tensor) -> tuple[Tensor | None, ...]:
         position, weight, precision, weighted = ctx.saved_tensors
-        layout, (needs_precision, needs_weighted) = ctx.layout, ctx.needs_input_grad[2:4]
+        layout = ctx.layout
+        needs_precision, needs_weighted = ctx.needs_input_grad[2:4]
         # For higher derivatives, the terms must be functions of the inputs again.
         terms = _Terms.of(position, weight, layout) if torch.is_grad_enabled() else ctx.terms
-        u, w, row, pieces = terms.u, terms.weight, terms.row, cubics(position.device)
+        u = terms.u
+        w = terms.weight
+        row = terms.row
+        pieces = cubics(position.device)
         own = None if precision is None else precision.take(row)
-        heavy, symmetric = w if own is None else w * own, to_gram + to_gram.T
+        heavy = w if own is None else w * own
+        symmetric = to_gram + to_gram.T
 
         def in_cells(coefficients: Tensor) -> Tensor:
             return coefficients.gather(1, terms.cell.expand(len(coefficients), -1))
@@ -193,9 +207,10 @@ class _Sums(torch.autograd.Function):
             both = terms.pairs.flatten()
             one, other = _splines(u.take(both), w.take(both)).chunk(2, dim=1)
             blocks = symmetric.take(terms.blocks(layout)).view(4, 4, -1)
-            to_one, to_other = (blocks * other).sum(1), (blocks * one[:, None]).sum(0)
-            pulls = pieces.T @ torch.cat([to_one, to_other], dim=1)
-            cubic = cubic.scatter_add(1, both.expand(4, -1), pulls if own is None else pulls * own.take(both))
+            to_one = (blocks * other).sum(1)
+            to_other = (blocks * one[:, None]).sum(0)
+            gradients = pieces.T @ torch.cat([to_one, to_other], dim=1)
+            cubic = cubic.scatter_add(1, both.expand(4, -1), gradients if own is None else gradients * own.take(both))
             if by_precision is not None:
                 by_precision = by_precision.scatter_add(0, terms.pairs[0], (to_one * one).sum(0))
         value, slope = _horner(cubic, u)

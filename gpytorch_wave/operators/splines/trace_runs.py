@@ -48,10 +48,12 @@ def condensed(
         edges = None if starts is None else _run_edges(x, starts, geometry, bases)
     if edges is None:
         return None
-    first, sizes = edges[:-1], edges.diff().double()
+    first = edges[:-1]
+    sizes = edges.diff().double()
     nodes, counts, polynomials = _gauss_rule(sizes)
     values = (polynomials @ _moments(targets.double(), edges)).flatten(0, 1)
-    rows, last = x[first].double(), x[edges[1:] - 1, 3].double()
+    rows = x[first].double()
+    last = x[edges[1:] - 1, 3].double()
     times = torch.lerp(rows[:, 3:], last[:, None], 0.5 + nodes / (sizes[:, None] - 1).clamp_min(1))
     rows = torch.cat([rows[:, None, :3].expand(-1, 4, -1), times[..., None]], -1).flatten(0, 1)
     return Runs(rows, values, counts.view(-1, 1), first.repeat_interleave(4))
@@ -80,7 +82,9 @@ def _trace_starts(x: Tensor, precision: Tensor | None) -> Tensor | None:
 
 def _run_edges(x: Tensor, starts: Tensor, geometry: Iterable[Tensor], bases: Sequence[SplineBasis]) -> Tensor | None:
     """The rows at which a trace begins or a wave enters another cell, in order."""
-    begin, end, spans = x[starts[:-1]].double(), x[starts[1:] - 1].double(), (starts.diff() - 1).double()
+    begin = x[starts[:-1]].double()
+    end = x[starts[1:] - 1].double()
+    spans = (starts.diff() - 1).double()
     edges = [starts]
 
     def crossings(shares: Tensor, traces: Tensor) -> Tensor:
@@ -109,8 +113,10 @@ def _moments(targets: Tensor, edges: Tensor) -> Tensor:
     """
     offsets = torch.arange(_BLOCK, dtype=targets.dtype, device=targets.device)
     powers = offsets[:, None] ** torch.arange(4, device=targets.device)
-    blocks, steps = targets.T[:, : len(targets) // _BLOCK * _BLOCK].unflatten(1, (-1, _BLOCK)), offsets.long()
-    homes, middles = edges // _BLOCK, (edges[:-1] + edges[1:] - 1).double() / 2
+    blocks = targets.T[:, : len(targets) // _BLOCK * _BLOCK].unflatten(1, (-1, _BLOCK))
+    steps = offsets.long()
+    homes = edges // _BLOCK
+    middles = (edges[:-1] + edges[1:] - 1).double() / 2
     places = _BLOCK * homes[:, None] + steps
     before = ((targets.T[:, places.clamp_max(len(targets) - 1)] * (places < edges[:, None])) @ powers).unbind(-1)
     runs = torch.repeat_interleave(homes.diff())
@@ -150,7 +156,8 @@ def _gauss_rule(sizes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     counts = torch.stack([far, sizes / 2 - far, sizes / 2 - far, far], 1).clamp_min(0)
 
     coefficients = torch.eye(4, dtype=s.dtype, device=s.device).repeat(len(sizes), 1, 1)  # of each P_k
-    coefficients[:, 2, 0], coefficients[:, 3, 1] = -first, -first - second
+    coefficients[:, 2, 0] = -first
+    coefficients[:, 3, 1] = -first - second
     norms = torch.stack([sizes, first, second, third], 1).cumprod(1)
     at_nodes = (s[..., None] ** torch.arange(4, device=s.device)) @ coefficients.mT
     cubic = (at_nodes * norms.reciprocal().where(norms > 0, 0)[:, None]) @ coefficients

@@ -16,7 +16,8 @@ from torch import Tensor
 from ...operators.rooms.images import Images
 from ...scene.domain import Domain
 
-_TRIALS, _FEWEST_TRIALS = 3000, 200
+_TRIALS = 3000
+_FEWEST_TRIALS = 200
 _SHARES = (2.0, 1.0, 0.5)  # in the score, of the direct wave and of first and second reflections
 _ONSET = 0.25  # of a trace's peak
 
@@ -37,7 +38,8 @@ def mean_period(traces: np.ndarray) -> float:
     width = max(count / 100, 40 / len(traces), 1)
     # An impulse fills the spectrum, and a long sound the time, so the noise is looked for in both.
     quiet = np.quantile(gaussian_filter1d(np.square(np.diff(traces)), 8), 0.1) / 2
-    floor, smooth = min(np.median(power[len(power) // 2 :]), 1.6 * quiet), gaussian_filter1d(power, width)
+    floor = min(np.median(power[len(power) // 2 :]), 1.6 * quiet)
+    smooth = gaussian_filter1d(power, width)
     excess = (power - floor) * (smooth > 1.6 * floor)
     rate = excess @ np.square(np.fft.rfftfreq(count)) / (excess.sum() + 1e-300)
     return float(np.clip(max(rate, 1e-12) ** -0.5, 3, max(count / 3, 3))) if excess.any() else 4.0
@@ -79,10 +81,15 @@ class EnvelopeScan:
         domain: Domain,
         delay: float | None,
     ) -> None:
-        self.sensors, self.envelopes, self.start, self.domain = sensors, envelopes, start, domain
+        self.sensors = sensors
+        self.envelopes = envelopes
+        self.start = start
+        self.domain = domain
         self.delay = None if delay is None else (delay - start) / domain.step
-        self.walls, images = walls.cpu().numpy(), Images.of(walls.cpu(), 2)
-        self.turns, self.shifts = images.turns.numpy(), (images.shifts @ walls[:, 3].cpu()).numpy()
+        self.walls = walls.cpu().numpy()
+        images = Images.of(walls.cpu(), 2)
+        self.turns = images.turns.numpy()
+        self.shifts = (images.shifts @ walls[:, 3].cpu()).numpy()
         self.shares = np.array(_SHARES)[images.counts.sum(1).long().numpy()]
         self.shares = self.shares * np.sqrt(np.abs(images.factors(torch.from_numpy(self.walls[:, 4])).numpy()))
         self.slowness = -np.log(np.array(domain.speeds[::-1]) * domain.step)
@@ -96,12 +103,14 @@ class EnvelopeScan:
             contrast = self.envelopes.contrast(blur)
             scores = self._scores(trials, contrast, blur)
             kept = self._distinct(trials, scores, blur / 4, max(len(trials) // 3, _FEWEST_TRIALS))
-            trials, scores = trials[kept], scores[kept]
+            trials = trials[kept]
+            scores = scores[kept]
             for turn in range(6 if blur > width else 16):
                 moved = self._jittered(trials, blur, rng)
                 moved = self._through_onsets(moved, 1) if turn % 2 else moved
                 new = self._scores(moved, contrast, blur)
-                trials[new > scores], scores = moved[new > scores], np.maximum(new, scores)
+                trials[new > scores] = moved[new > scores]
+                scores = np.maximum(new, scores)
         kept = self._distinct(trials, scores, 2 * width, count)
         best = trials[kept[scores[kept] >= scores.max() - 0.3 * abs(scores.max())]]
         if np.linalg.norm(best[:, :3] - plain[:, :3], axis=1).min() * np.exp(plain[0, 3]) > width:
@@ -112,7 +121,8 @@ class EnvelopeScan:
         return [Place(one[:3], float(np.exp(-one[3]) / step), float(self.start + at * step)) for one, at in pairs]
 
     def _first_trials(self, reach: float, rng: np.random.Generator) -> np.ndarray:
-        domain, count = self.domain, 40 * _TRIALS
+        domain = self.domain
+        count = 40 * _TRIALS
         if domain.region_given:
             places = rng.uniform(domain.region[0], domain.region[1], (count, 3))
         else:
@@ -146,7 +156,8 @@ class EnvelopeScan:
         """The nearest trials that fit the first arrivals, by robust Gauss–Newton steps."""
         for _ in range(steps):
             gaps = self.envelopes.onsets - self._arrivals(trials, 1)[0][:, 0]
-            offsets, slowness = trials[:, None, :3] - self.sensors, np.exp(trials[:, 3, None, None])
+            offsets = trials[:, None, :3] - self.sensors
+            slowness = np.exp(trials[:, 3, None, None])
             ranges = np.linalg.norm(offsets, axis=2, keepdims=True) + 1e-300
             slopes = slowness * np.concatenate([offsets / ranges, ranges], 2)
             slopes = slopes - slopes.mean(1, keepdims=True) * (self.delay is None)
@@ -174,7 +185,8 @@ class EnvelopeScan:
         arrivals = self._arrivals(trials)[0]
         places = (arrivals + 1).clip(0, contrast.shape[1] - 2)
         index = places.astype(int)
-        late, index = places - index, index + contrast.shape[1] * np.arange(len(contrast))
+        late = places - index
+        index = index + contrast.shape[1] * np.arange(len(contrast))
         heard = contrast.take(index) * (1 - late) + contrast.take(index + 1) * late
         # Images that arrive together, as they do from a corner, must not count one peak many times.
         order = arrivals.argsort(1)

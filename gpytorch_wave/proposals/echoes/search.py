@@ -27,8 +27,10 @@ from ..search import Search
 from .envelopes import Envelopes, EnvelopeScan, Place, mean_period
 from .horizon import early_span, within
 
-_CANDIDATES, _FINALISTS = 6, 3
-_SENSORS, _IMAGES = 12, 60  # that a candidate is locked on
+_CANDIDATES = 6
+_FINALISTS = 3
+_SENSORS = 12  # that a candidate is locked on
+_IMAGES = 60  # likewise
 _ENOUGH_SENSORS = 6  # for the direct waves alone to fix a place, with one to spare
 _RETRIES = 12
 _LOCKED = 0.06  # the share of the power that a source with the right echoes may leave
@@ -114,7 +116,8 @@ class EchoSearch(Search):
 
     def _across_the_array(self, scene: Scene) -> list[Scene]:
         """The scene with each source on the other side of a flat array, which only some walls tell apart."""
-        positions, walls = self.recording.table.positions, scene.medium
+        positions = self.recording.table.positions
+        walls = scene.medium
         assert isinstance(walls, Walls)
         offsets = (positions - positions.mean(0))[:, : walls.dimensions]
         variances, axes = torch.linalg.eigh(offsets.T @ offsets)
@@ -158,7 +161,8 @@ class _Locking:
         rng: np.random.Generator,
     ) -> None:
         assert isinstance(base.medium, Walls)
-        self.rng, self.is_first = rng, not base.sources
+        self.rng = rng
+        self.is_first = not base.sources
         self.kind = kind if base.sensors.response is None else Pulse
         speeds = domain.speeds if self.is_first else (base.speed, base.speed)
         delay = domain.delay if self.is_first else base.delay
@@ -181,7 +185,8 @@ class _Locking:
 
     def finalists(self) -> list[Scene]:
         """The best distinct scenes."""
-        places, scenes = list(self.places), []
+        places = list(self.places)
+        scenes = []
         for place in places:
             scenes.append(self._locked(place, self.blur))
             if not self.is_scarce and self._is_locked(scenes[-1]):
@@ -205,7 +210,8 @@ class _Locking:
 
     def _is_locked(self, scene: Scene) -> bool:
         """Whether next to nothing is left after the direct sound, but white noise."""
-        data, residual = self.recording.table, self.recording.residual(scene)
+        data = self.recording.table
+        residual = self.recording.residual(scene)
         arrivals = scene.delay + scene.medium.paths(data.inputs.new_tensor(scene.centers), data.inputs[:, :3]).delays
         is_late = data.inputs[1:, 3] > arrivals[1:] + 2 * self.period * self.domain.step
         left, power = (one[1:][is_late] @ one[:-1][is_late] for one in (residual, data.values))
@@ -220,7 +226,9 @@ class _Locking:
             knots.append(knots[-1] / 2)
         (offset,) = scene.offsets()
         is_shaped = isinstance(scene.sources[0], Radial)
-        held = [offset + RADIUS, offset + LENGTH] * is_shaped + [DELAY] * (not self.kind.marks_start)
+        held = [offset + RADIUS, offset + LENGTH] if is_shaped else []
+        if not self.kind.marks_start:
+            held.append(DELAY)
         walls = list(range(scene.offsets().stop, len(scene.vector())))
         for stage, knot in enumerate(knots):
             if is_shaped:
@@ -239,7 +247,7 @@ class _Locking:
                 scene = with_gains(self.recording, scene)
             elif not self.is_scarce:
                 scene = with_polarity(self.recording, scene)
-            scene = polish(self.recording, scene, self.domain, 8, 1.0, held=held + walls * (not self.is_first))
+            scene = polish(self.recording, scene, self.domain, 8, 1.0, held=held if self.is_first else held + walls)
         return scene
 
     def _first_scene(self, place: Place) -> Scene:
@@ -257,9 +265,11 @@ class _Locking:
     @torch.no_grad()
     def _scanned_walls(self, direct: Scene, spacing: float) -> np.ndarray:
         """The walls' unknowns for which each first echo matches the residual best, of shifts `spacing` apart."""
-        walls, x = direct.medium, self.recording.table.inputs
+        walls = direct.medium
+        x = self.recording.table.inputs
         assert isinstance(walls, Walls)
-        wave, left = self.recording.mean(direct), self.recording.residual(direct) / direct.noise
+        wave = self.recording.mean(direct)
+        left = self.recording.residual(direct) / direct.noise
         _, _, deviations, low, high = (column.reshape(2, -1) for column in walls.unknowns())
         found = []
         for index, wall in enumerate(walls.table(x)):
@@ -267,7 +277,8 @@ class _Locking:
             count = min(math.ceil(FARTHEST_SHIFT * deviation / spacing), _SHIFTS)
             shifts = torch.linspace(-FARTHEST_SHIFT, FARTHEST_SHIFT, 2 * count + 1).to(x) * deviation
             echoes = _first_echoes(wave, wall, shifts, x) / direct.noise
-            overlap, power = echoes @ left, echoes.square().sum(1)
+            overlap = echoes @ left
+            power = echoes.square().sum(1)
             factors = (overlap / (power + deviations[1, index] ** -2)).clamp(low[1, index], high[1, index])
             best = (factors * (2 * overlap - factors * power) - (shifts / deviation).square()).argmax()
             left = left - factors[best] * echoes[best]

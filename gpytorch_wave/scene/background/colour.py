@@ -18,17 +18,20 @@ def whitening_filter(values: Tensor, weights: Tensor) -> Tensor | None:
     stride = 1 + used.numel() // 2**17
     pasts = values.unfold(1, lags + 1, 1)[:, ::stride].flatten(0, 1).flip(1)
     used = used[:, ::stride].flatten()
-    count, moments = float((used > 0).sum()), pasts.T @ (pasts * used[:, None])
+    count = float((used > 0).sum())
+    moments = pasts.T @ (pasts * used[:, None])
     if not (lags and count > 8 * lags and moments[0, 0] > 0):
         return None
     # A floor of white noise keeps the filter from lifting a band that holds nothing at all.
     moments = moments + 1e-4 * torch.diag(moments.diagonal())
-    best, score = None, count * math.log(moments[0, 0]) - 6
+    best = None
+    score = count * math.log(moments[0, 0]) - 6
     for order in range(1, lags + 1):
         taps = torch.linalg.solve(moments[1 : order + 1, 1 : order + 1], moments[1 : order + 1, 0])
         own = count * math.log(moments[0, 0] - taps @ moments[1 : order + 1, 0]) + order * math.log(count)
         if own < score:
-            best, score = torch.cat([taps.new_ones(1), -taps]), own
+            best = torch.cat([taps.new_ones(1), -taps])
+            score = own
     return best
 
 

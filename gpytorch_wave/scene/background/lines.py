@@ -94,7 +94,8 @@ class Lines:
 
 def without_lines(traces: Traces, frequencies: Tensor, is_impulsive: bool = False) -> Tensor:
     """The values less offsets and these lines. Each block has its own, since the mains drift."""
-    times, blocks = traces.times, math.ceil(traces.values.shape[1] / BLOCK)
+    times = traces.times
+    blocks = math.ceil(traces.values.shape[1] / BLOCK)
     result = torch.empty_like(traces.values, dtype=torch.float64 if blocks < 8 else torch.float32)
     for own, values, out in zip(*(one.tensor_split(blocks, -1) for one in (times, traces.values, result)), strict=True):
         values = values.double()

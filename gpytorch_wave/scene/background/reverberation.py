@@ -36,7 +36,8 @@ def decaying_variance(squares: Tensor, counts: Tensor, width: float) -> Tensor:
     since = torch.arange(power.shape[1], dtype=power.dtype, device=power.device) - onsets
     early_power, early_count = ((table * (since < 0)).sum(1, True) for table in (squares, counts))
     noise = (early_power + 4 * width * floor) / (early_count + 4 * width) + lowest
-    best, least = noise.expand_as(power), math.inf
+    best = noise.expand_as(power)
+    least = math.inf
     for time in np.geomspace(2 * width, 4 * power.shape[1], 7):
         shape = torch.exp(since.clamp_min(0) / -time) * (since >= 0)
         variance = noise + shape * power.amax(1, keepdim=True) / 2
@@ -46,5 +47,6 @@ def decaying_variance(squares: Tensor, counts: Tensor, width: float) -> Tensor:
             level = excess / (weights * counts * shape).sum(1, True).clamp_min(1e-300)
             variance = noise + shape * level.clamp_min(0)
         if (cost := float((counts * variance.log() + squares / variance).sum())) < least:
-            best, least = variance, cost
+            best = variance
+            least = cost
     return best

@@ -21,7 +21,9 @@ SLACK = 0.005
 """The standard deviation of a wall's place, over the room's size: 3 cm in 6 m."""
 FARTHEST_SHIFT = 2.5
 """How many of those standard deviations a wall may move."""
-_TYPICAL_FACTOR, _FACTOR_DEVIATION = 0.6, 0.5  # a prior that spans hard and soft walls
+# A prior that spans hard and soft walls.
+_TYPICAL_FACTOR = 0.6
+_FACTOR_DEVIATION = 0.5
 
 
 @storable("walls medium")
@@ -115,7 +117,8 @@ def _echo_jacobian(waves: FeatureMap, weights: Tensor, x: Tensor) -> Tensor:
     """One source's derivatives at `x` in the log speed, the delay, its centre, the shifts and the factors."""
     basis = waves.basis
     assert isinstance(basis, MirroredBasis)
-    own, reflections = waves.geometry[basis.walls :], waves.geometry[: basis.walls, 4]
+    own = waves.geometry[basis.walls :]
+    reflections = waves.geometry[: basis.walls, 4]
     total = x.new_zeros(len(x), 5 + 2 * basis.walls)
     for images, factors, row, image, rays in basis.echoes(x, waves.geometry):
         ranges = rays.norm(dim=1)

@@ -11,8 +11,11 @@ from ...kernels._parameters import log_positive
 from ...operators.features import FeatureMap
 from .base import KINDS, Kind
 
-RADIUS, LENGTH, AMPLITUDE, PER_SOURCE = 3, 4, 5, 6  # places among a source's parameters, after its centre
-ODD, EVEN, ANY = 0, 1, 2
+RADIUS, LENGTH, AMPLITUDE = range(3, 6)  # places among a source's parameters, after its centre
+PER_SOURCE = 6
+ODD = 0
+EVEN = 1
+ANY = 2
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,8 @@ class Component(Kind):
     amplitude: float
     longest: float | None = None
 
-    solver, options = "sums", ("walls", "response", "dimensions")
+    solver = "sums"
+    options = ("walls", "response", "dimensions")
     symmetry: ClassVar[int] = ANY
     surcharge: ClassVar[float | None] = None
     substitutes: ClassVar[tuple[str, ...]] = ()

@@ -12,7 +12,9 @@ if TYPE_CHECKING:
 class Field(Kind):
     """It has no centre, and so no entry in `FitResult.sources`."""
 
-    kind, solver, fields = "field", "field", ()
+    kind = "field"
+    solver = "field"
+    fields = ()
     options = ("walls", "response")
 
     @classmethod

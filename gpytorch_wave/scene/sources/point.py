@@ -11,10 +11,14 @@ from .component import EVEN, Component, scaled
 
 
 class Point(Component):
-    kind, fields, symmetry, is_located = "point", ("velocity",), EVEN, True
+    kind = "point"
+    fields = ("velocity",)
+    symmetry = EVEN
+    is_located = True
 
     def features(self, geometry: Tensor, length: Tensor, amplitude: Tensor, causal: bool) -> FeatureMap:
-        speed, radius = geometry[0, 3], geometry[0, 4]
+        speed = geometry[0, 3]
+        radius = geometry[0, 4]
         root = point_root(radius, speed) * (amplitude * (4 * radius * speed))
         return FeatureMap(SplineBasis(POINT_CELLS, causal=causal, parity=1), geometry, root)
 

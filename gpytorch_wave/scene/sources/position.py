@@ -9,8 +9,11 @@ from .radial import Radial
 
 
 class Position(Radial):
-    kind, fields, symmetry = "position", ("position",), ODD
-    surcharge, substitutes = 0, ("pulse",)
+    kind = "position"
+    fields = ("position",)
+    symmetry = ODD
+    surcharge = 0
+    substitutes = ("pulse",)
 
     @staticmethod
     def profile_per_amplitude(radius: Any, speed: Any) -> Any:

@@ -7,9 +7,12 @@ from .radial import Radial
 
 
 class Pulse(Radial):
-    kind, marks_start, is_located = "pulse", False, True
+    kind = "pulse"
+    marks_start = False
+    is_located = True
     # It can mimic either of these, so it must be clearly better than both.
-    surcharge, substitutes = 4, ("position", "velocity")
+    surcharge = 4
+    substitutes = ("position", "velocity")
 
     @staticmethod
     def profile_per_amplitude(radius: Any, speed: Any) -> Any:

@@ -14,7 +14,10 @@ if TYPE_CHECKING:
 
 
 class Signal(Kind):
-    kind, solver, fields, is_located = "signal", "spectra", (), True
+    kind = "signal"
+    solver = "spectra"
+    fields = ()
+    is_located = True
     options = ("walls", "response")
 
     @classmethod

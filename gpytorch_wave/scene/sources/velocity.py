@@ -8,8 +8,11 @@ from .radial import Radial
 
 
 class Velocity(Radial):
-    kind, fields, symmetry = "velocity", ("velocity",), EVEN
-    surcharge, substitutes = 0, ("pulse",)
+    kind = "velocity"
+    fields = ("velocity",)
+    symmetry = EVEN
+    surcharge = 0
+    substitutes = ("pulse",)
 
     @staticmethod
     def profile_per_amplitude(radius: Any, speed: Any) -> Any:

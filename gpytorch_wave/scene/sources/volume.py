@@ -36,7 +36,10 @@ class VolumeSource(Source):
 
 
 class Volume(Kind):
-    kind, solver, fields, source_type = "volume", "image", ("position",), VolumeSource
+    kind = "volume"
+    solver = "image"
+    fields = ("position",)
+    source_type = VolumeSource
     options = ("spacing", "nonnegative", "response", "dimensions")
 
     @classmethod
@@ -61,12 +64,14 @@ class Volume(Kind):
 
 
 def _kernel(source: VolumeSource, blobs: FeatureMap, speed: WaveSpeed) -> Kernel:
-    geometry, parts = blobs.geometry, []
+    geometry = blobs.geometry
+    parts = []
     for share, length in source.correlation:
         rbf = RBFKernel(lengthscale_constraint=log_positive()).double()
         rbf.lengthscale = geometry.new_tensor(length or source.spacing / 10)
         parts.append(scaled(rbf, geometry.new_tensor(share)))
-    cls, variance = VolumeVelocityKernel if is_velocity(blobs) else VolumePositionKernel, blobs.root[:, 0].square()
+    cls = VolumeVelocityKernel if is_velocity(blobs) else VolumePositionKernel
+    variance = blobs.root[:, 0].square()
     assert isinstance(blobs.basis, BlobBasis)
     options = {"base_kernel": AdditiveKernel(*parts) if parts else None, "dimensions": blobs.basis.dimensions}
     return cls.from_blobs(geometry[:, :3], geometry[:, 3], speed, variance=variance, ard=True, **options)
