@@ -47,7 +47,7 @@ def matched(sources, centers):
 
 def judge(scene, clock=time.perf_counter, **options):
     start = clock()
-    result = gw.fit(scene.data, scene.sources, speed=SPEED, delay=None, **scene.options, **options)
+    result = gw.fit(scene.data, scene.kinds, speed=SPEED, delay=None, **scene.options, **options)
     middle = clock()
     baseline = np.linalg.norm(gcc_phat(scene, SPEED) - scene.centers, axis=1).min()
     seconds = middle - start, clock() - middle

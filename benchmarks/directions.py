@@ -38,7 +38,7 @@ def main():
     for kind in (compact_in_room, noise_on_compact):
         errors, scores = [], []
         for scene in map(kind, range(args.first_seed, args.first_seed + args.draws)):
-            (source,) = gw.fit(scene.data, scene.sources, speed=SPEED, delay=None).sources
+            (source,) = gw.fit(scene.data, scene.kinds, speed=SPEED, delay=None).sources
             found = [source.direction.numpy(), *(their_direction(scene, name) for name in ("SRP", "NormMUSIC"))]
             errors.append([degrees(one, scene.centers[0] - scene.positions.mean(0)) for one in found])
             scores.append(errors[-1][0] / np.degrees(source.direction_stderr))

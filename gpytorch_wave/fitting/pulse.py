@@ -267,8 +267,9 @@ def _agreement(
     length = traces.values.shape[1]
     noise = noise.mean().expand_as(noise) if request.noise == "shared" else noise
     quiet = tensor(middles - half).clamp(0, length - 1)
-    later = ((misfit - quiet * noise) / (length - quiet)).maximum(noise)
-    log_determinant = quiet @ noise.log() + (length - quiet) @ later.log()
+    later = (misfit - quiet * noise) / (length - quiet)
+    pooled = length * (misfit / length).clamp_min(1e-6 * noise).log()
+    log_determinant = (quiet * noise.log() + (length - quiet) * later.log()).where(later > noise, pooled).sum()
     log_likelihood = -(log_determinant + len(noise) * length * (1 + math.log(2 * math.pi))) / 2
     report = SensorReport(names, traces.positions, torch.where(power > 0, 1 - misfit / power, 0), gains, noise.sqrt())
     return report, float(1 - misfit.sum() / power.sum()), float(log_likelihood)

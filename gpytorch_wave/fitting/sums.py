@@ -58,7 +58,7 @@ def fit_by_sums(recording: Recording, request: Request, bar: tqdm, checkpoint: C
         keep = partial(checkpoint.save, start)
 
     bar.set_description_str(f"fitting all {recording.count} rows")
-    scene = _carried_over(start, recording, request) if scene is None else with_suspects(recording, scene)
+    scene = _carried_over(start, sample, recording, request) if scene is None else with_suspects(recording, scene)
     # A test of all rows for errors of timing takes several passes, so among many the sample decides whether to.
     may_err = recording.count <= MANY_ROWS and not request.is_variational
     may_err = may_err or sensor_errors(sample, start.scene, start.domain) is not None
@@ -112,10 +112,13 @@ def _on_first_rank(request: Request, find: Callable[[], Start]) -> Start:
 
 
 @torch.no_grad()
-def _carried_over(start: Start, recording: Recording, request: Request) -> Scene:
+def _carried_over(start: Start, sample: Recording, recording: Recording, request: Request) -> Scene:
     """The search's scene for all the rows, whose noise is larger if the sample was averaged."""
     scene = start.scene.uncalibrated()
     scene = scene if request.is_variational else with_suspects(recording, scene)
+    if (shifts := start.scene.sensors.shifts) is not None and recording.sensors is not None:
+        index = recording.sensors.of_rows(sample.table.positions)
+        scene = scene.with_sensors(shifts=shifts.new_zeros(len(recording.counts), 4).index_copy(0, index, shifts))
     if (lines := start.scene.background.lines) is not None and recording.sensors is not None:
         scene = with_lines(recording, scene.with_background(lines=_for_all_sensors(lines, len(recording.counts))))
     scene = _rescaled(recording, scene)

@@ -140,10 +140,10 @@ class WavePosterior:
         return replace(self, mean=self.mean + shift, covariance_root=covariance_root, alternatives=alternatives)
 
     def _shifted(self, alternative: WaveSamples, shift: Tensor) -> WaveSamples:
-        """One under another prior may have other weights. It gets the mean's features too, to carry the shift."""
+        """Its weights mean other waves than the mean's do, so it gets the mean's features too, to carry the shift."""
         own = alternative.weights
         count = len(shift)
-        if len(own) != count and len(alternative.maps) == len(self.maps):
+        if len(alternative.maps) == len(self.maps):
             return replace(alternative, maps=[*alternative.maps, *self.maps], weights=torch.cat([own, shift]))
         return replace(alternative, weights=torch.cat([own[:-count], own[-count:] + shift]))
 

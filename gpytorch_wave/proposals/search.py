@@ -10,7 +10,7 @@ import torch
 
 from ..refinement.calibration import settle
 from ..refinement.judge import evidence_for_sources, price_of_source
-from ..refinement.remedies import Candidate, best_of, finished, with_sensor_effects
+from ..refinement.remedies import Candidate, best_of, finished, with_clocks, with_sensor_effects
 from ..refinement.reverberation import pulse_width
 from ..scene.domain import Domain
 from ..scene.recording import Recording
@@ -27,6 +27,7 @@ _PLACES = 4  # trials of each kind that a scan hands over
 _ROUTES = 4
 _MANY_ROWS = 6000  # from which half of the routes are dropped
 _PATCH = 1 / MOST_SOURCES  # of the unexplained waves: as much as each of the most sources would explain
+_MENDED = 0.2  # of the unexplained waves: the most that errors of the clocks may leave
 _MOST_REMEDIES = 4  # the lines, the polarities or the gains, and two rounds of the clocks
 
 
@@ -141,9 +142,26 @@ class Search:
             first = firsts.pop(0) if route % 2 == 0 else self._other_start(firsts)
             if first is None:
                 continue
-            self.finished.append(self._mended(self._unbalanced(self._completed(first, kinds)), thorough=route > 0))
+            scene = self._mended(self._unbalanced(self._completed(first, kinds)), thorough=route > 0)
+            if not self.finished or scene.score > max(map(_score, self.finished)) + self.price:
+                scene = self._timed(scene)
+            self.finished.append(scene)
             if self._is_settled():
                 break
+
+    def _timed(self, scene: Scene) -> Scene:
+        """With errors of the clocks, if those are most of what is wrong with it."""
+        plain = Candidate(scene, self.domain)
+        if self._is_clean(scene) or (timed := with_clocks(self.recording, plain)) is None:
+            return scene
+        # Clocks also take up a part of what a swapped or inverted channel leaves, and would then hide it.
+        is_mended = self._waves_left(timed.scene) < _MENDED * self._waves_left(scene)
+        return best_of(self.recording, [plain, timed]).scene if is_mended else scene
+
+    def _waves_left(self, scene: Scene) -> float:
+        """The residual's power without its white noise, which adds nothing to the product of neighbours."""
+        residual = self.recording.residual(scene)
+        return float(residual[1:] @ residual[:-1])
 
     def _grown(self, current: Scene) -> Candidate:
         """Forward selection: add a source, an effect of the sensors or lines, for as long as the judge prefers one."""
@@ -180,9 +198,7 @@ class Search:
 
     def _is_a_patch(self, smaller: Scene, larger: Scene) -> bool:
         """Whether the new source is only one of many things that are left, as an echo or a model's error is."""
-        before, after = (self.recording.residual(one) for one in (smaller, larger))
-        # White noise adds nothing to the product of neighbours.
-        is_slight = after[1:] @ after[:-1] > (1 - _PATCH) * before[1:] @ before[:-1]
+        is_slight = self._waves_left(larger) > (1 - _PATCH) * self._waves_left(smaller)
         return bool(smaller.sources and is_slight and redundancy(self.recording, larger) > 1)
 
     def _net_score(self, scene: Scene) -> float:

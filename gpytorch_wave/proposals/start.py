@@ -27,6 +27,7 @@ from .search import Search
 _SWAMPING = 0.5  # lines beyond this would mislead a search that did not know of them
 _DISTURBING = 0.05  # and beyond this they may have
 _FAILED = 0.3  # a residual beyond this is more than a wrong start near the right place leaves
+_FEW_CYCLES = 4  # two for each of two pulses
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,11 @@ def find_start(sample: Recording, domain: Domain, request: Request, rng: np.rand
     return Start(best, rivals, domain, variants)
 
 
+def _may_be_waves(lines: Lines | None, domain: Domain) -> bool:
+    """Whether a few pulses could draw one of these lines. Wrong sources then leave white noise beside it too."""
+    return lines is not None and bool((lines.frequencies * domain.duration < _FEW_CYCLES).any())
+
+
 class _Searches:
     """The searches of one sample.
 
@@ -91,7 +97,7 @@ class _Searches:
         is_swamped = self._share(lines) > _SWAMPING
         if is_swamped:
             self._search(plain.with_background(lines=lines), domain)
-        if not (is_swamped and self._is_white):
+        if not (is_swamped and self._is_white) or _may_be_waves(lines, domain):
             self._search(plain, domain)
         lines = self.leader.scene.background.lines
         if not (is_swamped or self._is_white) and self._share(lines) > _DISTURBING:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ..scene.domain import NOISE_FLOOR, Domain
 from ..scene.line_sums import LineSums
@@ -15,6 +16,7 @@ from ..scene.sources.radial import CELLS
 from .polish import polish
 from .reverberation import with_reverberation
 
+_LAGS = 25  # that are tried over a period
 _SMALLEST_GAIN = 1e-3  # values are divided by their gain
 
 
@@ -66,6 +68,29 @@ def with_gains(recording: Recording, scene: Scene) -> Scene:
     gains = gains.abs().clamp_min(_SMALLEST_GAIN).copysign(gains)
     parts = tuple(replace(part, amplitude=part.amplitude * scale) for part in scene.sources)
     return replace(scene, sources=parts).with_sensors(gains=gains)
+
+
+@torch.no_grad()
+def with_lags(recording: Recording, scene: Scene, domain: Domain, period: float) -> Scene:
+    """Each sensor's clock moved to where its trace matches the field best, within half a `period`.
+
+    Unlike a regression on the field's slope, this cross-correlation holds for lags of any size.
+    """
+    inputs, values = recording.corrected(scene)
+    mean = recording.mean(scene)
+    lags = period * torch.linspace(-0.5, 0.5, _LAGS).to(values)
+    fields = torch.cat([mean(inputs + functional.pad(lag[None], (3, 0))) for lag in lags]).T
+    fields = fields * scene.sensor_gains(recording.counts).sign()[recording.table.sensor_index, None]
+    overlap = recording.sensor_sums(fields * values[:, None])
+    power = recording.sensor_sums(fields.square()).clamp_min(1e-300)
+    explained = overlap.clamp_min(0).square() / power if domain.gains else 2 * overlap - power
+    # Where the wave is faint, a prior as wide as the search keeps the lag small.
+    log_density = explained / scene.sensor_noise(recording.counts)[:, None].square() - (4 * lags / period).square()
+    peaks = log_density.argmax(1).clamp(1, _LAGS - 2)
+    before, peak, after = (log_density.gather(1, (peaks + step)[:, None])[:, 0] for step in (-1, 0, 1))
+    within = ((after - before) / (2 * (2 * peak - before - after)).clamp_min(1e-300)).clamp(-1, 1)
+    shifts = functional.pad((lags[peaks] + within * (lags[1] - lags[0]))[:, None], (3, 0))
+    return scene.with_sensors(shifts=shifts if scene.sensors.shifts is None else scene.sensors.shifts + shifts)
 
 
 def with_levels(recording: Recording, scene: Scene, domain: Domain, forced: bool) -> Scene:

@@ -86,6 +86,8 @@ def with_sensor_errors(
     errors = None
     for _ in range(_ROUNDS):
         if (found := sensor_errors(recording, scene, domain)) is None:
+            if errors is None and scene.sensors.shifts is not None:  # all rows do not bear out the sample's
+                scene = converge(recording, scene.with_sensors(shifts=None), domain, noise, keep)
             break
         if not found.change:
             return scene, found

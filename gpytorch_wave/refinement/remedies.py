@@ -9,12 +9,17 @@ import torch
 from ..scene.domain import Domain
 from ..scene.recording import Recording
 from ..scene.scene import Scene
-from .calibration import settle, with_polarity
+from ..scene.sources.component import LENGTH
+from ..scene.traces import TraceGrid, shortest_periods
+from .calibration import settle, with_gains, with_lags, with_lines, with_polarity, with_resolution
 from .judge import ranked
+from .polish import polish
 from .sensor_errors import sensor_errors
 
 _STEPS = 30
 _TOLERANCE = 0.05
+_ALIGNMENTS = 3
+_CLOCK_ROUNDS = 3
 
 
 class Candidate(NamedTuple):
@@ -42,8 +47,39 @@ def with_sensor_effects(recording: Recording, candidate: Candidate) -> Iterator[
         if (inverted := with_polarity(recording, scene)).sensors.gains is not None:
             yield finished(recording, inverted, domain)
         yield finished(recording, scene, replace(domain, gains=True))
-    if (errors := sensor_errors(recording, scene, domain)) is not None and errors.change:
-        yield finished(recording, errors.scene, domain)
+    if (timed := with_clocks(recording, candidate)) is not None:
+        yield timed
+
+
+def with_clocks(recording: Recording, candidate: Candidate) -> Candidate | None:
+    """The candidate with errors of the sensors' clocks; None if the residual shows none.
+
+    A free waveform grows ripples that take up each sensor's error, and then hold the sensors where they are. So the
+    traces are first aligned with waveforms that are kept as smooth as they are.
+    """
+    scene, domain = candidate
+    if not (recording.has_traces and scene.sources) or sensor_errors(recording, scene, domain) is None:
+        return None
+    if not domain.gains and scene.sensors.gains is None:  # half a period's lag would pass for an inversion
+        scene = with_polarity(recording, scene)
+    grid = TraceGrid.of(recording.table)
+    (period,) = shortest_periods(grid.table(recording.corrected(scene)[1]), 0.5)
+    length = scene.speed * grid.step * period / 4
+    sources = tuple(replace(one, length=max(one.length, min(length, one.radius / 4))) for one in scene.sources)
+    scene = with_resolution(replace(scene, sources=sources), shrink=True)
+    lengths = [offset + LENGTH for offset in scene.offsets()]
+    for _ in range(_ALIGNMENTS):
+        scene = with_lags(recording, with_lines(recording, scene), domain, grid.step * period)
+        scene = with_gains(recording, scene) if domain.gains else scene
+        scene = polish(recording, scene, domain, _STEPS // 3, 10 * _TOLERANCE, held=lengths)
+    for _ in range(_CLOCK_ROUNDS):
+        scene = settle(recording, scene, domain, _STEPS // 3, 10 * _TOLERANCE)
+        if (errors := sensor_errors(recording, scene, domain)) is None:
+            return None
+        scene = errors.scene
+        if errors.change < 1:
+            break
+    return finished(recording, scene, domain)
 
 
 def without_lines(recording: Recording, candidate: Candidate) -> Candidate:

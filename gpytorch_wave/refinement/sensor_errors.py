@@ -1,14 +1,13 @@
 """Errors in the sensors' clocks and positions, as random effects in a fit of whole traces.
 
-Near the present shifts, the traces are linear in the geometry δ and in each sensor's errors z. With the waveforms
-integrated out, all rows then come down to one small regression, y = Jδ + Zz + ε.
+Near the present shifts, the traces are linear in the geometry δ and in each sensor's errors z, gains included. With the
+waveforms integrated out, all rows then come down to one small regression, y = Jδ + Zz + ε.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..operators.chunking import chunk_rows
 from ..operators.features import dense_features
@@ -68,8 +67,9 @@ def sensor_errors(recording: Recording, scene: Scene, domain: Domain) -> SensorE
     values, vectors = np.linalg.eigh(gram / scale / scale[:, None])
     values, vectors = values[values > 1e-10], vectors[:, values > 1e-10]
     root = (vectors * np.sqrt(values)).T * scale
-    # Where the columns nearly cancel, the pull is mostly that of the prior, which this regression leaves out.
-    y = (vectors / np.sqrt(values)).T @ (pull / scale) * (values > 0.02) + root[:, size:] @ present
+    y = (vectors / np.sqrt(values)).T @ (pull / scale) + root[:, size:-count] @ present
+    by_gains = root[:, -count:]
+    by_shifts = root[:, size:-count]
     large = scene.natural_scales()
     large[2:placing] = large[2:placing].clip(domain.size)
     large[:placing] *= 10
@@ -79,45 +79,50 @@ def sensor_errors(recording: Recording, scene: Scene, domain: Domain) -> SensorE
     if len(axes) > 1:
         loadings.append(columns[:, count:] * scene.speed)
     loadings += [columns[:, :count] @ smooth_modes(positions)] if count >= SMOOTH_FROM else []
-    effects = [Effect(root[:, size:] @ loading, 0.0) for loading in loadings]
-    jacobian = root[:, :size] * scales
+    effects = [Effect(by_shifts @ loading, 0.0) for loading in loadings]
+    # Only the amplitudes tell a move of the source from errors of the clocks, and only as far as the gains are known.
+    jacobian = np.hstack([root[:, :size] * scales, by_gains]) if domain.gains else root[:, :size] * scales
+    gains = [] if domain.gains else [Effect(by_gains, 0.0)]
+    effects += gains
     sizes = learn_sizes(y, jacobian, effects)
-    if not sizes.likeliest.any():
+    if not sizes.likeliest[: len(loadings)].any():
         return None
 
     def covariance(whiten: np.ndarray) -> np.ndarray:
-        return np.linalg.inv((whiten @ jacobian).T @ (whiten @ jacobian) + np.eye(size))
+        return np.linalg.inv((whiten @ jacobian).T @ (whiten @ jacobian) + np.eye(jacobian.shape[1]))
 
     whiten = whitener(effects, sizes.likeliest)
     step = covariance(whiten) @ (whiten @ jacobian).T @ (whiten @ y)
     left = whiten.T @ (whiten @ (y - jacobian @ step))
-    parts = zip(sizes.likeliest, loadings, effects, strict=True)
+    parts = zip(sizes.likeliest, loadings, effects, strict=False)
     errors = sum(one**2 * loading @ (effect.design.T @ left) for one, loading, effect in parts)
     excess = covariance(whitener(effects, np.maximum(sizes.cautious, sizes.likeliest))) - covariance(np.eye(len(y)))
-    change = float(np.sqrt(np.square(errors - present) @ gram.diagonal()[size:].clip(0) / len(present)))
+    change = float(np.sqrt(np.square(errors - present) @ gram.diagonal()[size:-count].clip(0) / len(present)))
 
     def moved(share: float) -> Scene:
         vector = scene.vector()
         table = np.zeros((count, 4))
-        vector[scene.geometric()] = (vector[scene.geometric()] + share * scales * step).clip(low, high)
+        vector[scene.geometric()] = (vector[scene.geometric()] + share * scales * step[:size]).clip(low, high)
         table[:, axes] = (present + share * (errors - present)).reshape(len(axes), count).T
         return scene.with_vector(vector).with_sensors(shifts=torch.tensor(table, device=recording.device))
 
     # Errors that barely show widen the standard errors. Estimating each would add more noise than it removes.
-    is_clear = bool(shifts is not None or sizes.log_evidence > learn_sizes(y, jacobian, []).log_evidence + _CLEAR)
+    is_clear = bool(shifts is not None or sizes.log_evidence > learn_sizes(y, jacobian, gains).log_evidence + _CLEAR)
     # Shifts that shrink cost a little likelihood. A step beyond where the traces are linear costs much more.
     floor = recording.score(scene) - count
     trial = next((one for one in map(moved, (1, 0.3, 0.1) * is_clear) if recording.score(one) > floor), None)
     as_times = errors.reshape(-1, count).std(1) / [1, *[3**0.5 * scene.speed] * (len(axes) - 1)]
     typical = float(np.linalg.norm(as_times))
-    return SensorErrors(trial or scene, typical, scales * excess * scales[:, None], change if trial else 0.0)
+    return SensorErrors(
+        trial or scene, typical, scales * excess[:size, :size] * scales[:, None], change if trial else 0.0
+    )
 
 
 def _normal_equations(recording: Recording, scene: Scene, axes: list[int]) -> tuple[np.ndarray, np.ndarray]:
-    """UᵀPU and UᵀP·residual, for U = [J, Z]. Z has a column for each sensor and each of these axes."""
+    """UᵀPU and UᵀP·residual, for U = [J, Z]. Z has a column for each sensor and axis, and then one for each gain."""
     info = information(recording, scene)
     count = len(recording.counts)
-    width = len(axes)
+    width = len(axes) + 1
     maps = info.maps
     sums = info.statistics
     size = len(info.matrix)
@@ -129,9 +134,10 @@ def _normal_equations(recording: Recording, scene: Scene, axes: list[int]) -> tu
         slopes = scene.jacobian(maps, sums.mean, x)
         features = dense_features(maps, x)
         by_centers = slopes[:, 2 : 2 + 3 * len(scene.sources)].unflatten(1, (-1, 3)).sum(1)
-        by_input: Tensor = -torch.column_stack([by_centers, slopes[:, DELAY]])[:, axes]
+        field = features @ sums.mean
+        by_input = torch.cat([-torch.column_stack([by_centers, slopes[:, DELAY]])[:, axes], field], 1)
         jacobian = slopes + features @ info.drift
-        residual = values - features @ sums.mean
+        residual = values - field
         terms = torch.cat([by_input, jacobian, residual, features], 1)
         totals.index_add_(0, index, (by_input * weights)[:, :, None] * terms[:, None])
         pull += slopes.T @ (weights * residual)[:, 0]

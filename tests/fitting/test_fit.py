@@ -151,7 +151,7 @@ def test_beats_the_paper_on_the_authors_data(outside_data):
         ({"method": "exact", "likelihood": "student_t"}, "Gaussian likelihood"),
         ({"device": "cuda:99"}, "not available"),
         ({"distributed": True}, "init_process_group"),
-        ({"sources": ["signal"], "checkpoint": "state.pt"}, "no checkpoint"),
+        ({"sources": ["signal"], "dimensions": 2}, "dimensions applies only"),
     ],
 )
 def test_bad_arguments_name_their_cause(arguments, message):

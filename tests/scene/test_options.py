@@ -22,7 +22,7 @@ TABLE = {
 }
 OPTIONS = {
     "gains": {"gains": True},
-    "walls": {"walls": gw.Wall.box((-1, -1, -1), (2, 2, 2))},
+    "walls": {"walls": gw.Wall.box((-1, -1, -1), (2, 2, 2))[:4]},
     "response": {"response": ([0.0, 0.01], [1.0, -1.0])},
     "dimensions": {"dimensions": 2},
     "nonnegative": {"nonnegative": True},
@@ -61,5 +61,6 @@ def test_the_table_is_the_codes(accepts):
     assert set(TABLE) == {path.stem for path in Path(gw.__file__).parent.glob("scene/sources/*.py")} & set(KINDS)
 
 
-def test_walls_go_with_nothing_to_their_right(accepts):
-    assert {accepts("pulse", "walls", name) for name in HEADER[HEADER.index("walls") + 1 :]} == {"no"}
+def test_the_options_of_a_kind_go_with_each_other(accepts):
+    for kind, row in TABLE.items():
+        assert accepts(kind, *(name for name, verdict in row.items() if verdict == "yes")) == "yes"

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.ndimage import gaussian_filter1d
-from scipy.signal import hilbert
 from torch import Tensor
 
 from ...operators.rooms.images import Images
@@ -54,6 +53,8 @@ class Envelopes:
 
     @classmethod
     def of(cls, traces: np.ndarray, period: float) -> "Envelopes":
+        from scipy.signal import hilbert  # which is slow to import
+
         traces = traces - gaussian_filter1d(traces, 2 * period, mode="nearest")
         values = np.abs(hilbert(traces, 2 * traces.shape[1]))[:, : traces.shape[1]]
         values = gaussian_filter1d(values, period / 8)
