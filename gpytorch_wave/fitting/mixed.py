@@ -28,9 +28,18 @@ _ROUNDS = 3  # Each leaves about one part in the number of sensors of what the o
 
 
 def fit_mixed(
-    recording: Recording, request: Request, bar: tqdm, fit_others: Callable[[Recording, Request], Findings]
+    recording: Recording,
+    request: Request,
+    bar: tqdm,
+    fit_others: Callable[[Recording, Request], Findings],
+    is_count_open: bool = False,
 ) -> Findings:
-    """`fit_others` fits the sources that are not signals."""
+    """The findings of all the request's kinds together.
+
+    Args:
+        fit_others: Fits the sources that are not signals.
+        is_count_open: Whether the signals are only a first guess, and are counted again without the other sources.
+    """
     data = recording.table
     count = len(request.kinds_for("spectra"))
     recorded = traces_for_signals(recording)
@@ -38,12 +47,14 @@ def fit_mixed(
     for _ in range(_FILLINGS):
         heard = fit_signals(traces, data.names, request, count, bar).predicted(recording)
         traces = without_bursts(recorded, traces_for_signals(recording.with_values(heard)).values)
-    for _ in range(_ROUNDS):
-        signals = fit_signals(traces, data.names, request, count, bar)
+    for turn in range(_ROUNDS):
+        signals = fit_signals(traces, data.names, request, None if is_count_open and turn else count, bar)
         rest = recording.with_values(data.values - signals.predicted(recording))
         others = fit_others(rest, _in_the_same_medium(request, signals))
         without_others = recording.with_values(data.values - others.predicted(recording))
         traces = traces_for_signals(without_others)
+    if is_count_open:
+        request = replace(request, kinds=tuple(source.kind for source in (*others.sources, *signals.sources)))
     return _together(signals, others, recording, request)
 
 

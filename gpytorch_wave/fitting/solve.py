@@ -1,14 +1,15 @@
 """Which solvers a request needs and, where the user has named no kind, the judgement between their answers."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 from tqdm.auto import tqdm
 
 from ..arrivals.features import SignalFeatures
 from ..results.doubts import Doubt
 from ..results.findings import Findings
-from ..scene.media import Walls
+from ..scene.media import Uniform, Walls
 from ..scene.recording import Recording
 from ..scene.request import Request
 from ..scene.residuals import is_white
@@ -54,12 +55,16 @@ def _located(recording: Recording, request: Request, bar: tqdm, checkpoint: Chec
     """The sources that have a centre."""
     signals = request.kinds_for("spectra")
     if signals and request.kinds_for("sums"):
-        return fit_mixed(recording, request, bar, lambda rest, own: _located(rest, own, bar, None))
+        return fit_mixed(recording, request, bar, _fitter(bar))
     if signals:
         return fit_signals(traces_for_signals(recording), recording.table.names, request, len(signals), bar)
     candidates = list(_candidates(recording, request, bar, checkpoint))
     # A scene without sources explains a tone as hum, with far fewer parameters, though a place fits it.
     return max([one for one in candidates if one.sources] or candidates, key=lambda one: one.log_likelihood - one.price)
+
+
+def _fitter(bar: tqdm) -> Callable[[Recording, Request], Findings]:
+    return partial(_located, bar=bar, checkpoint=None)
 
 
 def _candidates(recording: Recording, request: Request, bar: tqdm, checkpoint: Checkpoint | None) -> Iterator[Findings]:
@@ -97,10 +102,11 @@ def _candidates(recording: Recording, request: Request, bar: tqdm, checkpoint: C
                 return
     elif not request.kinds and features.onsets.is_impulse and _can_hold_signals(recording):
         # A steady sound can hide the onsets of a pulse.
-        mixed = _with_signals(without_bursts(traces), recording, request, bar)
+        mixed = _with_signals(without_bursts(traces), recording, replace(request, delay=request.delay or None), bar)
         if mixed is not None:
             yield mixed
-            return
+            if len(mixed.sources) > 1:
+                return
     yield fit_through_probes(recording, request, bar, checkpoint)
 
 
@@ -146,11 +152,13 @@ def _with_signals(rest: Traces | None, recording: Recording, request: Request, b
     """A pulse and the steady sources that stand out in the `rest` of the traces; None if there are none."""
     if rest is None or is_white((rest.values - rest.values.mean(1, keepdim=True)).flatten()):
         return None
-    found = fit_signals(rest, recording.table.names, replace(request, delay=None), None, bar).sources
-    if not (found := [source for source in found if source.center_stderr.isfinite().all()]):
+    # The strongest is enough for a start, by its direct sound. Further ones may be what is left of the pulse.
+    medium = Uniform(1.0) if isinstance(request.medium, Walls) else request.medium
+    found = fit_signals(rest, recording.table.names, replace(request, delay=None, medium=medium), None, bar).sources
+    if not (found and found[0].center_stderr.isfinite().all()):
         return None
-    kinds = (Pulse.kind, *(source.kind for source in found))
-    return _located(recording, replace(request, kinds=kinds), bar, None)
+    kinds = (Pulse.kind, found[0].kind)
+    return fit_mixed(recording, replace(request, kinds=kinds), bar, _fitter(bar), is_count_open=True)
 
 
 def _as_signals(traces: Traces, names: list[str], request: Request, bar: tqdm) -> Findings | None:

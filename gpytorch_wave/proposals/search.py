@@ -12,6 +12,7 @@ from ..refinement.calibration import settle
 from ..refinement.judge import evidence_for_sources, price_of_source
 from ..refinement.remedies import Candidate, best_of, finished, with_clocks, with_sensor_effects
 from ..refinement.reverberation import pulse_width
+from ..refinement.sensor_errors import sensor_errors
 from ..scene.domain import Domain
 from ..scene.recording import Recording
 from ..scene.residuals import redundancy
@@ -187,7 +188,16 @@ class Search:
                 remedies += 1
             elif len(current.sources) > 1 and not self._is_clean(current):
                 current = self._simplified(self._mended(current, thorough=False))
-        return Candidate(self._unbalanced(current), self.domain)
+        return self._without_stand_in(Candidate(self._unbalanced(current), self.domain))
+
+    def _without_stand_in(self, candidate: Candidate) -> Candidate:
+        """Where the clocks err, the weakest source may only stand in for the worst of them."""
+        scene, domain = candidate
+        if len(scene.sources) < 2 or sensor_errors(self.recording, scene, domain) is None:
+            return candidate
+        weakest = int(np.argmin(evidence_for_sources(self.recording, scene, 1)))
+        timed = with_clocks(self.recording, finished(self.recording, scene.without(weakest), domain))
+        return candidate if timed is None else best_of(self.recording, [candidate, timed])
 
     def _remedied(self, scene: Scene) -> list[Candidate]:
         """What else than a further source could explain the residual."""
