@@ -95,10 +95,11 @@ class _Searches:
         plain = self._empty(domain)
         lines = lines_of_the_residual(self.sample, plain)
         is_swamped = self._share(lines) > _SWAMPING
-        if is_swamped:
-            self._search(plain.with_background(lines=lines), domain)
-        if not (is_swamped and self._is_white) or _may_be_waves(lines, domain):
-            self._search(plain, domain)
+        backgrounds = [plain.with_background(lines=lines), plain] if is_swamped else [plain]
+        for empty in backgrounds[::-1] if _may_be_waves(lines, domain) else backgrounds:
+            self._search(empty, domain)
+            if self._is_white:
+                break
         lines = self.leader.scene.background.lines
         if not (is_swamped or self._is_white) and self._share(lines) > _DISTURBING:
             self._search(plain.with_background(lines=lines), domain)
