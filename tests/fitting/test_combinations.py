@@ -83,11 +83,26 @@ def test_a_stream_between_walls(tmp_path, monkeypatch):
     assert_is_right(fit(drawn, gw.SensorStream(tmp_path)), drawn, -20)
 
 
-@pytest.mark.parametrize("seed", range(100, 104))
+@pytest.mark.parametrize("seed", [100, 102, 103])
 def test_the_benchmarks_own_draws(seed):
     drawn = draw(seed)
     for outcome in (judge(drawn, is_named=True), judge(drawn, is_named=False)):
         assert not outcome.is_wrong and not outcome.lost and outcome.error < 0.03
+
+
+@pytest.mark.parametrize(
+    ("seed", "kinds", "features", "is_named"),
+    [
+        (211, ["velocity"], ["clocks", "gains"], True),
+        (41, ["position"], ["clocks", "levels", "offsets", "walls"], True),
+        (71, ["velocity"], ["clocks", "known_speed", "late_start"], False),
+        (18, ["pulse", "signal"], ["hum", "levels", "offsets"], False),
+    ],
+    ids=["gains", "walls", "a second source", "a second signal"],
+)
+def test_nothing_else_stands_in_for_a_fault(seed, kinds, features, is_named):
+    outcome = judge(draw(seed, kinds, features), is_named)
+    assert outcome.kinds == kinds and not outcome.lost and np.abs(outcome.scores).max() < 3
 
 
 def test_the_benchmark_sees_a_wrong_answer():

@@ -81,6 +81,15 @@ def test_an_inverted_sensor_is_allowed_for():
     assert codes(result.warnings) == ["inverted"] and z_score(result) < 4 and result.explained_variance > 0.99
 
 
+def test_a_swell_that_all_sensors_share_is_sound_and_their_own_offsets_are_not():
+    data, held = record(scattered(7, 4), 110, 0.005), record(scattered(6, 1), 110)
+    swelling = [gw.SensorData(one.inputs, one.values - 0.1 - 8 * one.inputs[:, 3]) for one in (data, held)]
+    assert error(gw.fit(swelling[0], ["pulse"], walls=WALLS, speed=SPEED), swelling[1]) < -20
+    offsets = torch.tensor([0.5, -0.3, 0.1, 0.9, -0.7, 0.4, 0.2])
+    shifted = gw.SensorData(data.inputs, data.values + offsets[data.sensor_index])
+    assert error(gw.fit(shifted, ["pulse"], walls=WALLS, speed=SPEED), held) < -33
+
+
 def test_two_sources():
     sensors, other = scattered(8, 5), np.array([0.5, 0.6, 1.6])
     first, second = record(sensors, 110, 0.005), record(sensors, 110, source=other)
