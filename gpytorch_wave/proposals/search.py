@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from ..refinement.reverberation import pulse_width
 from ..refinement.sensor_errors import sensor_errors
 from ..scene.domain import Domain
 from ..scene.recording import Recording
-from ..scene.residuals import redundancy
+from ..scene.residuals import is_suspect, redundancy
 from ..scene.scene import Scene
 from ..scene.sources import KINDS, Component
 from ..scene.sources.component import component_type
@@ -223,7 +224,7 @@ class Search:
                 break
             scene = self._settled(scene.without(weakest)) if len(evidence) > 1 else self.empty
         for index, part in enumerate(scene.sources):
-            substitutes = [Component.from_stored(part.stored() | {"kind": kind}) for kind in part.substitutes]
+            substitutes = [_as_kind(part, kind) for kind in part.substitutes]
             others = [self._settled(scene.with_source(index, other), 15) for other in substitutes]
             scene = max([scene, *others], key=self._net_score)
         return scene
@@ -255,6 +256,7 @@ class Search:
     def _mended(self, scene: Scene, thorough: bool) -> Scene:
         """Search again for each source but the last, now that the others are out of its way."""
         count = len(scene.sources)
+        scene = self._exchanged(scene)
         for index in range(count if thorough and count > 1 else count - 1):
             if self._is_clean(scene):
                 break
@@ -263,6 +265,18 @@ class Search:
             if moved.score > scene.score:
                 *others, part = moved.sources
                 scene = replace(moved, sources=(*others[:index], part, *others[index:]))
+        return scene
+
+    def _exchanged(self, scene: Scene) -> Scene:
+        """With two sources trading their kinds, where that fits better. The first one found may take the other's."""
+        for first, second in combinations(range(len(scene.sources)), 2):
+            one = scene.sources[first]
+            other = scene.sources[second]
+            if one.kind != other.kind and not self._is_clean(scene):
+                trial = scene.with_source(first, _as_kind(one, other.kind)).with_source(
+                    second, _as_kind(other, one.kind)
+                )
+                scene = max(scene, self._settled(trial), key=_score)
         return scene
 
     def _is_clean(self, scene: Scene) -> bool:
@@ -277,7 +291,11 @@ class Search:
         best, *others = sorted(self.finished, key=_score, reverse=True)
         is_ample = len(self.grid.positions) > 3 + 2 * len(best.sources)
         is_confirmed = len(others) > 1 and best.score - others[1].score < 2
-        return (is_ample and self._is_clean(best)) or is_confirmed
+        return (is_ample and self._is_clean(best) and not is_suspect(self.recording, best)) or is_confirmed
+
+
+def _as_kind(source: Component, kind: str) -> Component:
+    return Component.from_stored(source.stored() | {"kind": kind})
 
 
 def _score(scene: Scene) -> float:

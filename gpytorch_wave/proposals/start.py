@@ -101,6 +101,8 @@ class _Searches:
             if self._is_white:
                 break
         lines = self.leader.scene.background.lines
+        if is_swamped and _may_be_waves(lines, domain):  # the search without them may only have failed
+            self._search(plain, domain)
         if not (is_swamped or self._is_white) and self._share(lines) > _DISTURBING:
             self._search(plain.with_background(lines=lines), domain)
         if not (self.leader.domain.gains or self._is_white):

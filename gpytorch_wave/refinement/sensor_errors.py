@@ -18,6 +18,7 @@ from ..scene.recording import Recording
 from ..scene.scene import DELAY, Scene
 
 _CLEAR = 10.0  # nats
+_CANCELLED = 1e-7  # an eigenvalue of the columns' correlations, below which the pull is that of the waveform's prior
 _MOST_SENSORS = 1024
 _MOST_DISPLACED = 48
 
@@ -65,7 +66,8 @@ def sensor_errors(recording: Recording, scene: Scene, domain: Domain) -> SensorE
 
     scale = np.sqrt(np.abs(gram.diagonal())) + 1e-300
     values, vectors = np.linalg.eigh(gram / scale / scale[:, None])
-    values, vectors = values[values > 1e-10], vectors[:, values > 1e-10]
+    vectors = vectors[:, values > _CANCELLED]
+    values = values[values > _CANCELLED]
     root = (vectors * np.sqrt(values)).T * scale
     y = (vectors / np.sqrt(values)).T @ (pull / scale) + root[:, size:-count] @ present
     by_gains = root[:, -count:]

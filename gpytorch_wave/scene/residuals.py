@@ -9,6 +9,7 @@ from .recording import Recording
 from .scene import Scene
 from .traces import sensor_peaks
 
+_FIRST_LAGS = 4
 WHITE = 3.5
 """The standard errors within which a correlation counts as that of white noise. Chance exceeds it once in 2000."""
 
@@ -47,6 +48,16 @@ def redundancy(recording: Recording, scene: Scene) -> float:
     """The number of correlated rows per independent row. Exactly one for white residuals."""
     correlation = autocorrelation(recording, whitened_residual(recording, scene)[0])
     return 1 + 2 * float(correlation.abs().sum())
+
+
+def is_suspect(recording: Recording, scene: Scene) -> bool:
+    """A keener test for leftover waves than `redundancy`, for where a false alarm costs only time.
+
+    It sums the first correlations, which smooth waves all raise. White noise fails it once in fifty.
+    """
+    residual = whitened_residual(recording, scene)[0]
+    total = sum(residual[lag:] @ residual[:-lag] for lag in range(1, _FIRST_LAGS + 1)) / (residual @ residual)
+    return bool(total > 2 * math.sqrt(_FIRST_LAGS / len(residual)))
 
 
 def is_background(recording: Recording, scene: Scene) -> bool:
