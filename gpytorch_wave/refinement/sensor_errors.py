@@ -15,10 +15,12 @@ from ..scene.domain import Domain, bounds
 from ..scene.information import information
 from ..scene.random_effects import SMOOTH_FROM, Effect, learn_sizes, smooth_modes, whitener
 from ..scene.recording import Recording
+from ..scene.residuals import redundancy
 from ..scene.scene import DELAY, Scene
 
 _CLEAR = 10.0  # nats
 _CANCELLED = 1e-7  # an eigenvalue of the columns' correlations, below which the pull is that of the waveform's prior
+_NEARLY_CANCELLED = 0.02  # likewise. Without it, the measured discs end 0.8 mm from their places.
 _MOST_SENSORS = 1024
 _MOST_DISPLACED = 48
 
@@ -56,6 +58,10 @@ def sensor_errors(recording: Recording, scene: Scene, domain: Domain) -> SensorE
     is_displaced = len(scene.sources) > 1 and count <= _MOST_DISPLACED and scene.medium.is_uniform
     axes = [3, 0, 1, 2] if is_displaced else [3]
     gram, pull = _normal_equations(recording, scene, axes)
+    shifted = slice(size, size + count * len(axes))
+    if not domain.gains:
+        gram = gram[: shifted.stop, : shifted.stop]
+        pull = pull[: shifted.stop]
     shifts = scene.sensors.shifts
     present = np.zeros(count * len(axes)) if shifts is None else shifts[:, axes].T.flatten().cpu().numpy()
     sharpness = gram.diagonal()[size : size + count] + 1e-300
@@ -69,9 +75,10 @@ def sensor_errors(recording: Recording, scene: Scene, domain: Domain) -> SensorE
     vectors = vectors[:, values > _CANCELLED]
     values = values[values > _CANCELLED]
     root = (vectors * np.sqrt(values)).T * scale
-    y = (vectors / np.sqrt(values)).T @ (pull / scale) + root[:, size:-count] @ present
-    by_gains = root[:, -count:]
-    by_shifts = root[:, size:-count]
+    # Where a move of a source nearly cancels against the shifts, only the waves' finer shape tells the two apart.
+    # Unless the model leaves white noise, the pull there is that of its own error.
+    is_felt = values > (0 if recording.is_ordered and redundancy(recording, scene) == 1 else _NEARLY_CANCELLED)
+    y = (vectors / np.sqrt(values)).T @ (pull / scale) * is_felt + root[:, shifted] @ present
     large = scene.natural_scales()
     large[2:placing] = large[2:placing].clip(domain.size)
     large[:placing] *= 10
@@ -81,13 +88,11 @@ def sensor_errors(recording: Recording, scene: Scene, domain: Domain) -> SensorE
     if len(axes) > 1:
         loadings.append(columns[:, count:] * scene.speed)
     loadings += [columns[:, :count] @ smooth_modes(positions)] if count >= SMOOTH_FROM else []
-    effects = [Effect(by_shifts @ loading, 0.0) for loading in loadings]
+    effects = [Effect(root[:, shifted] @ loading, 0.0) for loading in loadings]
     # Only the amplitudes tell a move of the source from errors of the clocks, and only as far as the gains are known.
-    jacobian = np.hstack([root[:, :size] * scales, by_gains]) if domain.gains else root[:, :size] * scales
-    gains = [] if domain.gains else [Effect(by_gains, 0.0)]
-    effects += gains
+    jacobian = np.hstack([root[:, :size] * scales, root[:, shifted.stop :]])
     sizes = learn_sizes(y, jacobian, effects)
-    if not sizes.likeliest[: len(loadings)].any():
+    if not sizes.likeliest.any():
         return None
 
     def covariance(whiten: np.ndarray) -> np.ndarray:
@@ -96,10 +101,10 @@ def sensor_errors(recording: Recording, scene: Scene, domain: Domain) -> SensorE
     whiten = whitener(effects, sizes.likeliest)
     step = covariance(whiten) @ (whiten @ jacobian).T @ (whiten @ y)
     left = whiten.T @ (whiten @ (y - jacobian @ step))
-    parts = zip(sizes.likeliest, loadings, effects, strict=False)
+    parts = zip(sizes.likeliest, loadings, effects, strict=True)
     errors = sum(one**2 * loading @ (effect.design.T @ left) for one, loading, effect in parts)
     excess = covariance(whitener(effects, np.maximum(sizes.cautious, sizes.likeliest))) - covariance(np.eye(len(y)))
-    change = float(np.sqrt(np.square(errors - present) @ gram.diagonal()[size:-count].clip(0) / len(present)))
+    change = float(np.sqrt(np.square(errors - present) @ gram.diagonal()[shifted].clip(0) / len(present)))
 
     def moved(share: float) -> Scene:
         vector = scene.vector()
@@ -109,7 +114,7 @@ def sensor_errors(recording: Recording, scene: Scene, domain: Domain) -> SensorE
         return scene.with_vector(vector).with_sensors(shifts=torch.tensor(table, device=recording.device))
 
     # Errors that barely show widen the standard errors. Estimating each would add more noise than it removes.
-    is_clear = bool(shifts is not None or sizes.log_evidence > learn_sizes(y, jacobian, gains).log_evidence + _CLEAR)
+    is_clear = bool(shifts is not None or sizes.log_evidence > learn_sizes(y, jacobian, []).log_evidence + _CLEAR)
     # Shifts that shrink cost a little likelihood. A step beyond where the traces are linear costs much more.
     floor = recording.score(scene) - count
     trial = next((one for one in map(moved, (1, 0.3, 0.1) * is_clear) if recording.score(one) > floor), None)
