@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 from tqdm.auto import tqdm
 
 from ..data.sensor_data import SensorData
@@ -33,6 +34,7 @@ from ..scene.traces import TraceGrid
 from .calibrated import calibrated
 
 _LOOSE_SPEED = 0.02  # a relative error beyond which arrivals across a room miss by more than a period
+_POOLED = 8  # samples
 _DEAF = 0.05  # a gain below which dividing by it would make a trace all noise
 
 
@@ -98,7 +100,8 @@ def _backgrounds(findings: Findings, recording: Recording) -> list[Findings]:
     """
     if (lines := findings.scene.background.lines) is None:
         return [findings]
-    is_plain = is_white(findings.residual(recording))
+    # Among single samples, a misfit near half the sample rate can hide a slow swell.
+    is_plain = is_white(functional.avg_pool1d(findings.residual(recording)[None], _POOLED)[0])
     own = _unshared(lines, recording.table.positions / findings.scene.speed, is_plain)
     if is_plain and own is not None and torch.equal(own.coefficients, lines.coefficients):
         return [findings]

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import gpytorch_wave as gw
+from benchmarks.room_cases import simulated
 from gpytorch_wave.results.doubts import codes
 from gpytorch_wave.scene.media.walls import checked_walls, room_size
 from tests.rooms.hall import BOX, FACTORS, SOURCE, SPEED, coverage, error, record, scattered, z_score
@@ -88,6 +89,14 @@ def test_a_swell_that_all_sensors_share_is_sound_and_their_own_offsets_are_not()
     offsets = torch.tensor([0.5, -0.3, 0.1, 0.9, -0.7, 0.4, 0.2])
     shifted = gw.SensorData(data.inputs, data.values + offsets[data.sensor_index])
     assert error(gw.fit(shifted, ["pulse"], walls=WALLS, speed=SPEED), held) < -33
+
+
+def test_the_swell_of_another_simulators_high_pass_filter_is_predicted():
+    case = simulated("room", 8, 102, rate=16000, duration=0.0275)
+    low, high = np.random.default_rng(102).choice([-0.01, 0.01], (2, 3))
+    walls = gw.Wall.box(low, case.room + high)
+    decibels, covered = case.judge(gw.fit(case.data(case.heard), ["pulse"], walls=walls, speed=case.speed, delay=None))
+    assert decibels < -20 and covered > 0.85
 
 
 def test_two_sources():
