@@ -13,6 +13,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from ..operators.rooms.images import Images
+from ..proposals.echoes.wall_scan import scanned_walls
 from ..scene.media import Walls
 from ..scene.traces import BLOCK, Traces, smoothed
 from .emission import Emission
@@ -83,28 +84,17 @@ class Echoes:
         return self.traces.values[:, :BLOCK] - self.residual(self._through(walls, heads), BLOCK)
 
     def _scanned(self, walls: Walls, emissions: list[Emission]) -> Walls:
-        """With each wall where its first echo matches the residual best, and that factor (matching pursuit)."""
-        count = len(walls.stated)
         first = replace(walls, order=1)
-        _, _, deviations, low, high = walls.unknowns()
-        direct = self._heard(first.with_unknowns(np.zeros(2 * count)), emissions)
-        left = self.traces.values[:, :BLOCK] - direct
-        values = np.zeros(2 * count)
-        for index in range(count):
-            steps = min(math.ceil(_FINER * high[index] / (walls.speed * self.traces.step)), 30)
+        direct = self._heard(first.with_unknowns(np.zeros(2 * len(walls.stated))), emissions)
+        residual = (self.traces.values[:, :BLOCK] - direct).flatten()
+        noise = residual.square().mean().sqrt()
+
+        def echoes(index: int, shifts: Tensor) -> Tensor:
             alone = replace(first, stated=walls.stated[index : index + 1])
-            shifts = np.linspace(low[index], high[index], 2 * steps + 1)
-            echoes = torch.stack([self._heard(alone.with_unknowns(np.array([one, 1])), emissions) for one in shifts])
-            echoes = (echoes - direct).flatten(1)
-            overlap = echoes @ left.flatten()
-            power = echoes.square().sum(1).clamp_min(1e-300)
-            factors = (overlap / power).clamp(low[count + index], high[count + index])
-            gains = factors * (2 * overlap - factors * power) / left.square().mean()
-            best = int((gains - gains.new_tensor(shifts / deviations[index]).square()).argmax())
-            left = left - (factors[best] * echoes[best]).view_as(left)
-            values[index] = shifts[best]
-            values[count + index] = float(factors[best])
-        return walls.with_unknowns(values)
+            heard = [self._heard(alone.with_unknowns(np.array([shift, 1])), emissions) for shift in shifts.tolist()]
+            return (torch.stack(heard) - direct).flatten(1) / noise
+
+        return scanned_walls(walls, residual / noise, echoes, walls.speed * self.traces.step / _FINER)
 
     def _stepped(self, walls: Walls, emissions: list[Emission]) -> tuple[Walls, np.ndarray]:
         """The walls after one step, and the standard errors of their unknowns."""

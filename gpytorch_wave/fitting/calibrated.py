@@ -60,7 +60,7 @@ class _Round:
         self.gains = gains
         self.lags = lags
         data = recording.table
-        values = data.values if lines is None else data.values - lines.at(data.inputs[:, 3], data.sensor_index)
+        values = data.values if lines is None else data.values - lines.at_rows(data)
         self.row_gains = torch.ones_like(values) if gains is None else gains[data.sensor_index]
         if lags is not None:
             values = self._delayed(values, -lags)
@@ -77,9 +77,9 @@ class _Round:
         lines = self.lines
         left = self.residual
         if more_lines:
-            known = 0 if lines is None else lines.at(data.inputs[:, 3], data.sensor_index)
+            known = 0 if lines is None else lines.at_rows(data)
             found = lines_in_rows(TraceGrid.of(data), left * self.row_gains + known)
-            hum = 0 if found is None else found.at(data.inputs[:, 3], data.sensor_index)
+            hum = 0 if found is None else found.at_rows(data)
             # Hum is in the traces. Lines that only cancel an error of the fit would add to their power.
             if (data.values - hum).norm() < data.values.norm():
                 left = left - (hum - known) / self.row_gains

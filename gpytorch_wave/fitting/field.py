@@ -29,12 +29,11 @@ from ..scene.media.walls import FARTHEST_SHIFT, SLACK
 from ..scene.recording import Recording
 from ..scene.request import Request
 from ..scene.residuals import is_white
-from ..scene.scene import Scene
 from ..scene.traces import TraceGrid
 from .calibrated import calibrated
 
 _LOOSE_SPEED = 0.02  # a relative error beyond which arrivals across a room miss by more than a period
-_POOLED = 8  # samples
+_POOLED = 8  # samples, whose mean stops the upper three octaves
 _DEAF = 0.05  # a gain below which dividing by it would make a trace all noise
 
 
@@ -49,9 +48,9 @@ def fit_field(recording: Recording, request: Request, bar: tqdm) -> Findings:
     data = recording.table
     domain = Domain.of(data, replace(request, delay=None))
     lines = lines_in_rows(TraceGrid.of(data), data.values)
-    values = data.values if lines is None else data.values - lines.at(data.inputs[:, 3], data.sensor_index)
+    values = data.values if lines is None else data.values - lines.at_rows(data)
     speed, error, doubts = _speed(data, values, domain, request.seed, bar)
-    lines = lines and _unshared(lines, data.positions / speed, is_plain=False)
+    lines = lines and _unshared(lines, data.positions / speed, is_rest_white=False)
 
     scene = replace(domain.empty_scene(), delay=request.delay or 0.0).with_medium(speed=speed)
     ones = data.values.new_ones(len(data.positions))
@@ -88,49 +87,52 @@ def in_a_room(findings: Findings, recording: Recording, request: Request, bar: t
     if request.is_variational or not recording.is_ordered or request.dimensions == 2 or off_grid(recording.table):
         return in_room
 
-    candidates = [_with_field(one, recording, request, bar) or one for one in _backgrounds(in_room, recording)]
-    best = max(candidates, key=lambda one: one.log_likelihood - one.price)
-    return best if math.isfinite(best.log_likelihood) else in_room
+    candidates = []
+    for lines in _possible_lines(in_room, recording):
+        learned = _with_field(_with_lines(in_room, lines, recording.count), recording, request, bar)
+        if learned is not None or lines is in_room.scene.background.lines:
+            candidates.append(learned or in_room)
+    return max(candidates, key=lambda one: one.log_likelihood - one.price, default=in_room)
 
 
-def _backgrounds(findings: Findings, recording: Recording) -> list[Findings]:
-    """The findings with the lines that may belong to the sensors, and without any.
+def _possible_lines(findings: Findings, recording: Recording) -> list[Lines | None]:
+    """The lines that may belong to the sensors, and none.
 
-    The lines were judged against white noise, so they may stand in for the slow part of a field.
+    The lines were judged against white noise, so they may have taken up the lowest frequencies of a field.
     """
     if (lines := findings.scene.background.lines) is None:
-        return [findings]
-    # Among single samples, a misfit near half the sample rate can hide a slow swell.
-    is_plain = is_white(functional.avg_pool1d(findings.residual(recording)[None], _POOLED)[0])
-    own = _unshared(lines, recording.table.positions / findings.scene.speed, is_plain)
-    if is_plain and own is not None and torch.equal(own.coefficients, lines.coefficients):
-        return [findings]
-
-    def with_lines(kept: Lines | None) -> Findings:
-        notes = [note for note in findings.notes if note != lines.describe()]
-        price = findings.price - price_of_lines(lines, recording.count)
-        if kept is not None:
-            notes.append(kept.describe())
-            price += price_of_lines(kept, recording.count)
-        scene = findings.scene.with_background(lines=kept)
-        is_same = kept is not None and torch.equal(kept.coefficients, lines.coefficients)
-        # With other lines the likelihood is unknown until a field has been learned.
-        return (
-            findings if is_same else replace(findings, scene=scene, notes=notes, price=price, log_likelihood=-math.inf)
-        )
-
-    return [with_lines(None)] if own is None else [with_lines(own), with_lines(None)]
+        return [None]
+    # Among single samples, a misfit near half the sample rate can hide one at low frequencies.
+    is_rest_white = is_white(functional.avg_pool1d(findings.residual(recording)[None], _POOLED)[0])
+    own = _unshared(lines, recording.table.positions / findings.scene.speed, is_rest_white)
+    if own is None or (own is lines and is_rest_white):
+        return [own]
+    return [own, None]
 
 
-def _unshared(lines: Lines, sensors: Tensor, is_plain: bool) -> Lines | None:
+def _with_lines(findings: Findings, lines: Lines | None, rows: int) -> Findings:
+    """With these lines in the place of its own. Its likelihood is then out of date until a field is learned."""
+    old = findings.scene.background.lines
+    if old is None or lines is old:
+        return findings
+    notes = [note for note in findings.notes if note != old.describe()]
+    price = findings.price - price_of_lines(old, rows)
+    if lines is not None:
+        notes.append(lines.describe())
+        price += price_of_lines(lines, rows)
+    return replace(findings, scene=findings.scene.with_background(lines=lines), notes=notes, price=price)
+
+
+def _unshared(lines: Lines, sensors: Tensor, is_rest_white: bool) -> Lines | None:
     """Without the lines that neighbouring sensors share, which are sounds. `sensors` is as for `is_coherent`.
 
-    Shared offsets are the slowest of those sounds, unless there is no other: converters can have them too. `is_plain`
-    says that nothing but white noise lies beside the lines.
+    Shared offsets are the slowest of those sounds, unless there is no other: converters can have them too.
+    `is_rest_white` says that nothing but white noise lies beside the lines.
     """
-    own = lines.select(~is_coherent(sensors, lines.frequencies, lines.amplitudes))
+    is_shared = is_coherent(sensors, lines.frequencies, lines.amplitudes)
+    own = lines.select(~is_shared) if is_shared.any() else lines
     offsets, hum = own.coefficients.tensor_split([1], dim=1)
-    has_sounds = len(own.frequencies) < len(lines.frequencies) or not is_plain
+    has_sounds = own is not lines or not is_rest_white
     if not (has_sounds and is_coherent(sensors, offsets.new_zeros(1), offsets + 0j)):
         return own
     return replace(own, coefficients=torch.cat([0 * offsets, hum], dim=1)) if len(own.frequencies) else None
@@ -142,7 +144,7 @@ def _with_field(findings: Findings, recording: Recording, request: Request, bar:
     scene = findings.scene
     is_asked = bool(request.kinds_for("field"))
     gains = scene.sensor_gains(recording.counts)
-    values = data.values - _hum(recording, scene)
+    values = recording.corrected(scene)[1]
     waves = findings.predicted(recording)
     # Unless they were asked for, the gains that the direct sound suggests may be the source's directivity.
     gains = gains if request.gains else gains.sign()
@@ -157,12 +159,12 @@ def _with_field(findings: Findings, recording: Recording, request: Request, bar:
     report = findings.agreement.report
     assert report is not None
     error = (left - field.moments(data.inputs, scene.sensors.response)[0]) * row_gains
-    misfit, power = recording.sensor_sums(torch.stack([error, values], 1).square()).T
     noise = field.noise * field.units.scale / traces.noise_gain
-    explained = (1 - misfit / power).where(power > 0, 0)
-    report = report._replace(explained_variance=explained, gain=gains, noise=torch.full_like(power, noise))
+    report = report._replace(gain=gains, noise=torch.full_like(gains, noise))
     # A diffuse field fits any traces, so one that was not asked for must not hide how well the sources do.
-    agreement = Agreement(1 - float(misfit.sum() / power.sum()), report, [], 0.0) if is_asked else findings.agreement
+    agreement = findings.agreement
+    if is_asked:
+        agreement = Agreement(0.0, report, [], 0.0).with_residual(recording, error, values)
     log_likelihood = learned.log_likelihood + len(data) * traces.log_gain - float(row_gains.abs().log().sum())
     if (lines := scene.background.lines) is not None:
         log_likelihood += lines.log_occam(report.noise, len(data) // len(data.positions))
@@ -189,13 +191,6 @@ def _extent_and_step(recording: Recording) -> tuple[Tensor, float]:
         corners += part.inputs.aminmax(dim=0)
         step = time_grid(part)[1] if math.isnan(step) else step
     return torch.stack(torch.stack(corners).aminmax(dim=0)), step
-
-
-def _hum(recording: Recording, scene: Scene) -> Tensor | float:
-    """The scene's offsets and hum at each row."""
-    data = recording.table
-    lines = scene.background.lines
-    return 0.0 if lines is None else lines.at(data.inputs[:, 3], data.sensor_index)
 
 
 def _note(learned: Learned, is_asked: bool, sensors: int) -> str:

@@ -20,6 +20,6 @@ def fit_image(recording: Recording, request: Request, bar: tqdm) -> Findings:
     lines = None
     # The traces of a wide object can pass for lines, so at first only those are taken out that swamp them.
     if recording.has_traces and (found := lines_in_rows(TraceGrid.of(data), data.values)) is not None:
-        hum = found.at(data.inputs[:, 3], data.sensor_index)
+        hum = found.at_rows(data)
         lines = found if len(found.frequencies) and hum @ hum > _SWAMPING * (data.values @ data.values) else None
     return calibrated(recording, lambda rows: fit_volume(rows, request, bar), lines, gains=False, more_lines=True)

@@ -23,7 +23,6 @@ from ..scene.sources import KINDS, Source
 from ..scene.traces import Traces
 from .signals import fit_signals, traces_for_signals
 
-_FILLINGS = 1  # times that the signals are estimated only to fill in the bursts
 _ROUNDS = 3  # Each leaves about one part in the number of sensors of what the other solver had absorbed.
 
 
@@ -33,8 +32,8 @@ def fit_mixed(
     bar: tqdm,
     fit_others: Callable[[Recording, Request], Findings],
     is_count_open: bool = False,
-) -> Findings:
-    """The findings of all the request's kinds together.
+) -> Findings | None:
+    """The findings of all the request's kinds together. None if the signals are counted, and there are none.
 
     Args:
         fit_others: Fits the sources that are not signals.
@@ -43,19 +42,20 @@ def fit_mixed(
     data = recording.table
     count = len(request.kinds_for("spectra"))
     recorded = traces_for_signals(recording)
-    traces = without_bursts(recorded)
-    for _ in range(_FILLINGS):
-        heard = fit_signals(traces, data.names, request, count, bar).predicted(recording)
-        traces = without_bursts(recorded, traces_for_signals(recording.with_values(heard)).values)
+    # A first estimate of the signals fills in what turning down the bursts takes from them.
+    heard = fit_signals(without_bursts(recorded), data.names, request, count, bar).predicted(recording)
+    traces = without_bursts(recorded, traces_for_signals(recording.with_values(heard)).values)
     for turn in range(_ROUNDS):
         signals = fit_signals(traces, data.names, request, None if is_count_open and turn else count, bar)
-        rest = recording.with_values(data.values - signals.predicted(recording))
-        others = fit_others(rest, _in_the_same_medium(request, signals))
-        without_others = recording.with_values(data.values - others.predicted(recording))
-        traces = traces_for_signals(without_others)
+        if not signals.sources:
+            return None
+        steady = signals.predicted(recording)
+        others = fit_others(recording.with_values(data.values - steady), _in_the_same_medium(request, signals))
+        brief = others.predicted(recording)
+        traces = traces_for_signals(recording.with_values(data.values - brief))
     if is_count_open:
         request = replace(request, kinds=tuple(source.kind for source in (*others.sources, *signals.sources)))
-    return _together(signals, others, recording, request)
+    return _together(signals, others, steady + brief, recording, request)
 
 
 def without_bursts(traces: Traces, steady: Tensor | float = 0.0) -> Traces:
@@ -80,7 +80,9 @@ def _in_the_same_medium(request: Request, signals: Findings) -> Request:
     return replace(own, speeds=(speed, speed), speed_error=signals.speed_stderr / speed)
 
 
-def _together(signals: Findings, others: Findings, recording: Recording, request: Request) -> Findings:
+def _together(
+    signals: Findings, others: Findings, predicted: Tensor, recording: Recording, request: Request
+) -> Findings:
     ranks = sorted(range(len(request.kinds)), key=lambda index: KINDS[request.kinds[index]].solver == "spectra")
     order = [ranks.index(index) for index in range(len(ranks))]
 
@@ -100,12 +102,7 @@ def _together(signals: Findings, others: Findings, recording: Recording, request
         Rival(one.speed, arranged(others.sources, one.sources), one.log_likelihood + others.log_occam)
         for one in signals.rivals
     ]
-    predicted = signals.predicted(recording) + others.predicted(recording)
     values = recording.corrected(signals.scene)[1]
-    misfit, power = recording.sensor_sums(torch.stack([values - predicted, values], dim=1).square()).T
-    report = signals.agreement.report
-    assert report is not None
-    report = report._replace(explained_variance=(1 - misfit / power).where(power > 0, 0))
     scene = replace(signals.scene, sources=others.scene.sources, delay=others.scene.delay, causal=others.scene.causal)
     has_speed = math.isfinite(signals.speed_stderr)
     return replace(
@@ -118,7 +115,7 @@ def _together(signals: Findings, others: Findings, recording: Recording, request
         price=signals.price + others.price,
         log_occam=signals.log_occam + others.log_occam,
         posterior=joined([others.posterior, signals.posterior], order),
-        agreement=signals.agreement._replace(explained_variance=1 - float(misfit.sum() / power.sum()), report=report),
+        agreement=signals.agreement.with_residual(recording, values - predicted, values),
         doubts=list(dict.fromkeys(_renumbered(others, order, 0) + _renumbered(signals, order, len(others.sources)))),
         notes=list(
             dict.fromkeys(signals.notes + [note for note in others.notes if note not in _of_the_background(others)])

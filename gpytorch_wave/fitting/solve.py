@@ -55,7 +55,9 @@ def _located(recording: Recording, request: Request, bar: tqdm, checkpoint: Chec
     """The sources that have a centre."""
     signals = request.kinds_for("spectra")
     if signals and request.kinds_for("sums"):
-        return fit_mixed(recording, request, bar, _fitter(bar))
+        mixed = fit_mixed(recording, request, bar, _fitter(bar))
+        assert mixed is not None
+        return mixed
     if signals:
         return fit_signals(traces_for_signals(recording), recording.table.names, request, len(signals), bar)
     candidates = list(_candidates(recording, request, bar, checkpoint))
@@ -100,7 +102,7 @@ def _candidates(recording: Recording, request: Request, bar: tqdm, checkpoint: C
             may_be_short = has_walls and features.onsets.is_impulse
             if not may_be_short and (features.is_sustained or is_white(steady.residual(recording))):
                 return
-    elif not request.kinds and features.onsets.is_impulse and _can_hold_signals(recording):
+    elif not request.kinds and _can_hold_signals(recording):
         # A steady sound can hide the onsets of a pulse.
         mixed = _with_signals(without_bursts(traces), recording, replace(request, delay=request.delay or None), bar)
         if mixed is not None:

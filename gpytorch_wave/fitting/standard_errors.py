@@ -17,7 +17,7 @@ from ..scene.domain import Domain
 from ..scene.information import Information, information
 from ..scene.media import Walls
 from ..scene.recording import Fitted
-from ..scene.residuals import is_background, is_white, redundancy
+from ..scene.residuals import is_background, is_white, redundancy, wave_energy
 from ..scene.scene import DELAY, SPEED, Scene, center_places
 from ..scene.sources import Source
 
@@ -103,7 +103,7 @@ def standard_errors(
 def _unexplained_echoes(fitted: Fitted) -> float:
     """The share that the scene leaves of what its direct waves leave. White noise counts for nothing."""
     left, echoes = (fitted.recording.residual(one) for one in (fitted.scene, fitted.scene.with_medium(order=0)))
-    return float(left[1:] @ left[:-1] / (echoes[1:] @ echoes[:-1])) if not is_white(left) else 0.0
+    return 0.0 if is_white(left) else wave_energy(left) / wave_energy(echoes)
 
 
 def _from_direct_waves(fitted: Fitted, domain: Domain) -> np.ndarray:

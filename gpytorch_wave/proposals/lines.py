@@ -14,6 +14,7 @@ from ..scene.traces import BLOCK, TraceGrid, Traces
 _MOST_LINES = 8
 _AROUND = 48  # quarter bins on each side of a line
 _PROMINENCE = 12.0  # how far a line's power must exceed that of the frequencies around it
+_FEW_CYCLES = 4  # two for each of two pulses
 
 
 def find_lines(times: Tensor, values: Tensor, present: Tensor | None = None) -> Lines | None:
@@ -88,8 +89,13 @@ def lines_of_the_residual(recording: Recording, scene: Scene) -> Lines | None:
     data = recording.table
     residual = recording.residual(scene)
     if (known := scene.background.lines) is not None:
-        residual = residual + known.at(data.inputs[:, 3], data.sensor_index)
+        residual = residual + known.at_rows(data)
     return lines_in_rows(TraceGrid.of(data), residual)
+
+
+def may_be_waves(lines: Lines | None, duration: float) -> bool:
+    """Whether a few pulses could draw one of these lines. Wrong sources then leave white noise beside it too."""
+    return lines is not None and bool((lines.frequencies * duration < _FEW_CYCLES).any())
 
 
 def first_lines(traces: Traces) -> Lines:

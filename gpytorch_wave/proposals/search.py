@@ -10,18 +10,18 @@ import numpy as np
 import torch
 
 from ..refinement.calibration import settle
+from ..refinement.effects import Candidate, best_of, finished, with_clocks, with_sensor_effects
 from ..refinement.judge import evidence_for_sources, price_of_source
-from ..refinement.remedies import Candidate, best_of, finished, with_clocks, with_sensor_effects
 from ..refinement.reverberation import pulse_width
 from ..refinement.sensor_errors import sensor_errors
 from ..scene.domain import Domain
 from ..scene.recording import Recording
-from ..scene.residuals import is_suspect, redundancy
+from ..scene.residuals import is_suspect, redundancy, wave_energy
 from ..scene.scene import Scene
 from ..scene.sources import KINDS, Component
 from ..scene.sources.component import component_type
 from ..scene.traces import TraceGrid
-from .lines import lines_of_the_residual
+from .lines import lines_of_the_residual, may_be_waves
 from .scan import scan
 
 MOST_SOURCES = 5
@@ -29,8 +29,8 @@ _PLACES = 4  # trials of each kind that a scan hands over
 _ROUTES = 4
 _MANY_ROWS = 6000  # from which half of the routes are dropped
 _PATCH = 1 / MOST_SOURCES  # of the unexplained waves: as much as each of the most sources would explain
-_MENDED = 0.2  # of the unexplained waves: the most that errors of the clocks may leave
-_MOST_REMEDIES = 4  # the lines, the polarities or the gains, and two rounds of the clocks
+_LEFT_BY_CLOCKS = 0.2  # of the unexplained waves: the most that errors of the clocks may leave
+_MOST_EFFECTS = 4  # the lines, the polarities or the gains, and two rounds of the clocks
 
 
 class Search:
@@ -126,12 +126,12 @@ class Search:
             return scene
         return self._settled(scene.with_background(levels=self.empty.background.levels))
 
-    def _with_reverberation(self, plain: Scene, kinds: tuple[str, ...]) -> Scene:
-        """If `plain` leaves bursts of waves unexplained, search again with reverberation in the noise."""
-        if (width := pulse_width(self.recording, plain)) is None:
-            return plain
+    def _with_reverberation(self, dry: Scene, kinds: tuple[str, ...]) -> Scene:
+        """If `dry` leaves bursts of waves unexplained, search again with reverberation in the noise."""
+        if (width := pulse_width(self.recording, dry)) is None:
+            return dry
         self.domain = replace(self.domain, pulse_width=width)
-        self.finished = [self._settled(self._settled(plain))]
+        self.finished = [self._settled(self._settled(dry))]
         self._follow_routes(kinds, 2 if self.routes > 1 else 0)
         return max(self.finished, key=_score)
 
@@ -144,32 +144,48 @@ class Search:
             first = firsts.pop(0) if route % 2 == 0 else self._other_start(firsts)
             if first is None:
                 continue
-            scene = self._mended(self._unbalanced(self._completed(first, kinds)), thorough=route > 0)
+            scene = self._unbalanced(self._completed(first, kinds))
+            if not self.finished and (humming := self._with_lines(scene)) is not scene:
+                scene = humming
+                firsts = [one.with_background(lines=scene.background.lines) for one in firsts]
+            scene = self._relocated(scene, thorough=route > 0)
             if not self.finished or scene.score > max(map(_score, self.finished)) + self.price:
                 scene = self._timed(scene)
             self.finished.append(scene)
             if self._is_settled():
                 break
 
+    def _with_lines(self, scene: Scene) -> Scene:
+        """With the offsets and hum that it leaves, if the judge prefers that. Later routes then start with them."""
+        if scene.background.lines is not None or self._is_clean(scene):
+            return scene
+        lines = lines_of_the_residual(self.recording, scene)
+        if lines is None or may_be_waves(lines, self.domain.duration):
+            return scene
+        humming = finished(self.recording, scene.with_background(lines=lines), self.domain)
+        if best_of(self.recording, [Candidate(scene, self.domain), humming]) is not humming:
+            return scene
+        empty = self.empty.with_background(lines=humming.scene.background.lines)
+        self.empty = replace(empty, score=self.recording.score(empty))
+        return humming.scene
+
     def _timed(self, scene: Scene) -> Scene:
         """With errors of the clocks, if those are most of what is wrong with it."""
-        plain = Candidate(scene, self.domain)
-        if self._is_clean(scene) or (timed := with_clocks(self.recording, plain)) is None:
+        untimed = Candidate(scene, self.domain)
+        if self._is_clean(scene) or (timed := with_clocks(self.recording, untimed)) is None:
             return scene
         # Clocks also take up a part of what a swapped or inverted channel leaves, and would then hide it.
-        is_mended = self._waves_left(timed.scene) < _MENDED * self._waves_left(scene)
-        return best_of(self.recording, [plain, timed]).scene if is_mended else scene
+        is_explained = self._waves_left(timed.scene) < _LEFT_BY_CLOCKS * self._waves_left(scene)
+        return best_of(self.recording, [untimed, timed]).scene if is_explained else scene
 
     def _waves_left(self, scene: Scene) -> float:
-        """The residual's power without its white noise, which adds nothing to the product of neighbours."""
-        residual = self.recording.residual(scene)
-        return float(residual[1:] @ residual[:-1])
+        return wave_energy(self.recording.residual(scene))
 
     def _grown(self, current: Scene) -> Candidate:
         """Forward selection: add a source, an effect of the sensors or lines, for as long as the judge prefers one."""
         choices = [name for name, kind in KINDS.items() if issubclass(kind, Component) and kind.surcharge is not None]
         choices.sort(key=lambda name: component_type(name).surcharge or 0)
-        remedies = 0
+        effects = 0
         while len(current.sources) < MOST_SOURCES:
             is_clean = bool(current.sources) and self._is_clean(current)
             candidates = [Candidate(current, self.domain)]
@@ -179,20 +195,21 @@ class Search:
                 grown = self._simplified(self._settled(max(larger, key=self._net_score)))
                 if self._net_score(grown) > self._net_score(current) + 1 and not self._is_a_patch(current, grown):
                     candidates = [Candidate(grown, self.domain)]
-            if current.sources and not is_clean and remedies < _MOST_REMEDIES and not self._is_clean(candidates[0][0]):
-                candidates += self._remedied(current)
+            if current.sources and not is_clean and effects < _MOST_EFFECTS and not self._is_clean(candidates[0][0]):
+                candidates += self._other_explanations(current)
             best = best_of(self.recording, candidates)
             if best.scene is current:
                 break
             current, self.domain = best
             if best is not candidates[0]:
-                remedies += 1
+                effects += 1
+                current = self._simplified(current)
             elif len(current.sources) > 1 and not self._is_clean(current):
-                current = self._simplified(self._mended(current, thorough=False))
-        return self._without_stand_in(Candidate(self._unbalanced(current), self.domain))
+                current = self._simplified(self._relocated(current, thorough=False))
+        return self._without_spurious_source(Candidate(self._unbalanced(current), self.domain))
 
-    def _without_stand_in(self, candidate: Candidate) -> Candidate:
-        """Where the clocks err, the weakest source may only stand in for the worst of them."""
+    def _without_spurious_source(self, candidate: Candidate) -> Candidate:
+        """Where the clocks err, the weakest source may only make up for the worst of them."""
         scene, domain = candidate
         if len(scene.sources) < 2 or sensor_errors(self.recording, scene, domain) is None:
             return candidate
@@ -200,7 +217,7 @@ class Search:
         timed = with_clocks(self.recording, finished(self.recording, scene.without(weakest), domain))
         return candidate if timed is None else best_of(self.recording, [candidate, timed])
 
-    def _remedied(self, scene: Scene) -> list[Candidate]:
+    def _other_explanations(self, scene: Scene) -> list[Candidate]:
         """What else than a further source could explain the residual."""
         candidates = list(with_sensor_effects(self.recording, Candidate(scene, self.domain)))
         if scene.background.lines is None and (lines := lines_of_the_residual(self.recording, scene)) is not None:
@@ -224,7 +241,7 @@ class Search:
                 break
             scene = self._settled(scene.without(weakest)) if len(evidence) > 1 else self.empty
         for index, part in enumerate(scene.sources):
-            substitutes = [_as_kind(part, kind) for kind in part.substitutes]
+            substitutes = [part.as_kind(kind) for kind in part.substitutes]
             others = [self._settled(scene.with_source(index, other), 15) for other in substitutes]
             scene = max([scene, *others], key=self._net_score)
         return scene
@@ -253,7 +270,7 @@ class Search:
             scene = self._settled(self.extensions(scene, sorted(missing), free_medium=False)[0])
         return scene
 
-    def _mended(self, scene: Scene, thorough: bool) -> Scene:
+    def _relocated(self, scene: Scene, thorough: bool) -> Scene:
         """Search again for each source but the last, now that the others are out of its way."""
         count = len(scene.sources)
         scene = self._exchanged(scene)
@@ -273,9 +290,7 @@ class Search:
             one = scene.sources[first]
             other = scene.sources[second]
             if one.kind != other.kind and not self._is_clean(scene):
-                trial = scene.with_source(first, _as_kind(one, other.kind)).with_source(
-                    second, _as_kind(other, one.kind)
-                )
+                trial = scene.with_source(first, one.as_kind(other.kind)).with_source(second, other.as_kind(one.kind))
                 scene = max(scene, self._settled(trial), key=_score)
         return scene
 
@@ -292,10 +307,6 @@ class Search:
         is_ample = len(self.grid.positions) > 3 + 2 * len(best.sources)
         is_confirmed = len(others) > 1 and best.score - others[1].score < 2
         return (is_ample and self._is_clean(best) and not is_suspect(self.recording, best)) or is_confirmed
-
-
-def _as_kind(source: Component, kind: str) -> Component:
-    return Component.from_stored(source.stored() | {"kind": kind})
 
 
 def _score(scene: Scene) -> float:

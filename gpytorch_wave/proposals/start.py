@@ -7,9 +7,9 @@ import torch
 from tqdm.auto import tqdm
 
 from ..refinement.calibration import first_levels, with_polarity
+from ..refinement.effects import Candidate, best_of, finished, without_lines
 from ..refinement.judge import ranked
 from ..refinement.refine import choose_priors
-from ..refinement.remedies import Candidate, best_of, finished, without_lines
 from ..results.uncertainty import Variant
 from ..scene.background.lines import Lines
 from ..scene.domain import Domain
@@ -20,14 +20,13 @@ from ..scene.residuals import redundancy
 from ..scene.scene import Scene
 from . import twins
 from .echoes.search import EchoSearch
-from .lines import lines_of_the_residual
+from .lines import lines_of_the_residual, may_be_waves
 from .search import Search
 
 # Shares of the data's power. They only say which searches are worth their time.
 _SWAMPING = 0.5  # lines beyond this would mislead a search that did not know of them
 _DISTURBING = 0.05  # and beyond this they may have
 _FAILED = 0.3  # a residual beyond this is more than a wrong start near the right place leaves
-_FEW_CYCLES = 4  # two for each of two pulses
 
 
 @dataclass(frozen=True)
@@ -67,11 +66,6 @@ def find_start(sample: Recording, domain: Domain, request: Request, rng: np.rand
     return Start(best, rivals, domain, variants)
 
 
-def _may_be_waves(lines: Lines | None, domain: Domain) -> bool:
-    """Whether a few pulses could draw one of these lines. Wrong sources then leave white noise beside it too."""
-    return lines is not None and bool((lines.frequencies * domain.duration < _FEW_CYCLES).any())
-
-
 class _Searches:
     """The searches of one sample.
 
@@ -92,23 +86,23 @@ class _Searches:
 
     def under_each_background(self, domain: Domain) -> None:
         """Search with and without lines and inverted channels, until only white noise is left."""
-        plain = self._empty(domain)
-        lines = lines_of_the_residual(self.sample, plain)
+        empty = self._empty(domain)
+        lines = lines_of_the_residual(self.sample, empty)
         is_swamped = self._share(lines) > _SWAMPING
-        backgrounds = [plain.with_background(lines=lines), plain] if is_swamped else [plain]
-        for empty in backgrounds[::-1] if _may_be_waves(lines, domain) else backgrounds:
-            self._search(empty, domain)
+        backgrounds = [empty.with_background(lines=lines), empty] if is_swamped else [empty]
+        for background in backgrounds[::-1] if may_be_waves(lines, domain.duration) else backgrounds:
+            self._search(background, domain)
             if self._is_white:
                 break
         lines = self.leader.scene.background.lines
-        if is_swamped and _may_be_waves(lines, domain):  # the search without them may only have failed
-            self._search(plain, domain)
+        if is_swamped and may_be_waves(lines, domain.duration):  # the search without them may only have failed
+            self._search(empty, domain)
         if not (is_swamped or self._is_white) and self._share(lines) > _DISTURBING:
-            self._search(plain.with_background(lines=lines), domain)
+            self._search(empty.with_background(lines=lines), domain)
         if not (self.leader.domain.gains or self._is_white):
             signs = with_polarity(self.sample, self.leader.scene).sensors.gains
             if signs is not None:
-                self._search(plain.with_background(lines=lines).with_sensors(gains=signs), domain)
+                self._search(empty.with_background(lines=lines).with_sensors(gains=signs), domain)
 
     def from_the_other_start(self, known: Domain, unknown: Domain) -> None:
         """Let the known start compete if the leader's is free, and a free one if it is not."""
@@ -138,7 +132,7 @@ class _Searches:
         if lines is None:
             return 0.0
         data = self.sample.table
-        return float(lines.at(data.inputs[:, 3], data.sensor_index).norm() / data.values.norm()) ** 2
+        return float(lines.at_rows(data).norm() / data.values.norm()) ** 2
 
     def _empty(self, domain: Domain) -> Scene:
         return domain.empty_scene().with_background(levels=self.levels)

@@ -116,7 +116,7 @@ def with_causality(recording: Recording, scene: Scene, domain: Domain) -> Scene:
     """Whether rows before the start hold silence, as in a recording, or the wave run backwards."""
     if domain.empty_scene().causal:
         return replace(scene, causal=True)
-    if float(recording.table.inputs[:, 3].min()) >= scene.delay:
+    if float(recording.corrected(scene)[0][:, 3].min()) >= scene.delay:
         return replace(scene, causal=False)
     return max((replace(scene, causal=causal) for causal in (True, False)), key=recording.score)
 

@@ -48,6 +48,9 @@ def polish(
     low, high = bounds(start, domain)
     low[list(held)] = high[list(held)] = start.vector()[list(held)]
     origin = np.clip(start.vector(), low, high)
+    if not start.medium.is_uniform:  # a line search that tried a very long pulse would sum every echo at every row
+        radii = [offset + RADIUS for offset in start.offsets()]
+        high[radii] = np.minimum(high[radii], origin[radii] + math.log(2))
     free = low < high
     start = start.with_vector(origin)
     best = replace(start, score=-math.inf)

@@ -59,6 +59,7 @@ def converge(
     # On very many rows a pass is dear. The first few steps settle the geometry; the rest only tune the priors.
     steps, tolerance, enough = (80, 0.002, 0.5) if recording.count <= MANY_ROWS else (6, 0.05, 50.0)
     tolerance = max(tolerance, _ROUGH) if domain.has_model_error else tolerance
+    enough *= coarseness(recording, domain)
     previous = None
     for _ in range(rounds):
         scene = with_spikes(recording, with_lines(recording, scene))
@@ -73,9 +74,12 @@ def converge(
         scene = _resolved(recording, scene, domain)
         if not scene.sources:
             break
-        if previous is not None and scene.score < previous.score + enough * coarseness(recording, domain):
+        if previous is not None and scene.score < previous.score + enough:
             return max(scene, previous, key=lambda trial: trial.score)
-        previous = scene = polish(recording, scene, domain, steps, tolerance, keep)
+        scene = polish(recording, scene, domain, steps, tolerance, keep)
+        if previous is not None and scene.score < previous.score + enough:
+            return max(scene, previous, key=lambda trial: trial.score)
+        previous = scene
     return scene
 
 

@@ -4,7 +4,7 @@ import torch
 
 from ..scene.background.reverberation import decaying_variance
 from ..scene.recording import Recording
-from ..scene.residuals import redundancy
+from ..scene.residuals import redundancy, wave_energy
 from ..scene.scene import Scene
 from ..scene.traces import TraceGrid, smoothed
 
@@ -19,8 +19,7 @@ def pulse_width(recording: Recording, scene: Scene) -> float | None:
         return None
     values = recording.corrected(scene)[1]
     residual = recording.residual(scene)
-    # White noise, however loud, adds nothing to the product of neighbours.
-    if residual[1:] @ residual[:-1] < _HARMLESS * values.square().sum():
+    if wave_energy(residual) < _HARMLESS * values.square().sum():
         return None
     grid = TraceGrid.of(recording.table)
     width = max(3.0, grid.shortest_period(values, share=0.6) / 2)

@@ -69,6 +69,7 @@ def sensor_errors(recording: Recording, scene: Scene, domain: Domain) -> SensorE
     own = present[:count] + pull[size : size + count] / sharpness
     gaps = np.abs(own - np.median(own))
     is_drawn = gaps < 5 * np.hypot(1.5 * np.median(gaps), sharpness**-0.5)
+    is_drawn |= present[:count] != 0  # or a sensor near that bound would be dropped and taken back without end
 
     scale = np.sqrt(np.abs(gram.diagonal())) + 1e-300
     values, vectors = np.linalg.eigh(gram / scale / scale[:, None])

@@ -42,6 +42,13 @@ class Agreement(NamedTuple):
     doubts: list[Doubt]
     misfits: float
 
+    def with_residual(self, recording: Recording, residual: Tensor, values: Tensor) -> "Agreement":
+        """With the variance that is explained if this is what a fit leaves of the rows' `values`."""
+        assert self.report is not None
+        misfit, power = recording.sensor_sums(torch.stack([residual, values], dim=1).square()).T
+        report = self.report._replace(explained_variance=(1 - misfit / power).where(power > 0, 0))
+        return self._replace(explained_variance=1 - float(misfit.sum() / power.sum()), report=report)
+
 
 @torch.no_grad()
 def compare(recording: Recording, scene: Scene, mean: WaveSamples, known: Tensor | None = None) -> Agreement:

@@ -75,6 +75,11 @@ def is_background(recording: Recording, scene: Scene) -> bool:
     return bool(squares[~is_early].mean() < 1.5 * squares[is_early].mean())
 
 
+def wave_energy(residual: Tensor) -> float:
+    """The sum of the products of neighbouring rows: the energy of the waves, since white noise adds nothing to it."""
+    return float(residual[1:] @ residual[:-1])
+
+
 def is_white(residual: Tensor) -> bool:
     """Whether neighbours are uncorrelated, or negatively: a signal takes its share of the noise in its own band."""
-    return bool(residual[1:] @ residual[:-1] < WHITE * residual.square().mean() * len(residual) ** 0.5)
+    return bool(wave_energy(residual) < WHITE * residual.square().mean() * len(residual) ** 0.5)

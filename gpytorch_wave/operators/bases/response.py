@@ -59,7 +59,6 @@ class ResponseBasis(Basis):
 
     @property
     def has_functions(self) -> bool:
-        # A tap costs a planar wave a whole pass over its waveform, so there it is filtered once instead.
         return isinstance(self.inner, SplineBasis) and len(self.lags) <= _FEW_TAPS
 
     def summed_functions(self, x: Tensor, geometry: Tensor, factors: Tensor, row: Tensor, count: int) -> Tensor:
@@ -81,7 +80,9 @@ class ResponseBasis(Basis):
     def _spline(self, *tensors: Tensor) -> SplineBasis | PlanarBasis | None:
         """The inner basis, if filtering its waveform once is the faster way."""
         inner = self.inner
-        is_worth_it = len(self.lags) > _FEW_TAPS and all(one.dim() == 2 for one in tensors)
+        # A tap costs a planar wave a whole pass over its waveform.
+        few = 2 if isinstance(inner, PlanarBasis) else _FEW_TAPS
+        is_worth_it = len(self.lags) > few and all(one.dim() == 2 for one in tensors)
         if isinstance(inner, PlanarBasis) or (isinstance(inner, SplineBasis) and inner.reach is None):
             return inner if is_worth_it else None
         return None

@@ -20,6 +20,8 @@ _CUBICS = [[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]
 # Below this fraction of a cell, r is held constant. w is even in r, so that errs by under 1e-7,
 # while the difference of the two terms keeps its digits.
 _SMALLEST_RADIUS = 1e-3
+AT_THE_START = 1e-8
+"""The cells before the start within which a causal wave has begun: t − lag − delay is zero only to rounding."""
 _NOWHERE = -1e15  # a place, in cells, far outside any spline
 _cubics_by_device: dict[torch.device, Tensor] = {}
 
@@ -62,7 +64,7 @@ def locate(x: Tensor, geometry: Tensor, cells: int | Tensor, causal: bool) -> tu
     sign = 1 - 2 * torch.arange(2, dtype=x.dtype, device=x.device).unsqueeze(-1)
     front = (times - delay) * (speed * density) + cells
     if causal:
-        front = front.masked_fill(times < delay, _NOWHERE)
+        front = front.masked_fill(front < cells - AT_THE_START, _NOWHERE)
     return torch.addcmul(front, r, sign * density), (sign / 2) / r
 
 

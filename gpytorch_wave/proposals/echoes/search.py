@@ -2,7 +2,7 @@
 envelopes and then locked onto the waves through ever finer waveforms."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -16,16 +16,19 @@ from ...refinement.polish import polish
 from ...scene.background import Background
 from ...scene.domain import Domain
 from ...scene.media import Walls
-from ...scene.media.walls import FARTHEST_SHIFT, SLACK
+from ...scene.media.walls import SLACK
 from ...scene.recording import Recording
+from ...scene.residuals import wave_energy
 from ...scene.scene import DELAY, SPEED, Scene
 from ...scene.sources.component import LENGTH, RADIUS, Component, component_type
 from ...scene.sources.pulse import Pulse
 from ...scene.sources.radial import Radial
 from ...scene.traces import TraceGrid, spread_out
+from ..scan import scan
 from ..search import Search
 from .envelopes import Envelopes, EnvelopeScan, Place, mean_period
 from .horizon import early_span, within
+from .wall_scan import scanned_walls
 
 _CANDIDATES = 6
 _FINALISTS = 3
@@ -34,7 +37,7 @@ _IMAGES = 60  # likewise
 _ENOUGH_SENSORS = 6  # for the direct waves alone to fix a place, with one to spare
 _RETRIES = 12
 _LOCKED = 0.06  # the share of the power that a source with the right echoes may leave
-_SHIFTS = 30  # of a wall, that are tried on each side
+_SCANNED = 3  # places from the scan of direct waves
 
 
 def envelope_places(
@@ -54,8 +57,9 @@ def envelope_places(
     blur = max(period / 4, min(SLACK * walls.size / (2 * speed * domain.step), 2 * period))
     is_open = len(walls.stated) < 2 * walls.dimensions
     reach = 2 * walls.size + 10 * domain.size * is_open
-    scan = EnvelopeScan(grid.positions[chosen].cpu().numpy(), envelopes, grid.start, walls.table(values), domain, delay)
-    return scan.candidates(reach, blur, count, rng), period, blur
+    sensors = grid.positions[chosen].cpu().numpy()
+    search = EnvelopeScan(sensors, envelopes, grid.start, walls.table(values), domain, delay)
+    return search.candidates(reach, blur, count, rng), period, blur
 
 
 class EchoSearch(Search):
@@ -106,13 +110,12 @@ class EchoSearch(Search):
         """As they were found: the strongest first."""
         return list(sources)
 
-    def _mended(self, scene: Scene, thorough: bool) -> Scene:
+    def _relocated(self, scene: Scene, thorough: bool) -> Scene:
         return scene
 
     def _share_left(self, scene: Scene, residual: Tensor) -> float:
         values = self.recording.corrected(scene)[1]
-        # White noise adds nothing to the product of neighbours.
-        return float(residual[1:] @ residual[:-1] / (values @ values))
+        return wave_energy(residual) / float(values @ values)
 
     def _across_the_array(self, scene: Scene) -> list[Scene]:
         """The scene with each source on the other side of a flat array, which only some walls tell apart."""
@@ -136,7 +139,7 @@ class EchoSearch(Search):
 def _joined(base: Scene, locked: Scene, kind: type[Component], delay: float | None) -> Scene:
     """`base` with the locked source as this kind. A `delay` that is not None stays."""
     (source,) = locked.sources
-    source = Component.from_stored(source.stored() | {"kind": kind.kind})
+    source = source.as_kind(kind.kind)
     delay = locked.delay if delay is None else delay
     source = replace(source, radius=source.radius + abs(locked.delay - delay) * locked.speed)
     if base.sources:
@@ -161,6 +164,7 @@ class _Locking:
         rng: np.random.Generator,
     ) -> None:
         assert isinstance(base.medium, Walls)
+        self.walls = base.medium
         self.rng = rng
         self.is_first = not base.sources
         self.kind = kind if base.sensors.response is None else Pulse
@@ -185,9 +189,10 @@ class _Locking:
 
     def finalists(self) -> list[Scene]:
         """The best distinct scenes."""
-        places = list(self.places)
+        places = []
         scenes = []
-        for place in places:
+        for place in self._proposed_places():
+            places.append(place)
             scenes.append(self._locked(place, self.blur))
             if not self.is_scarce and self._is_locked(scenes[-1]):
                 break
@@ -208,14 +213,28 @@ class _Locking:
                 kept.append(scene)
         return kept[:_FINALISTS]
 
+    def _proposed_places(self) -> Iterator[Place]:
+        """Those that suit the envelopes, and then those that suit the direct waves.
+
+        A pulse that is long for its room overlaps its echoes, which then do not show in the envelopes.
+        """
+        yield from self.places
+        if not self.is_scarce:
+            data = self.recording.table
+            empty = self.domain.empty_scene()
+            trials = scan(
+                TraceGrid.of(data), data.values, empty, self.domain, [self.kind.kind], _SCANNED, self.rng, True
+            )
+            inside = [one for one in trials if self.walls.holds(data.inputs.new_tensor(one.centers)).all()]
+            yield from (Place(one.centers[0], one.speed, one.delay) for one in inside)
+
     def _is_locked(self, scene: Scene) -> bool:
         """Whether next to nothing is left after the direct sound, but white noise."""
         data = self.recording.table
         residual = self.recording.residual(scene)
         arrivals = scene.delay + scene.medium.paths(data.inputs.new_tensor(scene.centers), data.inputs[:, :3]).delays
-        is_late = data.inputs[1:, 3] > arrivals[1:] + 2 * self.period * self.domain.step
-        left, power = (one[1:][is_late] @ one[:-1][is_late] for one in (residual, data.values))
-        return bool(left.abs() < _LOCKED * power.abs())
+        is_late = data.inputs[:, 3] > arrivals + 2 * self.period * self.domain.step
+        return abs(wave_energy(residual * is_late)) < _LOCKED * abs(wave_energy(data.values * is_late))
 
     def _locked(self, place: Place, blur: float) -> Scene:
         """From a place that suits the envelopes to one that suits the waves."""
@@ -242,7 +261,7 @@ class _Locking:
                     self.recording, scene.with_medium(order=0), self.domain, 6, 1.0, held=held + walls + place_too
                 )
                 found = self._scanned_walls(direct, self.period * sample / 16)
-                scene = replace(direct, medium=replace(scene.medium.with_unknowns(found), speed=direct.speed))
+                scene = replace(direct, medium=replace(found, order=self.walls.order))
             if self.domain.gains:
                 scene = with_gains(self.recording, scene)
             elif not self.is_scarce:
@@ -263,27 +282,16 @@ class _Locking:
         return scene.with_medium(speed=speed)
 
     @torch.no_grad()
-    def _scanned_walls(self, direct: Scene, spacing: float) -> np.ndarray:
-        """The walls' unknowns for which each first echo matches the residual best, of shifts `spacing` apart."""
+    def _scanned_walls(self, direct: Scene, spacing: float) -> Walls:
         walls = direct.medium
-        x = self.recording.table.inputs
         assert isinstance(walls, Walls)
+        x = self.recording.table.inputs
         wave = self.recording.mean(direct)
-        left = self.recording.residual(direct) / direct.noise
-        _, _, deviations, low, high = (column.reshape(2, -1) for column in walls.unknowns())
-        found = []
-        for index, wall in enumerate(walls.table(x)):
-            deviation = float(deviations[0, index])
-            count = min(math.ceil(FARTHEST_SHIFT * deviation / spacing), _SHIFTS)
-            shifts = torch.linspace(-FARTHEST_SHIFT, FARTHEST_SHIFT, 2 * count + 1).to(x) * deviation
-            echoes = _first_echoes(wave, wall, shifts, x) / direct.noise
-            overlap = echoes @ left
-            power = echoes.square().sum(1)
-            factors = (overlap / (power + deviations[1, index] ** -2)).clamp(low[1, index], high[1, index])
-            best = (factors * (2 * overlap - factors * power) - (shifts / deviation).square()).argmax()
-            left = left - factors[best] * echoes[best]
-            found.append((float(shifts[best]), float(factors[best])))
-        return np.array(found).T.flatten()
+
+        def echoes(index: int, shifts: Tensor) -> Tensor:
+            return _first_echoes(wave, walls.table(x)[index], shifts, x) / direct.noise
+
+        return scanned_walls(walls, self.recording.residual(direct) / direct.noise, echoes, spacing)
 
 
 def _first_echoes(direct: WaveSamples, wall: Tensor, shifts: Tensor, x: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from ...data.sensor_data import SensorData
 from ...kernels import HumKernel
 from ...kernels.base import WaveSum
 from ...operators.bases.sensors import line_basis
@@ -68,6 +69,9 @@ class Lines:
 
     def at(self, times: Tensor, sensors: Tensor) -> Tensor:
         return (line_basis(times - self.origin, self.frequencies) * self.coefficients[sensors]).sum(-1)
+
+    def at_rows(self, data: SensorData) -> Tensor:
+        return self.at(data.inputs[:, 3], data.sensor_index)
 
     def to(self, device: torch.device) -> "Lines":
         return Lines(self.frequencies.to(device), self.coefficients.to(device), self.origin)

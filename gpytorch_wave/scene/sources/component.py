@@ -76,6 +76,10 @@ class Component(Kind):
         """With ever more features."""
         return []
 
+    def as_kind(self, kind: str) -> "Component":
+        """A source of that kind with the same centre and sizes."""
+        return Component.from_stored(self.stored() | {"kind": kind})
+
     def stored(self) -> dict[str, Any]:
         return {"kind": self.kind, **asdict(self)}
 
