@@ -242,8 +242,15 @@ class Search:
             scene = self._settled(scene.without(weakest)) if len(evidence) > 1 else self.empty
         for index, part in enumerate(scene.sources):
             substitutes = [part.as_kind(kind) for kind in part.substitutes]
-            others = [self._settled(scene.with_source(index, other), 15) for other in substitutes]
+            others = [self._retimed(self._settled(scene.with_source(index, other), 15)) for other in substitutes]
             scene = max([scene, *others], key=self._net_score)
+        return scene
+
+    def _retimed(self, scene: Scene) -> Scene:
+        """With its clocks, if they err, estimated again. A pulse's waveform takes up a part of their errors."""
+        for _ in range(2 * (scene.sensors.shifts is not None)):
+            if (errors := sensor_errors(self.recording, scene, self.domain)) is not None:
+                scene = self._settled(errors.scene, 15)
         return scene
 
     def _settled(self, scene: Scene, iterations: int = 30) -> Scene:

@@ -5,10 +5,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import torch
+from torch.nn import functional
 
 from ..scene.domain import Domain
 from ..scene.recording import Recording
+from ..scene.residuals import is_suspect
 from ..scene.scene import Scene
+from ..scene.sensor_sums import SensorSums
 from ..scene.sources.component import LENGTH
 from ..scene.traces import TraceGrid, shortest_periods
 from .calibration import settle, with_gains, with_lags, with_lines, with_polarity, with_resolution
@@ -72,6 +75,22 @@ def with_clocks(recording: Recording, candidate: Candidate) -> Candidate | None:
         scene = with_lags(recording, with_lines(recording, scene), domain, grid.step * period)
         scene = with_gains(recording, scene) if domain.gains else scene
         scene = polish(recording, scene, domain, _STEPS // 3, 10 * _TOLERANCE, held=lengths)
+    timed = _with_settled_clocks(recording, scene, domain)
+    if timed is None or domain.gains or not is_suspect(recording, timed.scene):
+        return timed
+    inverted = _with_settled_clocks(recording, _worst_sensor_inverted(recording, timed.scene), domain)
+    return timed if inverted is None else best_of(recording, [timed, inverted])
+
+
+def _worst_sensor_inverted(recording: Recording, scene: Scene) -> Scene:
+    """With the sensor that fits worst inverted and on time: an inversion also passes for half a period's lag."""
+    sums = SensorSums.of(recording, scene)
+    is_worst = functional.one_hot((sums.misfit / sums.count).argmax(), len(sums.count))
+    shifts = None if scene.sensors.shifts is None else scene.sensors.shifts * (1 - is_worst[:, None])
+    return scene.with_sensors(gains=scene.sensor_gains(sums.misfit) * (1 - 2 * is_worst), shifts=shifts)
+
+
+def _with_settled_clocks(recording: Recording, scene: Scene, domain: Domain) -> Candidate | None:
     for _ in range(_CLOCK_ROUNDS):
         scene = settle(recording, scene, domain, _STEPS // 3, 10 * _TOLERANCE)
         if (errors := sensor_errors(recording, scene, domain)) is None:

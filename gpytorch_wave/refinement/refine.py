@@ -14,7 +14,7 @@ from .spikes import with_spikes
 
 _ROUNDS = 8
 MANY_ROWS = 1_000_000
-# The best of many priors gains a little by chance alone, and is then too sure of itself.
+# Nats. The best of many priors gains a little by chance alone: without a margin, the paper's v0 is 15% further off.
 _MARGIN = 3.0
 _ROUGH = 0.1  # the tolerance under model error, where the last nats only tune the priors to that error
 
@@ -22,28 +22,14 @@ _ROUGH = 0.1  # the tolerance under model error, where the last nats only tune t
 def choose_priors(recording: Recording, scene: Scene, domain: Domain) -> tuple[Scene, list[Variant]]:
     """Try other priors for each source. Return the best scene, and the variants that lost to it."""
     best = settle(recording, scene, domain, 60, 0.01)
-    # Under model error the likelihood would rank the priors by how well they mimic that error.
-    shaped = [k for k, part in enumerate(best.sources) if part.other_priors() and not domain.has_model_error]
     losers: list[Variant] = []
-
-    def contest(index: int, trials: list[Scene], margin: float) -> bool:
-        nonlocal best
-        tried = [settle(recording, trial, domain, 30, 0.01) for trial in trials]
+    # Under model error the likelihood would rank the priors by how well they mimic that error.
+    for index in range(0 if domain.has_model_error else len(best.sources)):
+        others = [best.with_source(index, other) for other in best.sources[index].other_priors()]
+        tried = [best, *(settle(recording, other, domain, 30, 0.01) for other in others)]
         leader = max(tried, key=lambda trial: trial.score)
-        has_won = leader.score > best.score + margin
-        tried = [best, *tried]
-        best = leader if has_won else best
-        losers.extend((index, trial.sources[index]) for trial in tried if trial is not best)
-        return has_won
-
-    # The likelihood has several optima in a radius. Settle those first, so that all families start alike.
-    for index in shaped:
-        for _ in range(3):
-            radius = best.sources[index].radius
-            if not contest(index, [best.with_source(index, radius=f * radius) for f in (0.75, 0.88, 1.2)], 0.1):
-                break
-    for index in shaped:
-        contest(index, [best.with_source(index, other) for other in best.sources[index].other_priors()], _MARGIN)
+        best = leader if leader.score > best.score + _MARGIN else best
+        losers += [(index, trial.sources[index]) for trial in tried if trial is not best]
     return best, losers
 
 

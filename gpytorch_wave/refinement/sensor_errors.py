@@ -18,7 +18,7 @@ from ..scene.recording import Recording
 from ..scene.residuals import redundancy
 from ..scene.scene import DELAY, Scene
 
-_CLEAR = 10.0  # nats
+_CLEAR = 10.0  # nats that the errors must gain: every sensor's shift helps a little, by chance
 _CANCELLED = 1e-7  # an eigenvalue of the columns' correlations, below which the pull is that of the waveform's prior
 _NEARLY_CANCELLED = 0.02  # likewise. Without it, the measured discs end 0.8 mm from their places.
 _MOST_SENSORS = 1024

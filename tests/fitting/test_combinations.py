@@ -97,8 +97,14 @@ def test_the_benchmarks_own_draws(seed):
         (41, ["position"], ["clocks", "levels", "offsets", "walls"], True),
         (71, ["velocity"], ["clocks", "known_speed", "late_start"], False),
         (18, ["pulse", "signal"], ["hum", "levels", "offsets"], False),
+        (505, ["velocity"], ["clocks"], True),
+        (10054, ["position"], ["clocks", "known_speed", "late_start", "response"], True),
+        (10000, ["position"], ["clocks", "known_speed", "plane"], True),
+        (10084, ["position"], ["late_start", "offsets", "response", "walls"], True),
+        (10013, ["position"], ["gains", "hum", "levels", "offsets", "response"], True),
+        (10172, ["pulse", "signal"], ["offsets"], True),
     ],
-    ids=["gains", "walls", "a second source", "a second signal"],
+    ids=["gains", "walls", "a source", "a signal", "a pulse", "a delay", "a wake", "an echo", "a shape", "a click"],
 )
 def test_nothing_else_stands_in_for_a_fault(seed, kinds, features, is_named):
     outcome = judge(draw(seed, kinds, features), is_named)

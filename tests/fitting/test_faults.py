@@ -1,5 +1,6 @@
 """Radial sources through sensors with the faults of real ones."""
 
+import pytest
 import torch
 
 import gpytorch_wave as gw
@@ -17,8 +18,9 @@ def scores(result, true):
     )
 
 
-def test_offsets_hum_clocks_and_polarity_at_once():
-    result = gw.fit(with_faults(record([BUMP], 14, samples=120), late=0.01), ["position"], delay=None)
+@pytest.mark.parametrize("seed", [0, 3])
+def test_offsets_hum_clocks_and_polarity_at_once(seed):
+    result = gw.fit(with_faults(record([BUMP], 14, samples=120), late=0.01), ["position"], delay=None, seed=seed)
     assert codes(result) == ["inverted"] and result.sensors.gain.tolist() == [1, 1, -1] + [1] * 11
     assert notes(result, "hum at 14.3") and notes(result, "clocks or positions")
     assert scores(result, [BUMP]).abs().max() < 4 and miss(result.sources[0], BUMP) < 0.03

@@ -35,7 +35,6 @@ _FINALISTS = 3
 _SENSORS = 12  # that a candidate is locked on
 _IMAGES = 60  # likewise
 _ENOUGH_SENSORS = 6  # for the direct waves alone to fix a place, with one to spare
-_RETRIES = 12
 _LOCKED = 0.06  # the share of the power that a source with the right echoes may leave
 _SCANNED = 3  # places from the scan of direct waves
 
@@ -189,23 +188,11 @@ class _Locking:
 
     def finalists(self) -> list[Scene]:
         """The best distinct scenes."""
-        places = []
         scenes = []
         for place in self._proposed_places():
-            places.append(place)
             scenes.append(self._locked(place, self.blur))
             if not self.is_scarce and self._is_locked(scenes[-1]):
                 break
-        # With few sensors the direct waves do not fix the place, and the echoes have many near matches.
-        for _ in range(_RETRIES * self.is_scarce):
-            best = max(scenes, key=lambda scene: scene.score)
-            if self._is_locked(best):
-                break
-            start = places[[one is best for one in scenes].index(True)]
-            start = start if self.rng.random() < 0.5 else Place(best.centers[0], best.speed, best.delay)
-            center = start.center + self.rng.standard_normal(3) * self.blur * start.speed * self.domain.step
-            places.append(start._replace(center=center.clip(*self.domain.region)))
-            scenes.append(self._locked(places[-1], 2 * self.blur))
         kept: list[Scene] = []
         for scene in sorted(scenes, key=lambda one: -one.score):
             quarter_wavelength = scene.speed * self.domain.step * self.period / 4
