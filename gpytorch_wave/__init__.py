@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from .data import SensorData, SensorStream, read
     from .fitting import FitResult, Wall, fit, load, train_adam, train_lbfgs
     from .operators import SeparateSpeedsWarning, SlowPathWarning
-    from .simulation import simulate
+    from .simulation import SpeedMap, simulate
 
 __all__ = [
     "FitResult",
@@ -17,6 +17,7 @@ __all__ = [
     "SensorStream",
     "SeparateSpeedsWarning",
     "SlowPathWarning",
+    "SpeedMap",
     "Wall",
     "data",
     "fit",
@@ -35,7 +36,7 @@ _HOMES = {
     "data": ("SensorData", "SensorStream", "read"),
     "fitting": ("FitResult", "Wall", "fit", "load", "train_adam", "train_lbfgs"),
     "operators": ("SeparateSpeedsWarning", "SlowPathWarning"),
-    "simulation": ("simulate",),
+    "simulation": ("SpeedMap", "simulate"),
 }
 
 

@@ -4,12 +4,15 @@ from .exact import exact_solution
 from .fdtd import SimulatedData, simulate
 from .layouts import latin_hypercube
 from .paper import PaperCase, paper_case
-from .sources import RadialSource, bump, ring
+from .sources import PointSource, RadialSource, bump, ring
+from .speed_map import SpeedMap
 
 __all__ = [
     "PaperCase",
+    "PointSource",
     "RadialSource",
     "SimulatedData",
+    "SpeedMap",
     "bump",
     "exact_solution",
     "latin_hypercube",

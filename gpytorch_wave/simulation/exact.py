@@ -7,8 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import ArrayLike, as_points
-from .sources import RadialSource
+from .._checks import ArrayLike, as_float_tensor, as_points
+from .sources import PointSource, RadialSource
+
+Source = RadialSource | PointSource
 
 _CHUNK_ROWS = 1 << 16
 _TABLE_CELLS = 1 << 15
@@ -16,14 +18,14 @@ _TABLE_CELLS = 1 << 15
 _NEAR_CENTER = 1e-6
 
 
-def exact_solution(sources: RadialSource | Sequence[RadialSource], inputs: ArrayLike, speed: float) -> Tensor:
+def exact_solution(sources: Source | Sequence[Source], inputs: ArrayLike, speed: float) -> Tensor:
     """Return the wave that `sources` start at t = 0 in unbounded space.
 
     The arithmetic is in float64, and the result takes the dtype and device of `inputs`. For a smooth
     profile the error is about 1e-9 of the peak. Negative times give the wave run backwards.
 
     Args:
-        sources: The initial positions and velocities, which add.
+        sources: Initial positions and velocities, and point sources, which add.
         inputs: Shape (n, 4), with columns x, y, z, t.
         speed: The wave speed.
 
@@ -34,7 +36,12 @@ def exact_solution(sources: RadialSource | Sequence[RadialSource], inputs: Array
     if not 0 < speed < math.inf:
         raise ValueError(f"speed must be positive and finite; got {speed}")
     field = inputs.new_zeros(len(inputs))
-    for source in [sources] if isinstance(sources, RadialSource) else sources:
+    for source in [sources] if isinstance(sources, Source) else sources:
+        if isinstance(source, PointSource):
+            rows = inputs.double()
+            r = (rows[:, :3] - as_float_tensor(source.center, "center").to(rows)).norm(dim=1)
+            field += source.at_times(rows[:, 3] - r / speed) / r
+            continue
         table = _MomentTable(source, inputs.device) if source.kind == "velocity" else None
         for start in range(0, len(inputs), _CHUNK_ROWS):
             rows = inputs[start : start + _CHUNK_ROWS].double()

@@ -6,34 +6,36 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-_FEWEST_CELLS = 4
+from .stencils import STENCILS, Stencil
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
     """Nodes that fill a box in two or three dimensions, its faces included.
 
-    Fields are stored flat, with `margin` more layers around the box. The walls set the outermost, the ghosts.
+    Fields are stored with `margin` more layers around the box. The walls set the outermost, the ghosts.
     """
 
     box: Tensor
     cells: tuple[int, ...]
     margin: int
+    stencil: Stencil = STENCILS[2]
 
     @classmethod
-    def covering(cls, box: Tensor, spacing: float, margin: int) -> "Grid":
+    def covering(cls, box: Tensor, spacing: float, margin: int, stencil: Stencil = STENCILS[2]) -> "Grid":
         """Return the coarsest grid whose spacing along each axis is at most `spacing`."""
         if not 0 < spacing < math.inf:
             raise ValueError(f"spacing must be positive and finite; got {spacing}")
         sides = (box[1] - box[0]).tolist()
         # The slack keeps a side of 230 spacings, give or take rounding, at 230 cells.
         cells = tuple(math.ceil(min(side / spacing, 1e30) * (1 - 1e-7)) for side in sides)
-        if min(cells) < _FEWEST_CELLS:
+        fewest = max(stencil.support, 2 * stencil.reach + 1)
+        if min(cells) < fewest:
             raise ValueError(
                 f"spacing {spacing:g} is too coarse: the box's shortest side, {min(sides):g}, "
-                f"needs at least {_FEWEST_CELLS} cells"
+                f"needs at least {fewest} cells"
             )
-        return cls(box, cells, margin)
+        return cls(box, cells, margin, stencil)
 
     @property
     def spacings(self) -> list[float]:
@@ -55,36 +57,49 @@ class Grid:
             for (low, high), n in zip(self.box.T.tolist(), self.shape, strict=True)
         )
 
-    def inside(self, field: Tensor) -> Tensor:
-        """Return the view of a flat field that lies within the box."""
-        within = slice(self.margin, -self.margin)
-        return field.view(self.padded_shape)[(within,) * len(self.cells)]
+    def inside(self, block: Tensor) -> Tensor:
+        """Return the view of padded fields, (..., *padded shape), that lies within the box."""
+        return block[(..., *[slice(self.margin, -self.margin)] * len(self.cells))]
 
-    def require_inside(self, sensors: Tensor) -> None:
-        """Raise if a sensor is outside the box by more than rounding."""
-        slack = 2 * torch.finfo(sensors.dtype).eps * self.box.abs().amax(dim=0)
-        places = sensors.cpu().double()
+    def require_inside(self, points: Tensor, name: str = "sensor") -> None:
+        """Raise if a point is outside the box by more than rounding."""
+        slack = 2 * torch.finfo(points.dtype).eps * self.box.abs().amax(dim=0)
+        places = points.cpu().double()
         outside = ((places < self.box[0] - slack) | (places > self.box[1] + slack)).any(dim=1)
         if outside.any():
             first = int(outside.nonzero()[0])
             raise ValueError(
-                f"{int(outside.sum())} sensor(s) lie outside the box from {self.box[0].tolist()} to "
-                f"{self.box[1].tolist()}; the first is sensor {first}, at {places[first].tolist()}"
+                f"{int(outside.sum())} {name}(s) lie outside the box from {self.box[0].tolist()} to "
+                f"{self.box[1].tolist()}; the first is {name} {first}, at {places[first].tolist()}"
             )
 
-    def interpolation(self, sensors: Tensor) -> tuple[Tensor, Tensor]:
-        """Return flat indices and weights, each (q, 4 ** dimensions), of cubic interpolation from nodes in the box."""
-        index = torch.zeros(len(sensors), 1, dtype=torch.long, device="cpu")
+    def interpolation(self, points: Tensor, halve_faces: bool = False) -> tuple[Tensor, Tensor]:
+        """Return flat indices and weights, each (q, support ** dimensions), of Lagrange interpolation within the box.
+
+        With `halve_faces`, each weight is divided by the share of its node's cell that lies in the box.
+        """
+        support = self.stencil.support
+        offsets = torch.arange(support, device="cpu")
+        index = torch.zeros(len(points), 1, dtype=torch.long, device="cpu")
         weights = torch.ones_like(index, dtype=torch.float64)
-        for axis, offset in enumerate((sensors.cpu().double() - self.box[0]).T):
+        for axis, offset in enumerate((points.cpu().double() - self.box[0]).T):
             place = offset / self.spacings[axis]
-            first = (place.floor().long() - 1).clamp(0, self.cells[axis] - 3)
-            nodes = first[:, None] + torch.arange(4, device="cpu")
-            a, b, c, d = (place[:, None] - nodes).T
-            lagrange = torch.stack([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6], dim=1)
+            first = (place.detach().floor().long() + 1 - support // 2).clamp(0, self.cells[axis] + 1 - support)
+            nodes = first[:, None] + offsets
+            lagrange = _lagrange_weights(place - first, support)
+            if halve_faces:
+                lagrange = lagrange * (1 + (nodes % self.cells[axis] == 0))
             index = (index[:, :, None] * self.padded_shape[axis] + nodes[:, None] + self.margin).flatten(1)
             weights = (weights[:, :, None] * lagrange[:, None]).flatten(1)
         return index, weights
+
+
+def _lagrange_weights(places: Tensor, count: int) -> Tensor:
+    """Those of the nodes 0, 1, ..., count − 1, shape (len(places), count)."""
+    nodes = torch.arange(count, device=places.device)
+    gaps = nodes[:, None] - nodes
+    factors = (places[:, None, None] - nodes) / gaps.where(gaps != 0, 1)
+    return factors.where(gaps != 0, 1).prod(dim=2)
 
 
 def time_interpolation(steps: Tensor) -> tuple[Tensor, Tensor]:

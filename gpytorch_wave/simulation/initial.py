@@ -15,8 +15,6 @@ from .sources import RadialSource
 InitialCondition = Callable[[Tensor], ArrayLike] | Sequence[Callable[[Tensor], ArrayLike]] | Tensor | None
 
 _CHUNK_NODES = 1 << 17
-# Below this, dispersion puts errors of several percent in the traces.
-_FEWEST_NODES_PER_WAVELENGTH = 12
 _LARGEST_SHARE_ON_WALLS = 0.01
 
 
@@ -53,17 +51,17 @@ def warn_if_unfit(fields: dict[str, Tensor], grid: Grid, walls: str) -> None:
     spacing = max(grid.spacings)
     peaks = {kind: max(map(abs, map(float, values.detach().aminmax()))) for kind, values in fields.items()}
     # Zero is a usual start for an optimiser.
-    if not any(peaks.values()) and not any(values.requires_grad for values in fields.values()):
+    if fields and not any(peaks.values()) and not any(values.requires_grad for values in fields.values()):
         _warn(f"the initial conditions are zero at every node: outside the box, or finer than {spacing:.3g}?")
     for kind, peak in peaks.items():
         if peak == 0:
             continue
         values = fields[kind].detach()
         nodes = _nodes_per_wavelength(values, peak)
-        if nodes < _FEWEST_NODES_PER_WAVELENGTH:
+        if nodes < grid.stencil.nodes_per_wavelength:
             _warn(
                 f"the initial {kind} is too fine for the grid: it has about {nodes:.1f} nodes per wavelength "
-                f"at spacing {spacing:.3g} and needs {_FEWEST_NODES_PER_WAVELENGTH}, "
+                f"at spacing {spacing:.3g} and needs {grid.stencil.nodes_per_wavelength}, "
                 "so the traces will be distorted"
             )
         on_walls = max(float(values.select(axis, end).abs().max()) for axis in range(values.dim()) for end in (0, -1))

@@ -32,6 +32,27 @@ def test_converges_at_second_order(kind):
     assert -np.diff(np.log(errors)) / np.log([1.5, 2]) == pytest.approx([2, 2], abs=0.1)
 
 
+@pytest.mark.parametrize("order", [4, 8])
+@pytest.mark.filterwarnings("ignore:the initial")
+def test_with_a_short_step_the_error_falls_at_the_order_of_the_stencil(order):
+    def miss(cells):
+        options = {"speed": 1, "sensors": [[0, 0, 0]], "times": [0.25], "walls": "rigid", "dimensions": 2}
+        wave = simulate(
+            lambda x: torch.cos(6 * math.pi * x[:, 0]), spacing=1 / cells, order=order, courant=0.01, **options
+        )
+        return abs(float(wave.values))  # the exact wave passes through zero then
+
+    assert math.log(miss(12) / miss(16)) / math.log(16 / 12) == pytest.approx(order, rel=0.1)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("order", [4, 8])
+@pytest.mark.parametrize("kind", ["position", "velocity"])
+def test_a_higher_order_needs_fewer_nodes(kind, order):
+    source = gaussian(kind, (0.6, 0.45, 0.5))
+    assert error(source, spacing=1 / 32, order=order) < min(0.01, error(source, spacing=1 / 44))
+
+
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("center", [(0.5, 0.5, 0.5), (0.65, 0.33, 0.4)])
 @pytest.mark.parametrize("kind", ["position", "velocity"])
@@ -63,9 +84,15 @@ def test_a_constant_field_does_not_drift_between_rigid_walls():
 
 @pytest.mark.filterwarnings("ignore:the initial")
 @pytest.mark.parametrize("walls", ["absorbing", "engquist-majda"])
-def test_open_walls_drain_a_rough_field(walls):
+@pytest.mark.parametrize("order", [2, 4, 8])
+def test_open_walls_drain_a_rough_field(walls, order):
     rough = torch.randn(13, 13, 13, generator=torch.Generator().manual_seed(0))
-    assert run(position=rough, spacing=1 / 12, walls=walls, snapshots=[150]).snapshots.std() < 0.01
+    assert (
+        run(
+            position=rough, spacing=1 / 12, walls=walls, snapshots=[150 if order == 2 else 50], order=order
+        ).snapshots.std()
+        < 0.01
+    )
 
 
 def test_a_source_cut_by_a_wall_is_warned_of_and_acts_as_if_it_were_zero_outside():
@@ -155,6 +182,9 @@ def test_a_source_that_the_grid_cannot_carry_is_warned_of(source, message):
         ({"snapshots": [math.nan]}, "snapshots holds 1 NaN"),
         ({"speed": 0}, "speed must be positive"),
         ({"speed": [1, 2]}, "speed must be one number"),
+        ({"order": 6}, "order must be 2, 4 or 8"),
+        ({"order": 8, "courant": 1.4}, r"unstable.*\(courant 1.29"),
+        ({"order": 8, "spacing": 1 / 8}, "at least 9 cells"),
         ({"noise": -1}, "noise"),
         ({"walls": "pml"}, "walls must be one of"),
         ({"dtype": torch.float16}, "dtype"),

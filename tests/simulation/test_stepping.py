@@ -1,18 +1,19 @@
 import shutil
+from collections import Counter
 
 import pytest
 import torch
 
-from gpytorch_wave.simulation import simulate, stepping
+from gpytorch_wave.simulation import SpeedMap, simulate, stepping
 
 pytestmark = pytest.mark.filterwarnings("ignore:the initial")
-PLANE = {"shape": (11, 10), "dimensions": 2}
+PLANE = {"shape": (11, 10), "dimensions": 2, "order": 4, "speed": SpeedMap([[1, 0.7], [0.8, 0.9]], ((0, 0), (1, 1)))}
 
 
-def values_and_gradient(shape=(11, 10, 8), **options):
+def values_and_gradient(shape=(11, 10, 8), speed=1, **options):
     position = torch.randn(shape, generator=torch.Generator().manual_seed(0)).requires_grad_()
     sensors, box = [[0.2, 0.8, 0.1], [0.9, 0.3, 0.6 if len(shape) == 3 else 0.1]], ((0, 0, 0), (1, 0.87, 0.65))
-    data = simulate(position, speed=1, sensors=sensors, times=[0.3, 1, 2], box=box, spacing=0.1, **options)
+    data = simulate(position, speed=speed, sensors=sensors, times=[0.3, 1, 2], box=box, spacing=0.1, **options)
     return data.values.float(), *torch.autograd.grad(data.values.square().sum(), position)
 
 
@@ -39,6 +40,20 @@ def test_the_eager_path_runs_where_there_is_no_compiler(monkeypatch):
 def test_a_small_job_is_not_compiled(monkeypatch):
     monkeypatch.setattr(stepping, "_compiled", lambda function: pytest.fail("a small job was compiled"))
     assert values_and_gradient()[0].isfinite().all()
+
+
+def test_a_run_is_compiled_once_its_repeats_have_cost_as_much(monkeypatch):
+    calls = []
+    monkeypatch.setattr(stepping, "_compiled", lambda function: calls.append(function) or function)
+    monkeypatch.setattr(stepping, "_NEGLIGIBLE", 0)
+    monkeypatch.setattr(stepping, "_reads_so_far", Counter())
+    eager = values_and_gradient()
+    monkeypatch.setattr(stepping, "_WORTH_COMPILING", 2.5 * stepping._reads_so_far.total())
+    values_and_gradient()
+    values_and_gradient(walls="rigid")
+    assert not calls
+    torch.testing.assert_close(values_and_gradient(), eager)
+    assert calls
 
 
 def test_the_size_of_the_pieces_does_not_matter(monkeypatch):
