@@ -1,6 +1,7 @@
 """GPyTorch kernels on rows of x, y, z, t whose sample paths solve the wave equation."""
 
 from .matrix_free import MatrixFreeKernel
+from .modal import ModalKernel
 from .point_source import PointSourceKernel
 from .profile_interpolation import ProfileInterpolationKernel
 from .quadrature import QuadraturePositionKernel, QuadratureVelocityKernel
@@ -23,6 +24,7 @@ __all__ = [
     "HumKernel",
     "MatrixFreeKernel",
     "MirroredKernel",
+    "ModalKernel",
     "PointSourceKernel",
     "ProfileInterpolationKernel",
     "QuadraturePositionKernel",

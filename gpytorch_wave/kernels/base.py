@@ -1,5 +1,6 @@
 """What all wave kernels share: the speed, input checks, batching and sums."""
 
+import itertools
 from collections.abc import Callable
 from copy import deepcopy
 from typing import Any, Self
@@ -21,6 +22,7 @@ from ..operators.hooks.module_state import StoredSettings
 from ..operators.hooks.random_module import SharesParts, add_sample_dimension
 from ..operators.notices import WaveMatrix, check_speeds
 from ..operators.strategy import choose_strategy
+from ..simulation.speed_map import SpeedMap
 from .speed import WaveSpeed, speed_tags
 
 
@@ -182,6 +184,8 @@ class WaveKernel(ComposableKernel):
             if not isinstance(base_kernel, Kernel):
                 raise TypeError(f"base_kernel must be a GPyTorch kernel; got {type(base_kernel).__name__}")
             self.base_kernel = base_kernel
+        if isinstance(speed, SpeedMap):
+            raise ValueError(f"a {type(self).__name__} needs one speed; only the volume kernels take a SpeedMap")
         if not isinstance(speed, WaveSpeed):
             value = as_float_tensor(speed, "speed")
             value = value.expand(broadcast(value.shape, self.batch_shape)).to(self.device)
@@ -242,11 +246,17 @@ class FeatureKernel(ComposableKernel):
         """The features φ, valid at least for the rows of `inputs`."""
         raise NotImplementedError
 
+    def _pin_rank(self) -> None:
+        """From now on keep the number of weights, and their meaning, whatever the hyperparameters do."""
+
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
         check_inputs(x1, x2, last_dim_is_batch, self._takes_derivatives)
         maps = self.feature_maps(x1, x2)
+        if settings.debug.on():
+            for one, x in itertools.product(maps, (x1,) if x1 is x2 else (x1, x2)):
+                one.basis.require_inside(x, one.geometry)
         # A wrapper may have a batch shape that the kernel inside it has not.
         batch = broadcast(self.batch_shape, x1.shape[:-2], x2.shape[:-2])
         if diag:

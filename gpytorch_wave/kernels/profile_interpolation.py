@@ -43,3 +43,6 @@ class ProfileInterpolationKernel(FeatureKernel):
 
     def feature_maps(self, *inputs: Tensor) -> list[FeatureMap]:
         return [self.radial_kernel._spline_map(inputs, self.grid_size)]
+
+    def _pin_rank(self) -> None:
+        self.grid_size = self.feature_maps()[0].basis.cells  # type: ignore[attr-defined]

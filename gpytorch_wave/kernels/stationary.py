@@ -5,17 +5,21 @@ antiderivatives. Over a narrow one that difference cancels, and the two-point Ga
 """
 
 import math
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from .._checks import ArrayLike
+from .._checks import ArrayLike, as_dimensions
+from ..operators.chunking import chunk_rows, slices, sum_chunks
 from ._isotropic import isotropic_terms, moment, require_differentiable
+from ._turning_bands import line_correlation
 from .base import WaveKernel
 from .speed import WaveSpeed
 
+_DIRECTIONS = 16  # in a plane, their number is a multiple of this
 _GAUSS_NODE = 1 / math.sqrt(3)
 # The half-widths at which the Gauss rule's error meets the rounding error of one difference, and of three.
 _NARROW_POSITION = 2e-4
@@ -25,8 +29,15 @@ _NARROW_VELOCITY = 5e-3
 class StationaryKernel(WaveKernel):
     """A wave kernel that depends on the two places through their distance alone."""
 
-    def __init__(self, base_kernel: Kernel, speed: ArrayLike | WaveSpeed = 1.0, **kwargs: Any) -> None:
+    _kind: ClassVar[str]
+    _settings = {"dimensions": int}
+    dimensions = 3  # for kernels that were pickled without it
+
+    def __init__(
+        self, base_kernel: Kernel, speed: ArrayLike | WaveSpeed = 1.0, *, dimensions: int = 3, **kwargs: Any
+    ) -> None:
         super().__init__(base_kernel=base_kernel, speed=speed, **kwargs)
+        self.dimensions = as_dimensions(dimensions)
         isotropic_terms(base_kernel)
 
     def _correlation(self, nu: float, h: Tensor, front1: Tensor, front2: Tensor) -> Tensor:
@@ -34,6 +45,11 @@ class StationaryKernel(WaveKernel):
         raise NotImplementedError
 
     def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
+        total = self._in_space(x1, x2, diag) if self.dimensions == 3 else self._in_a_plane(x1, x2, diag)
+        total = total.expand(*torch.broadcast_shapes(total.shape[:-2], self.batch_shape), -1, -1)
+        return total.squeeze(-1) if diag else total
+
+    def _in_space(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
         left, right = _pairs(x1, x2, diag)
         # The clamp gives the distance a zero gradient where two places coincide.
         dx, dy, dz = (left[..., k] - right[..., k] for k in range(3))
@@ -46,8 +62,41 @@ class StationaryKernel(WaveKernel):
             correlation = self._correlation(term.nu, *torch.broadcast_tensors(h * scale, *fronts))
             parts.append(term.variance[..., None, None] * correlation)
         total = sum(parts[1:], parts[0])
-        total = total.expand(*torch.broadcast_shapes(total.shape[:-2], self.batch_shape), -1, -1)
-        return total.squeeze(-1) if diag else total
+        return total * (left[..., 3] * right[..., 3]) if self._kind == "velocity" else total
+
+    def _in_a_plane(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
+        """A mean over equally spaced directions of waves on a line, each of which solves the equation exactly."""
+        speed = self.speed.double()[..., None, None]
+        places = torch.cat([x.detach()[..., :2].reshape(-1, 2) for x in (x1, x2)])
+        extent = (places.amax(0) - places.amin(0)).norm() if len(places) else 0.0
+        parts = []
+        for term in isotropic_terms(self.base_kernel):
+            length = term.length[..., None, None]
+            # The midpoint rule converges quickly once it has two directions for each turn of the shortest wave.
+            count = _DIRECTIONS * (1 + math.ceil(4 * float(extent / length.detach().min()) / _DIRECTIONS))
+            scales = torch.cat(torch.broadcast_tensors(1 / length, 1 / length, 0 * length, speed / length), dim=-1)
+            lines = partial(_on_lines, self._kind, term.nu, count, diag)
+            size = torch.broadcast_shapes(*(one.shape[:-2] for one in (x1, x2, scales))).numel() * x1.shape[-2]
+            at_once = max(1, chunk_rows(1, x1.device) // max(1, 8 * size * (1 if diag else x2.shape[-2])))
+            (mean,) = sum_chunks(lines, slices(count, at_once), [], [x1 * scales, x2 * scales])
+            mean = mean * (length / speed).square() if self._kind == "velocity" else mean
+            parts.append(term.variance[..., None, None] * mean)
+        return sum(parts[1:], parts[0])
+
+
+def _on_lines(kind: str, nu: float, count: int, diag: bool, some: slice, x1: Tensor, x2: Tensor) -> tuple[Tensor]:
+    """The share of some of `count` directions, by d'Alembert's formula. Rows are x, y, z and ct in a term's length."""
+    angles = (torch.arange(some.start, some.stop, dtype=x1.dtype, device=x1.device) + 0.5) * (math.pi / count)
+    left, right = (x.unsqueeze(-1) for x in _pairs(x1, x2, diag))
+    dx, dy = (left[..., k, :] - right[..., k, :] for k in range(2))
+    along = dx * angles.cos() + dy * angles.sin()
+    order = 0 if kind == "position" else -2
+    first, second = left[..., 3, :], right[..., 3, :]
+    added, subtracted = (
+        line_correlation(along + shift, nu, order) + line_correlation(along - shift, nu, order)
+        for shift in (first + second, first - second)
+    )
+    return ((added + subtracted if kind == "position" else added - subtracted).sum(-1) / (4 * count),)
 
 
 def _pairs(x1: Tensor, x2: Tensor, diag: bool) -> tuple[Tensor, Tensor]:
@@ -66,11 +115,17 @@ class StationaryPositionKernel(StationaryKernel):
     Args:
         base_kernel: k. An isotropic `RBFKernel`, or `MaternKernel` with ν ≥ 3/2, or scalings and sums of them.
         speed: c, a number or a shared `WaveSpeed`.
+        dimensions: 3, or 2 for the wave equation in x and y, which ignores z. That takes a quadrature for each entry,
+            so for more than a few hundred rows use a `ModalKernel`.
         **kwargs: `speed_prior`, `speed_constraint`, `batch_shape` and `active_dims`.
     """
 
-    def __init__(self, base_kernel: Kernel, speed: ArrayLike | WaveSpeed = 1.0, **kwargs: Any) -> None:
-        super().__init__(base_kernel, speed, **kwargs)
+    _kind = "position"
+
+    def __init__(
+        self, base_kernel: Kernel, speed: ArrayLike | WaveSpeed = 1.0, *, dimensions: int = 3, **kwargs: Any
+    ) -> None:
+        super().__init__(base_kernel, speed, dimensions=dimensions, **kwargs)
         require_differentiable(base_kernel)
 
     def _correlation(self, nu: float, h: Tensor, front1: Tensor, front2: Tensor) -> Tensor:
@@ -97,13 +152,12 @@ class StationaryVelocityKernel(StationaryKernel):
         base_kernel: k, the covariance of v0. An isotropic `RBFKernel` or `MaternKernel`, or scalings and
             sums of them.
         speed: c, a number or a shared `WaveSpeed`.
+        dimensions: 3, or 2 for the wave equation in x and y, which ignores z. That takes a quadrature for each entry,
+            so for more than a few hundred rows use a `ModalKernel`.
         **kwargs: `speed_prior`, `speed_constraint`, `batch_shape` and `active_dims`.
     """
 
-    def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
-        left, right = _pairs(x1, x2, diag)
-        times = left[..., 3] * right[..., 3]
-        return super()._covariance(x1, x2, diag) * (times.squeeze(-1) if diag else times)
+    _kind = "velocity"
 
     def _correlation(self, nu: float, h: Tensor, front1: Tensor, front2: Tensor) -> Tensor:
         # The mean of g′(u1 + u2 + u3) over a box with these three half-widths, in which it is even and symmetric.

@@ -14,6 +14,9 @@ from ..kernels._parameters import log_positive
 from ..operators.features import FeatureMap, Maps
 from ..operators.hooks.exact_gp import StructuredExactGP
 from ..operators.hooks.module_state import State
+from ..operators.lazy.choice import has_many_weights
+from ..operators.statistics import Statistics
+from .many_weights import RowPosterior
 from .posterior import WavePosterior
 from .state import POSTERIOR, WholeModel
 
@@ -86,10 +89,14 @@ class ExactWaveGP(WholeModel, StructuredExactGP):
         if strategy is None:
             raise ValueError("wave_posterior needs O(n) kernels: wrap radial kernels in ProfileInterpolationKernel")
         maps = standalone_maps(strategy.operator.maps)
-        sums = strategy.statistics(maps)
+        sums = strategy.weights(maps) if has_many_weights(maps, strategy.num_train) else strategy.statistics(maps)
         if sums.mean.dim() != 2:
             raise ValueError("wave_posterior needs a model without batch dimensions")
-        return WavePosterior([one.delayed(self.delay) for one in maps], sums.mean, sums.covariance_root, self.delay)
+        delayed = [one.delayed(self.delay) for one in maps]
+        if isinstance(sums, Statistics):
+            return WavePosterior(delayed, sums.mean, sums.covariance_root, self.delay)
+        x, values, deviations = (part.double() for part in strategy.rows(sums.mean.device))
+        return RowPosterior.given(delayed, torch.cat([since(x, -self.delay), values, deviations], 1), self.delay, sums)
 
 
 def since(x: Tensor, delay: float) -> Tensor:

@@ -57,7 +57,10 @@ class WaveSamples:
         return self._evaluate(torch.nn.functional.pad(points.double(), (0, 1), value=self.delay), rate).to(points)
 
     def _evaluate(self, x: Tensor, rate: bool) -> Tensor:
-        return combine(self.maps, x.to(self.weights.device), self.weights, rate).mT.to(x)
+        rows = x.to(self.weights.device)
+        for one in self.maps:
+            one.basis.require_inside(rows, one.geometry)
+        return combine(self.maps, rows, self.weights, rate).mT.to(x)
 
 
 Quantity = Callable[[WaveSamples, Tensor], Tensor]

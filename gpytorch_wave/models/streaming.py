@@ -3,25 +3,30 @@
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
+from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.models import GP
 from linear_operator import to_linear_operator
 from torch import Tensor
 
-from ..data.stream import Samples
+from ..data.stream import Samples, load_rows
 from ..kernels.base import check_inputs
 from ..kernels.sensors.derivative import observes_derivatives
-from ..operators.distributed import data_statistics
+from ..operators.distributed import data_statistics, replicated, require_process_group
 from ..operators.distribution import WaveNormal
 from ..operators.feature_operator import FeatureOperator
 from ..operators.features import FeatureMap
 from ..operators.hooks.module_state import State
+from ..operators.lazy.choice import has_many_weights
+from ..operators.lazy.evidence import ProductEvidence, evidence_of, log_likelihood
 from ..operators.statistics import Statistics
 from .exact import gaussian_likelihood, since, standalone_maps
+from .many_weights import RowPosterior
 from .posterior import WavePosterior
 from .state import POSTERIOR, WholeModel, converted_posterior, follow_rank_zero, posterior_state, take_posterior
 
@@ -31,7 +36,8 @@ _MARKS = POSTERIOR + "marks"
 def kernel_maps(kernel: Kernel, delay: float) -> list[FeatureMap]:
     """The features of any sum and scaling of O(n) kernels that each have a radius."""
     like = next(kernel.parameters())
-    operator = kernel(like.new_zeros(1, 4)).evaluate_kernel()
+    with settings.debug(False):  # that row may lie outside a kernel's box
+        operator = kernel(like.new_zeros(1, 4)).evaluate_kernel()
     if not isinstance(operator, FeatureOperator) or operator.batch_shape:
         raise ValueError("this model needs O(n) kernels without batch dimensions, such as ProfileInterpolationKernel")
     standalone_maps(operator.maps)
@@ -43,7 +49,8 @@ class StreamingWaveGP(WholeModel, GP):
 
     Train it with `train_adam` or `train_lbfgs`, then call `condition`. In evaluation mode a call gives the
     posterior of the rows conditioned on so far. `train()` forgets them, as the hyperparameters may change.
-    The posterior is part of `state_dict`.
+    The posterior is part of `state_dict`. With more than a few thousand weights it works by products, and then holds
+    the rows in memory.
 
     Args:
         covar_module: A sum or scaling of O(n) kernels, each with a radius.
@@ -121,9 +128,14 @@ class StreamingWaveGP(WholeModel, GP):
         """
         if distributed:
             follow_rank_zero(self)
-        sums = data_statistics(kernel_maps(self.covar_module, self.delay), data, distributed)
+        maps = kernel_maps(self.covar_module, self.delay)
+        noise = self.likelihood.noise[0]
+        if has_many_weights(maps):
+            value = _likelihood_of_many_weights(maps, data, noise, distributed)
+        else:
+            value = data_statistics(maps, data, distributed).with_noise(noise).log_likelihood()
         priors = (prior.log_prob(read(module)).sum() for _, module, prior, read, _ in self.named_priors())
-        return sum(priors, sums.with_noise(self.likelihood.noise[0]).log_likelihood())
+        return sum(priors, value)
 
     @torch.no_grad()
     def condition(self, data: Samples, distributed: bool = False) -> "StreamingWaveGP":
@@ -134,17 +146,25 @@ class StreamingWaveGP(WholeModel, GP):
         if distributed:
             follow_rank_zero(self)
         posterior = self.wave_posterior()
-        if type(posterior) is not WavePosterior:  # that of a fit's signals or field, which have too many weights
-            self.posterior = posterior.update(data, float(self.likelihood.noise.sqrt()), distributed)
+        noise = float(self.likelihood.noise.sqrt())
+        if isinstance(posterior, RowPosterior):
+            rows = posterior._rows_of(data, noise, distributed)
+            mark = _mark_of_rows(rows[:, :-2], rows[:, -2])
+            conditioned: Callable[[], WavePosterior] = partial(posterior._with_rows, rows)
+        elif type(posterior) is WavePosterior:
+            sums = posterior._statistics(data, noise, distributed)
+            mark = _mark(sums)
+            conditioned = partial(posterior._given, sums)
+        else:  # that of a fit's signals or field
+            self.posterior = posterior.update(data, noise, distributed)
             return self.eval()
-        sums = posterior._statistics(data, float(self.likelihood.noise.sqrt()), distributed)
-        mark = _mark(sums)
         for k, other in enumerate(self._loaded_marks):
             if all(math.isclose(a, b, rel_tol=1e-9) for a, b in zip(mark, other, strict=True)):
                 self._loaded_marks = self._loaded_marks[:k] + self._loaded_marks[k + 1 :]
                 break
         else:
-            self.posterior, self._marks = posterior._given(sums), (*self._marks, mark)
+            self.posterior = conditioned()
+            self._marks = (*self._marks, mark)
         return self.eval()
 
     @torch.no_grad()
@@ -153,8 +173,25 @@ class StreamingWaveGP(WholeModel, GP):
         if self.posterior is not None:
             return self.posterior
         maps = kernel_maps(self.covar_module, self.delay)
+        if has_many_weights(maps):
+            return RowPosterior.given(maps, maps[0].root.new_zeros(0, 6), self.delay)
         identity = torch.eye(sum(one.rank for one in maps), dtype=torch.float64, device=maps[0].root.device)
         return WavePosterior(maps, torch.zeros_like(identity[:, :1]), identity, self.delay)
+
+
+def _likelihood_of_many_weights(maps: list[FeatureMap], data: Samples, noise: Tensor, distributed: bool) -> Tensor:
+    """Each product visits all rows, so this process holds its own in memory."""
+    inputs, values = load_rows(data, slice(0, len(data)), maps[0].root.device)
+    if not distributed:
+        return log_likelihood(evidence_of(maps, inputs, values[:, None], noise.expand(len(values), 1)))
+    require_process_group()
+    variances = replicated(noise.double())[0].expand(len(values), 1)
+    return log_likelihood(ProductEvidence(maps, inputs, values[:, None], variances, distributed=True))
+
+
+def _mark_of_rows(inputs: Tensor, values: Tensor) -> list[float]:
+    """As `_mark`."""
+    return [len(values), *torch.stack([values.norm(), inputs.norm(), (values @ inputs).norm()]).tolist()]
 
 
 def _mark(sums: Statistics) -> list[float]:

@@ -12,14 +12,14 @@ from torch import Tensor
 
 from .._checks import ArrayLike, as_points
 from ..kernels._parameters import log_positive
-from ..kernels.base import check_inputs
-from ..kernels.profile_interpolation import ProfileInterpolationKernel
+from ..kernels.base import FeatureKernel, check_inputs
 from ..kernels.sensors.derivative import observes_derivatives
 from ..operators.distributed import gather_from_ranks
 from ..operators.distribution import WaveNormal
 from ..operators.features import FeatureMap
 from ..operators.hooks.module_state import State
 from ..operators.hooks.variational_strategies import ProfileVariationalStrategy, RelativeVariationalStrategy
+from ..simulation.memory import require_memory
 from .exact import since
 from .posterior import WavePosterior
 from .state import WholeModel
@@ -50,13 +50,13 @@ def _resize(strategy: Any, count: int) -> None:
 
 
 class ProfileSVGP(WholeModel, ApproximateGP):
-    """An SVGP whose inducing variables are the radial profiles themselves.
+    """An SVGP whose inducing variables are the kernel's own weights: radial profiles, blobs or modes.
 
     With a Gaussian likelihood its optimum is the exact posterior. q has natural parameters, for `NGD`.
 
     Args:
-        covar_module: A sum or scaling of O(n) kernels, each with a radius. Where `grid_size` is open, it is
-            fixed here at its present choice, because q cannot change size.
+        covar_module: A sum or scaling of O(n) kernels, each with a radius. An open `grid_size`, or
+            number of modes, is fixed here at its present choice, because q cannot change size.
         likelihood: Any one-dimensional GPyTorch likelihood.
         delay: The time label at which the wave starts.
     """
@@ -65,11 +65,15 @@ class ProfileSVGP(WholeModel, ApproximateGP):
 
     def __init__(self, covar_module: Kernel, likelihood: Likelihood, delay: float = 0.0) -> None:
         with torch.no_grad():
-            maps = kernel_maps(covar_module, delay)
+            kernel_maps(covar_module, delay)
             for part in covar_module.modules():
-                if isinstance(part, ProfileInterpolationKernel):
-                    part.grid_size = part.feature_maps()[0].basis.cells  # type: ignore[attr-defined]
-        super().__init__(ProfileVariationalStrategy(self, sum(one.rank for one in maps), maps[0].root))
+                if isinstance(part, FeatureKernel):
+                    part._pin_rank()
+            maps = kernel_maps(covar_module, delay)
+        rank = sum(one.rank for one in maps)
+        advice = "use a coarser prior, or an ExactWaveGP, which works by products"
+        require_memory(80 * rank**2, maps[0].root.device, f"a variational model of {rank:,} weights", advice)
+        super().__init__(ProfileVariationalStrategy(self, rank, maps[0].root))
         self.covar_module = covar_module
         self.likelihood = likelihood
         self.delay = delay

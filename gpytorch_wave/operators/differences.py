@@ -1,4 +1,4 @@
-"""Derivatives by central differences, for functions of rows that autograd cannot follow."""
+"""Derivatives that autograd cannot give: by central differences, or refused."""
 
 from collections.abc import Callable
 from typing import Any
@@ -31,3 +31,32 @@ class _Differenced(torch.autograd.Function):
         moved = x + (multiples[:, None, None] * steps.diag())[:, :, None]
         values = with_differences(ctx.function, moved.flatten(0, 2), steps).unflatten(0, moved.shape[:3])
         return torch.einsum("m,mdnk,nk->nd", weights, values, upstream) / steps, None, None
+
+
+def first_order(value: Tensor) -> Tensor:
+    """Passes a likelihood and its gradient on, and refuses the second derivative that autograd would get wrong."""
+    return _FirstOrder.apply(value)
+
+
+class _FirstOrder(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, value: Tensor) -> Tensor:
+        ctx.save_for_backward(value)
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> Tensor:
+        return _Refusal.apply(upstream, *ctx.saved_tensors)
+
+
+class _Refusal(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, value: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> None:
+        raise RuntimeError(
+            "conjugate gradients give a likelihood no second derivatives: use O(n) kernels of few weights, "
+            "or raise gpytorch.settings.max_cholesky_size above the number of rows or of weights"
+        )

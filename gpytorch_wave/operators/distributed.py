@@ -60,15 +60,23 @@ def sharded_statistics(maps: Maps, load: Callable[[slice], Rows], count: int, di
     if not distributed:
         return streamed_statistics(maps, load, count)
     require_process_group()
-    local = streamed_statistics(unflatten(bases_of(maps), _Replicated.apply(*flatten(maps))), load, count)
+    local = streamed_statistics(unflatten(bases_of(maps), replicated(*flatten(maps))), load, count)
     parts = local.gram, local.projection, local.energy, local.log_precision, local.gram.new_tensor(count)
-    gram, projection, energy, log_precision, total = _Summed.apply(*parts)
+    gram, projection, energy, log_precision, total = summed(*parts)
     return Statistics(gram, projection, energy, log_precision, int(total.detach()))
 
 
-class _Replicated(torch.autograd.Function):
+def replicated(*tensors: Tensor) -> tuple[Tensor, ...]:
     """Marks tensors that all ranks hold alike: their gradients add up."""
+    return _Replicated.apply(*tensors)
 
+
+def summed(*tensors: Tensor) -> tuple[Tensor, ...]:
+    """Adds over the ranks. What follows is the same on each, so the gradient passes through as it is."""
+    return _Summed.apply(*tensors)
+
+
+class _Replicated(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, *tensors: Tensor) -> tuple[Tensor, ...]:
         return tuple(tensor.clone() for tensor in tensors)
@@ -79,8 +87,6 @@ class _Replicated(torch.autograd.Function):
 
 
 class _Summed(torch.autograd.Function):
-    """Adds over the ranks. What follows is the same on each, so the gradient passes through as it is."""
-
     @staticmethod
     def forward(ctx: Any, *tensors: Tensor) -> tuple[Tensor, ...]:
         return tuple(sum_over_ranks(*tensors))

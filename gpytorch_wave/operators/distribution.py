@@ -12,6 +12,7 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import LinearOperator, SumLinearOperator
 from torch import Tensor
 
+from .differences import first_order
 from .low_rank import NoisyLowRankOperator
 from .row_operator import same_rows
 from .strategy import choose_strategy
@@ -39,7 +40,7 @@ class WaveNormal(MultivariateNormal):
         covariance = self.lazy_covariance_matrix.evaluate_kernel()
         if not isinstance(covariance, NoisyLowRankOperator):
             log_prob = super().log_prob(value)
-            return _FirstOrder.apply(log_prob) if _is_solved_iteratively(covariance) else log_prob
+            return first_order(log_prob) if _is_solved_iteratively(covariance) else log_prob
         inv_quad, logdet = covariance.inv_quad_logdet((value - self.loc).unsqueeze(-1), logdet=True)
         assert inv_quad is not None and logdet is not None
         return -(inv_quad + logdet + value.shape[-1] * math.log(2 * math.pi)) / 2
@@ -64,32 +65,6 @@ def _is_solved_iteratively(covariance: LinearOperator) -> bool:
     is_general = type(covariance).inv_quad_logdet is LinearOperator.inv_quad_logdet
     is_large = covariance.shape[-1] > settings.max_cholesky_size.value()
     return is_general and is_large and settings.fast_computations.log_prob.on()
-
-
-class _FirstOrder(torch.autograd.Function):
-    """Passes a value and its gradient on, and refuses the second derivative that autograd would get wrong."""
-
-    @staticmethod
-    def forward(ctx: Any, value: Tensor) -> Tensor:
-        ctx.save_for_backward(value)
-        return value.clone()
-
-    @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> Tensor:
-        return _Refusal.apply(upstream, *ctx.saved_tensors)
-
-
-class _Refusal(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, gradient: Tensor, value: Tensor) -> Tensor:
-        return gradient.clone()
-
-    @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> None:
-        raise RuntimeError(
-            "conjugate gradients give a likelihood no second derivatives: use O(n) kernels, "
-            "or raise gpytorch.settings.max_cholesky_size above the number of rows"
-        )
 
 
 def _with_solver_choice(covariance: Any) -> Any:

@@ -27,11 +27,15 @@ from .features import (
     paired_products,
     unflatten,
 )
+from .lazy.choice import has_few_rows, has_many_weights
+from .lazy.design import DesignCache, needs_gradients
+from .lazy.evidence import ProductEvidence, RowEvidence, evidence_of
 from .low_rank import NoisyLowRankOperator
 from .notices import REMEDY, SpeedTags, add_exactly, joined_speeds, warn_slow_path
 from .row_operator import RowOperator, same_rows, without_repeats
 from .statistics import Statistics, statistics
 
+_FEW_PAIRS = 2**24  # of a row and a weight, whose products are exact
 _LARGE = 2500  # rows; an n×n matrix beyond this is worth a warning, whoever asks for it
 
 
@@ -51,13 +55,22 @@ class FeatureOperator(RowOperator):
     Scaling it, adding another, or adding diagonal noise keeps the structure.
     """
 
-    def __init__(self, x1: Tensor, x2: Tensor, *tensors: Tensor, bases: tuple[Basis, ...], speeds: SpeedTags) -> None:
-        super().__init__(x1, x2, *tensors, bases=bases, speeds=speeds)
+    def __init__(
+        self,
+        x1: Tensor,
+        x2: Tensor,
+        *tensors: Tensor,
+        bases: tuple[Basis, ...],
+        speeds: SpeedTags,
+        designs: DesignCache,
+    ) -> None:
+        super().__init__(x1, x2, *tensors, bases=bases, speeds=speeds, designs=designs)
         self.bases = bases
+        self.designs = designs
 
     @classmethod
     def from_maps(cls, x1: Tensor, x2: Tensor, maps: Maps, speeds: SpeedTags) -> "FeatureOperator":
-        return cls(x1, x2, *flatten(maps), bases=bases_of(maps), speeds=speeds)
+        return cls(x1, x2, *flatten(maps), bases=bases_of(maps), speeds=speeds, designs=DesignCache())
 
     @property
     def maps(self) -> list[FeatureMap]:
@@ -86,8 +99,18 @@ class FeatureOperator(RowOperator):
             return (dense_features(unflatten(self.bases, tensors), x).mT @ rhs.double(),)
 
         maps = self.maps
+        if self._suits_products(maps):
+            columns = rhs.movedim(-2, 0)
+            weights = self.designs.get(maps, self.x2).adjoint(maps, columns.flatten(1))
+            waves = self.designs.get(maps, self.x1).forward(maps, weights)
+            return waves.to(rhs.dtype).unflatten(1, columns.shape[1:]).movedim(0, -2)
         (weights,) = sum_chunks(project, dense_chunks(maps, self.x2), [self.x2, rhs], flatten(maps))
         return combine(maps, self.x1, weights).to(rhs.dtype)
+
+    def _suits_products(self, maps: Maps) -> bool:
+        is_plain = not (self.batch_shape or needs_gradients(self.x1, self.x2)) and min(self.shape) > 0
+        is_large = max(self.shape) * sum(one.basis.size(one.root) for one in maps) > _FEW_PAIRS
+        return is_plain and is_large and any(one.basis.has_fast_products for one in maps)
 
     def to_dense(self) -> Tensor:
         if settings.lazily_evaluate_kernels.off():  # the caller is an enclosing kernel, not the user
@@ -102,9 +125,18 @@ class FeatureOperator(RowOperator):
             raise RuntimeError("only the covariance of a set of inputs with itself has a root")
         return RootLinearOperator(dense_features(self.maps, self.x1).to(self.dtype))
 
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        maps = self.maps
+        if self.batch_shape or not has_many_weights(maps):
+            return super().zero_mean_mvn_samples(num_samples)
+        weights = maps[0].root.new_empty(sum(one.rank for one in maps), num_samples).normal_()
+        if self._suits_products(maps):
+            return self.designs.get(maps, self.x1).forward(maps, weights).T.to(self.dtype)
+        return combine(maps, self.x1, weights).T.to(self.dtype)
+
     def pivoted_cholesky(self, rank: int, error_tol: float | None = None, return_pivots: bool = False) -> Any:
         """Asked for a preconditioner, give the exact root: conjugate gradients then end in one step."""
-        if return_pivots:
+        if return_pivots or has_many_weights(self.maps):
             return super().pivoted_cholesky(rank, error_tol, return_pivots)
         return self.root_decomposition().root.to_dense()
 
@@ -140,3 +172,20 @@ class NoisyFeatureOperator(NoisyLowRankOperator):
 
     def _combine(self, weights: Tensor) -> Tensor:
         return combine(self._linear_op.maps, self._linear_op.x1, weights)
+
+    def _evidence(self, rhs: Tensor) -> Statistics | RowEvidence | ProductEvidence:
+        if self._suits_sums():
+            return self._statistics(rhs)
+        tensors = map(without_repeats, (self._linear_op.x1, rhs, self._variances))
+        return evidence_of(self._linear_op.maps, *tensors)
+
+    def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int | None = 0) -> Tensor:
+        if self._suits_sums():
+            return super()._solve(rhs)
+        evidence = self._evidence(rhs)
+        assert not isinstance(evidence, Statistics)
+        return evidence.solution().to(rhs.dtype).expand(*broadcast(self.batch_shape, rhs.shape[:-2]), -1, -1)
+
+    def _suits_sums(self) -> bool:
+        maps = self._linear_op.maps
+        return not (has_many_weights(maps, self.shape[-1]) or has_few_rows(maps, self.shape[-1]))

@@ -3,12 +3,33 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from .._storable import storable
 from .chunking import broadcast, chunk_rows, join_chunks, slices
+
+
+class Design(ABC):
+    """The features Φ of one basis at fixed rows, as products in float32 with gradients in all their arguments.
+
+    Attributes:
+        width: How many numbers of working memory each column of a product needs.
+        fixed_share: Roughly, the share of a product's time that fewer rows would not save.
+    """
+
+    width = 1
+    fixed_share = 0.0
+
+    @abstractmethod
+    def forward(self, weights: Tensor, geometry: Tensor, root: Tensor) -> Tensor:
+        """Φ `weights`: (rank, k) to (n, k)."""
+
+    @abstractmethod
+    def adjoint(self, values: Tensor, geometry: Tensor, root: Tensor) -> Tensor:
+        """Φᵀ `values`: (n, k) to (rank, k)."""
 
 
 class Basis(ABC):
@@ -18,6 +39,9 @@ class Basis(ABC):
     give their weights the same meaning. Everything differentiable is in the `FeatureMap`.
     """
 
+    has_fast_products: ClassVar[bool] = False
+    """Whether it gives a `design`, so that its weights may be too many for a matrix."""
+
     @abstractmethod
     def features(self, x: Tensor, geometry: Tensor, root: Tensor, rate: bool) -> Tensor:
         """φ(x), or ∂φ/∂t if `rate`: (..., n, 4) to (..., n, rank), in float64, linear in `root`."""
@@ -25,6 +49,13 @@ class Basis(ABC):
     def slopes(self, x: Tensor, direction: Tensor, geometry: Tensor, root: Tensor) -> Tensor:
         """The derivative of φ along each row's own `direction` (..., n, 3) in space, shaped like `features`."""
         raise NotImplementedError(f"{type(self).__name__} has no derivatives in space")
+
+    def design(self, x: Tensor, geometry: Tensor, root: Tensor, is_precise: bool) -> Design:
+        """Products for the rows (n, 4), at these parameters. They err by about 0.2%, or less if `is_precise`."""
+        raise NotImplementedError(f"{type(self).__name__} has no fast products")
+
+    def require_inside(self, x: Tensor, geometry: Tensor) -> None:  # noqa: B027  (most hold everywhere)
+        """Raise if the features do not hold at some of the rows."""
 
     def emitted(self, times: Tensor, geometry: Tensor, root: Tensor, weights: Tensor) -> Tensor:
         """s at `times` (n,), if the waves with these weights (rank, k) go out from a centre as s(t − r/c) / r."""
@@ -57,6 +88,10 @@ class Basis(ABC):
     def rank(self, root: Tensor) -> int:
         """The number of weights."""
         return root.shape[-1]
+
+    def size(self, root: Tensor) -> int:
+        """The number of functions or of weights, whichever is larger."""
+        return max(self.rank(root), root.shape[-2])
 
     def combine_width(self, root: Tensor) -> int:
         """How many numbers of working memory `combine` needs for each row, without batches or gradients."""

@@ -32,6 +32,10 @@ class NoisyLowRankOperator(AddedDiagLinearOperator):
         """The statistics of the targets `rhs`, with the columns of R as features."""
         raise NotImplementedError
 
+    def _evidence(self, rhs: Tensor) -> Any:
+        """Something with the `inv_quad` and the `logdet` of `Statistics`."""
+        return self._statistics(rhs)
+
     def _combine(self, weights: Tensor) -> Tensor:
         """R times `weights`, in float64."""
         raise NotImplementedError
@@ -61,7 +65,7 @@ class NoisyLowRankOperator(AddedDiagLinearOperator):
         rhs = rhs.unsqueeze(-1) if rhs.dim() == 1 else rhs
         if rhs.shape[-2] != self.shape[-1]:
             raise ValueError(f"got {rhs.shape[-2]} targets for a covariance of {self.shape[-1]} rows")
-        sums = self._statistics(rhs)
+        sums = self._evidence(rhs)
         batch = broadcast(self.batch_shape, rhs.shape[:-2])
         inv_quad = sums.inv_quad().expand(*batch, -1)
         inv_quad = (inv_quad.sum(-1) if reduce_inv_quad else inv_quad).to(self.dtype)

@@ -17,7 +17,10 @@ from torch import Tensor
 from .feature_operator import FeatureOperator, noisy_statistics
 from .features import Basis, Maps, bases_of, combine
 from .hooks.module_state import moved
+from .lazy.choice import has_many_weights
+from .lazy.weights import Weights, weights_given
 from .low_rank import WaveRoot
+from .row_operator import without_repeats
 from .statistics import Statistics
 
 
@@ -39,6 +42,7 @@ class WeightSpaceStrategy(DefaultPredictionStrategy):
         super().__init__(train_inputs, prior, labels, likelihood)
         self.operator: FeatureOperator = prior.lazy_covariance_matrix.evaluate_kernel()
         self._known: dict[tuple[Basis, ...], Statistics] = {}
+        self._solved: dict[tuple[tuple[Basis, ...], torch.device], Weights] = {}
 
     def statistics(self, maps: Maps) -> Statistics:
         """The statistics of the training data. Rows that were summed before are not visited again."""
@@ -56,9 +60,24 @@ class WeightSpaceStrategy(DefaultPredictionStrategy):
             self._known = {key: sums}
         return sums
 
+    def weights(self, maps: Maps) -> Weights:
+        """The posterior of many weights. It has no gradients in the hyperparameters."""
+        key = bases_of(maps), maps[0].root.device
+        if key not in self._solved:
+            self._solved = {key: weights_given(maps, *self.rows(key[1]))}
+        return self._solved[key]
+
+    def rows(self, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+        """The training inputs, the targets less the prior mean, and the standard deviations of their noise."""
+        x, residual, noise = self._rows_from(0, device)
+        deviations = noise.diagonal(dim1=-2, dim2=-1).unsqueeze(-1).sqrt()
+        return without_repeats(x), without_repeats(residual), without_repeats(deviations)
+
     def _sum_rows(self, maps: Maps, start: int) -> Statistics:
+        return noisy_statistics(maps, *self._rows_from(start, maps[0].root.device))
+
+    def _rows_from(self, start: int, device: torch.device) -> tuple[Tensor, Tensor, DiagLinearOperator]:
         mean = self.train_prior_dist.mean
-        device = maps[0].root.device
         residual = (self.train_labels - mean)[..., start:].to(device)
         noise = self.likelihood._shaped_noise_covar(mean.shape, self.train_inputs)
         if not isinstance(noise, DiagLinearOperator):
@@ -68,17 +87,21 @@ class WeightSpaceStrategy(DefaultPredictionStrategy):
         if settings.observation_nan_policy.value() != "ignore":
             noise = DiagLinearOperator(noise.diagonal(dim1=-2, dim2=-1).where(~residual.isnan(), torch.inf))
             residual = residual.nan_to_num()
-        return noisy_statistics(maps, self.operator.x1[..., start:, :].to(device), residual.unsqueeze(-1), noise)
+        return self.operator.x1[..., start:, :].to(device), residual.unsqueeze(-1), noise
 
     def exact_prediction(
         self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: FeatureOperator
     ) -> tuple[Tensor, LinearOperator]:
         maps = test_train_covar.maps
         x = test_train_covar.x1
-        sums = self.statistics(maps)
+        is_lazy = has_many_weights(maps, self.num_train)
+        maps = [one.detach() for one in maps] if is_lazy else maps
+        sums = self.weights(maps) if is_lazy else self.statistics(maps)
         mean = test_mean + combine(maps, x, sums.mean).squeeze(-1).to(test_mean.dtype)
         if settings.skip_posterior_variances.on():
             return mean, ZeroLinearOperator(*mean.shape, mean.shape[-1], dtype=mean.dtype, device=mean.device)
+        if isinstance(sums, Weights):
+            return mean, sums.covariance(maps, without_repeats(x)).expand(*mean.shape[:-1], -1, -1)
         root = combine(maps, x, sums.covariance_root).to(mean.dtype)
         return mean, WaveRoot(root.expand(*mean.shape, -1))
 

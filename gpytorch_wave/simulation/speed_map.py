@@ -58,15 +58,16 @@ class SpeedMap(torch.nn.Module):
         sampled = functional.grid_sample(speeds[None, None], places, padding_mode="border", align_corners=True)
         return sampled.view(points.shape[:-1])
 
+    def on_nodes(self) -> Tensor:
+        """The speeds in float64, as a subclass's own `forward` gives them."""
+        box = self.box.double()
+        ends = zip(box.T.tolist(), self.values.shape, strict=True)
+        axes = [torch.linspace(*pair, count, dtype=box.dtype, device=box.device) for pair, count in ends]
+        return _checked(self(functional.pad(torch.stack(torch.meshgrid(*axes, indexing="ij"), -1), (0, 3 - len(axes)))))
+
     def frozen(self) -> "SpeedMap":
         """A copy that holds the present speeds as constants, in float64 on the CPU."""
-        axes = [
-            torch.linspace(*ends, n, dtype=torch.float64)
-            for ends, n in zip(self.box.T.tolist(), self.values.shape, strict=True)
-        ]
-        nodes = functional.pad(torch.stack(torch.meshgrid(*axes, indexing="ij"), -1), (0, 3 - len(axes)))
-        with torch.no_grad():
-            return SpeedMap(self(nodes.to(self.box.device)).cpu(), self.box.cpu().clone())
+        return SpeedMap(self.on_nodes().detach().cpu(), self.box.cpu().clone())
 
     def extra_repr(self) -> str:
         return f"shape={tuple(self.values.shape)}, box={self.box.tolist()}"

@@ -8,6 +8,7 @@ from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch_wave import Wall, kernels
 
 PLACE = {"center": (0.4, 0.5, 0.6), "radius": 0.6}
+BOX = ((-1, -1, -1), (2, 2, 2))
 WALLS = [Wall((0, 0, 0), (0, 0, 1), 0.8), Wall((0, 0, 1), (0, 0, -1), -1), Wall((0, 0, 0), (1, 0, 0))]
 
 
@@ -37,6 +38,12 @@ KERNELS = {
     "point": _builder(kernels.PointSourceKernel, None, **PLACE),
     "stationary position": _builder(kernels.StationaryPositionKernel, 0.4),
     "stationary velocity": _builder(kernels.StationaryVelocityKernel, 0.4, nu=1.5),
+    "stationary position in a plane": _builder(kernels.StationaryPositionKernel, 0.4, nu=None, dimensions=2),
+    "stationary velocity in a plane": _builder(kernels.StationaryVelocityKernel, 0.7, nu=None, dimensions=2),
+    "modal": _wrapped(kernels.ModalKernel, "stationary position", box=BOX, duration=4, tolerance=0.5),
+    "modal between walls": _wrapped(
+        kernels.ModalKernel, "stationary velocity in a plane", box=BOX, duration=4, walls="free"
+    ),
     "quadrature position": _builder(kernels.QuadraturePositionKernel, 2.0, nu=None, order=3),
     "quadrature velocity": _builder(kernels.QuadratureVelocityKernel, 2.0, nu=None, order=3),
     "interpolated position": _wrapped(kernels.ProfileInterpolationKernel, "position", grid_size=24),

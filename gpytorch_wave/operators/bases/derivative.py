@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ..._storable import storable
 from ..features import Basis
 
 COLUMNS = 9
 """x, y, z, t, then the weights of w, ∂w/∂x, ∂w/∂y, ∂w/∂z and ∂w/∂t."""
 
 
+@storable("derivative")
 @dataclass(frozen=True)
 class DerivativeBasis(Basis):
     """What rows of `COLUMNS` columns observe of the waves of `inner`. Rows of four observe the waves themselves."""

@@ -6,14 +6,13 @@ sensors' impulse response and the number of dimensions change only that table.
 """
 
 import math
-import warnings
 from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 from ..chunking import chunk_rows, slices
+from ..lazy.sparse import Gather
 from .basis import REACH, blob_wave
 
 BINS_PER_WIDTH = 8
@@ -67,8 +66,8 @@ class BlobTraces:
             blobs[group] = (order.int() % (2 * count) // 2).view(-1, 2 * count)
             blob_shares[group] = parts.view(-1)[order].view(-1, 2 * count)
             sizes[group] = own.bincount(minlength=len(numbers) * self.bins).view(-1, self.bins)
-        self._binning = _Gather(blobs, blob_shares, sizes.view(-1), count)
-        self._reading = _Gather(cells, shares, cells.new_full((count,), 2 * self.sensors), sizes.numel())
+        self._binning = Gather.of_sizes(blobs, blob_shares, sizes.view(-1), count)
+        self._reading = Gather.of_sizes(cells, shares, cells.new_full((count,), 2 * self.sensors), sizes.numel())
 
     def table(
         self, travel: Tensor, kind: str = "position", response: tuple[Tensor, Tensor] | None = None, blur: float = 0.0
@@ -169,26 +168,3 @@ class _Pulse:
             since = (tau - self.lags)[:, None]
             wave[:, near] = (blob_wave(r[near, None], since, self.order) * (since > -1e-6)) @ self.taps
         return wave
-
-
-class _Gather:
-    """A sparse matrix, row by row."""
-
-    def __init__(self, columns: Tensor, weights: Tensor, sizes: Tensor, width: int) -> None:
-        self.columns = columns.view(-1)
-        self.weights = weights.view(-1)
-        self.starts = torch.cat([sizes.new_zeros(1), sizes.cumsum(0).int()])
-        self.matrix = None
-        if columns.is_cpu:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", UserWarning)  # that the layout is in beta
-                shape = (len(sizes), width)
-                self.matrix = torch.sparse_csr_tensor(
-                    self.starts, self.columns, self.weights, shape, device=columns.device, check_invariants=False
-                )
-
-    def __call__(self, values: Tensor) -> Tensor:
-        values = values.contiguous()
-        if self.matrix is not None and values.shape[1] <= 4:  # up to three times faster
-            return (self.matrix @ values[:, 0])[:, None] if values.shape[1] == 1 else self.matrix @ values
-        return embedding_bag(self.columns, values, self.starts[:-1], mode="sum", per_sample_weights=self.weights)

@@ -1,0 +1,1 @@
+"""The solver for many weights, which knows the features by their products alone."""

@@ -1,0 +1,68 @@
+"""A Nyström preconditioner of I + BᵀB, by block Golub–Kahan bidiagonalisation (Frangella, Tropp and Udell 2023)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..statistics import cholesky
+from .sparse import Map
+
+_BLOCK = 256
+_MOST_COLUMNS = 4096
+_MOST_NUMBERS = 2**27
+_SMALL_EIGENVALUE = 3.0
+# Conjugate gradients take about 8√λ steps of 17 columns, if eigenvalues up to λ are left to them.
+_PRODUCTS_PER_ROOT = 8 * 17
+
+
+class Nystrom:
+    """M = I + VVᵀ, where V = BᵀU for orthonormal columns U that span most of B's range.
+
+    V grows until it has cost as much as the iterations that are left would.
+
+    Args:
+        forward: Multiplies by B, in float32.
+        adjoint: Multiplies by Bᵀ.
+        shape: That of B.
+        price: The cost of a product with B, over that of one in the iterations.
+        generator: For the first block. It also gives the device.
+    """
+
+    def __init__(
+        self, forward: Map, adjoint: Map, shape: tuple[int, int], price: float, generator: torch.Generator
+    ) -> None:
+        rows, rank = shape
+        most = max(1, min(rows, rank, _MOST_COLUMNS, _MOST_NUMBERS // max(rank, rows // 2)))
+        block = torch.randn(rank, min(_BLOCK, most), generator=generator, device=generator.device, dtype=torch.float32)
+        left = block.new_empty(most, rows)
+        right = block.new_empty(most, rank, dtype=torch.float64)
+        count = 0
+        while count < most:
+            fresh = forward(block[:, : most - count])
+            for _ in range(2):  # once leaves too much of the earlier columns (Giraud et al. 2005)
+                fresh = torch.linalg.qr(fresh - left[:count].T @ (left[:count] @ fresh)).Q
+            block = adjoint(fresh)
+            left[count : count + block.shape[1]] = fresh.T
+            right[count : count + block.shape[1]] = block.T
+            count += block.shape[1]
+            sizes = block.double().norm(dim=0)
+            block = block / sizes.clamp_min(1e-30).float()
+            largest = float(sizes.max())
+            if not largest > math.sqrt(_SMALL_EIGENVALUE) or count * price > _PRODUCTS_PER_ROOT * largest:
+                break
+        self.columns = right[:count].T
+        gram = self.columns.T @ self.columns
+        self.factor = cholesky(gram + torch.eye(count, dtype=gram.dtype, device=gram.device))
+
+    def solve(self, right: Tensor) -> Tensor:
+        """M⁻¹ `right` (rank, k). The difference cancels, so it needs float64."""
+        return right - self.columns @ torch.cholesky_solve(self.columns.T @ right, self.factor)
+
+    def logdet(self) -> Tensor:
+        return 2 * self.factor.diagonal().log().sum()
+
+    def draws(self, count: int, generator: torch.Generator) -> Tensor:
+        """From N(0, M), (rank, count)."""
+        plain, mixed = (self.columns.new_empty(size, count).normal_(generator=generator) for size in self.columns.shape)
+        return plain + self.columns @ mixed
