@@ -4,14 +4,13 @@ OMP_NUM_THREADS=2 python -m benchmarks.products [accuracy | product | posterior]
 """
 
 import argparse
-import resource
 import time
 from functools import partial
 
 import torch
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 
-from benchmarks.common import dense_seconds, report, seconds
+from benchmarks.common import dense_seconds, peak_gib, report, seconds
 from gpytorch_wave import kernels, models
 
 BOX = ((0, 0, 0), (1, 1, 1))
@@ -85,8 +84,9 @@ def posterior(args):
         taken[count] = time.perf_counter() - start
         error = (prediction.mean - truth(test)[0]).square().mean().sqrt()
         spread = (draws - prediction.mean).square().mean().sqrt()
-        memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-        print(f"{count} rows: {taken[count]:.1f} s, {memory:.2f} GiB; error {error:.5f}, draws' spread {spread:.5f}")
+        print(
+            f"{count} rows: {taken[count]:.1f} s, {peak_gib():.2f} GiB; error {error:.5f}, draws' spread {spread:.5f}"
+        )
         del model, prediction
     unit = dense_seconds()
     for count, own in taken.items():

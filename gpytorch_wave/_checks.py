@@ -10,6 +10,10 @@ ArrayLike = Any
 """A tensor, a NumPy array or nested lists of numbers."""
 
 
+class InfeasibleError(ValueError):
+    """A job that is too large, or a medium that cannot be. An optimiser that strays there may turn back."""
+
+
 def as_float_tensor(value: ArrayLike, name: str) -> Tensor:
     """Return `value` as float32 or float64. Those two are kept, as is a tensor's device."""
     if np.ma.is_masked(value):

@@ -24,7 +24,6 @@ from .._checks import require_finite
 from ..models.posterior import WavePosterior
 from ..models.state import converted_posterior, posterior_state, take_posterior
 from ..operators.distribution import WaveNormal
-from ..operators.features import combine
 from ..operators.hooks.module_state import State, StoredSettings
 from ..operators.low_rank import WaveRoot
 from ..operators.statistics import cholesky
@@ -142,7 +141,7 @@ class FrozenModel(StoredSettings, WaveModel):
     def condition_on_observations(  # type: ignore[override]
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None
     ) -> WaveModel:
-        if (count := self.wave.covariance_root.shape[-1]) < len(self.wave.mean):
+        if 0 < (count := self.wave.covariance_root.shape[-1]) < len(self.wave.mean):
             warnings.warn(
                 f"This posterior is held as {count} samples. Conditioning chooses among their combinations alone, so "
                 "its variances are far too small: fit all the rows together.",
@@ -153,8 +152,7 @@ class FrozenModel(StoredSettings, WaveModel):
     def _moments(self, X: Tensor) -> Moments:
         if X.shape[-1] != 4:
             raise ValueError(f"X must have shape (..., n, 4), columns x, y, z, t; got {tuple(X.shape)}")
-        waves = combine(self.wave.maps, X, torch.cat([self.wave.mean, self.wave.covariance_root], -1)).to(X.dtype)
-        return waves[..., 0], WaveRoot(waves[..., 1:])
+        return self.wave._moments(X)
 
     def _noise_variance(self, given: Tensor | None) -> Tensor:
         return self.wave.mean.new_full((1, 1), self.noise**2) if given is None else given

@@ -16,6 +16,7 @@ from ..results.result import FitResult, from_fields
 from ..scene.background import Background
 from ..scene.background.lines import Lines
 from ..scene.domain import Domain
+from ..scene.media import Refracting
 from ..scene.recording import Recording
 from ..scene.request import Request
 from ..scene.scene import Scene
@@ -41,6 +42,8 @@ class Checkpoint:
         norms = torch.column_stack([sample.inputs, sample.values]).norm(dim=0)
         names = _ASKED + tuple(name for name in _ASKED_IF_GIVEN if getattr(request, name))
         identity: dict[str, object] = {name: repr(_listed(getattr(request, name))) for name in names}
+        if isinstance(request.medium, Refracting):
+            identity["map"] = request.medium.rays.digest
         identity["rows"] = [recording.count, *(f"{value:.9g}" for value in norms.tolist())]
         self.file = StateFile(Path(path), _FORMAT, _VERSION, identity, request.distributed)
         self.device = request.device

@@ -14,7 +14,7 @@ from ..models.posterior import WavePosterior
 from ..proposals.lines import lines_in_rows
 from ..refinement.judge import price_of_lines
 from ..results.diagnostics import DIRECT_ONLY
-from ..results.doubts import CORRELATED, Doubt, speed_on_bound
+from ..results.doubts import CORRELATED, Doubt, loose_speed, speed_on_bound
 from ..results.findings import Findings
 from ..results.sensor_report import Agreement, SensorReport, misfitting
 from ..rooms.diffuse import is_coherent
@@ -29,23 +29,32 @@ from ..scene.media.walls import FARTHEST_SHIFT, SLACK
 from ..scene.recording import Recording
 from ..scene.request import Request
 from ..scene.residuals import is_white
-from ..scene.traces import TraceGrid
+from ..scene.traces import SHORTEST_TRACE, TraceGrid
 from .calibrated import calibrated
+from .stationary import fit_modal_field
 
-_LOOSE_SPEED = 0.02  # a relative error beyond which arrivals across a room miss by more than a period
 _POOLED = 8  # samples, whose mean stops the upper three octaves
 _DEAF = 0.05  # a gain below which dividing by it would make a trace all noise
 
 
 def require_field_grid(recording: Recording) -> None:
     if (obstacle := off_grid(recording.table)) is not None:
-        raise ValueError(f"a field needs {obstacle}")
+        raise ValueError(f"beside other sources or between walls, a field needs {obstacle}")
 
 
 @torch.no_grad()
 def fit_field(recording: Recording, request: Request, bar: tqdm) -> Findings:
     """A field without sources."""
     data = recording.table
+    if request.dimensions == 2 or off_grid(data):
+        return _by_modes(recording, request, bar)
+    if request.region is not None:
+        raise ValueError("on traces in three dimensions, a region needs a source with a centre, such as 'pulse'")
+    if request.noise == "per_sensor":
+        raise ValueError(
+            "a field is solved in the modes of its array, which need one level of noise for all sensors: "
+            "noise='per_sensor' needs a source with a centre, such as 'pulse'"
+        )
     domain = Domain.of(data, replace(request, delay=None))
     lines = lines_in_rows(TraceGrid.of(data), data.values)
     values = data.values if lines is None else data.values - lines.at_rows(data)
@@ -60,6 +69,14 @@ def fit_field(recording: Recording, request: Request, bar: tqdm) -> Findings:
     return calibrated(recording, lambda rows: in_a_room(empty, rows, request, bar), lines, request.gains, False)
 
 
+def _by_modes(recording: Recording, request: Request, bar: tqdm) -> Findings:
+    if recording.has_traces:
+        return calibrated(recording, lambda rows: fit_modal_field(rows, request, bar), None, request.gains, True)
+    if request.needs_traces:
+        raise ValueError(f"gains and noise levels for each sensor need traces of {SHORTEST_TRACE} samples or more")
+    return fit_modal_field(recording, request, bar)
+
+
 def _speed(data: SensorData, values: Tensor, domain: Domain, seed: int, bar: tqdm) -> tuple[float, float, list[Doubt]]:
     """The speed, its relative error, and the doubts about it."""
     if domain.speed_known:
@@ -68,10 +85,7 @@ def _speed(data: SensorData, values: Tensor, domain: Domain, seed: int, bar: tqd
         raise ValueError(f"a field at {len(data.positions)} sensor(s) does not show the speed: give it")
     bar.set_description_str("estimating the speed")
     speed, error = estimate_speed(Responses.of(data, values, domain.speeds[0]), domain.speeds, seed)
-    doubts = speed_on_bound(speed, domain.speeds)
-    if error > _LOOSE_SPEED:
-        doubts.append(Doubt("loose_speed", f"The speed is poorly determined, to {error:.0%}. Give it if you can."))
-    return speed, error, doubts
+    return speed, error, speed_on_bound(speed, domain.speeds) + loose_speed(error)
 
 
 @torch.no_grad()

@@ -12,7 +12,7 @@ from ..data.stream import Samples
 from ..results.result import FitResult
 from ..scene.request import Request
 from .checkpoint import Checkpoint
-from .prepare import prepare, with_walls
+from .prepare import prepare, with_medium
 from .solve import solve
 
 
@@ -48,8 +48,9 @@ def fit(
             there are, none included. "field", alone or beside the first five, adds waves from everywhere for
             `predict`; it has no entry in the result's sources.
         speed: None to estimate it, unless the file states it; (low, high) to estimate it within bounds; or the
-            known number.
-        region: (low corner, high corner) of the box that holds the centres. It may be flat.
+            known number or `SpeedMap`.
+        region: (low corner, high corner) of the box that holds the centres. It may be flat. For a field on scattered
+            rows, the box in which it can be predicted.
         delay: The time label at which the wave starts. None to estimate it. With "auto", 0 is checked and not
             assumed.
         gains: Whether to estimate a gain for each sensor.
@@ -71,7 +72,7 @@ def fit(
     """
     request = Request.parse(**locals())
     recording, places = prepare(data, request)
-    request = with_walls(request, recording)
+    request = with_medium(request, recording)
     # A variational fit leaves its checkpoint to the training loop.
     kept = None if checkpoint is None or request.is_variational else Checkpoint(checkpoint, recording, request)
     if kept is not None and (result := kept.finished()) is not None:

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from ..data.sensor_data import SensorData
 from ..data.stream import Samples, SensorStream
-from ..scene.media import Uniform, Walls
+from ..scene.media import Refracting, Uniform, Walls
 from ..scene.media.walls import checked_walls
 from ..scene.recording import Recording
 from ..scene.request import Request
 from ..scene.traces import SHORTEST_TRACE, canonical_order
+from ..simulation.first_arrivals import MOST_SENSORS
 
 MOST_SORTED = 1_000_000  # of more rows than this, only a sample's residuals are studied
 
@@ -45,8 +46,10 @@ def prepare(data: Samples, request: Request) -> tuple[Recording, Tensor | None]:
     return Recording(table, device, is_ordered=True), places
 
 
-def with_walls(request: Request, recording: Recording) -> Request:
-    """The request with its walls in its medium. Raises if they do not hold the sensors."""
+def with_medium(request: Request, recording: Recording) -> Request:
+    """The request with a medium that knows the sensors. Raises if it does not suit them."""
+    if isinstance(request.medium, Refracting):
+        return _with_map(request, request.medium, recording)
     if request.walls is None:
         return request
     if (sensors := recording.sensors) is None:
@@ -54,6 +57,28 @@ def with_walls(request: Request, recording: Recording) -> Request:
     assert isinstance(request.medium, Uniform)
     walls = checked_walls(request.walls, sensors.positions, sensors.names, request.region, request.dimensions)
     return replace(request, medium=Walls.of(request.medium, walls, sensors.positions))
+
+
+def _with_map(request: Request, medium: Refracting, recording: Recording) -> Request:
+    is_image = bool(request.kinds_for("image"))
+    if (sensors := recording.sensors) is None or (len(sensors.positions) > MOST_SENSORS and not is_image):
+        raise ValueError(
+            f"a fit through a SpeedMap needs traces of {SHORTEST_TRACE} samples or more, and to locate sources, "
+            f"at most {MOST_SENSORS} sensors"
+        )
+    medium = medium.with_sensors(sensors.positions)
+    request = replace(request, medium=medium, speeds=(medium.speed, medium.speed))
+    if is_image:
+        return request
+    extent = medium.rays.extent.numpy()
+    if request.region is None:
+        return replace(request, region=extent)
+    if ((request.region < extent[0]) | (request.region > extent[1]))[:, : request.dimensions].any():
+        raise ValueError(
+            f"the region reaches beyond {extent.tolist()}, in which the map and the sensors give travel times: "
+            "extend the SpeedMap's box over it"
+        )
+    return request
 
 
 def _from_traces(data: SensorData, request: Request, is_sorted: bool) -> tuple[Recording, Tensor | None]:

@@ -38,11 +38,11 @@ def solve(recording: Recording, request: Request, bar: tqdm, checkpoint: Checkpo
         return fit_image(recording, request, bar)
     has_field = bool(request.kinds_for("field"))
     kinds = request.kinds_for("sums", "spectra")
-    if has_field:
-        require_field_grid(recording)
     if has_field and not kinds and request.walls is None:
         findings = fit_field(recording, request, bar)
     else:
+        if has_field:
+            require_field_grid(recording)
         # Walls mirror a source, so beside them a field has one.
         kinds = kinds or ((Pulse.kind,) if has_field else ())
         findings = _located(recording, replace(request, kinds=kinds), bar, checkpoint)

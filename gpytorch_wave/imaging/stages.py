@@ -57,6 +57,12 @@ def fit_volume(recording: Recording, request: Request, bar: tqdm) -> Findings:
     return replace(findings, notes=notes + findings.notes)
 
 
+def first_lattice(data: SensorData, request: Request, bar: tqdm) -> tuple[Tensor, float]:
+    """The region, and the spacing that the traces' bandwidth calls for."""
+    job = _Job.of(Rows(data), request, bar)
+    return job.region, job.spacing
+
+
 @dataclass
 class _Job:
     rows: Rows

@@ -6,6 +6,7 @@ from .point_source import PointSourceKernel
 from .profile_interpolation import ProfileInterpolationKernel
 from .quadrature import QuadraturePositionKernel, QuadratureVelocityKernel
 from .radial import RadialPositionKernel, RadialPulseKernel, RadialVelocityKernel
+from .refracted import RefractedKernel
 from .rooms.diffuse import DiffuseFieldKernel
 from .rooms.mirrored import MirroredKernel
 from .sensors.background import BackgroundKernel, HumKernel, ReverberationKernel
@@ -32,6 +33,7 @@ __all__ = [
     "RadialPositionKernel",
     "RadialPulseKernel",
     "RadialVelocityKernel",
+    "RefractedKernel",
     "ResponseKernel",
     "ReverberationKernel",
     "SensorErrorKernel",

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -20,7 +20,7 @@ from .stationary import StationaryKernel
 
 WALLS = ("open", "rigid", "free")
 
-_TOLERANCE = 2e-3
+TOLERANCE = 2e-3
 # So many modes cost little. Up to them, the default goes on to a finer tolerance, which data of low noise need.
 _CHEAP_MODES = 1024
 _FINE_TOLERANCE = 1e-10
@@ -119,11 +119,11 @@ class ModalKernel(FeatureKernel):
         low, high = self.box[:, :dimensions].double()
         sides = high - low
         if self.walls == "open":
-            ranges = [term.length * correlation_range(term.nu, self.tolerance or _TOLERANCE) for term in terms]
+            ranges = [term.length * correlation_range(term.nu, self.tolerance or TOLERANCE) for term in terms]
             sides = sides + (2 * speed * self.duration + _largest(ranges))[..., None]
         kinds = tuple(sorted({term.kind for term in terms}))
         cheap = _cutoff_for(_CHEAP_MODES / len(kinds), sides)
-        needed = [self._cutoff(term, dimensions, self.tolerance or _TOLERANCE) for term in terms]
+        needed = [self._cutoff(term, dimensions, self.tolerance or TOLERANCE) for term in terms]
         cutoffs = needed
         if self.tolerance is None:
             fine = [self._cutoff(term, dimensions, _FINE_TOLERANCE).minimum(cheap) for term in terms]
@@ -179,6 +179,12 @@ class ModalKernel(FeatureKernel):
         # With the sines, the lowest mode must be among them.
         counts = tuple(max(2, math.ceil(count)) for count in wanted)
         return counts, (math.pi * (sides.new_tensor(counts) - 1) / sides).max().maximum(cutoff.max())
+
+
+def count_modes(nu: float, length: float, sides: Sequence[float], tolerance: float | None) -> float:
+    """About how many modes a box with these sides needs for one initial position, by Weyl's law."""
+    cutoff = bandwidth(nu, len(sides), "position", tolerance or TOLERANCE) / _HALF_POWER / length
+    return math.pi / (2 * len(sides)) * math.prod(cutoff * side / math.pi for side in sides)
 
 
 def _parts(kernel: Kernel, is_outermost: bool = False) -> Iterator[tuple[StationaryKernel, Tensor | float]]:

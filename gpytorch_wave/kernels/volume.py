@@ -10,7 +10,7 @@ from gpytorch.priors import Prior
 from torch import Tensor
 from torch.nn import functional
 
-from .._checks import ArrayLike, as_box, as_dimensions, as_float_tensor, as_points
+from .._checks import ArrayLike, InfeasibleError, as_box, as_dimensions, as_float_tensor, as_points
 from ..operators.blobs.basis import WIDTH, BlobBasis, blob_geometry, lattice_axes
 from ..operators.blobs.heights import Heights
 from ..operators.blobs.lattice import LatticeBasis
@@ -18,7 +18,6 @@ from ..operators.blobs.simulated import SimulatedBasis
 from ..operators.features import FeatureMap
 from ..operators.lazy.choice import most_exact
 from ..operators.statistics import cholesky
-from ..simulation.memory import TooLargeError
 from ..simulation.speed_map import SpeedMap
 from ._circulant import circulant_root
 from ._parameters import Constrained, log_positive, register
@@ -155,7 +154,7 @@ class _VolumeKernel(FeatureKernel, WaveKernel):
 
     def _correlation_root(self) -> Tensor:
         if len(self.centers) > _MOST_CORRELATED:
-            raise TooLargeError(
+            raise InfeasibleError(
                 f"with a base_kernel, at most {_MOST_CORRELATED} blobs fit; got {len(self.centers)}. More need a "
                 "lattice, no batches, and a stationary kernel that fades within some hundred spacings"
             )

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._storable import storable
 from ..data.stream import Samples, load_rows
+from ..operators.bases.response import Pair
 from ..operators.distributed import gather_from_ranks, require_same_features
 from ..operators.features import FeatureMap, Maps, combine, dense_features
 from ..operators.lazy.weights import Weights, weights_given
@@ -72,6 +73,9 @@ class RowPosterior(WavePosterior):
         if "_weights" in self.__dict__:
             changed.__dict__["_weights"] = self._weights
         return changed
+
+    def _through(self, response: Pair | None) -> Self:
+        return self._keeping_the_solver(super()._through(response))
 
     def _at_fixed_hyperparameters(self) -> Self:
         return self._keeping_the_solver(super()._at_fixed_hyperparameters())

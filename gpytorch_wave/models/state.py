@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import torch
@@ -33,7 +33,7 @@ class WholeModel(StoredSettings, SharesParts):
 
 def posterior_state(posterior: WavePosterior, prefix: str) -> State:
     """The posterior at its own hyperparameters, as tensors alone."""
-    if type(posterior) is not WavePosterior:
+    if type(posterior) is not WavePosterior or not all(map(_is_plain, bases_of(posterior.maps))):
         encode = Encoder()
         text = json.dumps(encode(posterior)).encode()
         tensors = {"fitted": posterior.mean.new_tensor(list(text), dtype=torch.uint8), **encode.arrays}
@@ -69,6 +69,13 @@ def take_posterior(state: State, prefix: str, device: torch.device) -> WavePoste
 def converted_posterior(posterior: WavePosterior, convert: Callable[[Tensor], Tensor]) -> WavePosterior:
     """The posterior after `Module.to`. It stays in float64, and answers in the dtype of the points."""
     return moved(posterior, destination_of(convert, posterior.mean))
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether a basis holds nothing but numbers, words and other such bases."""
+    if isinstance(value, Basis):
+        return all(_is_plain(getattr(value, field.name)) for field in fields(value))  # type: ignore[arg-type]
+    return not is_dataclass(value)
 
 
 def _describe(value: Any) -> Any:

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -39,9 +38,6 @@ class Basis(ABC):
     give their weights the same meaning. Everything differentiable is in the `FeatureMap`.
     """
 
-    has_fast_products: ClassVar[bool] = False
-    """Whether it gives a `design`, so that its weights may be too many for a matrix."""
-
     @abstractmethod
     def features(self, x: Tensor, geometry: Tensor, root: Tensor, rate: bool) -> Tensor:
         """φ(x), or ∂φ/∂t if `rate`: (..., n, 4) to (..., n, rank), in float64, linear in `root`."""
@@ -50,9 +46,18 @@ class Basis(ABC):
         """The derivative of φ along each row's own `direction` (..., n, 3) in space, shaped like `features`."""
         raise NotImplementedError(f"{type(self).__name__} has no derivatives in space")
 
+    @property
+    def has_fast_products(self) -> bool:
+        """Whether it gives a `design`, so that its weights may be too many for a matrix."""
+        return False
+
     def design(self, x: Tensor, geometry: Tensor, root: Tensor, is_precise: bool) -> Design:
         """Products for the rows (n, 4), at these parameters. They err by about 0.2%, or less if `is_precise`."""
         raise NotImplementedError(f"{type(self).__name__} has no fast products")
+
+    def with_response(self, lags: tuple[float, ...], taps: tuple[float, ...]) -> "Basis | None":
+        """The basis of Σ taps[k] × these waves at t − lags[k], if that costs no more than the waves themselves."""
+        return None
 
     def require_inside(self, x: Tensor, geometry: Tensor) -> None:  # noqa: B027  (most hold everywhere)
         """Raise if the features do not hold at some of the rows."""

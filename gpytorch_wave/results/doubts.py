@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import Self
 
+_LOOSE_SPEED = 0.02  # a relative error beyond which arrivals across a room miss by more than a period
+
 
 class Doubt(str):
     """A sentence that also has a `code`. The wording may change between releases; the code does not."""
@@ -32,6 +34,12 @@ CORRELATED = Doubt(
 
 def misfit(reason: str) -> Doubt:
     return Doubt("misfit", f"{reason}: the model does not fit, so the estimates have no standard errors. {SUSPECTS}")
+
+
+def loose_speed(error: float) -> list[Doubt]:
+    """For a field, whose speed has this relative error."""
+    sentence = f"The speed is poorly determined, to {error:.0%}. Give it if you can."
+    return [Doubt("loose_speed", sentence)] if error > _LOOSE_SPEED else []
 
 
 def speed_on_bound(speed: float, bounds: tuple[float, float]) -> list[Doubt]:

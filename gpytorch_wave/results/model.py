@@ -46,6 +46,8 @@ def model_with_posterior(scene: Scene, posterior: Any, sources: Sequence[Source]
 def _prior(scene: Scene, posterior: Any, sources: Sequence[Source]) -> Kernel | None:
     if not _is_in_its_medium(scene):
         return None
+    if scene.prior is not None:
+        return scene.sensors.kernel(scene.prior.kernel(scene.medium, posterior.mean.device))
     with posterior.mean.device:  # GPyTorch's modules take no device argument
         speed = WaveSpeed(posterior.mean.new_tensor(scene.speed, dtype=torch.float64), dtype=torch.float64)
         waves = scene.source_kernels(speed)

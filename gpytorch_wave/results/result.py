@@ -12,8 +12,10 @@ from .._checks import ArrayLike, as_float_tensor, require_finite
 from ..data.file_units import NO_UNITS, Units
 from ..data.stream import Samples
 from ..models.posterior import Estimate, WavePosterior, WaveSamples
+from ..scene.media import Refracting
 from ..scene.scene import Scene
 from ..scene.sources import Source
+from ..simulation.speed_map import SpeedMap
 from . import storage
 from .ambiguity import Rival
 from .model import model_with_posterior
@@ -25,7 +27,7 @@ class FitResult:
     """Estimates in the data's own units, and the posterior of the wave.
 
     Attributes:
-        speed: The wave speed.
+        speed: The wave speed. For a `speed_map`, its harmonic mean over the sensors' box.
         speed_stderr: Its standard error; zero if it was given, infinite if nothing fixes it.
         delay: The time label at which the wave starts.
         delay_stderr: Its standard error.
@@ -69,6 +71,12 @@ class FitResult:
     sensor_delays: Tensor | None = field(default=None, repr=False)
     _hum: Tensor | None = field(default=None, repr=False)
     _units: Units = field(default=NO_UNITS, repr=False)
+
+    @property
+    def speed_map(self) -> SpeedMap | None:
+        """The map that the fit was given, if any."""
+        medium = self._scene.medium
+        return medium.speed_map() if isinstance(medium, Refracting) else None
 
     def initial_position(self, points: ArrayLike) -> Estimate:
         """The mean and standard deviation of u0 at rows of x, y, z."""

@@ -49,6 +49,7 @@ def write_to(file: BinaryIO, result: Any) -> None:
         "sensors": None if result.sensors is None else result.sensors._asdict(),
         "medium": scene.medium,
         "physics": {"response": scene.sensors.response, "causal": scene.causal},
+        "stationary_prior": scene.prior,
         "priors": [source.stored() for source in scene.sources],
     }
     encode = Encoder()
@@ -138,11 +139,12 @@ def _fields(header: dict[str, Any]) -> dict[str, Any]:
         sources = [one._seen_from(middle) if one.direction is None else one for one in sources]
     sensors = Sensors(response=header["physics"]["response"])
     background = Background(header["noise"])
+    scene = Scene(parts, header["medium"], sensors, background, header["delay"], header["physics"]["causal"])
     return {
         **{name: header[name] for name in (*PLAIN_FIELDS, "posterior")},
         **{name: header[name] for name in _OPTIONAL_FIELDS if name in header},
         "warnings": list(map(Doubt, header["warning_codes"], header["warnings"])),
         "sources": sources,
         "sensors": None if header["sensors"] is None else SensorReport(**header["sensors"]),
-        "_scene": Scene(parts, header["medium"], sensors, background, header["delay"], header["physics"]["causal"]),
+        "_scene": replace(scene, prior=header.get("stationary_prior")),
     }

@@ -14,7 +14,8 @@ from .._checks import as_box, as_device, as_dimensions, as_float_tensor
 from ..data.sensor_data import SensorData
 from ..data.stream import SensorStream
 from ..operators.distributed import require_process_group
-from .media import Medium, Uniform
+from ..simulation.speed_map import SpeedMap
+from .media import Medium, Refracting, Uniform
 from .sources import KINDS, Component
 
 _CHOICES = {
@@ -32,7 +33,7 @@ class Request:
         kinds: The kinds of source; none for "auto".
         speeds: Bounds on the speed; equal ones for a known speed.
         speed_error: The relative standard error of a known speed that other sources gave.
-        medium: Its own speed counts for nothing. It gets the `walls` once the sensors are known.
+        medium: Its own speed counts for nothing. It gets the `walls`, or its sensors, once the sensors are known.
         is_robust: Whether the likelihood is Student's t.
         is_at_hand: Whether all rows are in the memory of this process.
         dtype: The data's.
@@ -74,6 +75,8 @@ class Request:
             raise ValueError("exact inference needs the Gaussian likelihood; use method='svgp'")
         like = data[:1][1] if isinstance(data, SensorStream) else data.values
         speed = getattr(data, "speed", None) if speed is None else speed
+        if isinstance(speed, SpeedMap):
+            speed = Refracting.of(speed, as_dimensions(rest["dimensions"]))
         medium = speed if isinstance(speed, Medium) else Uniform(1.0, as_dimensions(rest["dimensions"]))
         request = cls(
             kinds=_kinds(sources),

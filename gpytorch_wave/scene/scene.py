@@ -21,6 +21,7 @@ from ..operators.features import FeatureMap, Maps, combine
 from ..operators.splines.basis import SplineBasis
 from .background import Background
 from .media import Medium
+from .priors import StationaryPrior
 from .sensors import Sensors
 from .sources.component import PER_SOURCE, RADIUS, Component
 
@@ -42,6 +43,7 @@ class Scene:
         delay: The time label at which the waves start.
         causal: Whether the field is zero before that, instead of running backwards in time.
         score: The log marginal likelihood plus `log_prior`, once it has been evaluated.
+        prior: That of a field or an image which is one public kernel.
     """
 
     sources: tuple[Component, ...]
@@ -51,6 +53,7 @@ class Scene:
     delay: float = 0.0
     causal: bool = False
     score: float = -math.inf
+    prior: StationaryPrior | None = None
 
     @property
     def speed(self) -> float:

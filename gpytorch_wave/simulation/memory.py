@@ -11,15 +11,11 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 _FOR_SIMULATIONS = "use a larger spacing, a smaller box, or fewer times and snapshots"
 
 
-class TooLargeError(ValueError):
-    """A job cannot fit in memory. An optimiser that strays into one may turn back."""
-
-
 def require_memory(needed: float, device: torch.device, job: str, advice: str = _FOR_SIMULATIONS) -> None:
     """Raise if `needed` bytes are more than the device has."""
     capacity = _capacity(device)
     if needed > capacity:
-        raise TooLargeError(
+        raise InfeasibleError(
             f"{job} needs about {needed / 2**30:.3g} GiB of memory, but {device} has "
             f"{capacity / 2**30:.3g} GiB; {advice}"
         )

@@ -1,5 +1,6 @@
 """A wave speed that varies from place to place."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._checks import ArrayLike, as_float_tensor, require_finite
+from .._checks import ArrayLike, InfeasibleError, as_float_tensor, require_finite
 
 
 class SpeedMap(torch.nn.Module):
@@ -74,9 +75,11 @@ class SpeedMap(torch.nn.Module):
 
 
 def require_positive_speeds(speeds: Tensor) -> None:
-    require_finite(speeds.detach(), "the speed map")
-    if not (slowest := float(speeds.detach().min())) > 0:
-        raise ValueError(f"the speed map must be positive and finite everywhere; its least value is {slowest:g}")
+    slowest, fastest = map(float, speeds.detach().aminmax())
+    if not 0 < slowest <= fastest < math.inf:
+        raise InfeasibleError(
+            f"the speed map must be positive and finite; its values run from {slowest:g} to {fastest:g}"
+        )
 
 
 def _checked(speeds: Tensor) -> Tensor:

@@ -18,12 +18,12 @@ from torch.optim import Optimizer
 from torch.utils.data import DataLoader
 from tqdm.auto import tqdm
 
-from ..simulation.memory import TooLargeError
+from .._checks import InfeasibleError
 from .checkpoint import Checkpoint
 from .natural_gradient import positive_precisions
 from .objective import Batch, Objective
 
-_NUMERICAL_FAILURES = (torch.linalg.LinAlgError, NanError, NotPSDError, TooLargeError)
+_NUMERICAL_FAILURES = (torch.linalg.LinAlgError, NanError, NotPSDError, InfeasibleError)
 _NATURAL = NaturalVariationalDistribution | TrilNaturalVariationalDistribution
 Step = Callable[[int, torch.nn.Module, Batch], Tensor]
 

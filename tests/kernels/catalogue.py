@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 
-from gpytorch_wave import Wall, kernels
+from gpytorch_wave import SpeedMap, Wall, kernels
 
 PLACE = {"center": (0.4, 0.5, 0.6), "radius": 0.6}
 BOX = ((-1, -1, -1), (2, 2, 2))
@@ -59,6 +59,7 @@ KERNELS = {
 }
 
 SENSORS = torch.rand(3, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+LAYERS = SpeedMap([[[0.4, 0.6]]], BOX)
 ERRORS = {"gains": (1.0, -0.8, 1.3), "timing_error": 0.3, "position_error": 0.2}
 # These know the sensors, or are no waves everywhere, so most of the contract does not apply to them.
 RECORDING_KERNELS = {
@@ -68,6 +69,10 @@ RECORDING_KERNELS = {
         base(0.3, batch_shape=kwargs.get("batch_shape", torch.Size())), **kwargs
     ),
     "reverberation": _builder(kernels.ReverberationKernel, 0.3, center=PLACE["center"], speed=3.0, gap=0.1, decay=0.5),
+    "refracted": lambda **kwargs: kernels.RefractedKernel(KERNELS["pulse"](), LAYERS, SENSORS, **kwargs),
+    "fast refracted": lambda **kwargs: kernels.RefractedKernel(
+        KERNELS["interpolated pulse"](), LAYERS, SENSORS, **kwargs
+    ),
     "sensor errors": lambda **kwargs: kernels.SensorErrorKernel(KERNELS["pulse"](), SENSORS, **ERRORS, **kwargs),
     "fast sensor errors": lambda **kwargs: kernels.SensorErrorKernel(
         KERNELS["interpolated pulse"](), SENSORS, **ERRORS, **kwargs

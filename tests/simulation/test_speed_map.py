@@ -47,7 +47,7 @@ def test_it_follows_the_parameters_that_it_is_computed_from():
     assert slope.grad == pytest.approx(0.2)
     slope.data.fill_(-2)
     assert frozen([1, 0, 0]) == 1.5
-    with pytest.raises(ValueError, match="least value is -1"):
+    with pytest.raises(ValueError, match="from -1 to 1"):
         speed([1, 0, 0])
 
 
@@ -55,8 +55,8 @@ def test_it_follows_the_parameters_that_it_is_computed_from():
     ("values", "box", "message"),
     [
         ([[1, 0], [1, 1]], BOX, "positive and finite"),
-        ([[1, math.nan], [1, 1]], BOX, "NaN or infinite"),
-        ([[1, math.inf], [1, 1]], BOX, "NaN or infinite"),
+        ([[1, math.nan], [1, 1]], BOX, "from nan"),
+        ([[1, math.inf], [1, 1]], BOX, "to inf"),
         ([1, 2], BOX, r"shape \(nx, ny, nz\) or \(nx, ny\)"),
         (np.ones((2, 2, 2)), ((0, 0), (1, 1)), r"shape \(2, 3\)"),
         (np.ones((2, 2)), ((0, 1), (1, 1)), "box is empty"),

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._storable import storable
-from ..features import Basis, FeatureMap
+from ..features import Basis, Design, FeatureMap
 from ..splines.basis import SplineBasis, coefficients_through, cubics
 from .planar import PlanarBasis
 
@@ -32,10 +32,29 @@ class ResponseBasis(Basis):
     def rank(self, root: Tensor) -> int:
         return self.inner.rank(root)
 
+    def size(self, root: Tensor) -> int:
+        return self.inner.size(root)
+
+    @property
+    def has_fast_products(self) -> bool:
+        return self._folded is not None and self._folded.has_fast_products
+
+    def design(self, x: Tensor, geometry: Tensor, root: Tensor, is_precise: bool) -> Design:
+        assert self._folded is not None
+        return self._folded.design(x, geometry, root, is_precise)
+
+    @property
+    def _folded(self) -> Basis | None:
+        return self.inner.with_response(self.lags, self.taps)
+
     def combine_width(self, root: Tensor) -> int:
+        if self._folded is not None:
+            return self._folded.combine_width(root)
         return (8 if self._spline(root) else len(self.lags)) * (self.inner.combine_width(root) + 4)
 
     def features(self, x: Tensor, geometry: Tensor, root: Tensor, rate: bool) -> Tensor:
+        if self._folded is not None:
+            return self._folded.features(x, geometry, root, rate)
         spline = self._spline(x, geometry, root)
         if spline is None:
             return self._summed(x, lambda early: self.inner.features(early, geometry, root, rate))
@@ -70,6 +89,8 @@ class ResponseBasis(Basis):
         return self._summed(x, lambda early: self.inner.slopes(early, direction, geometry, root))
 
     def combine(self, x: Tensor, geometry: Tensor, root: Tensor, weights: Tensor, rate: bool) -> Tensor:
+        if self._folded is not None:
+            return self._folded.combine(x, geometry, root, weights, rate)
         if self._spline(x, geometry, root, weights):
             return self.features(x, geometry, root @ weights, rate)
         # One call for all lags lets the inner basis share its work among them.

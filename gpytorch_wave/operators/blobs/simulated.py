@@ -6,7 +6,7 @@ sums have no error in time, however long the step.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -55,6 +55,7 @@ class SimulatedBasis(Basis):
         torus: See `Heights`.
         band: Likewise.
         causal: Whether the field is zero before the start, instead of the wave run backwards.
+        lags: With `taps`, the sensors' impulse response.
     """
 
     kind: str
@@ -68,6 +69,8 @@ class SimulatedBasis(Basis):
     torus: tuple[int, ...] = ()
     band: tuple[int, ...] = ()
     causal: bool = False
+    lags: tuple[float, ...] = (0.0,)
+    taps: tuple[float, ...] = (1.0,)
 
     has_fast_products = True
 
@@ -103,6 +106,13 @@ class SimulatedBasis(Basis):
         is_small = len(x) * self.size(root) <= _FEW_PAIRS and len(run.places) <= 256
         return DenseDesign(FeatureMap(self, geometry, root), x) if is_small else run
 
+    def with_response(self, lags: tuple[float, ...], taps: tuple[float, ...]) -> Basis | None:
+        return None if self._is_filtered else replace(self, lags=lags, taps=taps)
+
+    @property
+    def _is_filtered(self) -> bool:
+        return (self.lags, self.taps) != ((0.0,), (1.0,))
+
     def speed_map(self, geometry: Tensor) -> SpeedMap:
         return SpeedMap(geometry[0, :-1].view(self.map_shape), self.map_box)
 
@@ -125,7 +135,7 @@ class SimulatedBasis(Basis):
             if not needs_gradients(geometry, root, *([] if weights is None else [weights])):
                 return moved
             return self._waves(here, geometry, root, weights, rate) + (moved - moved.detach())
-        if bool((x[:, 3] == geometry[0, -1]).all()):
+        if not len(x) or (not self._is_filtered and bool((x[:, 3] == geometry[0, -1]).all())):
             return self._at_the_start(x, geometry, root, weights, rate)
         run = _Run(self, x, geometry, rate)
         if weights is not None and weights.shape[1] < len(run.places):
@@ -151,7 +161,7 @@ class _Run(Design):
         self.places, self.place = distinct_places(x[:, : basis.dimensions])
         self.like = x.new_empty(0, dtype=torch.float32)
         since, self.time = (x[:, 3] - geometry.detach()[0, -1]).unique(return_inverse=True)
-        self.duration = float(since.abs().max())
+        self.duration = float((since[[0, -1], None] - since.new_tensor(basis.lags)).abs().max())
         self.grid = self._covering(float(geometry.detach()[0, :-1].max()) * self.duration)
         nodes = math.prod(self.grid.padded_shape)
         size = " × ".join(map(str, self.grid.shape))
@@ -165,8 +175,10 @@ class _Run(Design):
         support = _STENCIL.support**basis.dimensions
         needed = len(self.places) * (24 * support + 12 * self.levels) + (48 * len(since) + 4 * len(x)) * self.levels
         require_memory(needed, x.device, f"a run of {self.levels:,} steps with {len(self.places):,} places", advice)
-        self.sums = _level_weights(since, float(scheme.time_step), self.levels, basis.kind, rate).float()
-        self.sums = self.sums * (since >= 0)[:, None] if basis.causal else self.sums
+        self.sums = self.like.new_zeros(len(since), self.levels)
+        for lag, tap in zip(basis.lags, basis.taps, strict=True):
+            weights = _level_weights(since - lag, float(scheme.time_step), self.levels, basis.kind, rate)
+            self.sums += tap * (weights * (since >= lag)[:, None] if basis.causal else weights)
         nodes_read, weights = self.grid.interpolation(self.places)
         self.sensors = nodes_read.to(x.device), weights.to(self.like)
         self.tables = [

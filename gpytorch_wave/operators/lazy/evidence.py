@@ -45,9 +45,18 @@ class ProductEvidence:
 
     log det K comes from stochastic Lanczos quadrature (Ubaru, Chen and Saad 2017). Its gradient is minus that of
     yᵀK⁻¹y, averaged over recordings y that are simulated from the model. There are no second derivatives.
+    `system` is that of these rows, if there is one already.
     """
 
-    def __init__(self, maps: Maps, x: Tensor, targets: Tensor, variances: Tensor, distributed: bool = False) -> None:
+    def __init__(
+        self,
+        maps: Maps,
+        x: Tensor,
+        targets: Tensor,
+        variances: Tensor,
+        distributed: bool = False,
+        system: WeightSystem | None = None,
+    ) -> None:
         require_no_batches(maps, x.shape, targets.shape, variances.shape)
         if needs_gradients(x):
             raise ValueError("so many weights and rows are solved for by products, which have no gradient in the rows")
@@ -55,7 +64,7 @@ class ProductEvidence:
         self.targets = targets.double()
         self.variances = variances.double()
         self.deviations = self.variances.detach().sqrt()
-        self.system = WeightSystem(maps, x, self.deviations, targets, distributed)
+        self.system = system or WeightSystem(maps, x, self.deviations, targets, distributed)
         self.count = self.system.count
         self.is_learned = needs_gradients(targets, variances, *flatten(maps))
         self._own = slice(targets.shape[1])

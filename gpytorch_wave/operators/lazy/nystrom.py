@@ -10,10 +10,10 @@ from .sparse import Map
 
 _BLOCK = 256
 _MOST_COLUMNS = 4096
-_MOST_NUMBERS = 2**27
+_MOST_NUMBERS = 3 * 2**25
 _SMALL_EIGENVALUE = 3.0
-# Conjugate gradients take about 8√λ steps of 17 columns, if eigenvalues up to λ are left to them.
-_PRODUCTS_PER_ROOT = 8 * 17
+# Conjugate gradients take about 4√λ steps of 17 columns, if eigenvalues up to λ are left to them.
+_PRODUCTS_PER_ROOT = 4 * 17
 
 
 class Nystrom:
@@ -41,7 +41,7 @@ class Nystrom:
         while count < most:
             fresh = forward(block[:, : most - count])
             for _ in range(2):  # once leaves too much of the earlier columns (Giraud et al. 2005)
-                fresh = torch.linalg.qr(fresh - left[:count].T @ (left[:count] @ fresh)).Q
+                fresh = torch.linalg.qr(fresh - (fresh.T @ left[:count].T @ left[:count]).T).Q
             block = adjoint(fresh)
             left[count : count + block.shape[1]] = fresh.T
             right[count : count + block.shape[1]] = block.T
@@ -57,7 +57,9 @@ class Nystrom:
 
     def solve(self, right: Tensor) -> Tensor:
         """M⁻¹ `right` (rank, k). The difference cancels, so it needs float64."""
-        return right - self.columns @ torch.cholesky_solve(self.columns.T @ right, self.factor)
+        # With the few columns as rows, these products are three times as fast.
+        shares = torch.cholesky_solve((right.T.contiguous() @ self.columns).T, self.factor)
+        return right - (shares.T.contiguous() @ self.columns.T).T
 
     def logdet(self) -> Tensor:
         return 2 * self.factor.diagonal().log().sum()

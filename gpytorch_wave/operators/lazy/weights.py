@@ -17,6 +17,7 @@ from ..row_operator import RowOperator
 from ..statistics import cholesky
 from .choice import has_few_rows, require_no_batches
 from .design import JointDesign, needs_gradients
+from .evidence import ProductEvidence, log_likelihood
 from .system import WeightSystem
 
 _FEWEST_DRAWS = 64  # a standard deviation is then right to 9%
@@ -45,6 +46,10 @@ class Weights(ABC):
     @abstractmethod
     def errors(self, count: int, generator: torch.Generator | None) -> Tensor:
         """Draws from N(0, C), (rank, count), by Matheron's rule (Wilson et al. 2020)."""
+
+    @abstractmethod
+    def log_likelihood(self) -> float:
+        """The log marginal likelihood of the rows."""
 
     def variance(self, points: Tensor, read: Reading) -> Tensor:
         """That of the reading at each point, (p,)."""
@@ -77,7 +82,13 @@ class RowWeights(Weights):
         whitened = dense_features(maps, x) / deviations
         self.factor = cholesky(whitened @ whitened.mT + torch.eye(x.shape[-2], dtype=values.dtype, device=x.device))
         self.seen = torch.linalg.solve_triangular(self.factor, whitened, upper=False).mT
-        self.mean = self.seen @ torch.linalg.solve_triangular(self.factor, values / deviations, upper=False)
+        self.innovations = torch.linalg.solve_triangular(self.factor, values / deviations, upper=False)
+        self.deviations = deviations
+        self.mean = self.seen @ self.innovations
+
+    def log_likelihood(self) -> float:
+        spreads = math.sqrt(2 * math.pi) * self.factor.diagonal() * self.deviations[:, 0]
+        return -float(self.innovations.square().sum() / 2 + spreads.log().sum())
 
     def times(self, columns: Tensor) -> Tensor:
         return columns - self.seen @ (self.seen.mT @ columns)
@@ -95,6 +106,7 @@ class ProductWeights(Weights):
         self.maps = maps
         self.system = WeightSystem(maps, x, deviations, values)
         self.targets = values / deviations
+        self.deviations = deviations
         self.draw_count = min(max(_NUMBERS_AT_ONCE // max(len(x), self.system.rank), _FEWEST_DRAWS), _MOST_DRAWS)
         self._at_once = max(1, 8 * _NUMBERS_AT_ONCE // max(len(x), 4 * self.system.rank))
 
@@ -105,6 +117,10 @@ class ProductWeights(Weights):
         return self.system.solve(
             self.targets, offsets, lambda errors, *rest: self.system.is_settled(100 * errors, *rest)
         ).weights
+
+    def log_likelihood(self) -> float:
+        rows = self.system.design.x, self.targets * self.deviations, self.deviations.square()
+        return float(log_likelihood(ProductEvidence(self.maps, *rows, system=self.system)))
 
     def times(self, columns: Tensor) -> Tensor:
         def solved(right: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from ..media import Refracting
 from ..sensors.response import is_estimated
 from .base import Kind
 
@@ -15,7 +16,7 @@ class Field(Kind):
     kind = "field"
     solver = "field"
     fields = ()
-    options = ("walls", "response")
+    options = ("walls", "response", "dimensions")
 
     @classmethod
     def check(cls, request: "Request") -> None:
@@ -25,12 +26,7 @@ class Field(Kind):
             raise ValueError("'field' holds all the waves that no other source does, so it can be listed only once")
         if is_estimated(request.response):
             raise ValueError("a field may have any spectrum, so a response cannot be told from it: give the response")
-        if request.kinds != (cls.kind,) or request.walls is not None:
-            return
-        if request.region is not None:
-            raise ValueError("a region needs a source with a centre, such as 'pulse'")
-        if request.noise == "per_sensor":
-            raise ValueError(
-                "a field is solved in the modes of its array, which need one level of noise for all sensors: "
-                "noise='per_sensor' needs a source with a centre, such as 'pulse'"
-            )
+        if request.dimensions == 2 and (request.kinds != (cls.kind,) or request.walls is not None):
+            raise ValueError("in two dimensions a field is fitted alone, without other sources or walls")
+        if isinstance(request.medium, Refracting):
+            raise ValueError("a field needs one speed; through a SpeedMap, fit a 'volume' or sources with a centre")

@@ -12,6 +12,8 @@ from ...kernels import VolumePositionKernel, VolumeVelocityKernel, WaveSpeed
 from ...kernels._parameters import log_positive
 from ...operators.blobs.basis import BlobBasis, is_velocity
 from ...operators.features import FeatureMap
+from ..media import Refracting
+from ..sensors.response import is_estimated
 from .base import Kind, Source
 from .component import scaled
 
@@ -53,6 +55,11 @@ class Volume(Kind):
             )
         if request.spacing is not None and not 0 < request.spacing < math.inf:
             raise ValueError(f"spacing must be positive and finite; got {request.spacing}")
+        if isinstance(request.medium, Refracting):
+            options = {"delay=None": request.delay is None, "nonnegative": request.nonnegative}
+            for name, is_given in (options | {"response='auto'": is_estimated(request.response)}).items():
+                if is_given:
+                    raise ValueError(f"an image through a SpeedMap is linear in the traces, so it does not take {name}")
         if request.delay is None and (request.speeds is None or request.speeds[0] < request.speeds[1]):
             raise ValueError("in an image the speed and the delay trade off against its size: give one of the two")
 

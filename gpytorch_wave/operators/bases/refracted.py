@@ -1,0 +1,60 @@
+"""Waves from a centre, delayed as the first arrivals through a map of speeds are."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..._storable import storable
+from ...simulation.first_arrivals import Rays
+from ..features import Basis
+
+
+def refracted_rows(rays: Rays, x: Tensor, center: Tensor) -> tuple[Tensor, Tensor]:
+    """The rows (..., n, 4) moved to where one speed would bring the wave at that time, and factors (..., n, 1).
+
+    Those undo the change in the wave's spreading. `center` is (..., 1, 3).
+    """
+    stretch = rays.stretch(center, x[..., :3]).unsqueeze(-1)
+    if center.requires_grad and x.requires_grad:  # a table gives the slope at one of its two ends
+        by_center = rays.stretch(center, x[..., :3].detach()).unsqueeze(-1)
+        stretch = stretch + (by_center - by_center.detach())
+    places = center + stretch * (x[..., :3] - center)
+    return torch.cat([places, x[..., 3:].expand(*places.shape[:-1], -1)], dim=-1), stretch ** (
+        (rays.dimensions - 1) / 2
+    )
+
+
+@storable("refracted")
+@dataclass(frozen=True)
+class RefractedBasis(Basis):
+    """The waves of `inner`, whose centre is in the last row of the geometry, along these `rays`."""
+
+    inner: Basis
+    rays: Rays
+
+    @property
+    def reach(self) -> float | None:
+        """As for `SplineBasis`, for wrappers that look one level down."""
+        return getattr(self.inner, "reach", None)
+
+    def inside_mirrors(self, change: Callable[[Basis], Basis]) -> Basis:
+        return replace(self, inner=self.inner.inside_mirrors(change))
+
+    def rank(self, root: Tensor) -> int:
+        return self.inner.rank(root)
+
+    def combine_width(self, root: Tensor) -> int:
+        return self.inner.combine_width(root) + 32
+
+    def features(self, x: Tensor, geometry: Tensor, root: Tensor, rate: bool) -> Tensor:
+        rows, factors = refracted_rows(self.rays, x, geometry[..., -1:, :3])
+        return factors * self.inner.features(rows, geometry, root, rate)
+
+    def combine(self, x: Tensor, geometry: Tensor, root: Tensor, weights: Tensor, rate: bool) -> Tensor:
+        rows, factors = refracted_rows(self.rays, x, geometry[..., -1:, :3])
+        return factors * self.inner.combine(rows, geometry, root, weights, rate)
+
+    def emitted(self, times: Tensor, geometry: Tensor, root: Tensor, weights: Tensor) -> Tensor:
+        return self.inner.emitted(times, geometry, root, weights)
