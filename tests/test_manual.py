@@ -64,4 +64,7 @@ def test_example_runs(script, tmp_path):
         assert len(rows) == 5
         for mean, deviation, estimate, error in (map(float, row) for row in rows):
             assert abs(mean - estimate) < 0.7 * error and 0.7 < deviation / error < 1.4
+    if script.name == "learn_a_lens.py":
+        true, learned = re.findall(r"depth (\S+) at \((\S+), (\S+)\)", printed)
+        assert list(map(float, learned)) == pytest.approx(list(map(float, true)), abs=0.01)
     assert all(float(error) < 0.1 for error in re.findall(r"relative L2 error of u0: ([\d.]+)$", printed, re.MULTILINE))

@@ -12,12 +12,14 @@ from ..data import SensorData
 from ..data.file_units import NO_UNITS
 from ..fitting import fit
 from ..scene.sources import KINDS
+from ..simulation import SpeedMap
 from . import options, outputs, reading, saving, summary
 from .response import read_response
+from .speed import names_a_map, read_speed
 
 
 def run(args: argparse.Namespace) -> None:
-    speed = None if args.speed is None else options.numbers(args.speed, "--speed", separator=":")
+    speed = read_speed(args.speed)
     region = None if args.region is None else options.box(args.region, "--region", allow_flat=True)
     delay = None if args.delay.lower() in ("auto", "none") else options.numbers(args.delay, "--delay", 1)[0]
     kinds = [kind.strip() for kind in args.sources.split(",")]
@@ -28,11 +30,18 @@ def run(args: argparse.Namespace) -> None:
 
         walls = rooms.walls(args)
     folder = args.out or Path(f"{Path(args.file).resolve().stem}-fit")
-    outputs.claim_fit(folder, [args.file, args.positions, args.response, args.checkpoint], figures=not args.no_figures)
+    inputs = [
+        args.file,
+        args.positions,
+        args.response,
+        args.checkpoint,
+        args.speed if names_a_map(args.speed) else None,
+    ]
+    outputs.claim_fit(folder, inputs, figures=not args.no_figures)
     data = reading.open_stream(args) if args.stream else reading.read_data(args)
     units = getattr(data, "units", NO_UNITS)
     if speed is not None and isinstance(data, SensorData):
-        _check_speed_unit(max(speed), data)
+        _check_speed_unit(max(speed) if isinstance(speed, list) else float(speed.values.max()), data)
     response = args.response if args.response in (None, "auto") else read_response(Path(args.response), units)
     is_new = not folder.exists()
     save = saving.prepare(options.output_folder(folder))
@@ -69,11 +78,11 @@ def run(args: argparse.Namespace) -> None:
     saving.write_files(result, traces, folder, figures=not args.no_figures)
 
 
-def _check_flags(kinds: list[str], speed: list[float] | None, device: str | None) -> None:
+def _check_flags(kinds: list[str], speed: list[float] | SpeedMap | None, device: str | None) -> None:
     """Refuse the likeliest slips before a large file is read and described."""
     if kinds != ["auto"] and not set(kinds) <= set(KINDS):
         raise ValueError(f"--sources must be auto or a list from {', '.join(KINDS)}; got {','.join(kinds)!r}")
-    if speed is not None and speed[0] > speed[-1]:
+    if isinstance(speed, list) and speed[0] > speed[-1]:
         raise ValueError(f"the lower bound of --speed, {speed[0]:g}, is above its upper bound, {speed[-1]:g}")
     as_device(device, torch.device("cpu"))
 

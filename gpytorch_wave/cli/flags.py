@@ -7,6 +7,7 @@ from .._choices import WALLS
 from . import reading_flags
 
 SOURCE_FORMS = "KIND:bump:X,Y,Z:RADIUS[:AMPLITUDE] or KIND:ring:X,Y,Z:INNER,OUTER[:AMPLITUDE]"
+_MAP = "a map: an .npz file with the arrays speed and box"
 _IN_SI = "If the recording states its units, numbers in flags are in metres and seconds; otherwise they are in its own."
 
 
@@ -27,7 +28,7 @@ def fit(parser: argparse.ArgumentParser) -> None:
         metavar="KINDS",
         help="with commas: position, velocity, pulse, point and field; or signal; or volume (default: auto)",
     )
-    add("--speed", metavar="C|LOW:HIGH", help="the known speed, or bounds on it (default: estimate it)")
+    add("--speed", metavar="C|LOW:HIGH|FILE", help=f"the known speed, bounds on it, or {_MAP} (default: estimate it)")
     add("--region", metavar="X,Y,Z:X,Y,Z", help="the low and high corners of the box to search")
     add("--delay", default="0", metavar="T|auto", help="the time at which the wave starts (default: 0)")
     add("--gains", action="store_true", help="estimate a gain for each sensor")
@@ -85,7 +86,7 @@ def simulate(parser: argparse.ArgumentParser) -> None:
     )
     add = parser.add_argument
     add("--out", type=Path, required=True, metavar="FILE", help="the CSV file to write: x,y,z,t,value")
-    add("--speed", type=float, help="the wave speed (needed with --source)")
+    add("--speed", metavar="C|FILE", help=f"the wave speed, or {_MAP} (needed with --source)")
     add("--box", default="0,0,0:1,1,1", metavar="X,Y,Z:X,Y,Z", help="low and high corners (default: the unit cube)")
     add(
         "--sensors",
@@ -97,13 +98,14 @@ def simulate(parser: argparse.ArgumentParser) -> None:
     add("--samples", type=int, default=75, help="samples per sensor, from time 0 (default: 75)")
     add("--noise", type=float, help="standard deviation of the noise (default: the case's, else 0)")
     add("--seed", type=int, default=0, help="seeds the layout and the noise (default: 0)")
-    add("--spacing", type=float, help="distance between nodes (default: the longest side over 230)")
-    add("--courant", type=float, default=0.575, help="speed × time step / spacing (default: 0.575)")
+    add("--spacing", type=float, help="distance between nodes (default: the longest side over 230, at order 2)")
+    add("--order", type=int, choices=[2, 4, 8], default=2, help="of the differences in space (default: 2)")
+    add("--courant", type=float, default=0.575, help="speed × time step / spacing, at order 2 (default: 0.575)")
     add("--walls", choices=WALLS, default="absorbing", help="the boundary condition (default: absorbing)")
     add("--snapshots", metavar="T,T,...", help="also write the field at these times, to FILE.snapshots.npz")
     add("--dtype", choices=["float32", "float64"], default="float32", help="precision of the grid")
     _device(parser)
-    add("--compile", action=argparse.BooleanOptionalAction, help="use torch.compile (default: large jobs)")
+    add("--compile", action=argparse.BooleanOptionalAction, help="use torch.compile (default: where it pays)")
     _dimensions(parser)
     reading_flags.add_for_points(parser)
 

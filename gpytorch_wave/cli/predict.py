@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..data.writers import write_csv, write_npz, write_vti
 from ..fitting import FitResult, load
+from ..scene.priors import FieldPrior
 from ..scene.sources import KINDS
 from ..simulation.memory import require_memory
 from . import options, outputs, reading, rooms
@@ -98,6 +99,10 @@ def _grid(args: argparse.Namespace, result: FitResult) -> list[Tensor]:
         raise ValueError(f"--grid must be one or three whole numbers; got {args.grid!r}")
     if args.box:
         low, high = options.box(args.box, "--box", allow_flat=True).tolist()
+    elif isinstance(prior := result._scene.prior, FieldPrior):
+        low, high = map(list, prior.box)
+        for axis in range(result._scene.medium.dimensions, 3):
+            low[axis] = high[axis] = (low[axis] + high[axis]) / 2
     elif any(source.radius for source in result.sources):
         spread = 0 if args.time is None else result.speed * abs(args.time - result.delay)
         corners = [s.center + side * (1.1 * s.radius + spread) for s in result.sources for side in (-1, 1)]

@@ -10,10 +10,11 @@ from torch import Tensor
 
 from ..data.reading import BINARY_SUFFIXES
 from ..data.writers import write_csv, write_npz
-from ..simulation import RadialSource, bump, latin_hypercube, paper_case, ring, simulate
+from ..simulation import RadialSource, SpeedMap, bump, latin_hypercube, paper_case, ring, simulate
 from ..simulation.memory import require_memory
 from . import options, outputs, reading
 from .flags import SOURCE_FORMS
+from .speed import names_a_map, read_speed
 
 # The paper's sensors keep this share of the box away from each wall.
 _SENSOR_MARGIN = 0.15
@@ -28,13 +29,15 @@ def run(args: argparse.Namespace) -> None:
     if args.seed < 0:
         raise ValueError(f"--seed must be at least 0; got {args.seed}")
     snapshots = args.out.with_suffix(".snapshots.npz")
-    outputs.claim(args.out, [args.sensors], outputs.has_header("x,y,z,t,value"))
+    inputs = [args.sensors, args.speed if names_a_map(args.speed) else None]
+    outputs.claim(args.out, inputs, outputs.has_header("x,y,z,t,value"))
     if args.snapshots:
-        outputs.claim(snapshots, [args.sensors], outputs.has_arrays("x,y(,z)?,t,field"))
+        outputs.claim(snapshots, inputs, outputs.has_arrays("x,y(,z)?,t,field"))
     sources, speed, noise = _wave(args)
     box = options.box(args.box, "--box", allow_flat=args.dimensions == 2)
     box[1, args.dimensions :] = box[0, args.dimensions :]
-    duration = 0.75 * float((box[1] - box[0]).max()) / speed if args.duration is None else args.duration
+    typical = float(speed.values.mean()) if isinstance(speed, SpeedMap) else speed
+    duration = 0.75 * float((box[1] - box[0]).max()) / typical if args.duration is None else args.duration
     if not 0 < duration < math.inf or args.samples < 1:
         raise ValueError(f"--duration and --samples must be positive; got {duration} and {args.samples}")
     require_memory(200 * args.samples, torch.device("cpu"), f"a trace of {args.samples:,} samples")
@@ -55,6 +58,7 @@ def run(args: argparse.Namespace) -> None:
         device=args.device,
         compiled=args.compile,
         dimensions=args.dimensions,
+        order=args.order,
     )
     outputs.set_aside(args.out)  # a measured table has the same header
     write_csv(args.out, dict(zip("xyzt", data.inputs.T, strict=True)) | {"value": data.values})
@@ -65,16 +69,18 @@ def run(args: argparse.Namespace) -> None:
         print(f"wrote {len(data.snapshots)} snapshot(s) to {snapshots}", file=sys.stderr)
 
 
-def _wave(args: argparse.Namespace) -> tuple[list[RadialSource], float, float]:
+def _wave(args: argparse.Namespace) -> tuple[list[RadialSource], float | SpeedMap, float]:
     """Return the sources, the speed and the noise."""
-    if args.speed is not None and not 0 < args.speed < math.inf:
+    speed = read_speed(args.speed)
+    if isinstance(speed, list) and not (len(speed) == 1 and 0 < speed[0] < math.inf):
         raise ValueError(f"--speed must be positive and finite; got {args.speed}")
+    given = speed[0] if isinstance(speed, list) else speed
     if args.case:
         case = paper_case(args.case)
-        return list(case.sources), args.speed or case.speed, case.noise if args.noise is None else args.noise
-    if args.speed is None:
+        return list(case.sources), given or case.speed, case.noise if args.noise is None else args.noise
+    if given is None:
         raise ValueError("--source needs --speed")
-    return [_source(text) for text in args.source], args.speed, args.noise or 0.0
+    return [_source(text) for text in args.source], given, args.noise or 0.0
 
 
 def _source(text: str) -> RadialSource:

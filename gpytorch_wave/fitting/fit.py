@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 
 from ..data.stream import Samples
 from ..results.result import FitResult
+from ..scene.media import Refracting
 from ..scene.request import Request
 from .checkpoint import Checkpoint
 from .prepare import prepare, with_medium
@@ -84,6 +85,8 @@ def fit(
     if speed is None and request.speeds is not None:
         note = f"The speed is the {request.speeds[0]:g} that the file states. Give bounds to have it estimated."
         findings = replace(findings, notes=[note, *findings.notes])
+    if isinstance(request.medium, Refracting) and not request.kinds_for("image"):
+        findings = replace(findings, notes=[request.medium.describe(), *findings.notes])
     result = findings.result(data, places, request.dtype)
     if kept is not None:
         kept.finish(result)

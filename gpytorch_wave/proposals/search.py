@@ -64,7 +64,8 @@ class Search:
         """The best scene of any make-up, none included, with each source paying its price."""
         given = self.domain
         candidates = [self._grown(self.empty)]
-        if self.routes > 1 and redundancy(self.recording, candidates[0].scene) > 1:
+        first = candidates[0].scene
+        if self.routes > 1 and redundancy(self.recording, first) > 1 and not self._is_within_the_mediums_error(first):
             self.domain = given
             candidates.append(self._grown(self._balanced()))
         best, self.domain = best_of(self.recording, candidates)
@@ -191,7 +192,8 @@ class Search:
             candidates = [Candidate(current, self.domain)]
             # After white noise only a faint source can follow, and the scan itself must show a part of it.
             needed = current.score + self.price / 4 if is_clean else None
-            if larger := self.extensions(current, choices, not current.sources, needed):
+            may_grow = not self._is_within_the_mediums_error(current)
+            if may_grow and (larger := self.extensions(current, choices, not current.sources, needed)):
                 grown = self._simplified(self._settled(max(larger, key=self._net_score)))
                 if self._net_score(grown) > self._net_score(current) + 1 and not self._is_a_patch(current, grown):
                     candidates = [Candidate(grown, self.domain)]
@@ -223,6 +225,11 @@ class Search:
         if scene.background.lines is None and (lines := lines_of_the_residual(self.recording, scene)) is not None:
             candidates.append(finished(self.recording, scene.with_background(lines=lines), self.domain))
         return candidates
+
+    def _is_within_the_mediums_error(self, scene: Scene) -> bool:
+        """Whether the waves that are left may be the sources' own, by ways that the medium leaves out."""
+        share = scene.medium.unmodelled_share
+        return bool(share and scene.sources) and self._waves_left(scene) < share * self._waves_left(self.empty)
 
     def _is_a_patch(self, smaller: Scene, larger: Scene) -> bool:
         """Whether the new source is only one of many things that are left, as an echo or a model's error is."""

@@ -121,7 +121,7 @@ class FitResult:
         return replace(self, posterior=posterior, model=model_with_posterior(self._scene, posterior, self.sources))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write everything but the training rows to one file, atomically. `load` reads it."""
+        """Write the estimates and the posterior to one file, atomically. `load` reads it."""
         storage.write(path, self)
 
 

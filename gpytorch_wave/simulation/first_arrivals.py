@@ -130,7 +130,8 @@ def _sensor_tables(rays: Rays, device: torch.device) -> _Tables:
 @lru_cache(maxsize=64)
 @torch.inference_mode(False)
 def _source_tables(rays: Rays, starts: tuple, extent: tuple, device: torch.device) -> _Tables:
-    return _Tables(rays, *(torch.tensor(one, dtype=torch.float64, device="cpu") for one in (starts, extent)), device)
+    points, box = (torch.tensor(one, dtype=torch.float64, device="cpu") for one in (starts, extent))
+    return _Tables(rays, points, box, device)
 
 
 def _mean_slowness(speed: SpeedMap, origin: Tensor, step: float, shape: list[int], rest: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from .sources import PointSource
 
 
 def as_point_sources(value: PointSource | Sequence[PointSource]) -> list[PointSource]:
-    sources = list(value) if isinstance(value, list | tuple) else [value]
+    sources: list[Any] = list(value) if isinstance(value, list | tuple) else [value]
     for source in sources:
         if not isinstance(source, PointSource):
             raise ValueError(

@@ -59,7 +59,9 @@ class Grid:
 
     def inside(self, block: Tensor) -> Tensor:
         """Return the view of padded fields, (..., *padded shape), that lies within the box."""
-        return block[(..., *[slice(self.margin, -self.margin)] * len(self.cells))]
+        for axis, count in enumerate(self.shape, start=-len(self.cells)):
+            block = block.narrow(axis, self.margin, count)
+        return block
 
     def require_inside(self, points: Tensor, name: str = "sensor") -> None:
         """Raise if a point is outside the box by more than rounding."""

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import torch
 
+from .._checks import InfeasibleError
+
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _FOR_SIMULATIONS = "use a larger spacing, a smaller box, or fewer times and snapshots"
 

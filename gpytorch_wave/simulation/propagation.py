@@ -216,7 +216,7 @@ class _LinearMap(torch.autograd.Function):
         if ctx.needs_speeds:
             ctx.save_for_backward(*operands)
         with torch.autocast(inputs[0].device.type, enabled=False):
-            return propagator.transpose(*operands[:2]) if transposed else propagator.forward(*operands)
+            return propagator.transpose(operands[0], operands[1]) if transposed else propagator.forward(*operands)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:

@@ -63,7 +63,7 @@ class SpeedMap(torch.nn.Module):
         """The speeds in float64, as a subclass's own `forward` gives them."""
         box = self.box.double()
         ends = zip(box.T.tolist(), self.values.shape, strict=True)
-        axes = [torch.linspace(*pair, count, dtype=box.dtype, device=box.device) for pair, count in ends]
+        axes = [torch.linspace(low, high, count, dtype=box.dtype, device=box.device) for (low, high), count in ends]
         return _checked(self(functional.pad(torch.stack(torch.meshgrid(*axes, indexing="ij"), -1), (0, 3 - len(axes)))))
 
     def frozen(self) -> "SpeedMap":

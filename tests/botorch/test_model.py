@@ -14,7 +14,7 @@ from botorch.acquisition import (
 from botorch.fit import fit_gpytorch_mll
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
-from gpytorch.kernels import MaternKernel, ScaleKernel
+from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.testing import assert_close
@@ -296,3 +296,21 @@ def test_bad_input():
     }.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("tolerance", [0.01, 1e-9], ids=["few modes", "many modes"])
+def test_a_modal_kernel_serves_an_acquisition_function(tolerance):
+    x = random_inputs(30).abs() / 2
+    stationary = kernels.StationaryPositionKernel(ScaleKernel(RBFKernel().initialize(lengthscale=0.3)))
+    modal = kernels.ModalKernel(stationary, ((0, 0, 0), (1, 1, 1)), 0.8, tolerance=tolerance)
+    assert (modal.feature_maps()[0].rank > 4096) == (tolerance < 0.01)
+    found = []
+    for kernel in (modal, stationary):
+        model = SingleTaskWaveGP(x, torch.sin(5 * x[:, :1] - 5 * x[:, 3:]), covar_module=kernel)
+        sampler = SobolQMCNormalSampler(torch.Size([1]), seed=0)
+        points = (random_inputs(3, seed=1).abs()[:, None] / 2).requires_grad_()
+        values = UpperConfidenceBound(model, 2.0)(points) + qNegIntegratedPosteriorVariance(model, x[:9] / 2, sampler)(
+            points
+        )
+        found.append(torch.cat([values[:, None], torch.autograd.grad(values.sum(), points)[0][:, 0] / 10], dim=1))
+    assert_close(*found, atol=max(10 * tolerance, 1e-4), rtol=0)

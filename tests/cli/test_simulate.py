@@ -6,7 +6,7 @@ import torch
 
 from gpytorch_wave.cli import flags
 from gpytorch_wave.cli.simulate import run
-from gpytorch_wave.simulation import RadialSource, bump, exact_solution, paper_case, ring, simulate
+from gpytorch_wave.simulation import RadialSource, SpeedMap, bump, exact_solution, paper_case, ring, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:the initial")
 
@@ -88,3 +88,30 @@ def test_bad_input_is_named_and_overwrites_nothing(command, tmp_path, line, mess
     with pytest.raises((ValueError, OSError), match=message):
         command(line)
     assert (tmp_path / "traces.csv").read_text() == "x,y,z,t,value\nearlier work"
+
+
+@pytest.mark.parametrize("extent", [{"box": [[0, 0], [1, 1]]}, {"x": [0, 0.5, 1], "y": [0, 1]}], ids=["box", "axes"])
+def test_a_map_of_speeds_is_read_from_a_file(command, extent):
+    speeds = [[0.4, 0.5], [0.5, 0.5], [0.6, 0.45]]
+    np.savez("map.npz", speed=speeds, **extent)
+    rows = command("--case ring --speed map.npz --order 4 --noise 0 --sensors 3 --samples 9")
+    options = {"sensors": rows[::9, :3], "times": rows[:9, 3], "spacing": 0.05, "order": 4}
+    expected = simulate(paper_case("ring").sources, speed=SpeedMap(speeds, ((0, 0), (1, 1))), **options)
+    torch.testing.assert_close(rows[:, 4], expected.values, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message"),
+    [
+        ({"c": np.ones((2, 2))}, "no numbers called speed"),
+        ({"speed": np.ones((2, 2))}, "no numbers called x"),
+        ({"speed": np.array([None]), "box": np.eye(2)}, "no numbers called speed"),
+        ({"speed": -np.ones((2, 2)), "box": [[0, 0], [1, 1]]}, "must be positive"),
+        ({"speed": np.ones((3, 2)), "x": [0, 1], "y": [0, 1, 2]}, "x must hold 3 numbers"),
+        ({"speed": np.ones((3, 2)), "x": [0, 1, 3], "y": [0, 1]}, "equal steps"),
+    ],
+)
+def test_a_bad_map_is_refused_by_name(command, arrays, message):
+    np.savez("map.npz", **arrays)
+    with pytest.raises(ValueError, match=f"map.npz is no map of speeds: .*{message}"):
+        command("--case ring --speed map.npz")

@@ -13,6 +13,7 @@ from unittest import mock
 import numpy as np
 import torch
 from gpytorch.kernels import RBFKernel
+from gpytorch.settings import max_cholesky_size
 
 import gpytorch_wave as gw
 from gpytorch_wave import kernels
@@ -142,6 +143,52 @@ def simulator_in_2d(device):
     return gw.simulate(
         BUMP, speed=SPEED, sensors=sensors, times=times, spacing=1 / 24, device=device, dimensions=2
     ).values
+
+
+@case(tolerance=1e-4)
+def simulator_through_a_map(device):
+    speed = gw.SpeedMap(torch.nn.Parameter(torch.tensor([[0.9, 1.0], [1.1, 1.0]])), BOX).to(device)
+    source = gw.simulation.PointSource((0.5, 0.4, 0), lambda times: (4 * times).sin() ** 4)
+    options = {"times": [0.3, 0.5], "spacing": 1 / 16, "order": 4, "dimensions": 2, "device": device}
+    data = gw.simulate(sources=source, speed=speed, sensors=scattered(3) * torch.tensor([1, 1, 0]), **options)
+    return data.values, torch.autograd.grad(data.values.sum(), speed.values)
+
+
+LAZY = {
+    "modes": lambda: kernels.ModalKernel(
+        KERNELS["stationary position in a plane"](), ((-1, -1), (2, 2)), 2, tolerance=0.01
+    ),
+    "traces": lambda: kernels.VolumePositionKernel(
+        BOX, 0.1, SPEED, base_kernel=RBFKernel().initialize(lengthscale=0.1)
+    ),
+    "scattered": lambda: kernels.VolumeVelocityKernel(BOX, 0.1, SPEED, dimensions=2),
+    "a map": lambda: kernels.VolumePositionKernel(BOX, 0.2, gw.SpeedMap([[0.9, 1], [1, 0.8]], BOX), dimensions=2),
+}
+
+
+@case(*LAZY, tolerance=2e-2)
+@mock.patch.multiple("gpytorch_wave.operators.lazy.choice", MOST_EXACT=0, _ALWAYS_EXACT=0, _MOST_FEATURES=0)
+@mock.patch("gpytorch_wave.operators.feature_operator._FEW_PAIRS", 0)
+@mock.patch("gpytorch_wave.operators.blobs.lattice._FEW_PAIRS", {2: 0, 3: 0})
+@mock.patch("gpytorch_wave.operators.blobs.simulated._FEW_PAIRS", 0)
+def products(device, variant):
+    x = (TRACES.inputs[:72] if variant == "traces" else 0.5 * random_inputs(30).abs()).to(device)
+    module = LAZY[variant]().double().to(device)
+    with max_cholesky_size(0):
+        product = module(x) @ x
+        gradients = torch.autograd.grad(product.sum(), [one for one in module.parameters() if one.requires_grad])
+        model = gw.models.ExactWaveGP(x, x[:, 0], covar_module=module)
+        assert model.likelihood(model(x)).log_prob(x[:, 0]).device == x.device
+        return product, gradients, model.wave_posterior().predict(x[:3] / 2)
+
+
+@case(tolerance=3e-2)
+def field_from_scattered_rows(device):
+    x = random_inputs(40).abs() * torch.tensor([1, 1, 0, 0.3])
+    data = gw.SensorData(x, torch.sin(2 * x[:, 0] - 2 * x[:, 3]) + 0.05 * torch.sin(999 * x[:, 1]))
+    with mock.patch("gpytorch_wave.kernels.modal._CHEAP_MODES", 16):
+        result = _reloaded(gw.fit(data, ["field"], dimensions=2, speed=1, device=device), device)
+    return result.predict(x.to(device)).mean
 
 
 @case(tolerance=0.2)

@@ -3,15 +3,19 @@
 import multiprocessing
 import os
 from datetime import timedelta
+from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
+from gpytorch.kernels import RBFKernel
+from gpytorch.settings import max_cholesky_size
 from torch.testing import assert_close
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, SubsetRandomSampler, TensorDataset
 
 import gpytorch_wave as gw
 from gpytorch_wave.operators import statistics
+from gpytorch_wave.operators.lazy import choice, evidence
 from gpytorch_wave.training.objective import Objective
 from tests.models.builders import DATA, build, informed, moments, pair
 
@@ -41,6 +45,21 @@ def results(rank, shard, distributed):
         found[train.__name__] = moments(model.condition(shard, distributed))
     gw.train_adam(model := start("profile svgp"), data=shard, steps=3, distributed=distributed)
     found["profile svgp"] = moments(model)
+
+    modes = gw.kernels.StationaryPositionKernel(RBFKernel().initialize(lengthscale=0.3), 1.0, dimensions=2)
+    model = gw.models.StreamingWaveGP(gw.kernels.ModalKernel(modes, ((0, 0), (1, 1)), 2, "rigid").double(), 0.1)
+    found["modes"] = model.log_marginal_likelihood(shard, distributed).detach()
+    by_products = mock.patch.multiple(choice, MOST_EXACT=0, _ALWAYS_EXACT=0, _MOST_FEATURES=0)
+    with by_products, max_cholesky_size(0), mock.patch.object(evidence, "_SIMULATIONS", 1024):
+        estimate = model.log_marginal_likelihood(shard, distributed)
+        mean = model.condition(shard, distributed)(DATA.inputs[:20]).mean
+    exact = model.log_marginal_likelihood(shard, distributed)
+    slopes = [
+        torch.stack([one.sum() for one in torch.autograd.grad(own, list(model.parameters()))])
+        for own in (estimate, exact)
+    ]
+    assert abs(estimate - exact) < 0.5 and (slopes[0] - slopes[1]).norm() < 4
+    assert_close(mean, model.train().condition(shard, distributed)(DATA.inputs[:20]).mean, atol=1e-3, rtol=0)
 
     model = start("streaming")
     parameters = list(model.parameters())

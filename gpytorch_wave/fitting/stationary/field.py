@@ -163,9 +163,9 @@ class _Sample:
         noise = speed.new_tensor(math.log(scene.noise), requires_grad=True)
         rms = math.log(self.domain.rms)
         shortest = self._shortest(scene, _MOST_LEARNED_MODES)
-        near = np.clip([scene.speed / 2, scene.speed * 2], *self.speeds)
+        slowest, fastest = np.log(np.clip([scene.speed / 2, scene.speed * 2], *self.speeds))
         unknowns = [
-            Bounded(speed, *np.log(near), _SPEED_SCALE),
+            Bounded(speed, slowest, fastest, _SPEED_SCALE),
             Bounded(length, math.log(shortest), math.log(max(4 * self.domain.size, shortest)), 0.3),
             Bounded(noise, rms + math.log(NOISE_FLOOR), rms + 1),
             *(

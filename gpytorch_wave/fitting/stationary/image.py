@@ -44,7 +44,7 @@ def fit_gaussian_image(recording: Recording, request: Request, bar: tqdm) -> Fin
     data = recording.table
     region, spacing = first_lattice(data, request, bar)
     spacing = request.spacing or spacing_within(region, spacing, _MOST_BLOBS[len(wide_axes(region))])
-    prior = ImagePrior(None, spacing, 1.0, tuple(map(tuple, region.tolist())), spacing)
+    prior = ImagePrior(None, 2 * spacing, 1.0, tuple(map(tuple, region.tolist())), spacing)
     scene = replace(Domain.of(data, request).empty_scene(), prior=prior, causal=True)
 
     bar.set_description_str("simulating the sensors' view")
@@ -52,10 +52,13 @@ def fit_gaussian_image(recording: Recording, request: Request, bar: tqdm) -> Fin
     rows = _learned_rows(recording, min(_LEARNED_ROWS, _MOST_FEATURES // math.prod(shape)), request.seed)
     blobs = dense_features([_as_recorded(scene, _independent(scene, recording.device))], data.inputs[rows])
     bar.set_description_str("learning the prior")
-    levels, prior = max(
-        (_best_lengthscale(replace(prior, smoothness=own), blobs, shape, data.values[rows]) for own in _SMOOTHNESSES),
-        key=lambda found: found[0].log_likelihood,
-    )
+    tried = []
+    for smoothness in _SMOOTHNESSES:  # each starts from the lengthscale of the one before
+        tried.append(_best_lengthscale(replace(prior, smoothness=smoothness), blobs, shape, data.values[rows]))
+        prior = tried[-1][1]
+        if len(tried) > 1 and tried[-1][0].log_likelihood < tried[-2][0].log_likelihood:
+            break
+    levels, prior = max(tried, key=lambda found: found[0].log_likelihood)
     white = -len(rows) * (1 + math.log(2 * math.pi * float(data.values[rows].square().mean()) + 1e-300)) / 2
     is_real = levels.log_likelihood - white > price_of_source(len(rows))
     prior = replace(prior, variance=levels.factor * (1 if is_real else 1e-30))
@@ -97,15 +100,15 @@ def _as_recorded(scene: Scene, waves: FeatureMap) -> FeatureMap:
 def _best_lengthscale(
     prior: ImagePrior, blobs: Tensor, shape: tuple[int, ...], values: Tensor
 ) -> tuple[Levels, ImagePrior]:
-    """From two spacings on, by steps of a fixed ratio in the direction that gains, and then by a parabola."""
+    """From its own on, by steps of a fixed ratio in the direction that gains, and then by a parabola."""
     tried: dict[float, Levels] = {}
 
     def at(power: float) -> ImagePrior:
-        return replace(prior, lengthscale=2 * prior.spacing * _LENGTH_RATIO**power)
+        return replace(prior, lengthscale=prior.lengthscale * _LENGTH_RATIO**power)
 
     def score(power: float) -> float:
         if power not in tried:
-            is_sensible = prior.spacing / 3 < at(power).lengthscale < prior.spacing * max(*shape, 5) / 2
+            is_sensible = prior.spacing / 3 < at(power).lengthscale < prior.spacing * max(*shape, 8)
             found = (
                 circulant_root(at(power).correlation(blobs.device), shape, prior.spacing, blobs)
                 if is_sensible
@@ -114,7 +117,7 @@ def _best_lengthscale(
             if found is None:
                 return -math.inf
             heights, amplitudes = found
-            root = torch.cat([amplitudes.norm().expand(heights.count), amplitudes])[:, None]
+            root = torch.cat([amplitudes.norm().expand(heights.blobs), amplitudes])[:, None]
             features = torch.cat([heights.adjoint(root, part.T) for part in blobs.split(128)], dim=1)
             tried[power] = best_levels(features.T @ features, values)
         return tried[power].log_likelihood

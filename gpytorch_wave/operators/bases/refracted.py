@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ..._storable import storable
 from ...simulation.first_arrivals import Rays
@@ -16,7 +17,11 @@ def refracted_rows(rays: Rays, x: Tensor, center: Tensor) -> tuple[Tensor, Tenso
 
     Those undo the change in the wave's spreading. `center` is (..., 1, 3).
     """
-    stretch = rays.stretch(center, x[..., :3]).unsqueeze(-1)
+    if x.dim() == center.dim() == 2 and not x.requires_grad and len(x):  # the rows of a trace share their place
+        is_new = functional.pad((x[1:, :3] != x[:-1, :3]).any(dim=1), (1, 0), value=True)
+        stretch = rays.stretch(center, x[is_new, :3])[is_new.cumsum(0) - 1, None]
+    else:
+        stretch = rays.stretch(center, x[..., :3]).unsqueeze(-1)
     if center.requires_grad and x.requires_grad:  # a table gives the slope at one of its two ends
         by_center = rays.stretch(center, x[..., :3].detach()).unsqueeze(-1)
         stretch = stretch + (by_center - by_center.detach())

@@ -26,12 +26,12 @@ class Heights(NamedTuple):
     band: tuple[int, ...] = ()
 
     @property
-    def count(self) -> int:
+    def blobs(self) -> int:
         return math.prod(self.shape)
 
     @property
     def rank(self) -> int:
-        return math.prod(2 * most + 1 for most in self.band) if self.band else self.count
+        return math.prod(2 * most + 1 for most in self.band) if self.band else self.blobs
 
     def forward(self, root: Tensor, weights: Tensor) -> Tensor:
         """Weights (..., rank, k) to heights (..., m, k), in the weights' dtype."""
@@ -47,7 +47,7 @@ class Heights(NamedTuple):
         return amplitudes * self._transformed(deviations * heights, is_adjoint=True)
 
     def _parts(self, root: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
-        deviations, amplitudes = root.split([self.count, self.rank], dim=-2)
+        deviations, amplitudes = root.split([self.blobs, self.rank], dim=-2)
         return deviations.to(like), (amplitudes / amplitudes.norm(dim=-2, keepdim=True)).to(like)
 
     def _transformed(self, columns: Tensor, is_adjoint: bool) -> Tensor:
@@ -63,4 +63,4 @@ class Heights(NamedTuple):
             table = torch.complex(phases.cos(), phases.sin())
             table = table if is_adjoint else table.T
             waves = waves.reshape(len(table), waves.numel() // len(table)).T @ table
-        return waves.real.reshape(*others, self.rank if is_adjoint else self.count).mT
+        return waves.real.reshape(*others, self.rank if is_adjoint else self.blobs).mT

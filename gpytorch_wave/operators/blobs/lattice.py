@@ -50,7 +50,7 @@ class LatticeBasis(ImageBasis):
         return self.heights.rank
 
     def size(self, root: Tensor) -> int:
-        return max(self.heights.rank, self.heights.count)
+        return max(self.heights.rank, self.heights.blobs)
 
     def features(self, x: Tensor, geometry: Tensor, root: Tensor, rate: bool) -> Tensor:
         return self.heights.adjoint(root, self._blobs.features(x, geometry, x.new_ones(1, 1), rate).mT).mT

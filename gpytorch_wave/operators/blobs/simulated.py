@@ -82,7 +82,7 @@ class SimulatedBasis(Basis):
         return self.heights.rank
 
     def size(self, root: Tensor) -> int:
-        return max(self.heights.rank, self.heights.count)
+        return max(self.heights.rank, self.heights.blobs)
 
     def combine_width(self, root: Tensor) -> int:
         return 1  # each further chunk of rows costs a whole run

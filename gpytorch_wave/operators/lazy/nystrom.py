@@ -26,15 +26,22 @@ class Nystrom:
         adjoint: Multiplies by Bᵀ.
         shape: That of B.
         price: The cost of a product with B, over that of one in the iterations.
-        generator: For the first block. It also gives the device.
+        generator: For the first block.
+        device: That of B.
     """
 
     def __init__(
-        self, forward: Map, adjoint: Map, shape: tuple[int, int], price: float, generator: torch.Generator
+        self,
+        forward: Map,
+        adjoint: Map,
+        shape: tuple[int, int],
+        price: float,
+        generator: torch.Generator,
+        device: torch.device,
     ) -> None:
         rows, rank = shape
         most = max(1, min(rows, rank, _MOST_COLUMNS, _MOST_NUMBERS // max(rank, rows // 2)))
-        block = torch.randn(rank, min(_BLOCK, most), generator=generator, device=generator.device, dtype=torch.float32)
+        block = torch.empty(rank, min(_BLOCK, most), dtype=torch.float32, device=device).normal_(generator=generator)
         left = block.new_empty(most, rows)
         right = block.new_empty(most, rank, dtype=torch.float64)
         count = 0

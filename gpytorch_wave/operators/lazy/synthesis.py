@@ -48,7 +48,7 @@ class Synthesis:
     def __init__(self, x: Tensor, bounds: Sequence[Sequence[float]], steps: Sequence[float], is_precise: bool) -> None:
         live = sum(high > low for low, high in bounds)
         taps = 5 if live < 4 else 4 if is_precise else 3
-        self.axes = [Axis.covering(*ends, step, taps) for ends, step in zip(bounds, steps, strict=True)]
+        self.axes = [Axis.covering(low, high, step, taps) for (low, high), step in zip(bounds, steps, strict=True)]
         self.size = math.prod(axis.size for axis in self.axes)
         job = f"a grid of {' × '.join(str(axis.size) for axis in self.axes)} nodes in space and time"
         needed = 16 * self.size if self.size <= _MOST_NODES else math.inf

@@ -95,6 +95,7 @@ class WeightSystem:
             (len(scales), self.rank),
             max(share, self.design.fixed_share),
             self.generator(2),
+            scales.device,
         )
 
     def generator(self, seed: int, is_own: bool = False) -> torch.Generator:

@@ -60,6 +60,11 @@ class Medium(ABC):
     def kernel(self, waves: Kernel) -> Kernel:
         """The same from public kernels. `waves` has the speed and the dimensions already."""
 
+    @property
+    def unmodelled_share(self) -> float:
+        """Roughly, the share of a source's power by which `wrap` is known to err."""
+        return 0.0
+
     def path_gradients(self, points: Tensor, sensors: Tensor) -> tuple[Tensor, Tensor]:
         """The gradients in `points` of the delays and of the logarithms of the gains, each (..., 3)."""
         with torch.enable_grad():

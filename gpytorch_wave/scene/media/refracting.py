@@ -1,5 +1,6 @@
 """Open space whose speed is a known map. Sources with a centre are heard by their first arrivals."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -15,6 +16,8 @@ from ...simulation.first_arrivals import Rays
 from ...simulation.speed_map import SpeedMap
 from .base import Medium, Paths
 from .uniform import Uniform
+
+_MOST_UNMODELLED = 0.25  # beyond this share, ray theory is no description at all
 
 
 @storable("refracting medium")
@@ -47,6 +50,18 @@ class Refracting(Medium):
 
     def speed_map(self) -> SpeedMap:
         return SpeedMap(self.speed * self.rays.speeds, self.rays.box)
+
+    @property
+    def unmodelled_share(self) -> float:
+        """Reflections, and the focusing of rays, have amplitudes of the order of the contrast in speed."""
+        slowest, fastest = self.rays.speeds.aminmax()
+        return min(math.log(fastest / slowest) ** 2, _MOST_UNMODELLED)
+
+    def describe(self) -> str:
+        return (
+            "Sources are heard by their first arrivals through the map. Reflections and focusing are left out, so a "
+            f"further source with under {self.unmodelled_share:.0%} of the power is found only if it is named."
+        )
 
     def paths(self, points: Tensor, sensors: Tensor) -> Paths:
         delays, gains = Uniform(self.speed, self.dimensions).paths(points, sensors)
