@@ -4,12 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel
 from torch import Tensor
 
 
 class _Caller(torch.nn.Module):
-    def __init__(self, kernel: Kernel) -> None:
+    def __init__(self, kernel: torch.nn.Module) -> None:
         super().__init__()
         self.kernel = kernel
 
@@ -17,7 +16,11 @@ class _Caller(torch.nn.Module):
         return function(self.kernel, *args)
 
 
-def call_with(kernel: Kernel, values: dict[str, Tensor], function: Callable[..., Tensor], *args: Any) -> Tensor:
+def call_with(kernel: torch.nn.Module, values: dict[str, Tensor], function: Callable[..., Any], *args: Any) -> Any:
     """`function(kernel, *args)`, with `values` in the place of the parameters of those names."""
-    renamed = {f"kernel.{name}": value for name, value in values.items()}
-    return torch.func.functional_call(_Caller(kernel), renamed, (function, *args))
+    given = {kernel.get_parameter(name): value for name, value in values.items()}
+    # torch's own tying would not put back the parameters of a module that is reached twice, as a shared speed is.
+    caller = _Caller(kernel)
+    own = (pair for path, part in caller.named_modules() for pair in part.named_parameters(path, recurse=False))
+    renamed = {name: given[parameter] for name, parameter in own if parameter in given}
+    return torch.func.functional_call(caller, renamed, (function, *args), tie_weights=False)

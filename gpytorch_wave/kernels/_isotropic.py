@@ -1,8 +1,9 @@
 """RBF and Matérn correlations k, with every derivative and two antiderivatives of g(s) = s·k(|s|)."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -55,6 +56,14 @@ def require_differentiable(kernel: Kernel) -> None:
         )
 
 
+def patched(values: Tensor, where: Tensor, formula: Callable[..., Tensor], *operands: Tensor) -> Tensor:
+    """`values`, with `formula(*operands)` in their place `where` that is set. All have one shape."""
+    if not values.is_cpu:  # finding the entries would make the host wait
+        return formula(*(one.where(where, 1) for one in operands)).where(where, values)
+    index = where.nonzero(as_tuple=True)
+    return values.index_put(index, formula(*(one[index] for one in operands)))
+
+
 def moment(s: Tensor, nu: float, order: int) -> Tensor:
     """The derivative of g of this order; -1 and -2 are the antiderivatives that vanish at zero."""
     return _Moment.apply(s, nu, order)
@@ -71,8 +80,7 @@ class _Moment(torch.autograd.Function):
         size = s.abs()
         value = _closed_form(size, nu, order)
         if order < 0:  # the closed forms cancel near zero
-            near = (size < 1).nonzero(as_tuple=True)
-            value[near] = _horner(_series(nu, order), size[near])
+            value = patched(value, size < 1, partial(_horner, _series(nu, order)), size)
         return value if order % 2 else value.mul_(s.sign())
 
     @staticmethod

@@ -1,7 +1,9 @@
 """What all wave kernels share: the speed, input checks, batching and sums."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from copy import deepcopy
 from typing import Any, Self
 
@@ -18,12 +20,26 @@ from ..operators.bases.derivative import COLUMNS
 from ..operators.chunking import broadcast
 from ..operators.feature_operator import FeatureOperator
 from ..operators.features import FeatureMap, paired_products
+from ..operators.hooks.compilation import uncompiled
 from ..operators.hooks.module_state import StoredSettings
 from ..operators.hooks.random_module import SharesParts, add_sample_dimension
 from ..operators.notices import WaveMatrix, check_speeds
+from ..operators.remembered import remembered
 from ..operators.strategy import choose_strategy
 from ..simulation.speed_map import SpeedMap
 from .speed import WaveSpeed, speed_tags
+
+_ARE_DERIVED = ContextVar("are_derived", default=False)
+
+
+@contextmanager
+def derived_rows() -> Iterator[None]:
+    """Within this block a wrapper passes on rows that it made from checked ones."""
+    token = _ARE_DERIVED.set(True)
+    try:
+        yield
+    finally:
+        _ARE_DERIVED.reset(token)
 
 
 def check_inputs(x1: Tensor, x2: Tensor, last_dim_is_batch: bool, derivatives: bool = False) -> None:
@@ -37,8 +53,13 @@ def check_inputs(x1: Tensor, x2: Tensor, last_dim_is_batch: bool, derivatives: b
         if x.dim() < 2 or x.shape[-1] not in (4, COLUMNS if derivatives else 4):
             wider = f", or (..., n, {COLUMNS}) from DerivativeKernel.rows" if derivatives else ""
             raise ValueError(f"a wave kernel takes inputs (..., n, 4), columns x, y, z, t{wider}; got {tuple(x.shape)}")
-        if settings.debug.on():
-            require_finite(x.detach(), "the kernel's input")
+        if settings.debug.on() and not _ARE_DERIVED.get():
+            _require_finite_rows(x)
+
+
+@remembered
+def _require_finite_rows(x: Tensor) -> None:
+    require_finite(x.detach(), "the kernel's input")
 
 
 class QuickBatchShape(Kernel):
@@ -146,10 +167,10 @@ class WaveSum(SharesParts, QuickBatchShape, AdditiveKernel):
 def _wave_sum(*operands: Kernel) -> WaveSum:
     total = WaveSum(*(k for one in operands for k in (one.kernels if isinstance(one, AdditiveKernel) else [one])))
     # Kernels that were given the same number mean the same medium.
-    first, *others = (module for module in total.modules() if isinstance(module, WaveKernel))
-    for kernel in others:
-        if kernel.wave_speed._is_copy_of(first.wave_speed):
-            kernel.wave_speed = first.wave_speed
+    waves = [module for module in total.modules() if isinstance(module, WaveKernel)]
+    for kernel in waves[1:]:
+        if kernel.wave_speed._is_copy_of(waves[0].wave_speed):
+            kernel.wave_speed = waves[0].wave_speed
     check_speeds(speed_tags(total))
     return total
 
@@ -240,7 +261,13 @@ class WaveKernel(ComposableKernel):
 class FeatureKernel(ComposableKernel):
     """A kernel of finite rank, k(z, z′) = φ(z)ᵀφ(z′), whose likelihood and posterior cost O(n)."""
 
-    _takes_derivatives = False
+    @property
+    def _has_features(self) -> bool:
+        return True
+
+    @property
+    def _takes_derivatives(self) -> bool:
+        return False
 
     def feature_maps(self, *inputs: Tensor) -> list[FeatureMap]:
         """The features φ, valid at least for the rows of `inputs`."""
@@ -249,11 +276,13 @@ class FeatureKernel(ComposableKernel):
     def _pin_rank(self) -> None:
         """From now on keep the number of weights, and their meaning, whatever the hyperparameters do."""
 
+    @uncompiled
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
         check_inputs(x1, x2, last_dim_is_batch, self._takes_derivatives)
-        maps = self.feature_maps(x1, x2)
+        with derived_rows():
+            maps = self.feature_maps(x1, x2)
         if settings.debug.on():
             for one, x in itertools.product(maps, (x1,) if x1 is x2 else (x1, x2)):
                 one.basis.require_inside(x, one.geometry)

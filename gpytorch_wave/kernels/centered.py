@@ -24,7 +24,7 @@ class CenteredKernel(WaveKernel):
     # For kernels that were pickled without these two.
     dimensions = 3
     causal = False
-    _settings: ClassVar[dict[str, Any]] = {"causal": (False, True)}
+    _settings: ClassVar[dict[str, Any]] = {"causal": (False, True), "dimensions": int}
 
     def __init__(
         self,

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._checks import ArrayLike, as_box, as_float_tensor
 from ..operators.bases.modal import ModalBasis, mode_numbers, wavenumbers_of
 from ..operators.features import FeatureMap
+from ..operators.remembered import on_host
 from ..simulation.memory import require_memory
 from ._isotropic import isotropic_terms
 from ._spectra import bandwidth, correlation_range, spectral_density
@@ -134,7 +135,7 @@ class ModalKernel(FeatureKernel):
         resolution = torch.maximum(highest / _COARSEST_AT_THE_CUTOFF, core.detach().max() / _COARSEST_AT_THE_MEDIAN)
         spans = torch.cat([high - low, (speed.detach().max() * self.duration)[None]])
         cells = (spans * resolution).ceil().long().tolist()
-        corners = torch.stack([low, high]).tolist()
+        corners = [corner[:dimensions] for corner in on_host(self.box)]
         is_sine = self.walls == "free"
         basis = ModalBasis(kinds, tuple(corners[0]), tuple(corners[1]), self.duration, counts, tuple(cells), is_sine)
 
@@ -162,7 +163,7 @@ class ModalKernel(FeatureKernel):
         def half_wavelengths(wavenumber: Tensor) -> list[float]:
             return (sides * wavenumber[..., None] / math.pi).reshape(-1, sides.shape[-1]).amax(0).tolist()
 
-        pinned = self.pinned_counts[: sides.shape[-1]].tolist()
+        pinned = on_host(self.pinned_counts)[: sides.shape[-1]]
         if pinned[0] > 0:
             if any(count < _FADE * wanted for count, wanted in zip(pinned, half_wavelengths(needed), strict=True)):
                 warnings.warn(

@@ -89,9 +89,9 @@ class QuadratureKernel(WaveKernel):
 
     @torch.no_grad()
     def _check_resolution(self, *rows: Tensor) -> None:
-        reach = max(x[..., 3].abs().max().item() for x in rows)
-        lengths = [k.lengthscale.min().item() for k in self.base_kernel.modules() if getattr(k, "has_lengthscale", 0)]
-        if lengths and _DEGREES_PER_LENGTHSCALE * reach > (self.order + 1) * min(lengths):
+        lengths = [k.lengthscale.min() for k in self.base_kernel.modules() if getattr(k, "has_lengthscale", False)]
+        reach = torch.stack([x[..., 3].abs().max() for x in rows]).max()
+        if lengths and _DEGREES_PER_LENGTHSCALE * reach > (self.order + 1) * torch.stack(lengths).min():
             warnings.warn(
                 f"A spherical rule of order {self.order} does not resolve the base kernel at these times. "
                 f"Raise order to {_DEGREES_PER_LENGTHSCALE} c|t| / lengthscale or more; the highest is 131.",

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._checks import ArrayLike
 from ..operators.features import FeatureMap, dense_features, paired_products
+from ..operators.hooks.compilation import uncompiled
 from ..operators.splines.basis import SplineBasis
 from .centered import CenteredKernel
 from .profiles.base_values import evaluate_base
@@ -93,6 +94,7 @@ class RadialKernel(CenteredKernel):
             scale = scale / (scale.sqrt() + 2 * front.abs())
         return scale if self.radius is None else torch.minimum(scale, self.radius.unsqueeze(-1))
 
+    @uncompiled
     def _spline_map(self, inputs: tuple[Tensor, ...], cells: int | None, refinement: int = 1) -> FeatureMap:
         """This prior in a spline basis that is valid at `inputs`."""
         speed = self.speed.double()

@@ -17,9 +17,11 @@ from ..operators.features import FeatureMap
 from ..operators.notices import WaveMatrix
 from ..simulation.first_arrivals import Rays
 from ..simulation.speed_map import SpeedMap
-from .base import FeatureKernel, WaveKernel, check_inputs
-from .sensors.derivative import inner_maps
+from .base import FeatureKernel, WaveKernel, check_inputs, derived_rows
+from .rooms.mirrored import MirroredKernel
+from .sensors.errors import SensorErrorKernel
 from .speed import speed_tags
+from .wrapping import has_features, inner_maps
 
 
 class RefractedKernel(FeatureKernel):
@@ -55,21 +57,24 @@ class RefractedKernel(FeatureKernel):
         self.register_buffer("box", speed.box.to(own, copy=True))
         self.register_buffer("sensors", as_points(sensors, "sensors").detach().to(own, copy=True))
 
+    @property
+    def _has_features(self) -> bool:
+        return has_features(self.wave_kernel)
+
     def feature_maps(self, *inputs: Tensor) -> list[FeatureMap]:
         places = list(inputs) or [self.box.new_zeros(1, 4)]
         maps = inner_maps(self.wave_kernel, "RefractedKernel", places[0], places[-1])
-        if any(getattr(one.basis, "reach", None) for one in maps):
+        if any(one.basis.ends_near_the_rows for one in maps):
             raise ValueError("give each radial kernel inside a RefractedKernel a radius")
         return [replace(one, basis=RefractedBasis(one.basis, self._rays())) for one in maps]
 
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
-        terms = list(_terms(self.wave_kernel))
-        if all(isinstance(term, FeatureKernel) for term, _ in terms):
+        if self._has_features:
             return super().forward(x1, x2, diag, last_dim_is_batch)
         check_inputs(x1, x2, last_dim_is_batch)
-        with settings.lazily_evaluate_kernels(False):
+        with settings.lazily_evaluate_kernels(False), derived_rows():
             total = self._dense(self.wave_kernel, x1.double(), x2.double(), diag).to(x1.dtype)
         return total if diag else WaveMatrix(total).tagged(speed_tags(self))
 
@@ -101,7 +106,9 @@ def _terms(kernel: Kernel) -> Iterator[tuple[Kernel, Any]]:
             yield from _terms(term)
     else:
         inside = [part for part in kernel.modules() if isinstance(part, WaveKernel)]
-        if len(inside) != 1 or not hasattr(inside[0], "center") or any(hasattr(k, "walls") for k in kernel.modules()):
+        if any(isinstance(part, MirroredKernel | SensorErrorKernel) for part in kernel.modules()):
+            raise TypeError("RefractedKernel wraps the sources alone: put a SensorErrorKernel around it, and no walls")
+        if len(inside) != 1 or not hasattr(inside[0], "center"):
             raise TypeError(
                 "RefractedKernel wraps sums and scalings of kernels with one centre each, "
                 f"not a {type(kernel).__name__}. The volume kernels take a SpeedMap as their speed."

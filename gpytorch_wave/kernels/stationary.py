@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._checks import ArrayLike, as_dimensions
 from ..operators.chunking import chunk_rows, slices, sum_chunks
-from ._isotropic import isotropic_terms, moment, require_differentiable
+from ._isotropic import isotropic_terms, moment, patched, require_differentiable
 from ._turning_bands import line_correlation
 from .base import WaveKernel
 from .speed import WaveSpeed
@@ -130,12 +130,13 @@ class StationaryPositionKernel(StationaryKernel):
 
     def _correlation(self, nu: float, h: Tensor, front1: Tensor, front2: Tensor) -> Tensor:
         shifts = front1 - front2, front1 + front2
-        narrow = (h < _NARROW_POSITION).nonzero(as_tuple=True)
         wide = h.clamp_min(_NARROW_POSITION)
-        node = _GAUSS_NODE * h[narrow]
         difference = sum(moment(wide + a, nu, 0) + moment(wide - a, nu, 0) for a in shifts) / (4 * wide)
-        gauss = torch.stack([moment(a[narrow] + u, nu, 1) for a in shifts for u in (node, -node)])
-        return difference.index_put(narrow, gauss.mean(0))
+
+        def by_gauss(h: Tensor, *shifts: Tensor) -> Tensor:
+            return torch.stack([moment(a + side * _GAUSS_NODE * h, nu, 1) for a in shifts for side in (1, -1)]).mean(0)
+
+        return patched(difference, h < _NARROW_POSITION, by_gauss, h, *shifts)
 
 
 class StationaryVelocityKernel(StationaryKernel):
@@ -173,17 +174,14 @@ class StationaryVelocityKernel(StationaryKernel):
         far, near = (moment(end + r, nu, -2) - moment(end - r, nu, -2) for end in (outer, inner))
         mean = (far - near) / (4 * p * q * r).masked_fill(narrow_r, 1)
 
-        sheet = (narrow_r & ~narrow_q).nonzero(as_tuple=True)
-        node = _GAUSS_NODE * r[sheet]
-        total = sum(moment(outer[sheet] + u, nu, -1) - moment(inner[sheet] + u, nu, -1) for u in (node, -node))
-        mean = mean.index_put(sheet, total / (4 * p[sheet] * q[sheet]))
+        def sheet(p: Tensor, q: Tensor, r: Tensor) -> Tensor:
+            nodes = _GAUSS_NODE * r, -_GAUSS_NODE * r
+            return sum(moment(p + q + u, nu, -1) - moment(p - q + u, nu, -1) for u in nodes) / (4 * p * q)
 
-        rod = narrow_q.nonzero(as_tuple=True)
-        length = p[rod]
-        first = _GAUSS_NODE * q[rod]
-        second = _GAUSS_NODE * r[rod]
-        total = sum(moment(length + u + v, nu, 0) for u in (first, -first) for v in (second, -second))
-        return mean.index_put(rod, total / (4 * length))
+        def rod(p: Tensor, q: Tensor, r: Tensor) -> Tensor:
+            return sum(moment(p + _GAUSS_NODE * (u + v), nu, 0) for u in (q, -q) for v in (r, -r)) / (4 * p)
+
+        return patched(patched(mean, narrow_r & ~narrow_q, sheet, p, q, r), narrow_q, rod, p, q, r)
 
 
 def _by_size(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,13 +11,13 @@ from torch import Tensor
 
 from .._checks import require_finite
 from ..kernels._parameters import log_positive
-from ..operators.features import FeatureMap, Maps
 from ..operators.hooks.exact_gp import StructuredExactGP
 from ..operators.hooks.module_state import State
 from ..operators.lazy.choice import has_many_weights
 from ..operators.statistics import Statistics
 from .many_weights import RowPosterior
 from .posterior import WavePosterior
+from .rows import require_radii, since
 from .state import POSTERIOR, WholeModel
 
 
@@ -76,7 +76,9 @@ class ExactWaveGP(WholeModel, StructuredExactGP):
     def forward(self, x: Tensor) -> MultivariateNormal:
         if self.covar_module is None:
             raise ValueError("pass covar_module to ExactWaveGP, or override its forward")
-        return MultivariateNormal(self.mean_module(x).to(x.dtype), self.covar_module(since(x, self.delay)))
+        return MultivariateNormal(
+            self.mean_module(x).to(x.dtype), self.covar_module(since(x, self.delay, self.covar_module))
+        )
 
     @torch.no_grad()
     def wave_posterior(self) -> WavePosterior:
@@ -88,7 +90,8 @@ class ExactWaveGP(WholeModel, StructuredExactGP):
         strategy = self.weight_space_strategy()
         if strategy is None:
             raise ValueError("wave_posterior needs O(n) kernels: wrap radial kernels in ProfileInterpolationKernel")
-        maps = standalone_maps(strategy.operator.maps)
+        require_radii(strategy.operator.maps)
+        maps = [one.detach() for one in strategy.operator.maps]
         sums = strategy.weights(maps) if has_many_weights(maps, strategy.num_train) else strategy.statistics(maps)
         if sums.mean.dim() != 2:
             raise ValueError("wave_posterior needs a model without batch dimensions")
@@ -97,15 +100,3 @@ class ExactWaveGP(WholeModel, StructuredExactGP):
             return WavePosterior(delayed, sums.mean, sums.covariance_root, self.delay)
         x, values, deviations = (part.double() for part in strategy.rows(sums.mean.device))
         return RowPosterior.given(delayed, torch.cat([since(x, -self.delay), values, deviations], 1), self.delay, sums)
-
-
-def since(x: Tensor, delay: float) -> Tensor:
-    """The rows with their times counted from `delay`."""
-    return torch.cat([x[..., :3], x[..., 3:4] - delay, x[..., 4:]], dim=-1) if delay else x
-
-
-def standalone_maps(maps: Maps) -> list[FeatureMap]:
-    """Detached copies of `maps`, which must be valid everywhere."""
-    if any(getattr(getattr(one.basis, "inner", one.basis), "reach", None) for one in maps):
-        raise ValueError("give each radial kernel a radius: without one its spline ends near the data")
-    return [one.detach() for one in maps]

@@ -16,6 +16,7 @@ from ..data.stream import Samples
 from ..operators.bases.response import Pair, through_response, without_response
 from ..operators.chunking import join_chunks
 from ..operators.distributed import data_statistics, require_same_features
+from ..operators.distribution import deviation_of
 from ..operators.features import FeatureMap, Maps, combine, combine_chunks
 from ..operators.low_rank import WaveRoot
 from ..operators.statistics import Statistics
@@ -178,9 +179,7 @@ class WavePosterior:
             variance = self._variance(chunk, quantity)
             for alternative in self.alternatives:
                 variance = variance + (quantity(alternative, chunk)[0] - middle).square() / 2
-            # Outside the shell the variance is zero, where a plain root has no derivative.
-            stddev = variance.where(variance != 0, 1).sqrt() * (variance != 0)
-            return middle[:, None].to(points), stddev[:, None].to(points)
+            return middle[:, None].to(points), deviation_of(variance)[:, None].to(points)
 
         with torch.set_grad_enabled(torch.is_grad_enabled() and points.requires_grad):
             mean, stddev = join_chunks(moments, combine_chunks(self.maps, points, self.covariance_root), [points], [])

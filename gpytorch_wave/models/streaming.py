@@ -15,33 +15,24 @@ from linear_operator import to_linear_operator
 from torch import Tensor
 
 from ..data.stream import Samples, load_rows
+from ..kernels._binding import call_with
 from ..kernels.base import check_inputs
-from ..kernels.sensors.derivative import observes_derivatives
-from ..operators.distributed import data_statistics, replicated, require_process_group
+from ..kernels.wrapping import observes_derivatives
+from ..operators.distributed import data_statistics, learned_statistics, replicated, require_process_group
 from ..operators.distribution import WaveNormal
-from ..operators.feature_operator import FeatureOperator
 from ..operators.features import FeatureMap
 from ..operators.hooks.module_state import State
 from ..operators.lazy.choice import has_many_weights
 from ..operators.lazy.evidence import ProductEvidence, evidence_of, log_likelihood
 from ..operators.statistics import Statistics
-from .exact import gaussian_likelihood, since, standalone_maps
+from .exact import gaussian_likelihood
 from .many_weights import RowPosterior
 from .posterior import WavePosterior
+from .rows import ResidualStream, any_row, as_the_kernel_sees, kernel_maps, picked_columns, prior_maps, since
 from .state import POSTERIOR, WholeModel, converted_posterior, follow_rank_zero, posterior_state, take_posterior
 
 _MARKS = POSTERIOR + "marks"
-
-
-def kernel_maps(kernel: Kernel, delay: float) -> list[FeatureMap]:
-    """The features of any sum and scaling of O(n) kernels that each have a radius."""
-    like = next(kernel.parameters())
-    with settings.debug(False):  # that row may lie outside a kernel's box
-        operator = kernel(like.new_zeros(1, 4)).evaluate_kernel()
-    if not isinstance(operator, FeatureOperator) or operator.batch_shape:
-        raise ValueError("this model needs O(n) kernels without batch dimensions, such as ProfileInterpolationKernel")
-    standalone_maps(operator.maps)
-    return [one.delayed(delay) for one in operator.maps]
+_NO_POSTERIOR = "This model has no posterior, as after any train(), so it predicts its prior: call condition(data)"
 
 
 class StreamingWaveGP(WholeModel, GP):
@@ -50,7 +41,7 @@ class StreamingWaveGP(WholeModel, GP):
     Train it with `train_adam` or `train_lbfgs`, then call `condition`. In evaluation mode a call gives the
     posterior of the rows conditioned on so far. `train()` forgets them, as the hyperparameters may change.
     The posterior is part of `state_dict`. With more than a few thousand weights it works by products, and then holds
-    the rows in memory.
+    the rows in memory. A subclass may write `forward`, which gives the prior, as for any GPyTorch model.
 
     Args:
         covar_module: A sum or scaling of O(n) kernels, each with a radius.
@@ -62,7 +53,7 @@ class StreamingWaveGP(WholeModel, GP):
     # A few numbers for each call of `condition`: all of them, and those that came with a loaded state.
     _marks: tuple[list[float], ...] = ()
     _loaded_marks: tuple[list[float], ...] = ()
-    _has_forgotten = False
+    _has_met_rows = False
 
     def __init__(self, covar_module: Kernel, noise: float, delay: float = 0.0) -> None:
         super().__init__()
@@ -74,7 +65,7 @@ class StreamingWaveGP(WholeModel, GP):
         self.posterior: WavePosterior | None = None
 
     def _forget(self) -> None:
-        self._has_forgotten |= self.posterior is not None
+        self._has_met_rows |= self.posterior is not None
         self.posterior = None
         self._marks = ()
         self._loaded_marks = ()
@@ -106,14 +97,57 @@ class StreamingWaveGP(WholeModel, GP):
             self.eval()
         super()._load_from_state_dict(state, prefix, *args)
 
+    def __call__(self, x: Tensor, **kwargs: Any) -> MultivariateNormal:
+        if self._is_predicting and self.posterior is None:
+            warnings.warn(_NO_POSTERIOR, stacklevel=2)
+        if self._is_plain or not self._is_predicting or self.posterior is None:
+            return super().__call__(x, **kwargs)
+        rows, mean = as_the_kernel_sees(partial(self._prior, **kwargs), x, self.delay)
+        waves = self._predictive(rows)
+        return WaveNormal(mean + waves.mean, waves.lazy_covariance_matrix)
+
     def forward(self, x: Tensor) -> MultivariateNormal:
-        if self._has_forgotten and not self.training and self.posterior is None:
-            warnings.warn(
-                "train() dropped this model's posterior, so it predicts its prior: call condition(data)", stacklevel=3
-            )
-        if self.training or self.posterior is None:
-            return WaveNormal(x.new_zeros(x.shape[:-1]), self.covar_module(since(x, self.delay)))
+        if not self._is_predicting or self.posterior is None:
+            return WaveNormal(x.new_zeros(x.shape[:-1]), self.covar_module(since(x, self.delay, self.covar_module)))
         check_inputs(x, x, False, observes_derivatives(self.covar_module))
+        return self._predictive(x)
+
+    @property
+    def _is_predicting(self) -> bool:
+        return not self.training and settings.prior_mode.off()
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether the prior is the kernel at the rows as they are, so that those need not pass through `forward`."""
+        is_own = type(self).forward is StreamingWaveGP.forward and "forward" not in vars(self)
+        return is_own and not picked_columns(self.covar_module)
+
+    def _prior(self, x: Tensor, **kwargs: Any) -> MultivariateNormal:
+        with settings.prior_mode(True):
+            return self.forward(x, **kwargs)
+
+    def _maps(self) -> list[FeatureMap]:
+        if self._is_plain:
+            return kernel_maps(self.covar_module, self.delay)
+        return prior_maps(self._prior, any_row(self.covar_module), self.delay)
+
+    def _learned(self, distributed: bool) -> list[Tensor]:
+        """The parameters, for `_residuals`. On several ranks their gradients through it add up."""
+        if self._is_plain or not distributed:
+            return list(self.parameters())
+        own = list(self.parameters())
+        return [new.to(old) for new, old in zip(replicated(*(one.double() for one in own)), own, strict=True)]
+
+    def _residuals(self, data: Samples, rows: slice, *parameters: Tensor) -> tuple[Tensor, Tensor]:
+        """Some rows as the kernel sees them, and their values less the mean, at these values of the parameters."""
+        device = self.likelihood.noise.device
+        if self._is_plain:
+            return load_rows(data, rows, device)
+        values = {name: value for (name, _), value in zip(self.named_parameters(), parameters, strict=True)}
+        return call_with(self, values, lambda _: ResidualStream(data, self._prior, self.delay, device)[rows])
+
+    def _predictive(self, x: Tensor) -> MultivariateNormal:
+        assert self.posterior is not None
         if x.dim() == 2 or type(self.posterior) is WavePosterior:
             return WaveNormal(*self.posterior._moments(x))
         means, covariances = zip(*map(self.posterior._moments, x.flatten(0, -3)), strict=True)
@@ -128,12 +162,18 @@ class StreamingWaveGP(WholeModel, GP):
         """
         if distributed:
             follow_rank_zero(self)
-        maps = kernel_maps(self.covar_module, self.delay)
+        self._has_met_rows = True
+        maps = self._maps()
         noise = self.likelihood.noise[0]
-        if has_many_weights(maps):
-            value = _likelihood_of_many_weights(maps, data, noise, distributed)
-        else:
+        if has_many_weights(maps):  # each product visits all rows, so this process holds its own in memory
+            rows = self._residuals(data, slice(0, len(data)), *self._learned(distributed))
+            value = _likelihood_of_many_weights(maps, *rows, noise, distributed)
+        elif self._is_plain:
             value = data_statistics(maps, data, distributed).with_noise(noise).log_likelihood()
+        else:
+            load = partial(self._residuals, data)
+            sums = learned_statistics(maps, load, self._learned(distributed), len(data), distributed)
+            value = sums.with_noise(noise).log_likelihood()
         priors = (prior.log_prob(read(module)).sum() for _, module, prior, read, _ in self.named_priors())
         return sum(priors, value)
 
@@ -145,7 +185,9 @@ class StreamingWaveGP(WholeModel, GP):
         """
         if distributed:
             follow_rank_zero(self)
-        posterior = self.wave_posterior()
+        posterior = self.posterior or self._prior_of_waves()
+        if not self._is_plain:
+            data = ResidualStream(data, self._prior, self.delay, posterior.mean.device)
         noise = float(self.likelihood.noise.sqrt())
         if isinstance(posterior, RowPosterior):
             rows = posterior._rows_of(data, noise, distributed)
@@ -169,19 +211,22 @@ class StreamingWaveGP(WholeModel, GP):
 
     @torch.no_grad()
     def wave_posterior(self) -> WavePosterior:
-        """The posterior of u0, v0 and the field; the prior before any `condition`."""
-        if self.posterior is not None:
-            return self.posterior
-        maps = kernel_maps(self.covar_module, self.delay)
+        """The posterior of u0, v0 and the field, without any mean; the prior before any `condition`."""
+        if self.posterior is None and self._has_met_rows:
+            warnings.warn(_NO_POSTERIOR, stacklevel=3)
+        return self.posterior or self._prior_of_waves()
+
+    def _prior_of_waves(self) -> WavePosterior:
+        maps = self._maps()
         if has_many_weights(maps):
             return RowPosterior.given(maps, maps[0].root.new_zeros(0, 6), self.delay)
         identity = torch.eye(sum(one.rank for one in maps), dtype=torch.float64, device=maps[0].root.device)
         return WavePosterior(maps, torch.zeros_like(identity[:, :1]), identity, self.delay)
 
 
-def _likelihood_of_many_weights(maps: list[FeatureMap], data: Samples, noise: Tensor, distributed: bool) -> Tensor:
-    """Each product visits all rows, so this process holds its own in memory."""
-    inputs, values = load_rows(data, slice(0, len(data)), maps[0].root.device)
+def _likelihood_of_many_weights(
+    maps: list[FeatureMap], inputs: Tensor, values: Tensor, noise: Tensor, distributed: bool
+) -> Tensor:
     if not distributed:
         return log_likelihood(evidence_of(maps, inputs, values[:, None], noise.expand(len(values), 1)))
     require_process_group()

@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood, StudentTLikelihood
@@ -10,20 +11,19 @@ from gpytorch.models import ApproximateGP
 from gpytorch.variational import NaturalVariationalDistribution
 from torch import Tensor
 
-from .._checks import ArrayLike, as_points
+from .._checks import ArrayLike, as_float_tensor, require_finite
 from ..kernels._parameters import log_positive
-from ..kernels.base import FeatureKernel, check_inputs
-from ..kernels.sensors.derivative import observes_derivatives
+from ..kernels.base import FeatureKernel
+from ..kernels.wrapping import observes_derivatives
 from ..operators.distributed import gather_from_ranks
 from ..operators.distribution import WaveNormal
 from ..operators.features import FeatureMap
 from ..operators.hooks.module_state import State
 from ..operators.hooks.variational_strategies import ProfileVariationalStrategy, RelativeVariationalStrategy
 from ..simulation.memory import require_memory
-from .exact import since
 from .posterior import WavePosterior
+from .rows import any_row, kernel_maps, picked_columns, prior_maps, since
 from .state import WholeModel
-from .streaming import kernel_maps
 
 _CANDIDATES = 8192
 _POINTS = "variational_strategy.inducing_points"
@@ -43,13 +43,18 @@ def _resize(strategy: Any, count: int) -> None:
     q = strategy._variational_distribution
     if count != len(q.natural_vec):
         q.num_inducing_points = count
-        strategy.inducing_points.data = strategy.inducing_points.new_zeros(count, 4)
+        strategy.inducing_points.data = strategy.inducing_points.new_zeros(count, strategy.inducing_points.shape[-1])
         q.natural_vec.data = q.natural_vec.new_zeros(count)
         q.natural_mat.data = torch.diag(torch.full_like(q.natural_vec.data, -0.5))
         strategy.zero_grad()
 
 
-class ProfileSVGP(WholeModel, ApproximateGP):
+class _WaveSVGP(WholeModel, ApproximateGP):
+    def __call__(self, inputs: Tensor, prior: bool = False, **kwargs: Any) -> MultivariateNormal:
+        return super().__call__(inputs, prior or settings.prior_mode.on(), **kwargs)
+
+
+class ProfileSVGP(_WaveSVGP):
     """An SVGP whose inducing variables are the kernel's own weights: radial profiles, blobs or modes.
 
     With a Gaussian likelihood its optimum is the exact posterior. q has natural parameters, for `NGD`.
@@ -62,6 +67,7 @@ class ProfileSVGP(WholeModel, ApproximateGP):
     """
 
     _settings = {"delay": float}
+    _columns = 4  # of the rows that `forward` takes
 
     def __init__(self, covar_module: Kernel, likelihood: Likelihood, delay: float = 0.0) -> None:
         with torch.no_grad():
@@ -85,24 +91,24 @@ class ProfileSVGP(WholeModel, ApproximateGP):
         super()._load_from_state_dict(state, prefix, *args)
 
     def feature_maps(self) -> list[FeatureMap]:
-        return kernel_maps(self.covar_module, self.delay)
+        return prior_maps(self.forward, any_row(self.covar_module, self._columns), self.delay)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
-        return WaveNormal(x.new_zeros(x.shape[:-1]), self.covar_module(since(x, self.delay)))
+        return WaveNormal(x.new_zeros(x.shape[:-1]), self.covar_module(since(x, self.delay, self.covar_module)))
 
-    def __call__(self, inputs: Tensor, prior: bool = False) -> MultivariateNormal:
-        check_inputs(inputs, inputs, False, observes_derivatives(self.covar_module))
-        return super().__call__(inputs, prior)
+    def __call__(self, inputs: Tensor, prior: bool = False, **kwargs: Any) -> MultivariateNormal:
+        self._columns = inputs.shape[-1]
+        return super().__call__(inputs, prior, **kwargs)
 
     @torch.no_grad()
     def wave_posterior(self) -> WavePosterior:
-        """The approximate posterior of u0, v0 and the field."""
+        """The approximate posterior of u0, v0 and the field, without any mean."""
         self.variational_strategy._clear_cache()
         mean, root = self.variational_strategy.weights()
         return WavePosterior(self.feature_maps(), mean, root, self.delay)
 
 
-class InducingPointSVGP(WholeModel, ApproximateGP):
+class InducingPointSVGP(_WaveSVGP):
     """An SVGP with ordinary space-time inducing points, for any wave kernel.
 
     Points outside the Huygens shell have no variance, and points on one wavefront repeat each other. So
@@ -126,7 +132,11 @@ class InducingPointSVGP(WholeModel, ApproximateGP):
         count: int = 128,
         learn_locations: bool = False,
     ) -> None:
-        points = _greedy_points(covar_module, as_points(candidates, "candidates", columns=4), count)
+        candidates = as_float_tensor(candidates, "candidates")
+        if candidates.dim() != 2 or not (candidates.shape[1] == 4 or _takes_other_columns(covar_module)):
+            raise ValueError(f"candidates must have shape (n, 4), columns x, y, z, t; got {tuple(candidates.shape)}")
+        require_finite(candidates, "candidates")
+        points = _greedy_points(covar_module, candidates, count)
         with points.device:
             distribution = NaturalVariationalDistribution(len(points)).double()
             strategy = RelativeVariationalStrategy(self, points, distribution, learn_locations)
@@ -154,6 +164,10 @@ class InducingPointSVGP(WholeModel, ApproximateGP):
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         return WaveNormal(x.new_zeros(x.shape[:-1]), self.covar_module(x))
+
+
+def _takes_other_columns(kernel: Kernel) -> bool:
+    return observes_derivatives(kernel) or bool(picked_columns(kernel))
 
 
 @torch.no_grad()

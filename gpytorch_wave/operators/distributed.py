@@ -9,8 +9,9 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..data.stream import Samples, load_rows
+from .chunking import chunk_rows, slices, sum_chunks
 from .features import Maps, bases_of, flatten, unflatten
-from .statistics import Rows, Statistics, streamed_statistics
+from .statistics import Rows, Statistics, statistics, streamed_statistics
 
 
 def require_process_group() -> None:
@@ -60,8 +61,29 @@ def sharded_statistics(maps: Maps, load: Callable[[slice], Rows], count: int, di
     if not distributed:
         return streamed_statistics(maps, load, count)
     require_process_group()
-    local = streamed_statistics(unflatten(bases_of(maps), replicated(*flatten(maps))), load, count)
-    parts = local.gram, local.projection, local.energy, local.log_precision, local.gram.new_tensor(count)
+    return _total(streamed_statistics(unflatten(bases_of(maps), replicated(*flatten(maps))), load, count))
+
+
+def learned_statistics(
+    maps: Maps, load: Callable[..., tuple[Tensor, Tensor]], parameters: list[Tensor], count: int, distributed: bool
+) -> Statistics:
+    """The same at unit noise, where the inputs and values `load(rows, *parameters)` have gradients themselves."""
+    bases = bases_of(maps)
+    tensors = replicated(*flatten(maps)) if distributed else flatten(maps)
+
+    def chunk_sums(rows: slice, *shared: Tensor) -> tuple[Tensor, ...]:
+        inputs, values = load(rows, *shared[len(tensors) :])
+        sums = statistics(unflatten(bases, shared), inputs, values.unsqueeze(-1))
+        return sums.gram, sums.projection, sums.energy, sums.log_precision
+
+    chunks = slices(count, chunk_rows(16, maps[0].root.device))
+    gram, projection, energy, log_precision = sum_chunks(chunk_sums, chunks, [], [*tensors, *parameters])
+    local = Statistics(gram, projection, energy, log_precision, count)
+    return _total(local) if distributed else local
+
+
+def _total(local: Statistics) -> Statistics:
+    parts = local.gram, local.projection, local.energy, local.log_precision, local.gram.new_tensor(local.count)
     gram, projection, energy, log_precision, total = summed(*parts)
     return Statistics(gram, projection, energy, log_precision, int(total.detach()))
 

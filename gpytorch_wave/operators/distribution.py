@@ -13,6 +13,7 @@ from linear_operator.operators import LinearOperator, SumLinearOperator
 from torch import Tensor
 
 from .differences import first_order
+from .hooks.compilation import uncompiled
 from .low_rank import NoisyLowRankOperator
 from .row_operator import same_rows
 from .strategy import choose_strategy
@@ -36,6 +37,7 @@ class WaveNormal(MultivariateNormal):
     def __init__(self, mean: Tensor, covariance_matrix: Tensor | LinearOperator, validate_args: bool = False) -> None:
         super().__init__(mean, _with_solver_choice(covariance_matrix), validate_args)
 
+    @uncompiled
     def log_prob(self, value: Tensor) -> Tensor:
         covariance = self.lazy_covariance_matrix.evaluate_kernel()
         if not isinstance(covariance, NoisyLowRankOperator):
@@ -59,6 +61,15 @@ class WaveNormal(MultivariateNormal):
         # GPyTorch's floor is absolute, so wrong in physical units and outside the Huygens shell.
         diagonal = self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
         return diagonal.clamp_min(0).expand(self.batch_shape + self.event_shape)
+
+    @property
+    def stddev(self) -> Tensor:
+        return deviation_of(self.variance)
+
+
+def deviation_of(variance: Tensor) -> Tensor:
+    """The root. Outside the Huygens shell the variance is zero, where a plain root has no derivative."""
+    return variance.where(variance != 0, 1).sqrt() * (variance != 0)
 
 
 def _is_solved_iteratively(covariance: LinearOperator) -> bool:

@@ -14,6 +14,7 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
+from .bases.derivative import PlaceBasis
 from .chunking import broadcast, sum_chunks
 from .features import (
     Basis,
@@ -23,6 +24,7 @@ from .features import (
     combine,
     dense_chunks,
     dense_features,
+    feature_matrix,
     flatten,
     paired_products,
     unflatten,
@@ -118,12 +120,12 @@ class FeatureOperator(RowOperator):
         elif min(self.shape[-2:]) > _LARGE:
             warn_slow_path(min(self.shape[-2:]), "its dense matrix is being built, as MultitaskKernel does.")
         maps = self.maps
-        return (dense_features(maps, self.x1) @ dense_features(maps, self.x2).mT).to(self.dtype)
+        return (feature_matrix(maps, self.x1) @ feature_matrix(maps, self.x2).mT).to(self.dtype)
 
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
         if not self.is_symmetric:
             raise RuntimeError("only the covariance of a set of inputs with itself has a root")
-        return RootLinearOperator(dense_features(self.maps, self.x1).to(self.dtype))
+        return RootLinearOperator(feature_matrix(self.maps, self.x1).to(self.dtype))
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         maps = self.maps
@@ -151,15 +153,27 @@ class FeatureOperator(RowOperator):
     def add_diagonal(self, diag: Tensor) -> LinearOperator:
         return self + super().add_diagonal(diag)._diag_tensor
 
+    def _beside(self, other: "FeatureOperator") -> "FeatureOperator":
+        """This covariance on the other's rows, if those are its own with the columns of a derivative added."""
+        pairs = (self.x1, other.x1), (self.x2, other.x2)
+        if not all(own.shape[-1] == 4 < wide.shape[-1] and same_rows(own, wide[..., :4]) for own, wide in pairs):
+            return self
+        maps = [replace(one, basis=PlaceBasis(one.basis)) for one in self.maps]
+        return self.from_maps(other.x1, other.x2, maps, self.speeds)
+
     def __add__(self, other: Tensor | LinearOperator) -> LinearOperator:
         speeds = joined_speeds(self, other)
         if isinstance(other, ZeroLinearOperator):
             return self
         if isinstance(other, DiagLinearOperator) and self.is_symmetric:
             return NoisyFeatureOperator(self, other)
-        if isinstance(other, FeatureOperator) and same_rows(self.x1, other.x1) and same_rows(self.x2, other.x2):
-            batch = broadcast(self.batch_shape, other.batch_shape)
-            return self.from_maps(self.x1.expand(*batch, -1, -1), self.x2, self.maps + other.maps, speeds)
+        if getattr(other, "absorbs_features", False):
+            return other + self
+        if isinstance(other, FeatureOperator):
+            first, second = self._beside(other), other._beside(self)
+            if same_rows(first.x1, second.x1) and same_rows(first.x2, second.x2):
+                x1 = first.x1.expand(*broadcast(self.batch_shape, other.batch_shape), -1, -1)
+                return self.from_maps(x1, first.x2, first.maps + second.maps, speeds)
         warn_slow_path(min(self.shape[-2:]), "a sum with a kernel of full rank needs GPyTorch's own solvers.")
         return add_exactly(self, other)
 

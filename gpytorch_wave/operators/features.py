@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._storable import storable
 from .chunking import broadcast, chunk_rows, join_chunks, slices
+from .hooks.compilation import uncompiled
 
 
 class Design(ABC):
@@ -71,6 +72,11 @@ class Basis(ABC):
         """The waves of the source itself, inside any medium and sensors that wrap them as `inner`."""
         return self.inner.innermost if hasattr(self, "inner") else self
 
+    @property
+    def ends_near_the_rows(self) -> bool:
+        """Whether it holds only at the rows that its kernel was shown, as a spline without a radius does."""
+        return getattr(self.innermost, "reach", None) is not None
+
     def inside_mirrors(self, change: Callable[["Basis"], "Basis"]) -> "Basis":
         """With `change` made to the waves that this basis mirrors, or else to itself."""
         return change(self)
@@ -98,9 +104,13 @@ class Basis(ABC):
         """The number of functions or of weights, whichever is larger."""
         return max(self.rank(root), root.shape[-2])
 
+    def feature_width(self, root: Tensor) -> int:
+        """How many numbers of working memory `features` needs for each row, up to a factor that all bases share."""
+        return self.inner.feature_width(root) if hasattr(self, "inner") else root.shape[-2] + self.rank(root)
+
     def combine_width(self, root: Tensor) -> int:
         """How many numbers of working memory `combine` needs for each row, without batches or gradients."""
-        return root.shape[-2] + self.rank(root)
+        return self.feature_width(root)
 
     def combine(self, x: Tensor, geometry: Tensor, root: Tensor, weights: Tensor, rate: bool) -> Tensor:
         """`features @ weights`, for weights of shape (..., rank, k)."""
@@ -154,6 +164,7 @@ def bases_of(maps: Maps) -> tuple[Basis, ...]:
     return tuple(one.basis for one in maps)
 
 
+@uncompiled
 def dense_features(maps: Maps, x: Tensor, rate: bool = False) -> Tensor:
     """All features at `x` as one float64 matrix, (..., n, rank)."""
     blocks = [one.basis.features(x.double(), one.geometry, one.root, rate) for one in maps]
@@ -163,7 +174,17 @@ def dense_features(maps: Maps, x: Tensor, rate: bool = False) -> Tensor:
 
 def dense_chunks(maps: Maps, x: Tensor, extra_width: int = 0) -> list[slice]:
     """Slices of the rows of `x` for which `dense_features` stays small."""
-    return _chunks(maps, x, sum(one.root.shape[-2] + one.rank for one in maps) + extra_width)
+    return _chunks(maps, x, sum(one.basis.feature_width(one.root) for one in maps) + extra_width)
+
+
+def feature_matrix(maps: Maps, x: Tensor) -> Tensor:
+    """`dense_features`, in little more memory than the result takes."""
+    bases = bases_of(maps)
+
+    def evaluate(_: slice, x: Tensor, *tensors: Tensor) -> tuple[Tensor]:
+        return (dense_features(unflatten(bases, tensors), x),)
+
+    return join_chunks(evaluate, dense_chunks(maps, x), [x], flatten(maps))[0]
 
 
 def combine_chunks(maps: Maps, x: Tensor, weights: Tensor) -> list[slice]:
@@ -179,6 +200,7 @@ def _chunks(maps: Maps, x: Tensor, width: int) -> list[slice]:
     return slices(x.shape[-2], chunk_rows(width * batch.numel(), x.device))
 
 
+@uncompiled
 def combine(maps: Maps, x: Tensor, weights: Tensor, rate: bool = False) -> Tensor:
     """The waves with the given weights (..., rank, k) at `x`: float64, (..., n, k)."""
     bases = bases_of(maps)

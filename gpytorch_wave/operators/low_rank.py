@@ -15,6 +15,7 @@ from linear_operator.operators import (
 from torch import Tensor
 
 from .chunking import broadcast
+from .hooks.compilation import uncompiled
 from .notices import REMEDY, SMALL, warn_slow_path
 from .row_operator import without_repeats
 from .statistics import Statistics
@@ -58,6 +59,7 @@ class NoisyLowRankOperator(AddedDiagLinearOperator):
         solution = self._solve(right_tensor[:, None])[..., 0] if is_vector else self._solve(right_tensor)
         return solution if left_tensor is None else left_tensor @ solution
 
+    @uncompiled
     def inv_quad_logdet(
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Tensor | None, Tensor | None]:

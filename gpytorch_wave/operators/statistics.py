@@ -166,7 +166,8 @@ def streamed_statistics(maps: Maps, load: Callable[[slice], Rows], count: int) -
             maps, load, _sparse_chunks(maps, count, traces), [], sparse=True, traces=traces, rootless=True
         )
     rootless = _all_have_functions(maps)
-    size = chunk_rows(sum(one.root.shape[-2] + one.rank * (not rootless) for one in maps), maps[0].root.device)
+    width = sum(one.root.shape[-2] if rootless else one.basis.feature_width(one.root) for one in maps)
+    size = chunk_rows(width, maps[0].root.device)
     return _accumulate(maps, load, slices(count, size), [], sparse=False, traces=False, rootless=rootless)
 
 

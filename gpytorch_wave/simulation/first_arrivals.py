@@ -59,17 +59,27 @@ class Rays:
     def stretch(self, sources: Tensor, places: Tensor) -> Tensor:
         """The ratio from each of `sources` (..., 3) to each of `places` (..., 3). The two broadcast.
 
-        It has gradients in the sources if the places are sensors, and otherwise in the places.
+        It has gradients in the places, and in the sources where the place is a sensor.
         """
         shape = torch.broadcast_shapes(sources.shape, places.shape)
         if not math.prod(shape):
             return places.new_zeros(shape[:-1])
-        if len(self.sensors) and not places.requires_grad:
-            sensors = self.sensors.to(places)[:, : self.dimensions]
-            own = places[..., : self.dimensions].reshape(-1, self.dimensions)
-            gaps, nearest = torch.cdist(own, sensors, p=math.inf).min(dim=1)
-            if gaps.max() <= 1e-6 * float(self.extent.abs().max()):
-                return _sensor_tables(self, places.device).read(nearest.view(places.shape[:-1]), sources)
+        if not len(self.sensors):
+            return self._from_sources(sources, places)
+        sensors = self.sensors.to(places)[:, : self.dimensions]
+        own = places.detach()[..., : self.dimensions].reshape(-1, self.dimensions)
+        gaps, nearest = (one.view(places.shape[:-1]) for one in torch.cdist(own, sensors, p=math.inf).min(dim=1))
+        is_sensor = gaps <= 1e-6 * float(self.extent.abs().max())
+        if not is_sensor.any():
+            return self._from_sources(sources, places)
+        # A sensor always reads its own table, whatever other places are asked for: the two differ a little.
+        at_sensors = _sensor_tables(self, places.device).read(nearest, sources)
+        if is_sensor.all() and not places.requires_grad:
+            return at_sensors
+        elsewhere = self._from_sources(sources, places)
+        return elsewhere + (at_sensors - elsewhere.detach()) * is_sensor
+
+    def _from_sources(self, sources: Tensor, places: Tensor) -> Tensor:
         starts, index = sources.detach().reshape(-1, 3).cpu().unique(dim=0, return_inverse=True)
         corners = torch.stack(places.detach().reshape(-1, 3).aminmax(dim=0)).cpu()
         extent = self.extent if len(self.sensors) else None

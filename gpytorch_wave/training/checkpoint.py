@@ -106,7 +106,7 @@ class Checkpoint:
 
         if shapes(stored) != shapes(present):
             raise ValueError(f"the checkpoint {self.path} belongs to another model; delete it or name another")
-        if changed := [name for name in settings & set(stored) if float(stored[name]) != float(present[name])]:
+        if changed := [name for name in settings & set(stored) if stored[name].tolist() != present[name].tolist()]:
             raise self.file.other_run(sorted({name.rpartition(".")[2] for name in changed}))
         self.module.load_state_dict(stored)
         for optimizer, own in zip(self.optimizers, state["optimizers"], strict=True):

@@ -1,10 +1,11 @@
 """Which rows a `DataLoader` stands for, and its epochs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Sized
 from typing import Any
 
+import torch.distributed as dist
 from torch import Tensor
-from torch.utils.data import DataLoader, DistributedSampler, SubsetRandomSampler
+from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, SubsetRandomSampler
 
 
 def _samplers(loader: DataLoader) -> list[Any]:
@@ -20,8 +21,10 @@ def _sharder(loader: DataLoader) -> Any:
     return next((sampler for sampler in _samplers(loader) if isinstance(sampler, DistributedSampler)), None)
 
 
-def rows_of(loader: Any, distributed: bool) -> int:
+def rows_of(loader: Any, distributed: bool, mll: Any) -> int:
     """How many rows of the whole data set this rank's loader speaks for."""
+    if isinstance(loader.dataset, IterableDataset):
+        return _rows_of_an_iterable(loader, distributed, mll)
     *batchers, sampler = _samplers(loader)
     if (sharder := _sharder(loader)) is not None:
         share = len(range(sharder.rank, len(sharder.dataset), sharder.num_replicas))
@@ -30,6 +33,19 @@ def rows_of(loader: Any, distributed: bool) -> int:
     if isinstance(sampler, SubsetRandomSampler) or (batchers and isinstance(sampler, Sequence)):
         return len(sampler)
     return len(loader.dataset)
+
+
+def _rows_of_an_iterable(loader: Any, distributed: bool, mll: Any) -> int:
+    if hasattr(mll, "num_data"):  # the ranks are then taken to have equal shares
+        ranks, rank = (dist.get_world_size(), dist.get_rank()) if distributed and dist.is_initialized() else (1, 0)
+        return len(range(rank, int(mll.num_data), ranks))
+    # Where its items are whole batches, its length may count either.
+    if isinstance(loader.dataset, Sized) and loader.batch_size is not None:
+        return len(loader.dataset)
+    raise ValueError(
+        "the ELBO needs the number of rows, which this IterableDataset does not give: "
+        "pass mll=VariationalELBO(model.likelihood, model, num_data)"
+    )
 
 
 def start_epoch(loader: DataLoader, epoch: int) -> None:

@@ -22,6 +22,7 @@ from .._checks import InfeasibleError
 from .checkpoint import Checkpoint
 from .natural_gradient import positive_precisions
 from .objective import Batch, Objective
+from .seeding import restored_generators, seed_generators
 
 _NUMERICAL_FAILURES = (torch.linalg.LinAlgError, NanError, NotPSDError, InfeasibleError)
 _NATURAL = NaturalVariationalDistribution | TrilNaturalVariationalDistribution
@@ -53,7 +54,7 @@ def train_adam(
 
     Args:
         model: An `ExactGP`, an `ApproximateGP` or a `StreamingWaveGP`. It is left in evaluation mode.
-        data: Nothing for an `ExactGP`. Otherwise (inputs, targets), a `SensorData` or a `DataLoader`; for a
+        data: Nothing for an `ExactGP`. Otherwise (inputs, targets), a `SensorData` or any `DataLoader`; for a
             `StreamingWaveGP`, a `SensorData` or a `SensorStream`.
         mll: The objective. The default is the exact marginal likelihood, or the ELBO, of `model.likelihood`.
         steps: The number of updates, one for each batch.
@@ -75,7 +76,9 @@ def train_adam(
     ordinary, natural = _parameters(objective)
     rates: list[tuple[Optimizer, float]] = [(torch.optim.Adam(ordinary, lr), lr)] if ordinary else []
     if natural:
-        rates.append((NGD(natural, num_data=objective.rows, lr=natural_lr), natural_lr))
+        rates.append(
+            (NGD(natural, num_data=getattr(objective.mll, "num_data", objective.rows), lr=natural_lr), natural_lr)
+        )
 
     def step(index: int, loss_of: torch.nn.Module, batch: Batch) -> Tensor:
         objective.zero_grad()
@@ -183,7 +186,7 @@ class _Run:
         device = self.objective.device
         self.objective.train()
         try:
-            with torch.random.fork_rng([device] if device.type == "cuda" else []), torch.enable_grad():
+            with restored_generators(device), torch.enable_grad():
                 return self._loop(step, steps, progress, tolerance)
         finally:
             self.objective.eval()
@@ -205,7 +208,7 @@ class _Run:
                 if tolerance is not None and len(losses) > 5 and (losses[-6] - losses[-1]) * objective.rows < tolerance:
                     break
                 batch = next(batches)
-                torch.manual_seed(hash((self.seed, index)))
+                seed_generators(hash((self.seed, index)), objective.device)
                 is_due = (index + 1) % self.every == 0 or index + 1 == steps
                 before = deepcopy(objective.state_dict()) if is_due or len(pending) + 1 == group else None
                 try:
@@ -242,7 +245,7 @@ class _Run:
             return objective
         # q(u) is drawn on the first call. That must be seeded, and must come before DDP copies rank 0.
         batch = next(objective.batches(self.seed))
-        torch.manual_seed(self.seed)
+        seed_generators(self.seed, objective.device)
         with torch.no_grad():
             objective(*batch)
         return DistributedDataParallel(objective, broadcast_buffers=False) if objective.distributed else objective

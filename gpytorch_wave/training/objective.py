@@ -1,8 +1,8 @@
 """The loss of any GPyTorch model, and a repeatable sequence of its batches."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
-from itertools import count, islice
+from collections.abc import Iterator, Sequence, Sized
+from itertools import count
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ import torch.distributed as dist
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood, SumMarginalLogLikelihood, VariationalELBO
 from gpytorch.models import ApproximateGP, ExactGP, IndependentModelList
 from torch import Tensor
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, IterableDataset
 
 from .._checks import require_finite
 from ..data.sensor_data import SensorData
@@ -20,17 +20,12 @@ from ..models.state import follow_rank_zero
 from ..models.streaming import StreamingWaveGP
 from ..models.variational import InducingPointSVGP
 from ..operators.distributed import require_process_group, sum_over_ranks
-from ..operators.hooks.random_module import SharesParts
 from ..operators.notices import check_speeds
 from .loaders import rows_of, start_epoch, without_padding
 
 _FINGERPRINT = 4096  # rows
 Batch = Sequence[Tensor]
 """The inputs, then the targets."""
-
-
-class _ELBO(SharesParts, VariationalELBO):
-    """GPyTorch's ELBO would count the likelihood's priors twice, since the model holds the likelihood too."""
 
 
 class Objective(torch.nn.Module):
@@ -45,7 +40,7 @@ class Objective(torch.nn.Module):
         self.is_streaming = isinstance(model, StreamingWaveGP)
         self.data = data = _checked(model, data, distributed)
         if isinstance(data, DataLoader):
-            rows = rows_of(data, distributed)
+            rows = rows_of(data, distributed, mll)
         elif isinstance(model, IndependentModelList):
             rows = max(targets.shape[-1] for targets in model.train_targets)
         else:
@@ -53,7 +48,7 @@ class Objective(torch.nn.Module):
         if rows == 0:
             raise ValueError("the data are empty")
         # Checkpoints know a run by the length of its data sets, whatever a sampler takes from them.
-        self._length = len(data.dataset) if isinstance(data, DataLoader) else rows  # type: ignore[arg-type]
+        self._length = len(data.dataset) if isinstance(data, DataLoader) and isinstance(data.dataset, Sized) else rows
         self.rows = rows
         self.share = 1.0
         if distributed:
@@ -73,7 +68,7 @@ class Objective(torch.nn.Module):
         if getattr(self.model, "likelihood", None) is None:
             raise ValueError("the model has no likelihood attribute: pass its objective as mll=")
         if isinstance(self.model, ApproximateGP):
-            return _ELBO(self.model.likelihood, self.model, num_data=self.rows)
+            return VariationalELBO(self.model.likelihood, self.model, num_data=self.rows)
         if isinstance(self.model, IndependentModelList):
             return SumMarginalLogLikelihood(self.model.likelihood, self.model)
         return ExactMarginalLogLikelihood(self.model.likelihood, self.model)
@@ -88,18 +83,24 @@ class Objective(torch.nn.Module):
     def batches(self, seed: int, start: int = 0, padded: bool = False) -> Iterator[Batch]:
         """Batches without end, from step `start`. Their order depends only on `seed`."""
         if not isinstance(self.data, DataLoader):
-            batch = () if self.is_streaming else [tensor.to(self.device) for tensor in self.data]
+            whole = () if self.is_streaming else [tensor.to(self.device) for tensor in self.data]
             while True:
-                yield batch
-        first, skipped = divmod(start, len(self.data))
+                yield whole
+        # An iterable data set does not say how many batches an epoch has, so a resumed run reads its way to `start`.
+        is_counted = not isinstance(self.data.dataset, IterableDataset)
+        first, skipped = divmod(start, len(self.data)) if is_counted else (0, start)
         for epoch in count(first):
             for generator in (torch.default_generator, self.data.generator):
                 if generator is not None:
                     generator.manual_seed(hash((seed, epoch, dist.get_rank() if self.distributed else 0)))
             start_epoch(self.data, epoch)
             epoch_batches = self.data if padded else without_padding(self.data)
-            for batch in islice(epoch_batches, skipped if epoch == first else 0, None):
-                yield [tensor.to(self.device, non_blocking=True) for tensor in batch]
+            batch = None
+            for batch in epoch_batches:
+                if (skipped := skipped - 1) < 0:
+                    yield [tensor.to(self.device, non_blocking=True) for tensor in batch]
+            if batch is None:
+                raise ValueError("the loader gave no batch; an IterableDataset must start anew in each __iter__")
 
     def identity(self, seed: int) -> dict[str, object]:
         """Enough about the model and the data to tell a checkpoint of another run."""
@@ -131,4 +132,6 @@ def _checked(model: Any, data: Any, distributed: bool) -> Any:
         raise ValueError("a variational model reads a stream through gpytorch_wave.data.minibatches")
     if isinstance(data, SensorData):
         return data.inputs, data.values
+    if isinstance(data, IterableDataset):
+        return DataLoader(data, batch_size=None)
     return data if isinstance(data, DataLoader) else tuple(torch.as_tensor(part) for part in data)

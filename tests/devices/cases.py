@@ -18,7 +18,7 @@ from gpytorch.settings import max_cholesky_size
 import gpytorch_wave as gw
 from gpytorch_wave import kernels
 from tests import sounds
-from tests.kernels.catalogue import KERNELS, RECORDING_KERNELS, perturbed, sensor_rows
+from tests.kernels.catalogue import KERNELS, RECORDING_KERNELS, VOLUMES, perturbed, sensor_rows
 from tests.models.builders import DATA, MODELS, POINTS, build, informed, moments, pair
 from tests.references import radial_kernel, random_inputs
 from tests.rooms import hall
@@ -44,16 +44,6 @@ def case(*variants, tolerance=1e-6):
 
 def on(device, data):
     return gw.SensorData(data.inputs.to(device), data.values.to(device))
-
-
-VOLUMES = {
-    "volume position": lambda: kernels.VolumePositionKernel(BOX, 0.4, SPEED, base_kernel=RBFKernel()),
-    "volume velocity": lambda: kernels.VolumeVelocityKernel(BOX, 0.4, SPEED, ard=True),
-}
-VOLUMES["volume in 2D"] = lambda: kernels.VolumePositionKernel(BOX, 0.4, SPEED, dimensions=2)
-VOLUMES["point in 2D, through a response"] = lambda: kernels.ResponseKernel(
-    kernels.PointSourceKernel(speed=SPEED, radius=0.6, dimensions=2), np.arange(9) / 50, np.cos(np.arange(9))
-)
 
 
 @case(*KERNELS, *VOLUMES)

@@ -58,6 +58,16 @@ KERNELS = {
     "matrix-free stationary": _wrapped(kernels.MatrixFreeKernel, "stationary velocity"),
 }
 
+REGION = ((0.4, 0.15, 0.3), (0.8, 0.55, 0.7))
+VOLUMES = {
+    "volume position": lambda: kernels.VolumePositionKernel(REGION, 0.4, 1.5, base_kernel=RBFKernel()),
+    "volume velocity": lambda: kernels.VolumeVelocityKernel(REGION, 0.4, 1.5, ard=True),
+    "volume in 2D": lambda: kernels.VolumePositionKernel(REGION, 0.4, 1.5, dimensions=2),
+    "point in 2D, through a response": lambda: kernels.ResponseKernel(
+        kernels.PointSourceKernel(speed=1.5, radius=0.6, dimensions=2), torch.arange(9) / 50, torch.arange(9).cos()
+    ),
+}
+
 SENSORS = torch.rand(3, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 LAYERS = SpeedMap([[[0.4, 0.6]]], BOX)
 ERRORS = {"gains": (1.0, -0.8, 1.3), "timing_error": 0.3, "position_error": 0.2}

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from gpytorch_wave import SensorData, kernels
-from gpytorch_wave.operators.rooms.diffuse_grid import NoisyDiffuseGridOperator
+from gpytorch_wave.operators.traces import NoisyTraceOperator
 from tests.kernels.catalogue import KERNELS, assert_near
 from tests.references import StockGP, dense_log_likelihood, random_inputs
 
@@ -54,7 +54,7 @@ def test_the_grid_solver_matches_the_dense_one(decay):
         settings.max_cg_iterations(90),
     ):
         normal = likelihood(model(ROWS))
-        assert isinstance(normal.lazy_covariance_matrix.evaluate_kernel(), NoisyDiffuseGridOperator)
+        assert isinstance(normal.lazy_covariance_matrix.evaluate_kernel(), NoisyTraceOperator)
         assert_near(normal.lazy_covariance_matrix.to_dense(), matrix + noise * torch.eye(len(ROWS)), 1e-12)
         fast, exact = normal.log_prob(y), dense_log_likelihood(matrix, noise, y)
         assert fast.item() == pytest.approx(exact.item(), abs=6)

@@ -8,7 +8,7 @@ import torch
 
 import gpytorch_wave as gw
 from gpytorch_wave.kernels.base import FeatureKernel
-from gpytorch_wave.models.exact import since
+from gpytorch_wave.models.rows import since
 from gpytorch_wave.operators.features import Basis, dense_features
 from gpytorch_wave.scene.background import Background
 from gpytorch_wave.scene.background.lines import Lines

@@ -15,9 +15,8 @@ from ..._checks import InfeasibleError
 from ...data.sensor_data import SensorData
 from ...kernels import WaveSpeed
 from ...kernels.modal import TOLERANCE
-from ...models.exact import since
 from ...models.posterior import WaveSamples
-from ...models.streaming import kernel_maps
+from ...models.rows import kernel_maps, since
 from ...operators.features import FeatureMap
 from ...operators.statistics import cholesky
 from ...refinement.judge import price_of_parameter, price_of_source

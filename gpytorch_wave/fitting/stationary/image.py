@@ -12,7 +12,7 @@ from ...imaging.lattice import spacing_within, wide_axes
 from ...imaging.stages import first_lattice
 from ...kernels._circulant import circulant_root
 from ...models.posterior import WavePosterior
-from ...models.streaming import kernel_maps
+from ...models.rows import kernel_maps
 from ...operators.blobs.basis import WIDTH, lattice_axes
 from ...operators.features import FeatureMap, dense_features
 from ...proposals.sample import spread_out

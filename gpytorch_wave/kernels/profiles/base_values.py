@@ -6,20 +6,34 @@ from typing import Any
 
 import torch
 from gpytorch import settings
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import AdditiveKernel, Kernel, MaternKernel, ProductKernel, RBFKernel, ScaleKernel
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 _FEW = 25  # up to this many rows, torch.cdist takes a method that has no second derivative
+_STOCK = AdditiveKernel, MaternKernel, ProductKernel, RBFKernel, ScaleKernel
 
 
 def evaluate_base(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool = False) -> Tensor:
     """A base kernel's values as a float64 tensor."""
     with_gradients = torch.is_grad_enabled()
     distances = _PlainDistances() if with_gradients and max(x1.shape[-2], x2.shape[-2]) <= _FEW else nullcontext()
+    is_stock = not x1.is_cpu and all(type(part) in _STOCK for part in kernel.modules() if isinstance(part, Kernel))
+    equality = _KnownEquality(x1 is x2) if is_stock else nullcontext()
     # Out of trace mode, GPyTorch's RBF and Matérn kernels have wrong second derivatives in their lengthscales.
-    with settings.lazily_evaluate_kernels(False), settings.trace_mode(with_gradients), distances:
+    with settings.lazily_evaluate_kernels(False), settings.trace_mode(with_gradients), distances, equality:
         return kernel(x1, x2, diag=diag).to_dense().double()
+
+
+class _KnownEquality(TorchFunctionMode):
+    """Those kernels compare their two inputs only to choose a formula, and the host would wait for the answer."""
+
+    def __init__(self, are_equal: bool) -> None:
+        super().__init__()
+        self.are_equal = are_equal
+
+    def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return self.are_equal if function is torch.equal else function(*args, **(kwargs or {}))
 
 
 class _PlainDistances(TorchFunctionMode):

@@ -6,18 +6,17 @@ from typing import Any
 import torch
 from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
-from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ..._checks import ArrayLike, as_float_tensor
-from ...operators.notices import SMALL
-from ...operators.rooms.diffuse_grid import DiffuseGridOperator
+from ...operators.traces import TraceGrid
 from .._parameters import Constrained, log_positive, register
-from ..base import WaveKernel, check_inputs
-from ..speed import WaveSpeed, speed_tags
+from ..base import WaveKernel
+from ..speed import WaveSpeed
+from ..stationary_in_time import StationaryInTime
 
 
-class DiffuseFieldKernel(WaveKernel):
+class DiffuseFieldKernel(StationaryInTime, WaveKernel):
     r"""A field that is stationary and isotropic, with a learned spectrum and, optionally, a learned decay.
 
     .. math::
@@ -28,8 +27,7 @@ class DiffuseFieldKernel(WaveKernel):
     Here h = abs(x - x′) and τ = t - t′. At each frequency f the coherence is sinc(2π f h / c). Band b adds the
     variance v_b, with a spectrum that is f times a Gaussian about f_b of width σ_b.
 
-    For rows that go sensor by sensor over one even time grid, as `SensorData.from_traces` gives them, the covariance
-    is an operator with FFT products and a preconditioner of its own.
+    For traces on one even time grid, the covariance is an operator with FFT products and a preconditioner of its own.
 
     Args:
         frequencies: f_b, in cycles per unit of time, (..., bands).
@@ -80,17 +78,11 @@ class DiffuseFieldKernel(WaveKernel):
         elif decay_prior is not None or decay_constraint is not None:
             raise ValueError("a prior or a constraint on the decay needs an initial decay")
 
-    def forward(
-        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
-    ) -> Tensor | LinearOperator:
-        check_inputs(x1, x2, last_dim_is_batch)
-        grid = None if diag or self.batch_shape else _grid(x1, x2)
-        if grid is None:
-            return super().forward(x1, x2, diag)
-        sensors, times = grid
-        lags = self._stationary(_squared_distances(sensors[:, None], sensors), (times - times[0])[:, None, None])
-        envelope = torch.ones_like(times) if self.decay is None else (-self.decay * times).exp()
-        return DiffuseGridOperator(lags.to(x1.dtype), envelope.to(x1.dtype), speeds=speed_tags(self.wave_speed))
+    def _on_traces(self, grid: TraceGrid) -> tuple[Tensor, Tensor | float]:
+        ahead = self._stationary(
+            _squared_distances(grid.sensors[:, None], grid.sensors), grid.lags[len(grid.times) - 1 :]
+        )
+        return torch.cat([ahead[1:].flip(0), ahead]), 1.0 if self.decay is None else (-self.decay * grid.times).exp()
 
     def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
         left = x1.unsqueeze(-2)
@@ -114,7 +106,8 @@ class DiffuseFieldKernel(WaveKernel):
             travel = squared.maximum(least).sqrt()
             late, early = ((omega * s).sin() * ((sigma * s).square() / -2).exp() for s in (lag + travel, lag - travel))
             mean = (late - early) / (2 * omega * travel)
-            if (is_close := squared < least).any():
+            is_close = squared < least
+            if not is_close.is_cpu or is_close.any():
                 mean = mean + is_close * (squared - least) / 6 * _third_derivative(omega, sigma, lag)
             total = total + variance * mean
         return total
@@ -131,18 +124,3 @@ def _third_derivative(omega: Tensor, sigma: Tensor, s: Tensor) -> Tensor:
 
 def _squared_distances(a: Tensor, b: Tensor) -> Tensor:
     return (a - b).square().sum(-1)
-
-
-def _grid(x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor] | None:
-    """The sensors and the times, if these are many rows of whole traces on one even grid, paired with themselves."""
-    if x1.dim() != 2 or len(x1) <= SMALL or x1.requires_grad or x2.requires_grad or not torch.equal(x1, x2):
-        return None
-    count = int((x1[:, :3] == x1[0, :3]).all(1).cumprod(0).sum())
-    if count < 8 or len(x1) % count:
-        return None
-    rows = x1.unflatten(0, (-1, count))
-    given = rows[0, :, 3].double()
-    times = given[0] + (given[-1] - given[0]) * torch.linspace(0, 1, count, dtype=given.dtype, device=given.device)
-    is_even = (times - given).abs().max() <= 4 * torch.finfo(x1.dtype).eps * given.abs().max()
-    is_shared = (rows[..., :3] == rows[:, :1, :3]).all() and (rows[..., 3] == rows[0, :, 3]).all()
-    return (rows[:, 0, :3].double(), times) if is_even and is_shared else None

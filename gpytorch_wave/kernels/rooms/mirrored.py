@@ -1,31 +1,32 @@
 """Any wave kernel, between flat walls."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torch
-from gpytorch import settings
 from gpytorch.constraints import Interval
-from gpytorch.kernels import AdditiveKernel, Kernel, ScaleKernel
+from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from ...operators.feature_operator import FeatureOperator
 from ...operators.features import FeatureMap
 from ...operators.notices import WaveMatrix
 from ...operators.rooms.images import Images
 from ...operators.rooms.mirrored_basis import mirrored
 from .._parameters import Constrained, register
-from ..base import FeatureKernel, WaveKernel, check_inputs
+from ..base import FeatureKernel, WaveKernel, check_inputs, derived_rows
 from ..centered import CenteredKernel
+from ..sensors.errors import SensorErrorKernel
 from ..speed import speed_tags
-from .walls import Wall, as_walls, facing, heights, wall_table
+from ..wrapping import Wrapper, beneath_derivatives, inner_maps
+from .walls import STORED_WALLS, Wall, as_walls, facing, heights, wall_table
 
 _FIRST_GUESS = 0.7  # of a factor that is learned
 
 
-class MirroredKernel(FeatureKernel):
+class MirroredKernel(Wrapper, FeatureKernel):
     r"""The waves of `wave_kernel` with their echoes from flat walls.
 
     .. math::
@@ -44,6 +45,7 @@ class MirroredKernel(FeatureKernel):
         **kwargs: `active_dims`; the default is that of `wave_kernel`.
     """
 
+    _settings = {"walls": STORED_WALLS, "order": int}
     learned = Constrained("The factors that are learned, or None.")
 
     def __init__(self, wave_kernel: Kernel, walls: Sequence[Wall], order: int | None = None, **kwargs: Any) -> None:
@@ -51,6 +53,12 @@ class MirroredKernel(FeatureKernel):
             raise TypeError(f"MirroredKernel wraps wave kernels, not a {type(wave_kernel).__name__}")
         if order is not None and (not isinstance(order, int) or order < 0):
             raise ValueError(f"order must be None or a whole number, at least 0; got {order!r}")
+        if any(isinstance(part, SensorErrorKernel) for part in wave_kernel.modules()):
+            warnings.warn(
+                "Inside a MirroredKernel, a SensorErrorKernel changes only the direct wave. "
+                "Put it outside, for sensors that record the echoes in the same way.",
+                stacklevel=2,
+            )
         super().__init__(**{"active_dims": wave_kernel.active_dims, **kwargs})
         self.wave_kernel, centers = wave_kernel, self._centers(wave_kernel)
         self.walls = facing(as_walls(walls), centers)
@@ -75,23 +83,20 @@ class MirroredKernel(FeatureKernel):
         return given.expand(*self.learned.shape[:-1], -1).index_copy(-1, index, self.learned.double())
 
     def feature_maps(self, *inputs: Tensor) -> list[FeatureMap]:
-        places = [x.flatten(0, -2) for x in inputs] or [next(self.parameters()).new_zeros(1, 4)]
+        places = [x[..., :4].flatten(0, -2) for x in inputs] or [next(self.parameters()).new_zeros(1, 4)]
         table = wall_table(self.walls, places[0])
         reflection = self.reflection
         if self.order is not None and any(getattr(k, "radius", 0) is None for k in self.wave_kernel.modules()):
             # Such a kernel's features cover the rows that it is shown.
             places = [Images.of(table, self.order).unfolded(x.double(), table[:, 3]).flatten(0, 1) for x in places]
-        with settings.lazily_evaluate_kernels(False):
-            operator = self.wave_kernel.forward(places[0], places[-1])
-        if not isinstance(operator, FeatureOperator):
-            raise ValueError("this needs O(n) kernels inside the MirroredKernel, that read the same columns")
+        maps = inner_maps(self.wave_kernel, "MirroredKernel", places[0], places[-1])
         walls = torch.cat([table[:, :4].expand(*reflection.shape, 4), reflection.unsqueeze(-1)], -1)
-        return [mirrored(one, walls, self.order) for one in operator.maps]
+        return beneath_derivatives(maps, lambda one: mirrored(one, walls, self.order))
 
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
-        if _has_features(self.wave_kernel):
+        if self._has_features:
             return super().forward(x1, x2, diag, last_dim_is_batch)
         check_inputs(x1, x2, last_dim_is_batch)
         rows1, factors1 = self._unfolded(x1)
@@ -100,7 +105,8 @@ class MirroredKernel(FeatureKernel):
         for left, factor1 in zip(rows1.unbind(-3), factors1.unbind(-1), strict=True):
             for right, factor2 in zip(rows2.unbind(-3), factors2.unbind(-1), strict=True):
                 factor = (factor1 * factor2)[..., None]
-                block = to_dense(self.wave_kernel.forward(left, right, diag=diag))
+                with derived_rows():
+                    block = to_dense(self.wave_kernel.forward(left, right, diag=diag))
                 total = total + block * (factor if diag else factor[..., None])
         return total.to(x1.dtype) if diag else WaveMatrix(total.to(x1.dtype)).tagged(speed_tags(self))
 
@@ -124,13 +130,3 @@ class MirroredKernel(FeatureKernel):
     def _centers(kernel: Kernel) -> Tensor | None:
         found = [k.center.detach().double().view(-1, 3) for k in kernel.modules() if isinstance(k, CenteredKernel)]
         return torch.cat(found) if found else None
-
-
-def _has_features(kernel: Kernel) -> bool:
-    if isinstance(kernel, ScaleKernel):
-        return _has_features(kernel.base_kernel)
-    if isinstance(kernel, AdditiveKernel):
-        return all(map(_has_features, kernel.kernels))
-    if isinstance(kernel, MirroredKernel):
-        return _has_features(kernel.wave_kernel)
-    return isinstance(kernel, FeatureKernel)

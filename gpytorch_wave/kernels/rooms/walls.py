@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..._checks import ArrayLike, as_box, as_float_tensor, require_finite
 from ..._storable import storable
+from ...operators.hooks.module_state import Table
 from ...operators.rooms.images import cosines
 
 
@@ -86,6 +87,18 @@ def wall_table(walls: Sequence[Wall], like: Tensor, unknown: float = 0.0) -> Ten
         for wall in walls
     ]
     return torch.tensor(rows, dtype=torch.float64, device=like.device)
+
+
+def _wall_rows(walls: Sequence[Wall]) -> list[list[float]]:
+    return [[*wall.point, *wall.normal, math.inf if wall.reflection is None else wall.reflection] for wall in walls]
+
+
+def _walls_of_rows(rows: list[list[float]]) -> list[Wall]:
+    return [Wall(row[:3], row[3:6], None if row[6] == math.inf else row[6]) for row in rows]
+
+
+STORED_WALLS = Table(_wall_rows, _walls_of_rows)
+"""How a kernel's state holds its walls: a row of the point, the normal and the factor, or infinity, for each."""
 
 
 def heights(table: Tensor, points: Tensor) -> Tensor:

@@ -11,11 +11,13 @@ from torch import Tensor
 from ..._checks import ArrayLike, as_float_tensor, as_points
 from ...operators.bases.sensors import HumBasis
 from ...operators.features import FeatureMap
+from ...operators.traces import TraceGrid
 from .._parameters import Constrained, log_positive, register
-from ..base import ComposableKernel, FeatureKernel, check_inputs
+from ..base import FeatureKernel
 from ..centered import CenteredKernel
 from ..profiles.base_values import evaluate_base
 from ..speed import WaveSpeed
+from ..stationary_in_time import StationaryInTime, at_lags
 
 
 class HumKernel(FeatureKernel):
@@ -61,8 +63,8 @@ class HumKernel(FeatureKernel):
         return [FeatureMap(HumBasis(len(positions), lines.shape[-1]), geometry, positions.new_ones(1, 1))]
 
 
-class BackgroundKernel(ComposableKernel):
-    r"""Noise with any covariance in time, independent from sensor to sensor. It is dense.
+class BackgroundKernel(StationaryInTime):
+    r"""Noise with any covariance in time, independent between sensors. It costs as a `SignalKernel` does.
 
     .. math::
 
@@ -79,17 +81,17 @@ class BackgroundKernel(ComposableKernel):
         super().__init__(**kwargs)
         self.base_kernel = base_kernel
 
-    def forward(
-        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
-    ) -> Tensor:
-        check_inputs(x1, x2, last_dim_is_batch)
+    def _on_traces(self, grid: TraceGrid) -> tuple[Tensor, float]:
+        return at_lags(self.base_kernel, grid.lags), 1.0
+
+    def _off_traces(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
         values = _within_sensors(self.base_kernel, x1, x2, diag).to(x1.dtype)
         tail = values.shape[-1:] if diag else values.shape[-2:]
         return values.expand(*torch.broadcast_shapes(self.batch_shape, values.shape[: -len(tail)]), *tail)
 
 
-class ReverberationKernel(CenteredKernel):
-    r"""Noise that builds up after the direct sound of a source has passed, and then decays. It is dense.
+class ReverberationKernel(StationaryInTime, CenteredKernel):
+    r"""Noise that builds up after a source's direct sound, and then decays. It costs as a `SignalKernel` does.
 
     .. math::
 
@@ -127,6 +129,10 @@ class ReverberationKernel(CenteredKernel):
         second = self._envelope(x2)
         envelopes = first * second if diag else first[..., None] * second[..., None, :]
         return _within_sensors(self.base_kernel, x1, x2, diag) * envelopes
+
+    def _on_traces(self, grid: TraceGrid) -> tuple[Tensor, Tensor]:
+        columns = torch.broadcast_tensors(*grid.sensors[:, None].unbind(-1), grid.times)
+        return at_lags(self.base_kernel, grid.lags), self._envelope(torch.stack(columns, dim=-1))
 
     def _envelope(self, x: Tensor) -> Tensor:
         r, front = self._distances(x)

@@ -4,15 +4,14 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from gpytorch import settings
-from gpytorch.kernels import AdditiveKernel, Kernel, ScaleKernel
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..._checks import ArrayLike, as_float_tensor, require_finite
 from ...operators.bases.derivative import COLUMNS, DerivativeBasis
-from ...operators.feature_operator import FeatureOperator
-from ...operators.features import FeatureMap, Maps
+from ...operators.features import FeatureMap
 from ..base import FeatureKernel
+from ..wrapping import inner_maps, require_features
 
 
 class DerivativeKernel(FeatureKernel):
@@ -30,14 +29,18 @@ class DerivativeKernel(FeatureKernel):
         **kwargs: `active_dims`, which name nine columns or four; the default is that of `wave_kernel`.
     """
 
-    _takes_derivatives = True
-
     def __init__(self, wave_kernel: Kernel, **kwargs: Any) -> None:
         require_features(wave_kernel, "DerivativeKernel")
+        if any(isinstance(part, DerivativeKernel) for part in wave_kernel.modules()):
+            raise TypeError("DerivativeKernel wraps sums and scalings of O(n) kernels, not a DerivativeKernel")
         super().__init__(**{"active_dims": wave_kernel.active_dims, **kwargs})
         if self.active_dims is not None and len(self.active_dims) not in (4, COLUMNS):
             raise ValueError(f"active_dims must pick {COLUMNS} columns, or four; got {len(self.active_dims)}")
         self.wave_kernel = wave_kernel
+
+    @property
+    def _takes_derivatives(self) -> bool:
+        return True
 
     @staticmethod
     def rows(
@@ -76,36 +79,3 @@ class DerivativeKernel(FeatureKernel):
         places = [x[..., :4] for x in inputs] or [next(self.parameters()).new_zeros(1, 4)]
         maps = inner_maps(self.wave_kernel, "DerivativeKernel", places[0], places[-1])
         return [replace(one, basis=DerivativeBasis(one.basis)) for one in maps]
-
-
-def inner_maps(kernel: Kernel, wrapper: str, x1: Tensor, x2: Tensor) -> Maps:
-    """The features of a wrapped sum or scaling, for these rows."""
-    with settings.lazily_evaluate_kernels(False):
-        operator = kernel.forward(x1, x2)
-    if not isinstance(operator, FeatureOperator):
-        raise ValueError(f"the kernels inside a {wrapper} must read the same columns, at positive scales")
-    return operator.maps
-
-
-def observes_derivatives(kernel: Kernel) -> bool:
-    """Whether all terms of a sum or scaling take the rows of a `DerivativeKernel`."""
-    if isinstance(kernel, ScaleKernel):
-        return observes_derivatives(kernel.base_kernel)
-    if isinstance(kernel, AdditiveKernel):
-        return all(map(observes_derivatives, kernel.kernels))
-    return isinstance(kernel, DerivativeKernel)
-
-
-def require_features(kernel: Kernel, wrapper: str, is_term: bool = False) -> None:
-    if is_term and kernel.active_dims is not None:
-        raise ValueError(f"give active_dims to the {wrapper}, not to the terms of the sum inside it")
-    if isinstance(kernel, ScaleKernel):
-        require_features(kernel.base_kernel, wrapper)
-    elif isinstance(kernel, AdditiveKernel):
-        for term in kernel.kernels:
-            require_features(term, wrapper, is_term=True)
-    elif not isinstance(kernel, FeatureKernel) or isinstance(kernel, DerivativeKernel):
-        raise TypeError(
-            f"{wrapper} wraps sums and scalings of O(n) kernels, not a {type(kernel).__name__}. "
-            "Wrap each radial kernel in a ProfileInterpolationKernel first."
-        )

@@ -13,11 +13,13 @@ from ..._checks import ArrayLike, as_points
 from ...operators.bases.sensors import SensedBasis, as_recorded
 from ...operators.feature_operator import FeatureOperator
 from .._parameters import Constrained, log_positive, register
-from ..base import ComposableKernel, check_inputs
+from ..base import ComposableKernel, check_inputs, derived_rows
 from ..speed import speed_tags
+from ..wrapping import Wrapper, beneath_derivatives
+from .background import HumKernel
 
 
-class SensorErrorKernel(ComposableKernel):
+class SensorErrorKernel(Wrapper, ComposableKernel):
     r"""A wave as imperfect sensors record it.
 
     .. math::
@@ -58,6 +60,12 @@ class SensorErrorKernel(ComposableKernel):
     ) -> None:
         if not isinstance(wave_kernel, Kernel):
             raise TypeError(f"wave_kernel must be a GPyTorch kernel; got {type(wave_kernel).__name__}")
+        for part in wave_kernel.modules() if position_error is not None else ():
+            if isinstance(part, HumKernel | SensorErrorKernel):
+                raise ValueError(
+                    f"a {type(part).__name__} finds its sensors by their places, which position_error moves: "
+                    "keep it outside this SensorErrorKernel"
+                )
         super().__init__(**{"active_dims": wave_kernel.active_dims, **kwargs})
         self.wave_kernel = wave_kernel
         like = next(wave_kernel.parameters())
@@ -75,7 +83,7 @@ class SensorErrorKernel(ComposableKernel):
                 if not size > 0:
                     raise ValueError(f"{name}_error must be positive, or None; got {size}")
                 zero = like.new_zeros(()).detach()
-                prior = LogNormalPrior((zero + size).log(), zero + 1)
+                prior = LogNormalPrior((zero + size).log(), zero + 1, validate_args=False)
                 register(self, f"{name}_error", size, batch, like, log_positive(), prior)
                 register(self, f"{name}_effects", 0.0, (*shape, *tail), like, None, NormalPrior(zero, zero + 1))
 
@@ -96,15 +104,15 @@ class SensorErrorKernel(ComposableKernel):
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
-        check_inputs(x1, x2, last_dim_is_batch)
+        check_inputs(x1, x2, last_dim_is_batch, self._takes_derivatives)
         gains = torch.ones_like(self.positions[:, 0]) if self.gains is None else self.gains
         # The positions are rounded as the rows were.
         columns = [*self.positions.to(x1.dtype).unbind(-1), gains, *self.displacements.unbind(-1), -self.delays]
         table = torch.stack(torch.broadcast_tensors(*(column.double() for column in columns)), -1)
         (read1, gains1), (read2, gains2) = (as_recorded(x.double(), table) for x in (x1, x2))
-        with settings.lazily_evaluate_kernels(False):
+        with settings.lazily_evaluate_kernels(False), derived_rows():
             inner = self.wave_kernel.forward(read1.to(x1), read2.to(x2), diag=diag, **params)
         if isinstance(inner, FeatureOperator):
-            maps = [SensedBasis.wrap(one, table) for one in inner.maps]
+            maps = beneath_derivatives(inner.maps, lambda one: SensedBasis.wrap(one, table))
             return FeatureOperator.from_maps(x1, x2, maps, speed_tags(self))
         return inner.to_dense() * ((gains1 * gains2).squeeze(-1) if diag else gains1 * gains2.mT).to(x1)

@@ -10,11 +10,12 @@ from torch import Tensor
 from ..._checks import ArrayLike, as_response
 from ...operators.bases.response import earlier, through_response
 from ...operators.features import Basis, FeatureMap
+from ...operators.remembered import on_host
 from ..base import FeatureKernel
-from .derivative import inner_maps, require_features
+from ..wrapping import Wrapper, beneath_derivatives, inner_maps, require_features
 
 
-class ResponseKernel(FeatureKernel):
+class ResponseKernel(Wrapper, FeatureKernel):
     r"""A wave as sensors with a known impulse response record it.
 
     .. math::
@@ -31,6 +32,7 @@ class ResponseKernel(FeatureKernel):
         **kwargs: `active_dims`; the default is that of `wave_kernel`.
     """
 
+    _settings = {"causal": (False, True)}
     lags: Tensor
     taps: Tensor
 
@@ -40,7 +42,7 @@ class ResponseKernel(FeatureKernel):
         require_features(wave_kernel, "ResponseKernel")
         super().__init__(**{"active_dims": wave_kernel.active_dims, **kwargs})
         self.wave_kernel = wave_kernel
-        self.causal = causal
+        self.causal = bool(causal)
         for name, values in zip(("lags", "taps"), as_response((lags, taps)), strict=True):
             if values.requires_grad:
                 raise ValueError(f"the response is not learned, so its {name} would get no gradient; detach them")
@@ -48,13 +50,14 @@ class ResponseKernel(FeatureKernel):
 
     def feature_maps(self, *inputs: Tensor) -> list[FeatureMap]:
         places = list(inputs) or [next(self.parameters()).new_zeros(1, 4)]
+        lags, taps = on_host(self.lags), on_host(self.taps)
         # A kernel without a radius must cover the earliest and the latest time that is read.
-        first, last = self.lags.aminmax()
-        ends = [torch.cat([earlier(x, float(lag)) for lag in (first, last)], dim=-2) for x in (places[0], places[-1])]
-        maps = inner_maps(self.wave_kernel, "ResponseKernel", *ends)
-        if self.causal:
-            maps = [replace(one, basis=_causal(one.basis)) for one in maps]
-        return [through_response(one, (self.lags, self.taps)) for one in maps]
+        ends = [torch.cat([earlier(x, min(lags)), earlier(x, max(lags))], dim=-2) for x in (places[0], places[-1])]
+
+        def recorded(one: FeatureMap) -> FeatureMap:
+            return through_response(replace(one, basis=_causal(one.basis)) if self.causal else one, (lags, taps))
+
+        return beneath_derivatives(inner_maps(self.wave_kernel, "ResponseKernel", *ends), recorded)
 
 
 def _causal(basis: Any) -> Basis:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from torch import Tensor
+from torch.nn import functional
 
 from ..._storable import storable
 from ..features import Basis
@@ -31,3 +32,24 @@ class DerivativeBasis(Basis):
             + self.inner.slopes(place, gradient, geometry, root)
             + time * self.inner.features(place, geometry, root, True)
         )
+
+
+@storable("place")
+@dataclass(frozen=True)
+class PlaceBasis(Basis):
+    """The waves of `inner` at x, y, z and t, whatever derivative the other columns ask of another term."""
+
+    inner: Basis
+
+    def rank(self, root: Tensor) -> int:
+        return self.inner.rank(root)
+
+    def features(self, x: Tensor, geometry: Tensor, root: Tensor, rate: bool) -> Tensor:
+        return self.inner.features(x[..., :4], geometry, root, rate)
+
+
+def as_wide_as(x: Tensor, other: Tensor) -> Tensor:
+    """Beside rows of `COLUMNS` columns, rows of four get those that observe the wave itself."""
+    if (x.shape[-1], other.shape[-1]) != (4, COLUMNS):
+        return x
+    return functional.pad(functional.pad(x, (0, 1), value=1), (0, 4))

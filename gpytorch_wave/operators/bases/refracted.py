@@ -22,9 +22,6 @@ def refracted_rows(rays: Rays, x: Tensor, center: Tensor) -> tuple[Tensor, Tenso
         stretch = rays.stretch(center, x[is_new, :3])[is_new.cumsum(0) - 1, None]
     else:
         stretch = rays.stretch(center, x[..., :3]).unsqueeze(-1)
-    if center.requires_grad and x.requires_grad:  # a table gives the slope at one of its two ends
-        by_center = rays.stretch(center, x[..., :3].detach()).unsqueeze(-1)
-        stretch = stretch + (by_center - by_center.detach())
     places = center + stretch * (x[..., :3] - center)
     return torch.cat([places, x[..., 3:].expand(*places.shape[:-1], -1)], dim=-1), stretch ** (
         (rays.dimensions - 1) / 2
@@ -38,11 +35,6 @@ class RefractedBasis(Basis):
 
     inner: Basis
     rays: Rays
-
-    @property
-    def reach(self) -> float | None:
-        """As for `SplineBasis`, for wrappers that look one level down."""
-        return getattr(self.inner, "reach", None)
 
     def inside_mirrors(self, change: Callable[[Basis], Basis]) -> Basis:
         return replace(self, inner=self.inner.inside_mirrors(change))

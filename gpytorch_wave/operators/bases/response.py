@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +19,7 @@ Pair = tuple[Tensor | Sequence[float], Tensor | Sequence[float]]
 _FEW_TAPS = 8  # up to so many are summed one by one
 _MOST_CELLS = 384
 _COARSEST = 1.5  # a filtered waveform's cells, over the waveform's own
+_FINER = 4  # the factor on their number, where the filter keeps little but the ripple between knots
 
 
 @storable("response")
@@ -58,10 +60,14 @@ class ResponseBasis(Basis):
         spline = self._spline(x, geometry, root)
         if spline is None:
             return self._summed(x, lambda early: self.inner.features(early, geometry, root, rate))
-        if self._cells_needed(spline, geometry) > _COARSEST * _MOST_CELLS:
+        speed, extent = geometry[0, 3:5].tolist()
+        needed = spline.cells * (1 + speed * (max(self.lags) - min(self.lags)) / 2 / extent)
+        if needed > _COARSEST * _MOST_CELLS:
             earliest, latest = (half.features(x, geometry, root, rate) for half in self._halves())
             return earliest + latest
-        waves = self._filtered(spline, geometry, root)
+        if self._passes_mostly_ripple(extent / spline.cells / speed):
+            needed *= _FINER
+        waves = self._filtered(spline, geometry, root, needed)
         features = waves.basis.features(x, waves.geometry, waves.root, rate)
         if not spline.causal:
             return features
@@ -108,23 +114,24 @@ class ResponseBasis(Basis):
             return inner if is_worth_it else None
         return None
 
-    def _cells_needed(self, spline: SplineBasis | PlanarBasis, geometry: Tensor) -> float:
-        """How many cells of the waveform's own size the filtered one takes, on each side."""
-        speed, extent = geometry[0, 3:5].tolist()
-        return spline.cells * (1 + speed * (max(self.lags) - min(self.lags)) / 2 / extent)
+    def _passes_mostly_ripple(self, step: float) -> bool:
+        """Whether it passes far less of the periods of eight cells or more than of others. A cell lasts `step`."""
+        frequencies = np.arange(129) / 128 / step
+        gains = np.abs(np.exp(2j * math.pi * np.outer(frequencies, self.lags)) @ self.taps)
+        return bool(gains[:17].max() < gains.max() / 4)
 
     def _halves(self) -> list["ResponseBasis"]:
         pairs = sorted(zip(self.lags, self.taps, strict=True))
         middle = len(self.lags) // 2
         return [ResponseBasis(self.inner, *zip(*half, strict=True)) for half in (pairs[:middle], pairs[middle:])]
 
-    def _filtered(self, spline: SplineBasis | PlanarBasis, geometry: Tensor, root: Tensor) -> FeatureMap:
-        """The waves whose waveform is the filtered one, interpolated."""
+    def _filtered(self, spline: SplineBasis | PlanarBasis, geometry: Tensor, root: Tensor, needed: float) -> FeatureMap:
+        """The waves whose waveform is the filtered one, interpolated on about `needed` cells on each side."""
         speed, extent, delay = geometry[0, 3:]
         middle = (max(self.lags) + min(self.lags)) / 2
         half = (max(self.lags) - min(self.lags)) / 2
         wider = extent + speed * half
-        cells = min(16 * math.ceil(self._cells_needed(spline, geometry) / 16), _MOST_CELLS)
+        cells = min(16 * math.ceil(needed / 16), _MOST_CELLS)
         knots = torch.linspace(-1, 1, 2 * cells + 1, dtype=root.dtype, device=root.device)[:, None] * wider
         places = (knots - speed * (root.new_tensor(self.lags) - middle)) * (spline.cells / extent) + spline.cells
         cell = places.detach().floor().clamp(0, 2 * spline.cells - 1)

@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from ..features import Basis, FeatureMap
 
-_SAME_PLACE = 1e-6  # of the array's size, so that positions survive float32
+_SAME_PLACE = 1e-6  # of the array's size
 _COLUMNS = 8  # of a table of sensors: x, y, z, the gain, and what to add to x, y, z and t
 
 
@@ -18,14 +18,17 @@ def which_sensor(x: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
     with torch.no_grad():
         distances, index = torch.cdist(x[..., :3], positions, p=math.inf).min(-1, keepdim=True)
         size = (positions.amax(-2) - positions.amin(-2)).amax(-1)[..., None, None]
-        return index, distances <= _SAME_PLACE * size
+        # Far from the origin, float32 moves a small array by more than that.
+        own = positions.expand(*index.shape[:-2], -1, -1).gather(-2, index.expand(*index.shape[:-1], 3))
+        is_rounded = ((x[..., :3] == own.float()) | (x[..., :3].float() == own)).all(-1, keepdim=True)
+        return index, (distances <= _SAME_PLACE * size) | is_rounded
 
 
 def as_recorded(x: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
     """Where and when each row really reads the field, and with what gain. Rows at no sensor stay as they are."""
     index, is_at = which_sensor(x, table[..., :3])
     own = table.expand(*index.shape[:-2], -1, -1).gather(-2, index.expand(*index.shape[:-1], _COLUMNS))
-    return x + own[..., 4:] * is_at, own[..., 3:4].where(is_at, 1)
+    return x + functional.pad(own[..., 4:] * is_at, (0, x.shape[-1] - 4)), own[..., 3:4].where(is_at, 1)
 
 
 @dataclass(frozen=True)
@@ -49,13 +52,20 @@ class SensedBasis(Basis):
     def rank(self, root: Tensor) -> int:
         return self.inner.rank(root)
 
-    def combine_width(self, root: Tensor) -> int:
-        return super().combine_width(root) + self.sensors
+    def feature_width(self, root: Tensor) -> int:
+        return super().feature_width(root) + self.sensors
 
     def features(self, x: Tensor, geometry: Tensor, root: Tensor, rate: bool) -> Tensor:
-        table = geometry[..., self.rows :, :-1].flatten(-2)[..., : _COLUMNS * self.sensors]
-        x, gains = as_recorded(x, table.unflatten(-1, (self.sensors, _COLUMNS)))
+        x, gains = as_recorded(x, self._table(geometry))
         return gains * self.inner.features(x, geometry[..., : self.rows, :], root, rate)
+
+    def slopes(self, x: Tensor, direction: Tensor, geometry: Tensor, root: Tensor) -> Tensor:
+        x, gains = as_recorded(x, self._table(geometry))
+        return gains * self.inner.slopes(x, direction, geometry[..., : self.rows, :], root)
+
+    def _table(self, geometry: Tensor) -> Tensor:
+        flat = geometry[..., self.rows :, :-1].flatten(-2)[..., : _COLUMNS * self.sensors]
+        return flat.unflatten(-1, (self.sensors, _COLUMNS))
 
 
 def line_basis(times: Tensor, frequencies: Tensor, rate: bool = False) -> Tensor:
@@ -85,3 +95,6 @@ class HumBasis(Basis):
         waves = line_basis(x[..., 3] - geometry[..., :1, -1], geometry[..., :1, 3:-1], rate)
         is_own = (index == torch.arange(self.sensors, device=x.device)) & is_at
         return (is_own.unsqueeze(-1) * waves.unsqueeze(-2)).flatten(-2) * root
+
+    def slopes(self, x: Tensor, direction: Tensor, geometry: Tensor, root: Tensor) -> Tensor:
+        return torch.zeros_like(self.features(x, geometry, root, False))

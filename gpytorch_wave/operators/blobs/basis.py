@@ -18,6 +18,8 @@ WIDTH = 0.7
 REACH = 6.5
 """The number of widths beyond which a blob counts as zero, being below 1e-9 of its peak."""
 
+_NODES_ALONG_Z = 32
+
 
 def lattice_axes(region: Tensor, spacing: float) -> list[Tensor]:
     """The coordinates of the smallest lattice that is centred in `region` (2, 3) and spans it."""
@@ -89,7 +91,7 @@ def _in_plane(squared: Tensor, travel: Tensor, order: int, slope: bool = False) 
             return _smooth_blob_wave(squared, travel, order, slope)
         return blob_wave(squared.sqrt(), travel, order)
 
-    return along_z(wave, squared, travel, REACH, 32) / math.sqrt(2 * math.pi)
+    return along_z(wave, squared, travel, REACH, _NODES_ALONG_Z) / math.sqrt(2 * math.pi)
 
 
 def blob_geometry(centers: Tensor, widths: Tensor, speed: Tensor) -> Tensor:
@@ -115,6 +117,9 @@ class BlobBasis(Basis):
 
     def rank(self, root: Tensor) -> int:
         return root.shape[-2]
+
+    def feature_width(self, root: Tensor) -> int:
+        return super().feature_width(root) * (_NODES_ALONG_Z if self.dimensions == 2 else 1)
 
     def combine_width(self, root: Tensor) -> int:
         return 8  # `combine` splits its rows further by itself

@@ -1,5 +1,6 @@
 """The `ExactGP` hooks that GPyTorch offers to models but not to kernels."""
 
+import operator
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from ..bases.derivative import as_wide_as
 from ..distribution import WaveNormal
 from ..feature_operator import FeatureOperator
 from ..strategy import WeightSpaceStrategy
@@ -23,6 +25,10 @@ class StructuredExactGP(ExactGP):
     prediction_strategy: Any
 
     def __call__(self, *inputs: Tensor, **kwargs: Any) -> MultivariateNormal:
+        own = self.train_inputs or ()
+        if self.training and len(own) == len(inputs) > 0 and all(map(operator.is_, own, inputs)):
+            # GPyTorch would compare the rows with themselves, which makes the host wait for the device.
+            return _as_wave_normal(Module.__call__(self, *inputs, **kwargs))
         if not self.training and settings.prior_mode.off():
             self.weight_space_strategy(**kwargs)
         return _as_wave_normal(super().__call__(*inputs, **kwargs))
@@ -47,4 +53,8 @@ class StructuredExactGP(ExactGP):
             if covariance.bases == strategy.operator.bases:
                 batch = torch.broadcast_shapes(prior.batch_shape, strategy.train_prior_dist.batch_shape)
                 return prior.mean, covariance, covariance, batch, prior.event_shape, type(prior)
+            # The default joins both sets of rows.
+            pairs = list(zip(train_inputs, test_inputs, strict=True))
+            train_inputs = [as_wide_as(train, test) for train, test in pairs]
+            test_inputs = [as_wide_as(test, train) for train, test in pairs]
         return super()._get_test_prior_mean_and_covariances(train_inputs, test_inputs, **kwargs)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass, replace
 from itertools import chain
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from gpytorch import Module
@@ -30,11 +30,30 @@ def destination_of(convert: Callable[[Tensor], Tensor], like: Tensor) -> torch.d
     return convert(like.new_empty(0)).device
 
 
+class Table(NamedTuple):
+    """How a setting that is no single number becomes rows of numbers, and back."""
+
+    to_rows: Callable[[Any], list[list[float]]]
+    from_rows: Callable[[list[list[float]]], Any]
+
+
+def _stored(value: Any, kind: Any) -> Any:
+    if isinstance(kind, Table):
+        return kind.to_rows(value)
+    return math.inf if value is None else kind.index(value) if isinstance(kind, tuple) else float(value)
+
+
+def _restored(stored: Any, kind: Any) -> Any:
+    if isinstance(kind, Table):
+        return kind.from_rows(stored)
+    return None if stored == math.inf else kind[int(stored)] if isinstance(kind, tuple) else kind(stored)
+
+
 class StoredSettings(Module):
     """A module whose state also holds the plain attributes that its results depend on.
 
-    `_settings` gives each one's type, `int` or `float`, or else its choices. Each is stored as one float64
-    number, and None as infinity. A state that lacks one, as those of version 0.1.0 do, leaves it as it is.
+    `_settings` gives each one's type, `int` or `float`, or else its choices or its `Table`. Each is stored in
+    float64, and None as infinity. A state that lacks one, as those of earlier versions do, leaves it as it is.
     """
 
     _settings: ClassVar[dict[str, Any]] = {}
@@ -47,16 +66,13 @@ class StoredSettings(Module):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         device = next((tensor.device for tensor in chain(self.parameters(), self.buffers())), None)
         for name, kind in self._plain_settings().items():
-            value = getattr(self, name)
-            number = math.inf if value is None else kind.index(value) if isinstance(kind, tuple) else float(value)
-            destination[prefix + name] = torch.full((), number, dtype=torch.float64, device=device)
+            stored = _stored(getattr(self, name), kind)
+            destination[prefix + name] = torch.tensor(stored, dtype=torch.float64, device=device)
 
     def _load_from_state_dict(self, state: State, prefix: str, *args: Any) -> None:
         for name, kind in self._plain_settings().items():
             if prefix + name in state:
-                number = float(state.pop(prefix + name))
-                value = None if number == math.inf else kind[int(number)] if isinstance(kind, tuple) else kind(number)
-                setattr(self, name, value)
+                setattr(self, name, _restored(state.pop(prefix + name).tolist(), kind))
         super()._load_from_state_dict(state, prefix, *args)
 
 

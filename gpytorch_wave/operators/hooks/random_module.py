@@ -8,6 +8,8 @@ import torch
 from gpytorch import Module
 from torch import Tensor
 
+from .priors import CountsPriorsOnce
+
 
 def attach(module: torch.nn.Module, name: str, value: Tensor) -> None:
     """Put `value` in the place of a parameter, so that gradients reach whatever it was computed from."""
@@ -39,14 +41,8 @@ def add_sample_dimension(module: torch.nn.Module, samples: dict[str, Tensor], me
             parameter.grad = None
 
 
-class SharesParts(Module):
+class SharesParts(CountsPriorsOnce):
     """A module in which a part that is reached twice, such as the speed, is sampled, loaded and counted once."""
-
-    def named_priors(self) -> Any:
-        first: dict[tuple[Module, str], Any] = {}
-        for entry in super().named_priors():
-            first.setdefault((entry[1], entry[0].rpartition(".")[2]), entry)
-        return iter(first.values())
 
     def to_random_module(self) -> Module:
         # GPyTorch copies each child on its own, skips the terms of a sum, and changes the classes.

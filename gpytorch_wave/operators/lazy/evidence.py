@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..differences import first_order
 from ..distributed import replicated, summed
-from ..features import Maps, bases_of, dense_features, flatten, unflatten
+from ..features import Maps, bases_of, feature_matrix, flatten, unflatten
 from ..statistics import cholesky
 from .choice import has_few_rows, require_no_batches
 from .design import needs_gradients
@@ -23,7 +23,7 @@ class RowEvidence:
     """By a Cholesky factor of K = ΦΦᵀ + D, for rows (..., n, 4), targets (..., n, k) and variances (..., n, 1)."""
 
     def __init__(self, maps: Maps, x: Tensor, targets: Tensor, variances: Tensor) -> None:
-        self.features = dense_features(maps, x)
+        self.features = feature_matrix(maps, x)
         self.factor = cholesky(self.features @ self.features.mT + torch.diag_embed(variances[..., 0].double()))
         self.targets = targets.double()
         self.count = x.shape[-2]

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..hooks.compilation import uncompiled
+
 MOST_IMAGES = 200_000
 _SQUARE = 2e-3  # radians by which an angle may miss
 
@@ -25,6 +27,13 @@ def cosines(normals: np.ndarray) -> np.ndarray:
     return -np.cos(exact)
 
 
+def _as_arrays(tensors: list[Tensor]) -> list[np.ndarray]:
+    """In one read from their device."""
+    flat = torch.cat([one.detach().flatten() for one in tensors]).cpu()
+    parts = flat.split([one.numel() for one in tensors])
+    return [part.view(one.shape).numpy() for part, one in zip(parts, tensors, strict=True)]
+
+
 @dataclass(frozen=True)
 class Images:
     """K maps from a place p to its image `turns` p + `shifts` offsets. The first is p itself.
@@ -40,11 +49,18 @@ class Images:
     counts: Tensor
 
     @classmethod
+    @uncompiled
     def of(
-        cls, walls: Tensor, order: int | None, center: Tensor | None = None, box: Tensor | None = None, reach: float = 0
+        cls,
+        walls: Tensor,
+        order: int | None,
+        center: Tensor | None = None,
+        box: Tensor | None = None,
+        reach: Tensor | float = 0,
     ) -> "Images":
         """Those of up to `order` reflections and, given a `center`, whose image of it is within `reach` of `box`."""
-        table = walls.detach().cpu().numpy()
+        given = [walls] if center is None or box is None else [walls, center, *box, walls.new_zeros(()) + reach]
+        table, *bounds = _as_arrays(given)
         normals = table[:, :3]
         offsets = table[:, 3]
         size = len(table)
@@ -54,7 +70,6 @@ class Images:
         level = [np.eye(3)[None], np.zeros((1, 3, size)), np.zeros((1, size)), np.ones((1, size))]
         levels = [level]
         total = 1
-        bounds = None if center is None or box is None else [one.detach().cpu().numpy() for one in (center, *box)]
         while len(level[0]) and (order is None or len(levels) <= order):
             parent, wall = np.nonzero(level[3] > 0)
             turns, shifts, counts, heights = (one[parent] for one in level)
@@ -64,9 +79,9 @@ class Images:
             level = [mirrors[wall] @ turns, shifts, counts + step, heights]
             # Several paths lead to one image. Its own is the one through the first wall that it lies behind.
             kept = (heights < 0).argmax(1) == wall
-            if bounds is not None:
+            if bounds:
                 places = level[0] @ bounds[0] + shifts @ offsets
-                kept &= np.linalg.norm(places - places.clip(bounds[1], bounds[2]), axis=1) <= reach
+                kept &= np.linalg.norm(places - places.clip(bounds[1], bounds[2]), axis=1) <= bounds[3]
             level = [one[kept] for one in level]
             levels.append(level)
             total += len(level[0])

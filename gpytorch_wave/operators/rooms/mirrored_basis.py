@@ -11,6 +11,7 @@ from torch.nn import functional
 from ..._storable import storable
 from ..bases.planar import PlanarBasis
 from ..bases.response import ResponseBasis
+from ..bases.sensors import SensedBasis
 from ..blobs.basis import REACH, BlobBasis
 from ..chunking import slices
 from ..features import Basis, FeatureMap
@@ -42,11 +43,20 @@ def is_radial(basis: Basis) -> bool:
 
 def _is_compact(basis: Basis) -> bool:
     """Whether its waves keep behind a front that the geometry describes."""
+    if isinstance(basis, ResponseBasis | SensedBasis):
+        return _is_compact(basis.inner)
     return is_radial(basis) or (isinstance(basis, BlobBasis) and basis.dimensions == 3)
 
 
+def _source_rows(basis: Basis, geometry: Tensor) -> Tensor:
+    """The geometry without any tables of sensors."""
+    own = geometry[..., : basis.rows, :] if isinstance(basis, SensedBasis) else geometry
+    return _source_rows(basis.inner, own) if hasattr(basis, "inner") else own
+
+
 def _longest_lag(basis: Basis) -> float:
-    return max(map(abs, basis.lags)) + _longest_lag(basis.inner) if isinstance(basis, ResponseBasis) else 0.0
+    own = max(map(abs, basis.lags)) if isinstance(basis, ResponseBasis) else 0.0
+    return own + _longest_lag(basis.inner) if hasattr(basis, "inner") else own
 
 
 class Echoes(NamedTuple):
@@ -66,7 +76,7 @@ class Echoes(NamedTuple):
     rays: Tensor
 
 
-def shell_pairs(ranges: Tensor, fronts: Tensor, radius: float, has_wake: bool = False) -> tuple[Tensor, Tensor]:
+def shell_pairs(ranges: Tensor, fronts: Tensor, radius: Tensor, has_wake: bool = False) -> tuple[Tensor, Tensor]:
     """The rows and images whose `ranges` (n, K) lie within `radius` of the rows' `fronts` (n,), or in their wake."""
     ahead = ranges - fronts.abs()[:, None]
     row, image = ((ahead if has_wake else ahead.abs_()) < radius).nonzero().unbind(1)
@@ -87,11 +97,6 @@ class MirroredBasis(Basis):
     inner: Basis
     walls: int
     order: int | None = None
-
-    @property
-    def reach(self) -> float | None:
-        """As for `SplineBasis`, for wrappers that look one level down."""
-        return getattr(self.inner, "reach", None)
 
     def inside_mirrors(self, change: Callable[[Basis], Basis]) -> Basis:
         return replace(self, inner=self.inner.inside_mirrors(change))
@@ -129,31 +134,38 @@ class MirroredBasis(Basis):
         """What the rows `x` (n, 4) hear of a radial source, a few images at a time."""
         own = geometry[self.walls]
         speed, radius, delay = own[3:].detach()
-        reach = float(radius + speed * _longest_lag(self.inner))
+        reach = radius + speed * _longest_lag(self.inner)
         is_planar = isinstance(self.innermost, PlanarBasis)
         axes = x.new_tensor([1, 1, not is_planar])
-        for images, factors, offsets in self._heard(x, geometry, _WAKE_WIDTH if is_planar else 1):
+        groups = list(self._heard(x, geometry, _WAKE_WIDTH if is_planar else 1))
+        # Pairs that are not heard add zero. While they are few, an accelerator takes all, and need not wait.
+        takes_all = not x.is_cpu and len(groups) == 1
+        for images, factors, offsets in groups:
             places = images.places(own[:3], offsets) * axes
             sensors = x[:, :3] * axes
-            ranges = torch.cdist(sensors, places.detach(), compute_mode="donot_use_mm_for_euclid_dist")
-            row, image = shell_pairs(ranges, speed * (x[:, 3] - delay), reach, has_wake=is_planar)
+            if takes_all:
+                pairs = torch.arange(len(x) * len(images), device=x.device)
+                row, image = pairs // len(images), pairs % len(images)
+            else:
+                ranges = torch.cdist(sensors, places.detach(), compute_mode="donot_use_mm_for_euclid_dist")
+                row, image = shell_pairs(ranges, speed * (x[:, 3] - delay), reach, has_wake=is_planar)
             yield Echoes(images, factors, row, image, sensors[row] - places[image])
 
     def _heard(self, x: Tensor, geometry: Tensor, width: int) -> Iterator[tuple[Images, Tensor, Tensor]]:
         """The images that can reach the rows, a few at a time, with their factors and the walls' offsets."""
         walls = geometry[..., : self.walls, :]
-        own = geometry[..., self.walls :, :].detach().flatten(0, -2)
+        own = _source_rows(self.inner, geometry[..., self.walls :, :]).detach().flatten(0, -2)
         shape = walls.reshape(-1, *walls.shape[-2:])[0]
         rows = x.detach().flatten(0, -2)
         if not _is_compact(self.inner):
             images = Images.of(shape, self.order)
         elif len(rows):
-            is_blob = isinstance(self.inner, BlobBasis)
+            is_blob = isinstance(self.innermost, BlobBasis)
             center = own[:, :3].mean(0)
             speed, radius = (own[:, 4], REACH * own[:, 3]) if is_blob else (own[:, 3], own[:, 4])
             duration = (torch.stack(rows[:, 3].aminmax())[:, None] - own[:, -1]).abs().amax(0)
             duration = duration + _longest_lag(self.inner)
-            reach = float((speed * duration + radius + (own[:, :3] - center).norm(dim=1)).max())
+            reach = (speed * duration + radius + (own[:, :3] - center).norm(dim=1)).max()
             box = torch.stack(rows[:, :3].aminmax(dim=0))
             if isinstance(self.innermost, PlanarBasis):
                 box[:, 2] = center[2]
