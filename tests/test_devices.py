@@ -57,6 +57,23 @@ def test_on_a_gpu(elsewhere):
 
 
 @needs_emulator
+def test_the_benchmark_of_devices_runs_and_agrees(elsewhere):
+    assert elsewhere(running.benchmark_on_emulator) == []
+
+
+# Beside GPyTorch's check of a dense factorisation, these choose a size or a rule from their parameters.
+MORE_READS = {"velocity in r": 2, "mirrored dense": 7, "refracted": 21, "fast refracted": 10}
+MORE_READS |= {name: 2 for name in running.TRAINED if name.startswith(("quadrature", "modal")) or "in a plane" in name}
+
+
+@needs_emulator
+@pytest.mark.parametrize("name", running.TRAINED)
+def test_a_step_seldom_reads_from_the_device(name, elsewhere):
+    places = elsewhere(running.reads_in_a_step, name)
+    assert len(places) == MORE_READS[name] if name in MORE_READS else len(places) <= 1, places
+
+
+@needs_emulator
 def test_the_emulator_keeps_cudas_rules(elsewhere):
     refused = [
         "here + host",

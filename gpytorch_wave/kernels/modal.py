@@ -130,11 +130,13 @@ class ModalKernel(FeatureKernel):
             fine = [self._cutoff(term, dimensions, _FINE_TOLERANCE).minimum(cheap) for term in terms]
             cutoffs = list(map(torch.maximum, needed, fine))
 
-        counts, highest = self._counts(sides, _largest(cutoffs), _largest(needed), cheap)
+        wanted, highest = self._semi_axes(sides, _largest(cutoffs), cheap)
         core = _largest([bandwidth(t.nu, dimensions, "position", 0.5) / t.length for t in terms])
         resolution = torch.maximum(highest / _COARSEST_AT_THE_CUTOFF, core.detach().max() / _COARSEST_AT_THE_MEDIAN)
         spans = torch.cat([high - low, (speed.detach().max() * self.duration)[None]])
-        cells = (spans * resolution).ceil().long().tolist()
+        sizes = torch.cat([wanted, _half_wavelengths(sides, _largest(needed)), spans * resolution]).tolist()
+        counts = self._counts(sizes[:dimensions], sizes[dimensions : 2 * dimensions], sides.device)
+        cells = map(math.ceil, sizes[2 * dimensions :])
         corners = [corner[:dimensions] for corner in on_host(self.box)]
         is_sine = self.walls == "free"
         basis = ModalBasis(kinds, tuple(corners[0]), tuple(corners[1]), self.duration, counts, tuple(cells), is_sine)
@@ -157,29 +159,29 @@ class ModalKernel(FeatureKernel):
         return bandwidth(term.nu, dimensions, term.kind, tolerance) / _HALF_POWER / term.length
 
     @torch.no_grad()
-    def _counts(self, sides: Tensor, cutoff: Tensor, needed: Tensor, cheap: Tensor) -> tuple[tuple[int, ...], Tensor]:
-        """The semi-axes of the modes' ellipsoid, and the highest wavenumber that they hold."""
-
-        def half_wavelengths(wavenumber: Tensor) -> list[float]:
-            return (sides * wavenumber[..., None] / math.pi).reshape(-1, sides.shape[-1]).amax(0).tolist()
-
+    def _semi_axes(self, sides: Tensor, cutoff: Tensor, cheap: Tensor) -> tuple[Tensor, Tensor]:
+        """Those of the modes' ellipsoid, and the highest wavenumber that they hold."""
         pinned = on_host(self.pinned_counts)[: sides.shape[-1]]
         if pinned[0] > 0:
-            if any(count < _FADE * wanted for count, wanted in zip(pinned, half_wavelengths(needed), strict=True)):
-                warnings.warn(
-                    "This ModalKernel's modes were fixed for a variational model, and its prior has since become too "
-                    "rough or too fast for them: build the model anew from a shorter lengthscale.",
-                    stacklevel=2,
-                )
-            return tuple(pinned), (math.pi * sides.new_tensor(pinned) / sides).max()
-        wanted = half_wavelengths(cutoff.maximum(cheap) if pinned[0] < 0 else cutoff)
-        if not all(map(math.isfinite, wanted)):
+            return sides.new_tensor(pinned), (math.pi * sides.new_tensor(pinned) / sides).max()
+        # With the sines, the lowest mode must be among them.
+        counts = _half_wavelengths(sides, cutoff.maximum(cheap) if pinned[0] < 0 else cutoff).ceil().clamp_min(2)
+        return counts, (math.pi * (counts - 1) / sides).max().maximum(cutoff.max())
+
+    @staticmethod
+    def _counts(counts: list[float], needed: list[float], device: torch.device) -> tuple[int, ...]:
+        """The semi-axes as whole numbers, if they can be had and serve the prior."""
+        if not all(map(math.isfinite, counts + needed)):
             raise torch.linalg.LinAlgError("the kernel's speed or lengthscale is not finite")
         advice = "use a longer lengthscale, a smoother base kernel, a shorter duration or a larger tolerance"
-        require_memory(400 * math.prod(wanted), sides.device, f"a kernel of {math.prod(wanted) / 2:.3g} modes", advice)
-        # With the sines, the lowest mode must be among them.
-        counts = tuple(max(2, math.ceil(count)) for count in wanted)
-        return counts, (math.pi * (sides.new_tensor(counts) - 1) / sides).max().maximum(cutoff.max())
+        require_memory(400 * math.prod(counts), device, f"a kernel of {math.prod(counts) / 2:.3g} modes", advice)
+        if any(count < _FADE * wanted for count, wanted in zip(counts, needed, strict=True)):
+            warnings.warn(
+                "This ModalKernel's modes were fixed for a variational model, and its prior has since become too "
+                "rough or too fast for them: build the model anew from a shorter lengthscale.",
+                stacklevel=2,
+            )
+        return tuple(map(int, counts))
 
 
 def count_modes(nu: float, length: float, sides: Sequence[float], tolerance: float | None) -> float:
@@ -216,6 +218,11 @@ def _as_modal_box(value: ArrayLike, dimensions: int, walls: str) -> Tensor:
     if walls != "open" and (box[0] == box[1])[:dimensions].any():
         raise ValueError(f"a box with {walls} walls must not be flat; for waves in a plane, give dimensions=2")
     return box.clone()
+
+
+def _half_wavelengths(sides: Tensor, wavenumber: Tensor) -> Tensor:
+    """How many fit along each side, at most."""
+    return (sides * wavenumber[..., None] / math.pi).reshape(-1, sides.shape[-1]).amax(0)
 
 
 def _largest(values: list[Tensor]) -> Tensor:

@@ -33,12 +33,11 @@ from .lazy.choice import has_few_rows, has_many_weights
 from .lazy.design import DesignCache, needs_gradients
 from .lazy.evidence import ProductEvidence, RowEvidence, evidence_of
 from .low_rank import NoisyLowRankOperator
-from .notices import REMEDY, SpeedTags, add_exactly, joined_speeds, warn_slow_path
+from .notices import LARGE, REMEDY, SpeedTags, add_exactly, joined_speeds, warn_slow_path
 from .row_operator import RowOperator, same_rows, without_repeats
 from .statistics import Statistics, statistics
 
 _FEW_PAIRS = 2**24  # of a row and a weight, whose products are exact
-_LARGE = 2500  # rows; an n×n matrix beyond this is worth a warning, whoever asks for it
 
 
 def noisy_statistics(maps: Maps, x: Tensor, targets: Tensor, noise: LinearOperator) -> Statistics:
@@ -117,7 +116,7 @@ class FeatureOperator(RowOperator):
     def to_dense(self) -> Tensor:
         if settings.lazily_evaluate_kernels.off():  # the caller is an enclosing kernel, not the user
             warn_slow_path(min(self.shape[-2:]), "a product with another kernel is a dense matrix.")
-        elif min(self.shape[-2:]) > _LARGE:
+        elif min(self.shape[-2:]) > LARGE:
             warn_slow_path(min(self.shape[-2:]), "its dense matrix is being built, as MultitaskKernel does.")
         maps = self.maps
         return (feature_matrix(maps, self.x1) @ feature_matrix(maps, self.x2).mT).to(self.dtype)

@@ -11,6 +11,7 @@ SpeedTags = frozenset[tuple[int, bool]]
 
 # Smaller matrices are solved exactly, and at once, by GPyTorch's default Cholesky path.
 SMALL = 800
+LARGE = 2500  # rows; an n×n matrix beyond this is worth a warning, whoever asks for it
 
 REMEDY = (
     "Return gpytorch_wave.models.WaveNormal from the model's forward, in the place of MultivariateNormal, "

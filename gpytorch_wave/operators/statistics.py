@@ -15,7 +15,7 @@ from .splines.basis import SplineBasis
 from .splines.gram import spline_gram
 from .splines.trace_runs import FEWEST_ROWS, condensed, starts_with_a_trace
 
-_MOST_KEPT = 2**21  # condensed rows
+_MOST_KEPT = 2**20  # runs
 _LONG_STREAM = 2**24  # rows, of which so few could be kept that the memory is better saved
 
 Rows = tuple[Tensor, Tensor, Tensor | None]
@@ -201,7 +201,7 @@ def _accumulate(
     room = 0 if chunks[-1].stop > _LONG_STREAM or any(tensor.requires_grad for tensor in rowwise) else _MOST_KEPT
 
     def summands(rows: slice, *tensors: Tensor) -> tuple[Any, ...]:
-        """Inputs, precisions and weighted targets that give the chunk's sums; then its energy and log precision."""
+        """Inputs, precisions, weighted targets and any nodes that give the sums; then the energy and log precision."""
         nonlocal room
         x, targets, precision = load(rows, *tensors[:cut])
         targets = targets.double()
@@ -211,26 +211,27 @@ def _accumulate(
         logs = targets.new_zeros(()) if precision is None else precision.where(precision > 0, 1).log().sum((-2, -1))
         totals = torch.linalg.vecdot(weighted, targets, dim=-2), logs
         if not traces or (runs := condensed(x, targets, precision, tensors[cut], splines)) is None:
-            return x.double(), precision, weighted, *totals
-        precision = runs.counts if precision is None else runs.counts * precision[runs.first]
-        parts = runs.x, precision, runs.targets * precision, *totals
+            return x.double(), None if precision is None else precision[..., 0], weighted, None, *totals
+        if precision is not None:
+            runs = runs._replace(counts=runs.counts * precision[runs.first, 0], sums=runs.sums * precision[runs.first])
+        parts = runs.x, runs.counts, runs.sums, runs.offsets, *totals
         if (room := room - len(runs.x)) > 0:
             kept[rows.start] = parts
         return parts
 
     def chunk_sums(rows: slice, *tensors: Tensor) -> tuple[Tensor, ...]:
-        x, precision, weighted, *totals = kept.get(rows.start) or summands(rows, *tensors)
+        x, precision, weighted, offsets, *totals = kept.get(rows.start) or summands(rows, *tensors)
         if sparse:
-            diagonal = None if precision is None else precision.squeeze(-1)
             # Of several chunks, each is evaluated in grad mode only by the backward pass, which ignores the values.
             blank = len(chunks) > 1 and torch.is_grad_enabled()
-            return *spline_gram(x, diagonal, weighted, tensors[cut], splines, blank), *totals
+            return *spline_gram(x, precision, weighted, tensors[cut], splines, blank, offsets), *totals
         if rootless:
             blocks = [basis.functions(x, geometry) for basis, geometry in zip(bases, tensors[cut:], strict=True)]
             features = torch.cat(blocks, dim=1) if len(blocks) > 1 else blocks[0]
         else:
             features = dense_features(unflatten(bases, tensors[cut:]), x)
-        return features.mT @ (features if precision is None else features * precision), features.mT @ weighted, *totals
+        heavy = features if precision is None else features * precision.unsqueeze(-1)
+        return features.mT @ heavy, features.mT @ weighted, *totals
 
     geometries = [one.geometry for one in maps]
     shared = [torch.stack(geometries)] if sparse else geometries if rootless else flatten(maps)

@@ -10,7 +10,7 @@ from torch import Tensor
 from .feature_operator import FeatureOperator
 from .features import feature_matrix
 from .lazy.choice import has_many_weights
-from .notices import SMALL, SpeedTags, add_exactly, joined_speeds, warn_slow_path
+from .notices import LARGE, SMALL, SpeedTags, add_exactly, joined_speeds, warn_slow_path
 from .statistics import cholesky
 
 _FEWEST_TIMES = 8
@@ -143,6 +143,8 @@ class TraceOperator(LinearOperator):
         return torch.stack(self.variances()).sum(0).take(self.grid.index) + self.root.square().sum(-1)
 
     def to_dense(self) -> Tensor:
+        if len(self.root) > LARGE:
+            warn_slow_path(len(self.root), "its dense matrix is being built, as once fast_computations are off.")
         index = torch.arange(self.shape[-1], device=self.device)
         return self._get_indices(index[:, None], index[None])
 

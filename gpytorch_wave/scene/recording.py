@@ -15,7 +15,7 @@ from ..operators.chunking import slices
 from ..operators.distributed import sharded_statistics, sum_over_ranks
 from ..operators.features import Maps, combine
 from ..operators.splines.basis import SplineBasis
-from ..operators.splines.trace_runs import Runs, condensed
+from ..operators.splines.trace_runs import GaussRows, condensed
 from ..operators.statistics import Rows, Statistics
 from .scene import Scene
 from .sensor_index import SensorIndex
@@ -130,12 +130,13 @@ class Recording:
                 yield (x[part], values[part], None if precision is None else precision[part]), index[part]
 
     @staticmethod
-    def runs(x: Tensor, targets: Tensor, precision: Tensor | None, maps: Maps) -> Runs | None:
+    def runs(x: Tensor, targets: Tensor, precision: Tensor | None, maps: Maps) -> GaussRows | None:
         """The rows condensed into fewer that give the same sums, if these maps allow it."""
         bases = [one.basis for one in maps if isinstance(one.basis, SplineBasis)]
         if len(bases) < len(maps):
             return None
-        return condensed(x, targets, precision, [one.geometry for one in maps], bases)
+        runs = condensed(x, targets, precision, [one.geometry for one in maps], bases)
+        return None if runs is None else runs.as_rows()
 
     def statistics(self, scene: Scene, maps: Maps, variance: Tensor | None = None) -> Statistics:
         """The statistics under the scene's noise, or under `variance` in its place."""

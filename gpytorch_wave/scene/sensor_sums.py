@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..models.posterior import WaveSamples
-from ..operators.splines.trace_runs import Runs
+from ..operators.splines.trace_runs import GaussRows
 from .background import SPIKE_WEIGHT
 from .recording import Recording
 from .scene import Scene
@@ -71,7 +71,7 @@ def _add_rows(sums: Tensor, field: Tensor, values: Tensor, weights: Tensor, inde
     sums.index_add_(1, index, torch.stack([*columns, weights * predicted, weights * overlap]))
 
 
-def _add_runs(sums: Tensor, runs: Runs, field: Tensor, values: Tensor, index: Tensor) -> None:
+def _add_runs(sums: Tensor, runs: GaussRows, field: Tensor, values: Tensor, index: Tensor) -> None:
     """`field` is at the runs' rows. From one of so many samples to the next, it is as good as constant."""
     counts = runs.counts[:, 0]
     totals = SensorSums(*sums)

@@ -32,14 +32,12 @@ def condensations(monkeypatch):
 @pytest.mark.parametrize("size", [1, 2, 3, 4, 5, 16, 333])
 def test_a_run_sums_polynomials_exactly(size):
     y, s = torch.randn(size + 21, 1, dtype=torch.float64), torch.arange(size).double() - (size - 1) / 2
-    nodes, counts, cubic = trace_runs._gauss_rule(torch.tensor([size]).double())
-    values = (cubic @ trace_runs._moments(y, torch.tensor([0, 13, 13 + size, len(y)]))[1:2])[0, :, 0]
+    nodes, counts = trace_runs._gauss_rule(torch.tensor([size]).double())
+    sums = trace_runs._at_nodes(trace_runs._moments(y, torch.tensor([0, 13, 13 + size, len(y)]))[:, 1:2], nodes)[..., 0]
     for k in range(7):
-        assert float(counts[0] @ nodes[0] ** k) == pytest.approx(float((s**k).sum()), abs=1e-12 * size ** (k + 1))
+        assert float((counts * nodes**k).sum()) == pytest.approx(float((s**k).sum()), abs=1e-12 * size ** (k + 1))
     for k in range(4):
-        assert float((counts * values * nodes**k).sum()) == pytest.approx(
-            float(y[13:-8, 0] @ s**k), abs=1e-10 * size**k
-        )
+        assert float((sums * nodes**k).sum()) == pytest.approx(float(y[13:-8, 0] @ s**k), abs=1e-10 * size**k)
 
 
 @pytest.mark.parametrize("causal", [False, True])
@@ -72,7 +70,7 @@ def test_values_gradients_and_curvature_agree(causal, layout, condensations, mon
     condensations.clear()
     for actual, wanted in zip(derivatives(slice(None)), expected, strict=True):
         assert_near(actual, wanted, 1e-8)
-    assert len(condensations[0].x) < len(x) / 4
+    assert len(condensations[0].as_rows().x) < len(x) / 4
 
 
 def test_uneven_times_take_the_general_path(condensations):

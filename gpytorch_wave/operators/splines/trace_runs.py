@@ -3,32 +3,58 @@
 Between two knots, every feature is a cubic in time. The products of two are then of degree six, which the four-point
 Gauss rule for evenly spaced points sums exactly, and the values count only through the cubic that fits them best. So
 each run of samples between knots becomes four weighted rows. Their derivatives in the geometry are exact too.
-
-Nothing is kept from one evaluation to the next, so nothing can be stale.
 """
 
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..remembered import remembered
 from .basis import SplineBasis, locate
 
 SHORTEST = 256  # samples in a trace
 FEWEST_ROWS = 2**14
-_BLOCK = 16
+_BLOCK_BITS = 4
+_BLOCK = 2**_BLOCK_BITS
+_DIGEST = 1024  # numbers that one entry of a checksum stands for
 _GAIN = 2.5  # rows for each that is left, below which it does not pay
 
 
-class Runs(NamedTuple):
+class GaussRows(NamedTuple):
     """Rows (m, 4) and their targets (m, k), how many samples each stands for (m, 1), and the first of those (m,)."""
 
     x: Tensor
     targets: Tensor
     counts: Tensor
     first: Tensor
+
+
+class Runs(NamedTuple):
+    """The four nodes of each of m runs.
+
+    Attributes:
+        x: The run's place and its middle time, (m, 4).
+        offsets: Each node's time after that, (4, m).
+        counts: How many samples it stands for, (4, m).
+        sums: That times its target, (4, m, k).
+        first: The run's first sample, (m,).
+    """
+
+    x: Tensor
+    offsets: Tensor
+    counts: Tensor
+    sums: Tensor
+    first: Tensor
+
+    def as_rows(self) -> GaussRows:
+        x = self.x.repeat_interleave(4, dim=0)
+        x[:, 3] += self.offsets.T.flatten()
+        counts = self.counts.T.reshape(-1, 1)
+        targets = self.sums.transpose(0, 1).flatten(0, 1) / counts.where(counts > 0, torch.inf)
+        return GaussRows(x, targets, counts, self.first.repeat_interleave(4))
 
 
 def starts_with_a_trace(x: Tensor) -> bool:
@@ -49,20 +75,27 @@ def condensed(
     if edges is None:
         return None
     first = edges[:-1]
-    sizes = edges.diff().double()
-    nodes, counts, polynomials = _gauss_rule(sizes)
-    values = (polynomials @ _moments(targets.double(), edges)).flatten(0, 1)
-    rows = x[first].double()
-    last = x[edges[1:] - 1, 3].double()
-    times = torch.lerp(rows[:, 3:], last[:, None], 0.5 + nodes / (sizes[:, None] - 1).clamp_min(1))
-    rows = torch.cat([rows[:, None, :3].expand(-1, 4, -1), times[..., None]], -1).flatten(0, 1)
-    return Runs(rows, values, counts.view(-1, 1), first.repeat_interleave(4))
+    sizes = edges.diff()
+    nodes, counts = _gauss_rule(sizes.double())
+    rows = x.index_select(0, first).double()
+    span = x[:, 3].index_select(0, edges[1:] - 1) - rows[:, 3]
+    rows[:, 3] += span / 2
+    sums = _at_nodes(_moments(targets.double(), edges), nodes)
+    return Runs(rows, nodes * (span / (sizes - 1).clamp_min(1)), counts, sums, first)
 
 
 def _trace_starts(x: Tensor, precision: Tensor | None) -> Tensor | None:
-    """Where each stretch of rows at one place and one time step begins, and then the number of rows."""
-    if not starts_with_a_trace(x):
+    """Where each stretch of rows at one place, time step and precision begins, and then the number of rows."""
+    if not starts_with_a_trace(x) or (breaks := _known_breaks(x)) is None:
         return None
+    if precision is not None:
+        breaks = torch.cat([breaks, (precision[1:, 0] != precision[:-1, 0]).nonzero()[:, 0] + 1]).unique()
+    if len(breaks) * SHORTEST > len(x):
+        return None
+    return functional.pad(functional.pad(breaks, (1, 0)), (0, 1), value=len(x))
+
+
+def _breaks(x: Tensor) -> Tensor | None:
     steps = x[:, 3].diff()
     step = steps[:SHORTEST].median()
     rounding = 4 * torch.finfo(x.dtype).eps * float(x[:: SHORTEST // 4, 3].abs().max() + SHORTEST * step.abs())
@@ -71,13 +104,25 @@ def _trace_starts(x: Tensor, precision: Tensor | None) -> Tensor | None:
     # Any change of place counts, and a change of step beyond the rounding of the labels.
     changes = (x[1:] != x[:-1]).contiguous()
     changes[:, 3] = steps.sub_(step).abs_() > rounding
-    is_break = changes.view(torch.int32)[:, 0] != 0  # a row's four flags as one number: far quicker than `any`
-    if precision is not None:
-        is_break |= precision[1:, 0] != precision[:-1, 0]
-    breaks = is_break.nonzero()[:, 0] + 1
-    if len(breaks) * SHORTEST > len(x):
-        return None
-    return functional.pad(functional.pad(breaks, (1, 0)), (0, 1), value=len(x))
+    breaks = changes.view(torch.int32)[:, 0].nonzero()[:, 0] + 1  # a row's four flags as one number beat `any`
+    return breaks if len(breaks) * SHORTEST <= len(x) else None
+
+
+_notes: Callable[[Tensor], dict[str, Any]] = remembered(lambda _: {})
+
+
+def _known_breaks(x: Tensor) -> Tensor | None:
+    """Training meets the same rows again and again. A checksum shows if they were edited without torch's knowledge."""
+    if not x.is_contiguous():
+        return _breaks(x)
+    flat = x.view(-1)
+    whole = len(flat) - len(flat) % _DIGEST
+    weights = torch.linspace(1, 2, _DIGEST, dtype=x.dtype, device=x.device).sqrt()
+    checksum = torch.cat([flat[:whole].view(-1, _DIGEST) @ weights, flat[whole:]])
+    notes = _notes(x)
+    if not (notes and torch.equal(notes["checksum"], checksum)):
+        notes.update(checksum=checksum, breaks=_breaks(x))
+    return notes["breaks"]
 
 
 def _run_edges(x: Tensor, starts: Tensor, geometry: Iterable[Tensor], bases: Sequence[SplineBasis]) -> Tensor | None:
@@ -107,23 +152,29 @@ def _run_edges(x: Tensor, starts: Tensor, geometry: Iterable[Tensor], bases: Seq
 
 
 def _moments(targets: Tensor, edges: Tensor) -> Tensor:
-    """Σ y sᵏ over each run for k < 4, where s counts samples from the run's middle: (runs, 4, columns).
+    """Σ y sᵏ over each run for k < 4, where s counts samples from the run's middle: (4, runs, columns).
 
     Whole blocks take one product. The blocks that hold an edge are then put right.
     """
     offsets = torch.arange(_BLOCK, dtype=targets.dtype, device=targets.device)
-    powers = offsets[:, None] ** torch.arange(4, device=targets.device)
-    blocks = targets.T[:, : len(targets) // _BLOCK * _BLOCK].unflatten(1, (-1, _BLOCK))
-    steps = offsets.long()
-    homes = edges // _BLOCK
+    powers = offsets ** torch.arange(4, device=targets.device)[:, None]
+    padded = functional.pad(targets, (0, 0, 0, spare)) if (spare := -len(targets) % _BLOCK) else targets
+    homes = edges >> _BLOCK_BITS
     middles = (edges[:-1] + edges[1:] - 1).double() / 2
-    places = _BLOCK * homes[:, None] + steps
-    before = ((targets.T[:, places.clamp_max(len(targets) - 1)] * (places < edges[:, None])) @ powers).unbind(-1)
+    is_before = (offsets[:, None] > offsets).to(targets).index_select(0, edges & (_BLOCK - 1))
     runs = torch.repeat_interleave(homes.diff())
-    whole = _shifted((blocks @ powers).unbind(-1), _BLOCK * torch.arange(len(runs)).to(middles) - middles[runs])
-    ends = _shifted([one[:, 1:] for one in before], _BLOCK * homes[1:] - middles)
-    ends = ends - _shifted([one[:, :-1] for one in before], _BLOCK * homes[:-1] - middles)
-    return ends.index_add(-1, runs, whole).permute(2, 0, 1)
+    to_middle = torch.arange(
+        0, _BLOCK * len(runs), _BLOCK, dtype=middles.dtype, device=middles.device
+    ) - middles.index_select(0, runs)
+    columns = []
+    for column in padded.unbind(1):
+        blocks = column.reshape(-1, _BLOCK)
+        before = powers @ (blocks.index_select(0, homes.clamp_max(len(blocks) - 1)) * is_before).T
+        whole = _shifted((powers @ blocks[: len(runs)].T).unbind(), to_middle)
+        ends = _shifted(before[:, 1:].unbind(), _BLOCK * homes[1:] - middles)
+        ends = ends - _shifted(before[:, :-1].unbind(), _BLOCK * homes[:-1] - middles)
+        columns.append(ends.scatter_add(1, runs.expand(4, -1), whole))
+    return torch.stack(columns, dim=-1)
 
 
 def _shifted(moments: Sequence[Tensor], shift: Tensor) -> Tensor:
@@ -135,30 +186,31 @@ def _shifted(moments: Sequence[Tensor], shift: Tensor) -> Tensor:
     return torch.stack(moments)
 
 
-def _gauss_rule(sizes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For n evenly spaced points: the nodes and weights (runs, 4), and the map from moments to the cubic at the nodes.
+def _gauss_rule(sizes: Tensor) -> tuple[Tensor, Tensor]:
+    """For n evenly spaced points: the nodes and weights, (4, runs).
 
     The monic orthogonal polynomials obey P_{k+1} = s P_k − β_k P_{k−1}, with β_k = k²(n² − k²) / 4(4k² − 1).
     """
-    sizes, which = sizes.unique(return_inverse=True)
-
-    def betas(n: Tensor) -> list[Tensor]:
-        return [k * k * (n * n - k * k) / (4 * (4 * k * k - 1)) for k in (1, 2, 3)]
 
     # One or two points are the inner nodes of the rule for three or four.
-    first, second, third = betas(sizes + 2 * (sizes < 3))
+    squares = (sizes + 2 * (sizes < 3)).square()
+    first, second, third = ((squares - k * k) * (k * k / (4 * (4 * k * k - 1))) for k in (1, 2, 3))
     total = first + second + third
     outer = (total + (total.square() - 4 * first * third).sqrt()) / 2
     inner = first * third / outer
-    first, second, third = betas(sizes)
-    far = sizes / 2 * (first - inner) / (outer - inner)
-    s = torch.stack([-outer.sqrt(), -inner.sqrt(), inner.sqrt(), outer.sqrt()], 1)
-    counts = torch.stack([far, sizes / 2 - far, sizes / 2 - far, far], 1).clamp_min(0)
+    far = sizes / 2 * ((sizes.square() - 1) / 12 - inner) / (outer - inner)
+    nodes = torch.stack([-outer.sqrt(), -inner.sqrt(), inner.sqrt(), outer.sqrt()])
+    return nodes, torch.stack([far, sizes / 2 - far, sizes / 2 - far, far]).clamp_min(0)
 
-    coefficients = torch.eye(4, dtype=s.dtype, device=s.device).repeat(len(sizes), 1, 1)  # of each P_k
-    coefficients[:, 2, 0] = -first
-    coefficients[:, 3, 1] = -first - second
-    norms = torch.stack([sizes, first, second, third], 1).cumprod(1)
-    at_nodes = (s[..., None] ** torch.arange(4, device=s.device)) @ coefficients.mT
-    cubic = (at_nodes * norms.reciprocal().where(norms > 0, 0)[:, None]) @ coefficients
-    return s[which], counts[which], cubic[which]
+
+def _at_nodes(moments: Tensor, nodes: Tensor) -> Tensor:
+    """The four numbers at the nodes that have these moments, (4, runs, columns). Even and odd parts go apart."""
+    inner, outer = nodes[2:, :, None]
+    near, far = inner.square(), outer.square()
+    gap = 2 * (far - near)
+    zeroth, first, second, third = moments
+    even = (second - near * zeroth) / gap
+    rest = zeroth / 2 - even
+    odd = (third - near * first) / (outer * gap)
+    other = (far * first - third) / (inner * gap).where(inner > 0, torch.inf)
+    return torch.stack([even - odd, rest - other, rest + other, even + odd])
