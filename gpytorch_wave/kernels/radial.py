@@ -1,6 +1,7 @@
 """The radial kernels: a 1D Gaussian process read at ct + r and ct - r."""
 
 import math
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -12,7 +13,7 @@ from ..operators.features import FeatureMap, dense_features, paired_products
 from ..operators.hooks.compilation import uncompiled
 from ..operators.splines.basis import SplineBasis
 from .centered import CenteredKernel
-from .profiles.base_values import evaluate_base
+from .profiles.base_values import evaluate_base, profile_covariance
 from .profiles.resolution import choose_cells
 from .profiles.waveforms import PARITY, taper, waveform_root
 from .speed import WaveSpeed
@@ -106,10 +107,7 @@ class RadialKernel(CenteredKernel):
         else:
             extent = self.radius.double()
             plateau = self.plateau
-
-        def covariance(points: Tensor) -> Tensor:
-            return evaluate_base(self.base_kernel, points, points)
-
+        covariance = partial(profile_covariance, self.base_kernel)
         if cells is None:
             at_least = 0 if plateau is None else math.ceil(12 / (1 - plateau))
             cells = refinement * choose_cells(covariance, extent, self.coordinate == "r2", at_least)

@@ -45,6 +45,19 @@ def test_a_field_in_a_plane_from_scattered_rows_in_any_units(scattered_fit):
         scattered_fit.predict([0, 0, 1, START])
 
 
+def test_the_speed_is_taken_to_its_optimum_where_the_climb_stops_short(monkeypatch):
+    learned = field._Sample.learned
+
+    def stopped_short(sample, *arguments):
+        scene = learned(sample, *arguments).scene
+        scene = scene.with_medium(speed=1.01 * scene.speed)
+        return field._Trial(sample.value(scene), scene)
+
+    monkeypatch.setattr(field._Sample, "learned", stopped_short)
+    result = gw.fit(plane_waves(150, noise=1e-3), ["field"], dimensions=2, speed=(1400, 1600))
+    assert abs(result.speed - SPEED) < 4 * result.speed_stderr < 0.004 * SPEED
+
+
 def test_its_model_its_file_and_its_updates_agree(scattered_fit, tmp_path):
     true = plane_waves(200, 1, noise=0)
     scattered_fit.save(tmp_path / "fit.npz")

@@ -8,7 +8,9 @@ from gpytorch.kernels import ScaleKernel
 from scipy.integrate import lebedev_rule
 
 from gpytorch_wave import kernels
+from gpytorch_wave.kernels.profiles.base_values import profile_covariance
 from gpytorch_wave.operators import SeparateSpeedsWarning
+from tests.kernels.catalogue import base, perturbed
 from tests.references import matern52, printed_kernel, radial_kernel, random_inputs, smooth_step
 
 CENTER = torch.tensor([0.4, 0.5, 0.6], dtype=torch.float64)
@@ -165,3 +167,11 @@ def test_bad_inputs_name_their_cause():
         kernel(random_inputs(5)[:, :3]).to_dense()
     with pytest.raises(ValueError, match="NaN"):
         kernel(random_inputs(5) * torch.nan).to_dense()
+
+
+@pytest.mark.parametrize("nu", [None, 0.5, 1.5, 2.5])
+def test_the_profile_s_closed_form_is_gpytorch_s(nu):
+    kernel, points = perturbed(base(0.3, nu, batch_shape=torch.Size([2]))), torch.linspace(-1, 1, 9).double()[:, None]
+    values = profile_covariance(kernel, points), kernel(points).to_dense()
+    torch.testing.assert_close(*values)
+    torch.testing.assert_close(*(torch.autograd.grad(one.sum(), list(kernel.parameters())) for one in values))

@@ -81,10 +81,13 @@ def fit_modal_field(recording: Recording, request: Request, bar: tqdm) -> Findin
         near = max(map(_score, finalists)) - _NEAR
         finalists = [one for one in finalists if one.log_likelihood > near]
         scenes = [sample.with_tolerance(one.scene) if sample.is_modal else one.scene for one in finalists]
-        finalists = [sample.learned(scene, 8) for scene in scenes]
+        sharpness = _SPEED_SCALE if domain.speed_known else min(few.at_the_best_speed(best)[1], _SPEED_SCALE)
+        finalists = [sample.learned(scene, 8, sharpness) for scene in scenes]
     best = max(finalists, key=_score)
     is_real = best.log_likelihood - sample.white > price_of_source(len(sample.values)) / 2
-    error = 0.0 if domain.speed_known else sample.speed_error(best) if is_real else math.inf
+    error = 0.0 if domain.speed_known else math.inf
+    if is_real and not domain.speed_known:
+        best, error = sample.at_the_best_speed(best)
 
     bar.set_description_str("conditioning on all rows")
     scene = best.scene if sample.is_modal else sample.with_tolerance(best.scene)
@@ -153,7 +156,7 @@ class _Sample:
                 lengthscale /= 2
                 yield trial
 
-    def learned(self, scene: Scene, steps: int) -> _Trial:
+    def learned(self, scene: Scene, steps: int, speed_scale: float = _SPEED_SCALE) -> _Trial:
         prior = _prior(scene)
         kernel = self._kernel(scene)
         speed = next(part for part in kernel.modules() if isinstance(part, WaveSpeed)).raw_speed
@@ -164,7 +167,7 @@ class _Sample:
         shortest = self._shortest(scene, _MOST_LEARNED_MODES)
         slowest, fastest = np.log(np.clip([scene.speed / 2, scene.speed * 2], *self.speeds))
         unknowns = [
-            Bounded(speed, slowest, fastest, _SPEED_SCALE),
+            Bounded(speed, slowest, fastest, speed_scale),
             Bounded(length, math.log(shortest), math.log(max(4 * self.domain.size, shortest)), 0.3),
             Bounded(noise, rms + math.log(NOISE_FLOOR), rms + 1),
             *(
@@ -199,17 +202,30 @@ class _Sample:
         except (torch.linalg.LinAlgError, InfeasibleError):
             return -math.inf
 
-    def speed_error(self, best: _Trial) -> float:
-        """The standard error of the log speed, from the likelihood's drop about two of them away."""
+    def at_the_best_speed(self, best: _Trial) -> tuple[_Trial, float]:
+        """By parabolas about two standard errors wide, and that standard error of the log speed.
+
+        Precise rows fix the speed so sharply that `learned` may stop many standard errors short of it.
+        """
+
+        def moved(shift: float) -> _Trial:
+            scene = best.scene.with_medium(speed=float(np.clip(best.scene.speed * math.exp(shift), *self.speeds)))
+            return _Trial(self.value(scene), scene)
+
         step = 1e-3
-        for _ in range(5):
+        for _ in range(8):
             sides = (best.scene.with_medium(speed=best.scene.speed * math.exp(side)) for side in (step, -step))
-            drop = min(max(best.log_likelihood - sum(map(self.value, sides)) / 2, 0.02), 200)
+            above, below = map(self.value, sides)
+            drop = min(max(best.log_likelihood - (above + below) / 2, 0.02), 1e6)
             error = step / math.sqrt(2 * drop)
-            if 1 < drop < 4 or error > 0.1:
+            shift = float(np.clip(np.nan_to_num((above - below) / (4 * drop)), -8, 8)) * step
+            is_short = abs(shift) > error / 2 and (top := moved(shift)).log_likelihood > best.log_likelihood
+            if is_short:
+                best = top
+            elif 1 < drop < 4 or error > 0.1:
                 break
-            step = 2 * error
-        return error
+            step = min(2 * error, 0.2)
+        return best, error
 
     def with_tolerance(self, scene: Scene) -> Scene:
         """With so many modes that what they leave out is well below the noise, if that is affordable."""

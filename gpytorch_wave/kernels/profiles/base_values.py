@@ -1,5 +1,6 @@
 """The values of a stock base kernel, with the right second derivatives."""
 
+import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
@@ -23,6 +24,30 @@ def evaluate_base(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool = False) ->
     # Out of trace mode, GPyTorch's RBF and Matérn kernels have wrong second derivatives in their lengthscales.
     with settings.lazily_evaluate_kernels(False), settings.trace_mode(with_gradients), distances, equality:
         return kernel(x1, x2, diag=diag).to_dense().double()
+
+
+def profile_covariance(kernel: Kernel, points: Tensor) -> Tensor:
+    """`evaluate_base` between points (..., m, 1). For the usual kernels it takes a third of GPyTorch's operations."""
+    inner: Any = kernel.base_kernel if type(kernel) is ScaleKernel else kernel
+    if (
+        type(inner) not in (MaternKernel, RBFKernel)
+        or kernel.active_dims is not None
+        or inner.ard_num_dims not in (None, 1)
+    ):
+        return evaluate_base(kernel, points, points)
+    matrix = correlation_matrix(points, inner.lengthscale.double(), getattr(inner, "nu", math.inf))
+    return matrix if inner is kernel else matrix * kernel.outputscale.double()[..., None, None]
+
+
+def correlation_matrix(points: Tensor, lengthscale: Tensor, nu: float) -> Tensor:
+    """That of a Matérn kernel, or for ν = ∞ an RBF kernel, between points (..., m, 1)."""
+    places = points * (math.sqrt(0.5 if nu == math.inf else 2 * nu) / lengthscale)
+    distance = (places - places.mT).abs()
+    if nu == math.inf:
+        return torch.exp(-distance * distance)
+    if nu == 2.5:
+        return torch.addcmul(1 + distance, distance, distance, value=1 / 3) * torch.exp(-distance)
+    return (1 + distance) * torch.exp(-distance) if nu == 1.5 else torch.exp(-distance)
 
 
 class _KnownEquality(TorchFunctionMode):

@@ -246,7 +246,7 @@ class _Sums(torch.autograd.Function):
         by_position = torch.addcmul(slope, heavy, sextic_slope) * (w * terms.direction)
         by_weight = terms.over_nodes(torch.addcmul(value, heavy, sextic, value=2)) * terms.factor
         by_rates = by_weighted = None
-        if rates is not None:
+        if terms.offsets is not None:
             by_entry = (by_position * terms.offsets).sum(0)
             by_rates = u.new_zeros(rates.numel()).scatter_add(0, terms.term, by_entry).view_as(rates)
         if needs_weighted:

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
-import torch
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from torch import Tensor
 
 from ...kernels import ProfileInterpolationKernel, WaveSpeed
 from ...kernels._parameters import log_positive
+from ...kernels.profiles.base_values import correlation_matrix
 from ...kernels.profiles.waveforms import PARITY, waveform_root
 from ...kernels.radial import RadialKernel
 from ...operators.features import FeatureMap
@@ -42,7 +42,8 @@ class Radial(Component):
 
     def features(self, geometry: Tensor, length: Tensor, amplitude: Tensor, causal: bool) -> FeatureMap:
         speed, radius = geometry[0, 3:5]
-        base = partial(_correlation, length * radius if self.coordinate == "r2" else length, self.smooth)
+        lengthscale = length * radius if self.coordinate == "r2" else length
+        base = partial(correlation_matrix, lengthscale=lengthscale, nu=math.inf if self.smooth else 2.5)
         root = waveform_root(self.kind, self.coordinate, base, radius, speed, self.cells, self.plateau)
         deviation = amplitude * self.profile_per_amplitude(radius, speed)
         return FeatureMap(SplineBasis(self.cells, causal=causal, parity=PARITY[self.kind]), geometry, root * deviation)
@@ -69,11 +70,3 @@ class Radial(Component):
 
     def refinements(self) -> list[Self]:
         return [replace(self, cells=count) for count in CELLS if count > self.cells][1::2]
-
-
-def _correlation(lengthscale: Tensor, smooth: bool, points: Tensor) -> Tensor:
-    places = points * (math.sqrt(0.5 if smooth else 5) / lengthscale)
-    distance = (places - places.T).abs()
-    if smooth:
-        return torch.exp(-distance * distance)
-    return torch.addcmul(1 + distance, distance, distance, value=1 / 3) * torch.exp(-distance)
