@@ -211,13 +211,18 @@ class Search:
         return self._without_spurious_source(Candidate(self._unbalanced(current), self.domain))
 
     def _without_spurious_source(self, candidate: Candidate) -> Candidate:
-        """Where the clocks err, the weakest source may only make up for the worst of them."""
+        """Backward selection. The weakest source may only make up for a flaw in the others' priors, or in a clock."""
         scene, domain = candidate
-        if len(scene.sources) < 2 or sensor_errors(self.recording, scene, domain) is None:
+        if len(scene.sources) < 2:
             return candidate
         weakest = int(np.argmin(evidence_for_sources(self.recording, scene, 1)))
-        timed = with_clocks(self.recording, finished(self.recording, scene.without(weakest), domain))
-        return candidate if timed is None else best_of(self.recording, [candidate, timed])
+        others = [finished(self.recording, scene.without(weakest), domain)]
+        if sensor_errors(self.recording, scene, domain) is not None and (
+            timed := with_clocks(self.recording, others[0])
+        ):
+            others.append(timed)
+        best = best_of(self.recording, [candidate, *others])
+        return candidate if best is candidate else self._without_spurious_source(best)
 
     def _other_explanations(self, scene: Scene) -> list[Candidate]:
         """What else than a further source could explain the residual."""

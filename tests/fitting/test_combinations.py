@@ -111,6 +111,11 @@ def test_nothing_else_stands_in_for_a_fault(seed, kinds, features, is_named):
     assert outcome.kinds == kinds and not outcome.lost and np.abs(outcome.scores).max() < 3
 
 
+def test_no_second_source_makes_up_for_the_first_one_s_prior():
+    outcome = judge(draw(20064), is_named=False)
+    assert len(outcome.kinds) == 1 and not outcome.is_wrong
+
+
 def test_the_benchmark_sees_a_wrong_answer():
     drawn = draw(0, ["pulse"], ["known_speed"])
     drawn.centers = drawn.centers + 0.2 * np.ptp(drawn.data.positions.numpy())
