@@ -1,6 +1,7 @@
 """A kernel as a pure function of its parameters, for passes that recompute it during backward."""
 
 from collections.abc import Callable
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -18,7 +19,7 @@ class _Caller(torch.nn.Module):
 
 def call_with(kernel: torch.nn.Module, values: dict[str, Tensor], function: Callable[..., Any], *args: Any) -> Any:
     """`function(kernel, *args)`, with `values` in the place of the parameters of those names."""
-    given = {kernel.get_parameter(name): value for name, value in values.items()}
+    given = {attrgetter(name)(kernel): value for name, value in values.items()}
     # torch's own tying would not put back the parameters of a module that is reached twice, as a shared speed is.
     caller = _Caller(kernel)
     own = (pair for path, part in caller.named_modules() for pair in part.named_parameters(path, recurse=False))

@@ -20,11 +20,11 @@ Prior = Callable[[Tensor], MultivariateNormal]
 
 def since(x: Tensor, delay: float, kernel: Kernel | None = None) -> Tensor:
     """The rows with their times counted from `delay`. Those are the columns that `kernel` reads as t."""
-    if not delay:
+    if not (torch.is_tensor(delay) or delay):  # a user may have made it a parameter
         return x
     columns = list(range(x.shape[-1]))
     times = {3} if kernel is None else set(_time_columns(kernel, _picked(kernel, columns))) or {3}
-    return x - x.new_tensor([delay * (column in times) for column in columns])
+    return x - delay * x.new_tensor([column in times for column in columns])
 
 
 def _picked(kernel: Kernel, columns: list[int]) -> list[int]:

@@ -1,7 +1,9 @@
 """Covariances of q traces on one grid of T times: sums of block Toeplitz matrices, each under an envelope."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import torch
 from linear_operator.operators import AddedDiagLinearOperator, DenseLinearOperator, DiagLinearOperator, LinearOperator
@@ -112,9 +114,14 @@ class TraceOperator(LinearOperator):
             return self._matmul(rhs.unsqueeze(-1)).squeeze(-1)
         traces = self.grid.spread(rhs)
         total = torch.zeros_like(traces)
-        for scale, spectra in self._spectra():
+        # Conjugate gradients multiply many times, without a graph.
+        for scale, spectra in self._spectra() if torch.is_grad_enabled() else self._kept_spectra:
             total = total + scale * _filtered(scale * traces, spectra, 2 * len(self.grid.times))
         return self.grid.gather(total) + self.root @ (self.root.T @ rhs)
+
+    @cached_property
+    def _kept_spectra(self) -> list[tuple[Tensor, Tensor]]:
+        return self._spectra()
 
     def _spectra(self) -> list[tuple[Tensor, Tensor]]:
         count = len(self.grid.times)
@@ -144,7 +151,9 @@ class TraceOperator(LinearOperator):
 
     def to_dense(self) -> Tensor:
         if len(self.root) > LARGE:
-            warn_slow_path(len(self.root), "its dense matrix is being built, as once fast_computations are off.")
+            warn_slow_path(
+                len(self.root), "its dense matrix is being built, for a wrapper or without fast_computations."
+            )
         index = torch.arange(self.shape[-1], device=self.device)
         return self._get_indices(index[:, None], index[None])
 
@@ -188,8 +197,10 @@ class NoisyTraceOperator(AddedDiagLinearOperator):
     """With diagonal noise. The preconditioner is RRᵀ plus the nearest block circulant (T. Chan 1988) to the rest."""
 
     @torch.no_grad()
-    def _preconditioner(self) -> tuple[Callable[[Tensor], Tensor], LinearOperator, Tensor]:
+    def _preconditioner(self) -> tuple[Any, ...]:
         signal = self._linear_op
+        if not isinstance(signal, TraceOperator):  # a batch, a slice or a further sum keeps this class
+            return super()._preconditioner()
         grid = signal.grid
         count = len(grid.times)
         noise = grid.spread(self._diag_tensor._diagonal().double()[:, None])[..., 0]

@@ -2,6 +2,7 @@
 
 import torch
 from gpytorch.kernels import ScaleKernel
+from gpytorch.means import LinearMean
 
 import gpytorch_wave as gw
 from gpytorch_wave import kernels
@@ -40,6 +41,23 @@ def build(name, kernel=None, data=DATA, **options):
     if name == "profile svgp":
         return gw.models.ProfileSVGP(kernel, likelihood, **options)
     return gw.models.InducingPointSVGP(kernel, likelihood, data.inputs, **options)
+
+
+def as_subclass(model, forward):
+    model.__class__ = type("Subclass", (type(model),), {"forward": forward})
+    return model
+
+
+def with_a_mean(model):
+    """Its `forward` adds a learned plane to the kernel, and reads the rows in another unit."""
+
+    def forward(self, x):
+        return gw.models.WaveNormal(self.plane(x), self.covar_module(x * self.unit))
+
+    torch.manual_seed(0)
+    model.plane = LinearMean(4).double()
+    model.unit = torch.nn.Parameter(torch.tensor(1.05, dtype=torch.float64))
+    return as_subclass(model, forward)
 
 
 def informed(model, data=DATA):

@@ -15,7 +15,7 @@ from gpytorch_wave import kernels
 from gpytorch_wave.models import WaveNormal
 from gpytorch_wave.operators import distributed
 from tests.kernels.catalogue import KERNELS, RECORDING_KERNELS, SENSORS, VOLUMES, assert_near, perturbed, sensor_rows
-from tests.models.builders import DATA, MODELS, POINTS, build, informed, moments, pair
+from tests.models.builders import DATA, MODELS, POINTS, as_subclass, build, informed, moments, pair, with_a_mean
 from tests.references import dense_log_likelihood, random_inputs
 
 ALL = KERNELS | RECORDING_KERNELS | VOLUMES
@@ -32,23 +32,6 @@ def conditional(kernel, x, y, new):
         cross = kernel(new, x).to_dense()
         solved = torch.linalg.solve(kernel(x).to_dense() + NOISE * torch.eye(len(x)), cross.T)
         return y @ solved, kernel(new, diag=True) - (cross * solved.T).sum(1)
-
-
-def as_subclass(model, forward):
-    model.__class__ = type("Subclass", (type(model),), {"forward": forward})
-    return model
-
-
-def with_a_mean(model):
-    """Its `forward` adds a learned plane to the kernel, and reads the rows in another unit."""
-
-    def forward(self, x):
-        return WaveNormal(self.plane(x), self.covar_module(x * self.unit))
-
-    torch.manual_seed(0)
-    model.plane = gpytorch.means.LinearMean(4).double()
-    model.unit = torch.nn.Parameter(torch.tensor(1.05, dtype=torch.float64))
-    return as_subclass(model, forward)
 
 
 @pytest.mark.parametrize("kernel_name", ALL)
@@ -129,6 +112,14 @@ def test_an_svgp_takes_rows_with_further_columns(name):
     more = (widened(DATA.inputs),) if name == "inducing svgp" else ()
     model = informed(type(build(name))(kernel, likelihood, *more), (widened(DATA.inputs), DATA.values))
     assert_near(moments(model, widened(POINTS))[0], moments(informed(build(name)))[0], 1e-4)
+
+
+@pytest.mark.parametrize("name", ["exact", "profile svgp"])
+def test_a_delay_that_is_made_a_parameter_is_learned(name):
+    model = informed(build(name))
+    model.delay = torch.nn.Parameter(torch.zeros((), dtype=torch.float64))
+    gw.train_adam(model, data=None if name == "exact" else DATA, steps=1)
+    assert model.delay != 0
 
 
 def test_a_stream_that_has_no_posterior_says_so():

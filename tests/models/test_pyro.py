@@ -42,7 +42,7 @@ def with_priors(name):
     if name == "shared speed":
         speed = kernels.WaveSpeed(0.5, dtype=torch.float64, **options)
         return pair(speed, center_prior=NormalPrior(torch.tensor(PLACE["center"]).double(), 0.02))
-    if not any(word in name for word in ("stationary", "quadrature", "diffuse")):
+    if not any(word in name for word in ("stationary", "modal", "quadrature", "diffuse")):
         options |= {"radius_prior": positive(-0.5), "center_prior": NormalPrior(torch.tensor(PLACE["center"]), 0.02)}
     kernel = KERNELS[name](**options).double()
     for part in kernel.modules():

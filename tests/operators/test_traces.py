@@ -4,6 +4,7 @@ import pytest
 import torch
 from gpytorch import settings
 from gpytorch.kernels import LinearKernel, ScaleKernel
+from linear_operator import to_linear_operator
 
 import gpytorch_wave as gw
 from gpytorch_wave import kernels
@@ -67,6 +68,14 @@ def test_the_likelihood_and_the_posterior(names):
         assert logdet.item() == pytest.approx(preconditioner.to_dense().logdet().item())
         new = x[:5] + torch.tensor([0, 0, 0, 0.001])
         assert_near(model.eval()(new).mean, kernel(new, x).to_dense() @ torch.linalg.solve(noisy, y), 1e-3)
+
+
+def test_it_still_solves_as_a_batch_or_in_a_further_sum():
+    noisy = total_of(SUMS[1])(ROWS).evaluate_kernel().add_jitter(0.5)
+    expected = torch.linalg.solve(noisy.to_dense(), ROWS)
+    with torch.no_grad(), settings.min_preconditioning_size(0), settings.cg_tolerance(1e-6):
+        assert_near(noisy.expand(2, -1, -1).solve(ROWS)[1], expected, 1e-4)
+        assert_near((noisy + to_linear_operator(0 * noisy.to_dense())).solve(ROWS), expected, 1e-4)
 
 
 def test_what_is_not_on_a_grid_or_not_stationary_is_dense():

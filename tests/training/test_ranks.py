@@ -17,7 +17,7 @@ import gpytorch_wave as gw
 from gpytorch_wave.operators import statistics
 from gpytorch_wave.operators.lazy import choice, evidence
 from gpytorch_wave.training.objective import Objective
-from tests.models.builders import DATA, build, informed, moments, pair
+from tests.models.builders import DATA, build, informed, moments, pair, with_a_mean
 
 ODD = gw.SensorData(DATA.inputs[:-1], DATA.values[:-1])  # a DistributedSampler pads it
 TABLE = TensorDataset(ODD.inputs, ODD.values)
@@ -60,6 +60,9 @@ def results(rank, shard, distributed):
     ]
     assert abs(estimate - exact) < 0.5 and (slopes[0] - slopes[1]).norm() < 4
     assert_close(mean, model.train().condition(shard, distributed)(DATA.inputs[:20]).mean, atol=1e-3, rtol=0)
+
+    gw.train_adam(model := with_a_mean(start("streaming")), data=shard, steps=3, distributed=distributed)
+    found["with a mean"] = moments(model.condition(shard, distributed))
 
     model = start("streaming")
     parameters = list(model.parameters())
