@@ -273,6 +273,12 @@ class FeatureKernel(ComposableKernel):
         """The features φ, valid at least for the rows of `inputs`."""
         raise NotImplementedError
 
+    def _as_dense(self, values: Tensor, diag: bool) -> Tensor | LinearOperator:
+        """What a wrapper of dense kernels returns. It may have a batch shape that those have not."""
+        tail = values.shape[-1:] if diag else values.shape[-2:]
+        values = values.expand(*broadcast(self.batch_shape, values.shape[: -len(tail)]), *tail)
+        return values if diag else WaveMatrix(values).tagged(speed_tags(self))
+
     def _pin_rank(self) -> None:
         """From now on keep the number of weights, and their meaning, whatever the hyperparameters do."""
 

@@ -14,13 +14,11 @@ from torch import Tensor
 from .._checks import ArrayLike, as_points
 from ..operators.bases.refracted import RefractedBasis, refracted_rows
 from ..operators.features import FeatureMap
-from ..operators.notices import WaveMatrix
 from ..simulation.first_arrivals import Rays
 from ..simulation.speed_map import SpeedMap
 from .base import FeatureKernel, WaveKernel, check_inputs, derived_rows
 from .rooms.mirrored import MirroredKernel
 from .sensors.errors import SensorErrorKernel
-from .speed import speed_tags
 from .wrapping import has_features, inner_maps
 
 
@@ -76,7 +74,7 @@ class RefractedKernel(FeatureKernel):
         check_inputs(x1, x2, last_dim_is_batch)
         with settings.lazily_evaluate_kernels(False), derived_rows():
             total = self._dense(self.wave_kernel, x1.double(), x2.double(), diag).to(x1.dtype)
-        return total if diag else WaveMatrix(total).tagged(speed_tags(self))
+        return self._as_dense(total, diag)
 
     def _dense(self, kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
         if isinstance(kernel, AdditiveKernel):

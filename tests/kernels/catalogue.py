@@ -79,10 +79,8 @@ RECORDING_KERNELS = {
         base(0.3, batch_shape=kwargs.get("batch_shape", torch.Size())), **kwargs
     ),
     "reverberation": _builder(kernels.ReverberationKernel, 0.3, center=PLACE["center"], speed=3.0, gap=0.1, decay=0.5),
-    "refracted": lambda **kwargs: kernels.RefractedKernel(KERNELS["pulse"](), LAYERS, SENSORS, **kwargs),
-    "fast refracted": lambda **kwargs: kernels.RefractedKernel(
-        KERNELS["interpolated pulse"](), LAYERS, SENSORS, **kwargs
-    ),
+    "refracted": _wrapped(kernels.RefractedKernel, "pulse", speed=LAYERS, sensors=SENSORS),
+    "fast refracted": _wrapped(kernels.RefractedKernel, "interpolated pulse", speed=LAYERS, sensors=SENSORS),
     "sensor errors": lambda **kwargs: kernels.SensorErrorKernel(KERNELS["pulse"](), SENSORS, **ERRORS, **kwargs),
     "fast sensor errors": lambda **kwargs: kernels.SensorErrorKernel(
         KERNELS["interpolated pulse"](), SENSORS, **ERRORS, **kwargs

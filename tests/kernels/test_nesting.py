@@ -13,6 +13,7 @@ from gpytorch_wave.operators.features import dense_chunks, dense_features
 from tests.kernels.catalogue import (
     ERRORS,
     KERNELS,
+    LAYERS,
     RECORDING_KERNELS,
     SENSORS,
     VOLUMES,
@@ -135,3 +136,10 @@ def test_blobs_in_a_plane_take_fewer_rows_at_once():
     x = torch.zeros(200_000, 4)
     plane, space = (kernels.VolumePositionKernel([(0, 0, 0), (0.4, 0.4, 0)], 0.1, dimensions=d) for d in (2, 3))
     assert len(dense_chunks(plane.feature_maps(), x)) > 30 * len(dense_chunks(space.feature_maps(), x))
+
+
+def test_a_wrapper_of_a_dense_kernel_may_have_a_batch_of_its_own():
+    batch = {"batch_shape": torch.Size([2])}
+    walls = kernels.MirroredKernel(KERNELS["pulse"](), [gw.Wall((0, 0, 0), (1, 0, 0), 0.8)], **batch)
+    for kernel in (walls, kernels.RefractedKernel(KERNELS["pulse"](), LAYERS, SENSORS, **batch)):
+        assert kernel(ROWS).to_dense().shape == (2, 16, 16) and kernel(ROWS, diag=True).shape == (2, 16)

@@ -12,14 +12,12 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ...operators.features import FeatureMap
-from ...operators.notices import WaveMatrix
 from ...operators.rooms.images import Images
 from ...operators.rooms.mirrored_basis import mirrored
 from .._parameters import Constrained, register
 from ..base import FeatureKernel, WaveKernel, check_inputs, derived_rows
 from ..centered import CenteredKernel
 from ..sensors.errors import SensorErrorKernel
-from ..speed import speed_tags
 from ..wrapping import Wrapper, beneath_derivatives, inner_maps
 from .walls import STORED_WALLS, Wall, as_walls, facing, heights, wall_table
 
@@ -108,7 +106,7 @@ class MirroredKernel(Wrapper, FeatureKernel):
                 with derived_rows():
                     block = to_dense(self.wave_kernel.forward(left, right, diag=diag))
                 total = total + block * (factor if diag else factor[..., None])
-        return total.to(x1.dtype) if diag else WaveMatrix(total.to(x1.dtype)).tagged(speed_tags(self))
+        return self._as_dense(total.to(x1.dtype), diag)
 
     def _unfolded(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The rows as each image hears them, and the images' factors."""
