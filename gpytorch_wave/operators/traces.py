@@ -152,13 +152,16 @@ class TraceOperator(LinearOperator):
     def to_dense(self) -> Tensor:
         if len(self.root) > LARGE:
             warn_slow_path(
-                len(self.root), "its dense matrix is being built, for a wrapper or without fast_computations."
+                len(self.root), "its dense matrix is being built, for a wrapper, a batch or Cholesky's method."
             )
         index = torch.arange(self.shape[-1], device=self.device)
         return self._get_indices(index[:, None], index[None])
 
     def _expand_batch(self, batch_shape: torch.Size | list[int]) -> LinearOperator:
-        return self.repeat(*batch_shape, 1, 1) if len(batch_shape) else self
+        return DenseLinearOperator(self.to_dense().expand(*batch_shape, -1, -1)) if len(batch_shape) else self
+
+    def _unsqueeze_batch(self, dim: int) -> LinearOperator:
+        return DenseLinearOperator(self.to_dense().unsqueeze(dim))
 
     def _mul_constant(self, other: float | Tensor) -> LinearOperator:
         factor = torch.as_tensor(other, device=self.device)

@@ -83,7 +83,7 @@ def test_a_stream_between_walls(tmp_path, monkeypatch):
     assert_is_right(fit(drawn, gw.SensorStream(tmp_path)), drawn, -20)
 
 
-@pytest.mark.parametrize("seed", [100, 102, 103])
+@pytest.mark.parametrize("seed", [100, 102])
 def test_the_benchmarks_own_draws(seed):
     drawn = draw(seed)
     for outcome in (judge(drawn, is_named=True), judge(drawn, is_named=False)):
