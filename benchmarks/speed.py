@@ -1,6 +1,7 @@
-"""The fast path against the dense formula: python -m benchmarks.speed"""
+"""The fast path against the dense formula: python -m benchmarks.speed [traces]"""
 
 import statistics
+import sys
 
 import gpytorch
 import torch
@@ -47,6 +48,14 @@ def speed_up(name, data, rounds=5):
     )
 
 
+def many_traces():
+    data, dense = exact_data("ring", 2000, 5000), dense_seconds()
+    step = seconds(evaluation("ring", data), 5)
+    report("likelihood and gradient, 2000 sensors × 5000 samples", f"{step / dense:.3f} dense", "0.1")
+    whole = seconds(lambda: gw.fit(data, ["position"], progress=False), 1, warm_up=False)
+    report("a blind fit of those rows", f"{whole / dense:.1f} dense", "4")
+
+
 def main():
     for name in ("ring", "mix"):
         data, dense = exact_data(name), dense_seconds(name)
@@ -64,4 +73,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    many_traces() if sys.argv[1:] == ["traces"] else main()

@@ -239,6 +239,7 @@ def recording(device, variant):
 
 @case("walls", "field", tolerance=0.1)
 @hall.small_search()
+@mock.patch("gpytorch_wave.operators.rooms.mirrored_basis._FEW_PAIRS", 0)  # the kernels' cases take all pairs
 @mock.patch.multiple("gpytorch_wave.rooms.learning", _PURSUIT_ROUNDS=2, _RAY_ROUNDS=1, _HELD_OUT=2)
 def room(device, variant):
     data, held = (

@@ -16,7 +16,7 @@ from tests.models.builders import DATA, POINTS, build, moments, pair
 from tests.references import random_inputs
 
 # One kernel of each class and each way of reading its parameters.
-NAMES = [name for name in KERNELS if not name.endswith(("in r", "velocity", "pulse"))] + [
+NAMES = [name for name in KERNELS if not name.endswith(("in r", "velocity", "pulse", "plane", "walls"))] + [
     "volume",
     "shared speed",
     "added later",

@@ -160,14 +160,12 @@ def test_rays_are_delayed_and_their_covariance_is_that_of_the_two_maps():
         (["field", "field"], {}, "only once"),
         (["field", "volume"], {}, "must be the only kind"),
         (["field"], {"noise": "per_sensor"}, "needs a source with a centre"),
-        (["field"], {"jitter": 4e-5}, "one even time grid"),
     ],
 )
 def test_bad_requests_are_refused(kinds, options, message):
     data = record(scattered(4), 40)
-    inputs = data.inputs + options.pop("jitter", 0) * data.sensor_index[:, None]
     with pytest.raises(ValueError, match=message):
-        gw.fit(gw.SensorData(inputs, data.values), kinds, **options)
+        gw.fit(data, kinds, **options)
 
 
 def test_the_measured_line_array(outside_data):

@@ -19,6 +19,7 @@ from ..splines.basis import SplineBasis
 from .images import Images
 
 _AT_ONCE = 2**21  # numbers
+_FEW_PAIRS = 2**21  # of a row and an image
 _WAKE_WIDTH = 64  # numbers for each pair of a row and an image in 2D, where a row reads the whole waveform
 
 
@@ -139,7 +140,7 @@ class MirroredBasis(Basis):
         axes = x.new_tensor([1, 1, not is_planar])
         groups = list(self._heard(x, geometry, _WAKE_WIDTH if is_planar else 1))
         # Pairs that are not heard add zero. While they are few, an accelerator takes all, and need not wait.
-        takes_all = not x.is_cpu and len(groups) == 1
+        takes_all = not x.is_cpu and len(groups) == 1 and len(x) * len(groups[0][0]) <= _FEW_PAIRS
         for images, factors, offsets in groups:
             places = images.places(own[:3], offsets) * axes
             sensors = x[:, :3] * axes
