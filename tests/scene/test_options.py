@@ -63,4 +63,7 @@ def test_the_table_is_the_codes(accepts):
 
 def test_the_options_of_a_kind_go_with_each_other(accepts):
     for kind, row in TABLE.items():
-        assert accepts(kind, *(name for name, verdict in row.items() if verdict == "yes")) == "yes"
+        taken = {name for name, verdict in row.items() if verdict == "yes"}
+        for left_out in ("walls", "dimensions") if kind == "field" else ("",):  # the exception that the manual states
+            assert accepts(kind, *(taken - {left_out})) == "yes"
+    assert accepts("field", "walls", "dimensions") == "no"

@@ -34,15 +34,12 @@ def test_converges_at_second_order(kind):
 
 @pytest.mark.parametrize("order", [4, 8])
 @pytest.mark.filterwarnings("ignore:the initial")
-def test_with_a_short_step_the_error_falls_at_the_order_of_the_stencil(order):
-    def miss(cells):
-        options = {"speed": 1, "sensors": [[0, 0, 0]], "times": [0.25], "walls": "rigid", "dimensions": 2}
-        wave = simulate(
-            lambda x: torch.cos(6 * math.pi * x[:, 0]), spacing=1 / cells, order=order, courant=0.01, **options
-        )
-        return abs(float(wave.values))  # the exact wave passes through zero then
-
-    assert math.log(miss(12) / miss(16)) / math.log(16 / 12) == pytest.approx(order, rel=0.1)
+def test_with_a_short_step_the_error_is_the_dispersion_of_the_stencil(order):
+    options = {"speed": 1, "sensors": [[0, 0, 0]], "times": [0.25], "walls": "rigid", "dimensions": 2}
+    wave = simulate(lambda x: torch.cos(6 * math.pi * x[:, 0]), spacing=1 / 12, order=order, courant=0.02, **options)
+    # The series of arcsin² in sin(kh / 2), cut at the order. The exact wave passes through zero at that time.
+    squared = sum(2 * 2**n / n**2 / math.comb(2 * n, n) for n in range(1, order // 2 + 1))
+    assert float(wave.values) == pytest.approx(math.cos(0.25 * 12 * math.sqrt(squared)), rel=0.03)
 
 
 @pytest.mark.filterwarnings("error::UserWarning")

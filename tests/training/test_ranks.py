@@ -54,11 +54,13 @@ def results(rank, shard, distributed):
         estimate = model.log_marginal_likelihood(shard, distributed)
         mean = model.condition(shard, distributed)(DATA.inputs[:20]).mean
     exact = model.log_marginal_likelihood(shard, distributed)
-    slopes = [
-        torch.stack([one.sum() for one in torch.autograd.grad(own, list(model.parameters()))])
-        for own in (estimate, exact)
-    ]
-    assert abs(estimate - exact) < 0.5 and (slopes[0] - slopes[1]).norm() < 4
+    learned = list(model.parameters())
+    slopes = torch.autograd.grad(exact, learned, create_graph=True)
+    for own, estimated, slope in zip(learned, torch.autograd.grad(estimate, learned), slopes, strict=True):
+        # The gradient's variance from one recording to the next is the likelihood's curvature.
+        (curvature,) = torch.autograd.grad(slope.sum(), own, retain_graph=True)
+        assert (estimated - slope).abs() < 4 * (curvature.abs() / 1024).sqrt() + 0.1
+    assert abs(estimate - exact) < 0.5
     assert_close(mean, model.train().condition(shard, distributed)(DATA.inputs[:20]).mean, atol=1e-3, rtol=0)
 
     gw.train_adam(model := with_a_mean(start("streaming")), data=shard, steps=3, distributed=distributed)
