@@ -35,6 +35,17 @@ def frozen(name, **options):
     return model
 
 
+@torch.no_grad()
+def fisher_information(model, parameter, step=1e-6):
+    """The variance of the gradient from one recording to the next, by the dense formula."""
+    first, covariances = parameter.clone(), []
+    for shift in (step, 0):
+        parameter.copy_(first + shift)
+        covariances.append(model.covar_module(DATA.inputs).to_dense() + model.likelihood.noise * torch.eye(len(DATA)))
+    change = torch.linalg.solve(covariances[1], covariances[0] - covariances[1]) / step
+    return (change * change.T).sum() / 2
+
+
 def results(rank, shard, distributed):
     def start(name):
         return build(name, pair(1.5 - 0.1 * rank, grid_size=10 - rank), delay=0.02 * rank)
@@ -55,11 +66,9 @@ def results(rank, shard, distributed):
         mean = model.condition(shard, distributed)(DATA.inputs[:20]).mean
     exact = model.log_marginal_likelihood(shard, distributed)
     learned = list(model.parameters())
-    slopes = torch.autograd.grad(exact, learned, create_graph=True)
-    for own, estimated, slope in zip(learned, torch.autograd.grad(estimate, learned), slopes, strict=True):
-        # The gradient's variance from one recording to the next is the likelihood's curvature.
-        (curvature,) = torch.autograd.grad(slope.sum(), own, retain_graph=True)
-        assert (estimated - slope).abs() < 4 * (curvature.abs() / 1024).sqrt() + 0.1
+    slopes = (torch.autograd.grad(value, learned) for value in (estimate, exact))
+    for own, estimated, slope in zip(learned, *slopes, strict=True):
+        assert (estimated - slope).abs() < 4 * (fisher_information(model, own) / 1024).sqrt()
     assert abs(estimate - exact) < 0.5
     assert_close(mean, model.train().condition(shard, distributed)(DATA.inputs[:20]).mean, atol=1e-3, rtol=0)
 
