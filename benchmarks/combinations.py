@@ -98,7 +98,7 @@ def summarize(call, outcomes):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=300)
-    parser.add_argument("--first-seed", type=int, default=20_000)
+    parser.add_argument("--first-seed", type=int, default=30_000)
     parser.add_argument("--calls", nargs="+", default=["named", "default"], choices=["named", "default"])
     parser.add_argument("--patience", type=float, default=90, help="the CPU seconds after which a fit is given up")
     args = parser.parse_args()

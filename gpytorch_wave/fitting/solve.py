@@ -7,6 +7,7 @@ from functools import partial
 from tqdm.auto import tqdm
 
 from ..arrivals.features import SignalFeatures
+from ..proposals.sample import SEARCH_SENSORS
 from ..results.doubts import Doubt
 from ..results.findings import Findings
 from ..scene.media import Uniform, Walls
@@ -131,7 +132,10 @@ def _may_be_radial(features: SignalFeatures, placed: Placed) -> bool:
     found = placed.found
     if found.timing_error >= _IDEAL * found.picks.period or found.swaps:
         return False
-    return later < _ROOM if later else features.impulse.is_symmetric and not placed.has_lost_its_start
+    is_initial_condition = features.impulse.is_symmetric and not placed.has_lost_its_start
+    # A search of whole traces takes minutes where they are many, and the echoes of a real room then pass for sources.
+    is_one_of_a_few = 0 < later < _ROOM and len(found.best.used) <= SEARCH_SENSORS
+    return is_one_of_a_few or (is_initial_condition and later < _ROOM)
 
 
 def _can_hold_signals(recording: Recording) -> bool:

@@ -211,16 +211,23 @@ class Search:
         return self._without_spurious_source(Candidate(self._unbalanced(current), self.domain))
 
     def _without_spurious_source(self, candidate: Candidate) -> Candidate:
-        """Backward selection. The weakest source may only make up for a flaw in the others' priors, or in a clock."""
+        """Backward selection. The weakest source may only make up for a flaw in the others' priors, or in a clock.
+
+        Several wide ones together may stand in for hum.
+        """
         scene, domain = candidate
         if len(scene.sources) < 2:
             return candidate
-        weakest = int(np.argmin(evidence_for_sources(self.recording, scene, 1)))
-        others = [finished(self.recording, scene.without(weakest), domain)]
+        order = np.argsort(evidence_for_sources(self.recording, scene, 1)).tolist()
+        others = [finished(self.recording, scene.without(order[0]), domain)]
         if sensor_errors(self.recording, scene, domain) is not None and (
             timed := with_clocks(self.recording, others[0])
         ):
             others.append(timed)
+        for dropped in range(1, len(order)) if scene.background.lines is None else ():
+            fewer = replace(scene, sources=tuple(scene.sources[index] for index in order[dropped:]))
+            if (lines := lines_of_the_residual(self.recording, fewer)) is not None:
+                others.append(finished(self.recording, fewer.with_background(lines=lines), domain))
         best = best_of(self.recording, [candidate, *others])
         return candidate if best is candidate else self._without_spurious_source(best)
 

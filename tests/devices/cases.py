@@ -157,7 +157,7 @@ LAZY = {
 
 
 @case(*LAZY, tolerance=2e-2)
-@mock.patch.multiple("gpytorch_wave.operators.lazy.choice", MOST_EXACT=0, _ALWAYS_EXACT=0, _MOST_FEATURES=0)
+@mock.patch.multiple("gpytorch_wave.operators.lazy.choice", MOST_EXACT=0, _ALWAYS_EXACT=0, MOST_FEATURES=0)
 @mock.patch("gpytorch_wave.operators.feature_operator._FEW_PAIRS", 0)
 @mock.patch("gpytorch_wave.operators.blobs.lattice._FEW_PAIRS", {2: 0, 3: 0})
 @mock.patch("gpytorch_wave.operators.blobs.simulated._FEW_PAIRS", 0)

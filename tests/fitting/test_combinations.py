@@ -111,8 +111,9 @@ def test_nothing_else_stands_in_for_a_fault(seed, kinds, features, is_named):
     assert outcome.kinds == kinds and not outcome.lost and np.abs(outcome.scores).max() < 3
 
 
-def test_no_second_source_makes_up_for_the_first_one_s_prior():
-    outcome = judge(draw(20064), is_named=False)
+@pytest.mark.parametrize("seed", [20064, 20160], ids=["the first one's prior", "hum"])
+def test_no_further_source_makes_up_for(seed):
+    outcome = judge(draw(seed), is_named=False)
     assert len(outcome.kinds) == 1 and not outcome.is_wrong
 
 

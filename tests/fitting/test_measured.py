@@ -2,6 +2,7 @@
 
 import math
 
+import gpytorch_wave as gw
 from benchmarks.recordings import dechorate, line_array, two_discs
 from tests.scenes import warns
 
@@ -11,6 +12,12 @@ def test_line_array(outside_data):
     x, y, z = result.sources[0].center.tolist()
     assert abs(result.speed / 343.5 - 1) < 0.01 and math.dist((x, math.hypot(y, z)), (-0.57, 1.49)) < 0.05
     assert warns(result, "angle")
+
+
+def test_the_echoes_at_a_line_array_are_no_sources(outside_data):
+    data = gw.read(outside_data / "measured/line_array.mat", positions="line:0.03", axes="time,sensors")
+    (source,) = gw.fit(data.window(None, 99 / 11250)).sources
+    assert abs(source.center[0] + 0.57) < 0.05
 
 
 def test_two_discs_from_sixteen_angles(outside_data):

@@ -32,7 +32,7 @@ def traces(sensors=5, samples=30):
 def by_products(monkeypatch):
     def switch():
         monkeypatch.setattr("gpytorch.settings.max_cholesky_size._global_value", 0)
-        for name in ("MOST_EXACT", "_ALWAYS_EXACT", "_MOST_FEATURES"):
+        for name in ("MOST_EXACT", "_ALWAYS_EXACT", "MOST_FEATURES"):
             monkeypatch.setattr(choice, name, 0)
         monkeypatch.setattr("gpytorch_wave.operators.feature_operator._FEW_PAIRS", 0)
         monkeypatch.setattr(lattice, "_FEW_PAIRS", {2: 0, 3: 0})

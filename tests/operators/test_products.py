@@ -43,7 +43,7 @@ def use(monkeypatch):
             monkeypatch.setattr(choice, name, 250)
         monkeypatch.setattr(gpytorch.settings.max_cholesky_size, "_global_value", 250)
         if solver == "products":  # with a preconditioner that leaves the iterations something to do
-            monkeypatch.setattr(choice, "_MOST_FEATURES", 0)
+            monkeypatch.setattr(choice, "MOST_FEATURES", 0)
             monkeypatch.setattr(system, "_SAMPLED_ROWS", 300)
             monkeypatch.setattr(nystrom, "_BLOCK", 32)
 
@@ -98,7 +98,7 @@ def test_many_points_are_evaluated_by_products(monkeypatch):
 def test_the_rows_own_covariance_gives_the_exact_likelihood(monkeypatch):
     model = problem(100)
     value, gradient = value_and_gradient(model)
-    monkeypatch.setattr(choice, "_MOST_FEATURES", 0)
+    monkeypatch.setattr(choice, "MOST_FEATURES", 0)
     expected = value_and_gradient(model)
     assert value == pytest.approx(expected[0], abs=1e-6)
     assert_near(gradient, expected[1], 1e-7)

@@ -9,6 +9,7 @@ import torch
 
 import gpytorch_wave as gw
 from benchmarks.room_cases import Case, measured_line
+from gpytorch_wave.operators.lazy.weights import RowWeights
 from gpytorch_wave.rooms.diffuse import Diffuse, Modes, coherence, frequencies, interpolate
 from gpytorch_wave.rooms.learning import Array
 from gpytorch_wave.rooms.packets import LENGTH, Comb, Spreading
@@ -172,3 +173,12 @@ def test_the_measured_line_array(outside_data):
     case = measured_line(outside_data, 400, seed=5)
     found, covered = case.judge(gw.fit(case.data(case.heard), ["field"], speed=case.speed))
     assert found < -10 and 0.9 < covered < 0.98
+
+
+def test_a_few_rows_off_the_grid_that_show_no_wave_are_solved_exactly():
+    data = record(scattered(4), 40)
+    inputs = data.inputs.clone()
+    inputs[:, 3] += 4e-5 * data.sensor_index
+    result = gw.fit(gw.SensorData(inputs, data.values), ["field"])
+    assert [warning.code for warning in result.warnings] == ["no_field"]
+    assert isinstance(result.posterior._weights, RowWeights)

@@ -60,7 +60,7 @@ def results(rank, shard, distributed):
     modes = gw.kernels.StationaryPositionKernel(RBFKernel().initialize(lengthscale=0.3), 1.0, dimensions=2)
     model = gw.models.StreamingWaveGP(gw.kernels.ModalKernel(modes, ((0, 0), (1, 1)), 2, "rigid").double(), 0.1)
     found["modes"] = model.log_marginal_likelihood(shard, distributed).detach()
-    by_products = mock.patch.multiple(choice, MOST_EXACT=0, _ALWAYS_EXACT=0, _MOST_FEATURES=0)
+    by_products = mock.patch.multiple(choice, MOST_EXACT=0, _ALWAYS_EXACT=0, MOST_FEATURES=0)
     with by_products, max_cholesky_size(0), mock.patch.object(evidence, "_SIMULATIONS", 1024):
         estimate = model.log_marginal_likelihood(shard, distributed)
         mean = model.condition(shard, distributed)(DATA.inputs[:20]).mean

@@ -18,6 +18,7 @@ from ...kernels.modal import TOLERANCE
 from ...models.posterior import WaveSamples
 from ...models.rows import kernel_maps, since
 from ...operators.features import FeatureMap
+from ...operators.lazy.choice import MOST_FEATURES
 from ...operators.statistics import cholesky
 from ...refinement.judge import price_of_parameter, price_of_source
 from ...results.doubts import Doubt, loose_speed, speed_on_bound
@@ -82,7 +83,8 @@ def fit_modal_field(recording: Recording, request: Request, bar: tqdm) -> Findin
         finalists = [one for one in finalists if one.log_likelihood > near]
         scenes = [sample.with_tolerance(one.scene) if sample.is_modal else one.scene for one in finalists]
         sharpness = _SPEED_SCALE if domain.speed_known else min(few.at_the_best_speed(best)[1], _SPEED_SCALE)
-        finalists = [sample.learned(scene, 8, sharpness) for scene in scenes]
+        # More rows may show far more noise, and a first step from so poor a fit would end on the bounds.
+        finalists = [sample.learned(sample.levelled(scene).scene, 8, sharpness) for scene in scenes]
     best = max(finalists, key=_score)
     is_real = best.log_likelihood - sample.white > price_of_source(len(sample.values)) / 2
     error = 0.0 if domain.speed_known else math.inf
@@ -126,6 +128,8 @@ class _Sample:
         self.empty = empty
         self.domain = domain
         self.speeds = speeds
+        # Few rows cannot show more detail than their exact solver holds, and products would take minutes.
+        self.most_modes = min(_MOST_MODES, MOST_FEATURES / 2 / len(data)) if len(data) <= _LEARNED_ROWS else _MOST_MODES
         chosen = torch.arange(len(data), device=data.values.device)
         if len(data) > count:
             chosen = torch.from_numpy(rng.permutation(len(data))[: count // 2]).to(chosen)
@@ -151,7 +155,7 @@ class _Sample:
             while lengthscale >= self._shortest(scene, _MOST_LEARNED_MODES / 2) and scores[-1] >= scores[-2]:
                 # As much energy in the velocity as in the position.
                 variances = 1.0, (speed / lengthscale) ** 2
-                trial = self._levelled(_with_prior(scene, lengthscale=lengthscale, variances=variances))
+                trial = self.levelled(_with_prior(scene, lengthscale=lengthscale, variances=variances))
                 scores.append(trial.log_likelihood)
                 lengthscale /= 2
                 yield trial
@@ -193,7 +197,7 @@ class _Sample:
         """The best Matérn prior near this one."""
         scene = _with_prior(smooth.scene, smoothness=_ROUGH)
         lengthscale = max(1.5 * _prior(scene).lengthscale, self._shortest(scene, _MOST_LEARNED_MODES))
-        start = self._levelled(_with_prior(scene, lengthscale=lengthscale))
+        start = self.levelled(_with_prior(scene, lengthscale=lengthscale))
         return self.learned(start.scene, 6) if start.log_likelihood > smooth.log_likelihood - _HOPELESS else start
 
     def value(self, scene: Scene) -> float:
@@ -229,7 +233,7 @@ class _Sample:
 
     def with_tolerance(self, scene: Scene) -> Scene:
         """With so many modes that what they leave out is well below the noise, if that is affordable."""
-        most = _MOST_LEARNED_MODES / 4 if self.is_modal else _MOST_MODES
+        most = _MOST_LEARNED_MODES / 4 if self.is_modal else self.most_modes
         tolerance = max(0.1 * (scene.noise / self.domain.rms) ** 2, 1e-10)
         while tolerance < TOLERANCE and replace(_prior(scene), tolerance=tolerance).count_modes(scene.medium) > most:
             tolerance *= 2
@@ -242,7 +246,7 @@ class _Sample:
 
     def _shortest(self, scene: Scene, most_learned: float) -> float:
         """The lengthscale at which the modes become too many."""
-        most = most_learned if self.is_modal else _MOST_MODES
+        most = most_learned if self.is_modal else self.most_modes
         return (replace(_prior(scene), lengthscale=1.0).count_modes(scene.medium) / most) ** (
             1 / scene.medium.dimensions
         )
@@ -253,7 +257,7 @@ class _Sample:
             return scene.sensors.kernel(prior.kernel(scene.medium, self.x.device))
         return prior.closed_form(scene.medium, self.x.device)
 
-    def _levelled(self, scene: Scene) -> _Trial:
+    def levelled(self, scene: Scene) -> _Trial:
         levels = best_levels(self._kernel(scene)(self.x).to_dense(), self.values)
         scene = _with_prior(scene, variances=tuple(levels.factor * own for own in _prior(scene).variances))
         return _Trial(levels.log_likelihood, scene.with_background(noise=levels.noise))

@@ -9,7 +9,7 @@ MOST_EXACT = 4096
 
 _ALWAYS_EXACT = 2048  # weights
 _MOST_WORK = 2**41  # rows × weights², about a minute of sums
-_MOST_FEATURES = 2**26  # entries of one float64 matrix
+MOST_FEATURES = 2**26  # entries of one float64 matrix
 
 
 def most_exact() -> int:
@@ -31,7 +31,7 @@ def has_few_rows(maps: Maps, rows: int) -> bool:
     if not any(one.basis.innermost.has_fast_products for one in maps):
         return False
     size = sum(one.basis.size(one.root) for one in maps)
-    return rows < size and rows <= most_exact() and rows * size <= _MOST_FEATURES
+    return rows < size and rows <= most_exact() and rows * size <= MOST_FEATURES
 
 
 def require_no_batches(maps: Maps, *shapes: tuple[int, ...]) -> None:
