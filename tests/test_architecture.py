@@ -13,7 +13,7 @@ from gpytorch_wave.scene.sources import KINDS
 ROOT = Path(__file__).parent.parent
 LAYERS = [
     *("_checks", "_choices", "_storable", "metrics", "data", "simulation", "operators", "kernels", "models"),
-    *("training", "scene", "results", "refinement", "proposals", "arrivals", "imaging", "rooms", "fitting"),
+    *("training", "scene", "results", "refinement", "proposals", "arrivals", "events", "imaging", "rooms", "fitting"),
     *("botorch", "plotting", "study", "cli"),
 ]
 PUBLIC = ["", ".data", ".kernels", ".models", ".fitting", ".simulation", ".metrics", ".plotting"]

@@ -1,6 +1,7 @@
 """Located sources in the data's own units, with their rivals and what there is to say about them."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,9 +10,11 @@ from torch import Tensor
 from ..results import ambiguity, diagnostics, sensor_report
 from ..results.ambiguity import Rival
 from ..results.doubts import Doubt, misfit, speed_on_bound
+from ..scene.directions import angles_between
 from ..scene.domain import Domain
 from ..scene.media import Uniform
 from ..scene.sources import Source
+from ..scene.sources.base import UNKNOWN_DIRECTION
 from .errors import Spread, angle, spread
 from .location import Location
 from .paths import SLOWNESS, START
@@ -86,7 +89,7 @@ class Reporter:
         errors = spread(found, found.best, influences)
         own = self._local(found, found.best.trial, errors)
         if (failure := self._failure(found, label)) is not None:
-            unknown = replace(own.source, center_stderr=own.source.center_stderr + math.inf, direction_stderr=math.inf)
+            unknown = replace(own.source, center_stderr=own.source.center_stderr + math.inf, **UNKNOWN_DIRECTION)
             return replace(own, source=unknown, covariance=np.diag([np.inf] * 5), doubts=[failure])
         mirror = ambiguity.flat_array(self._sensors, own.place.center[None], self.domain) if self._is_even else None
         doubts = speed_on_bound(own.place.speed, self.domain.speeds)
@@ -101,7 +104,7 @@ class Reporter:
         if mirror is not None:
             own = self._with_mirror(own, mirror)
         notes = self._notes(found, label, own.place.speed)
-        return replace(own, doubts=own.doubts + doubts + self._wiring(found), notes=notes)
+        return replace(own, doubts=own.doubts + doubts, notes=notes)
 
     @property
     def _sensors(self) -> np.ndarray:
@@ -124,9 +127,10 @@ class Reporter:
         others = [Place.of(found, other, domain) for other in errors.others]
         root = change @ errors.root
         covariance = root @ root.T
-        return Answer(place, self._source(place, covariance, errors.turn), covariance, others)
+        return Answer(place, self._source(place, covariance, np.append(errors.turn, errors.angles)), covariance, others)
 
-    def _source(self, place: Place, covariance: np.ndarray, turn: float) -> Source:
+    def _source(self, place: Place, covariance: np.ndarray, turns: np.ndarray) -> Source:
+        """`turns` are the errors of the direction, of its azimuth and of its elevation."""
         ray = place.center - self._sensors.mean(0)
         tensor = self.positions.new_tensor
         return Source(
@@ -135,13 +139,13 @@ class Reporter:
             0.0,
             tensor(np.sqrt(covariance.diagonal()[2:])),
             direction=tensor(ray / (np.linalg.norm(ray) or 1)),
-            direction_stderr=min(turn, math.pi),
+            **dict(zip(UNKNOWN_DIRECTION, turns.clip(max=math.pi).tolist(), strict=True)),
         )
 
-    def _widened(self, own: Answer, variances: np.ndarray, turn: float) -> Answer:
+    def _widened(self, own: Answer, variances: np.ndarray, turns: np.ndarray) -> Answer:
         """With errors of at least these sizes."""
         covariance = own.covariance + np.diag((variances - own.covariance.diagonal()).clip(0))
-        source = self._source(own.place, covariance, max(own.source.direction_stderr, turn))
+        source = self._source(own.place, covariance, np.maximum(_turns(own), turns))
         return replace(own, source=source, covariance=covariance)
 
     def _in_range(self, own: Answer) -> np.ndarray:
@@ -149,9 +153,9 @@ class Reporter:
         ranges = np.array([np.linalg.norm(one.center - self.domain.middle) for one in (own.place, *own.others)])
         return np.diag([0, 0, 1, 1, 1]) * np.square(ranges - ranges[0]).sum() / 2
 
-    def _turn_to(self, own: Answer, center: np.ndarray) -> float:
-        middle = self._sensors.mean(0)
-        return angle(own.place.center - middle, center - middle)
+    def _turn_to(self, own: Answer, center: np.ndarray) -> np.ndarray:
+        rays = own.place.center - self._sensors.mean(0), center - self._sensors.mean(0)
+        return np.append(angle(*rays), angles_between(*rays))
 
     def _with_rivals(self, own: Answer, found: Location, influences: np.ndarray | None) -> Answer:
         best = own.place
@@ -160,7 +164,7 @@ class Reporter:
         twin = ambiguity.inverse_in_sphere(self._sensors, best.center) if has_twin else None
         if twin is not None and self.domain.allows(twin[0], best.speed * twin[1]):
             place = Place(twin[0], best.speed * twin[1], best.emission)
-            source = self._source(place, own.covariance * twin[1] ** 4, own.source.direction_stderr)
+            source = self._source(place, own.covariance * twin[1] ** 4, _turns(own))
             doubt = ambiguity.round_array(place.center, place.speed, self.domain)
             own = replace(own, rivals=[(place, source, 0.0)], doubts=[doubt])
         for fit in found.rivals:
@@ -186,7 +190,7 @@ class Reporter:
 
     def _with_mirror(self, own: Answer, mirror: ambiguity.Mirror) -> Answer:
         image = replace(own.place, center=mirror.images[0])
-        rival = (image, self._source(image, own.covariance, own.source.direction_stderr), 0.0)
+        rival = (image, self._source(image, own.covariance, _turns(own)), 0.0)
         variances = own.covariance.diagonal() + np.append([0, 0], 1.1 * mirror.spread[0].diagonal())
         own = self._widened(own, variances, self._turn_to(own, image.center) / 1.9)
         rivals = [rival, *own.rivals] if mirror.is_rival else own.rivals
@@ -201,18 +205,12 @@ class Reporter:
             return Doubt("ambiguous_tone", sentence)
         return None if found.is_valid else misfit(f"No one place explains when the sensors hear {label}")
 
-    def _wiring(self, found: Location) -> list[Doubt]:
-        doubts = [sensor_report.swapped(self.names, pair) for pair in found.swaps]
-        doubts += sensor_report.inverted(self.names, np.flatnonzero(found.signs < 0))
-        doubts += sensor_report.dead(self.names, np.flatnonzero(~found.picks.heard))
-        return doubts + sensor_report.misfitting(self.names, np.flatnonzero(found.misfits))
-
     def _notes(self, found: Location, label: str, speed: float) -> list[str]:
         notes = []
         outliers = np.flatnonzero(found.picks.heard & ~found.best.used & ~found.misfits)
         if found.timing_error > found.picks.period / 100:
-            notes.append(sensor_report.timing_note(found.timing_error * self.domain.step, speed))
-        if len(outliers):
+            notes.append(sensor_report.timing_note(found.timing_error * self.domain.step, speed, self.domain.units))
+        if len(outliers) and not found.picks.is_rough:
             names = sensor_report.listed(self.names, outliers)
             notes.append(
                 f"At sensor(s) {names} the arrival of {label} is a little off, as by an echo, and was not used."
@@ -220,6 +218,26 @@ class Reporter:
         if found.spare <= 0:
             notes.append("There is no sensor to spare, so an error of timing or position could not show in the fit.")
         return notes
+
+
+def _turns(answer: Answer) -> np.ndarray:
+    return np.array([getattr(answer.source, name) for name in UNKNOWN_DIRECTION])
+
+
+def wiring(locations: list[Location], names: list[str]) -> list[Doubt]:
+    """The channels that most of these sources show to be exchanged, inverted, dead or off."""
+    found = [one for one in locations if one.is_valid and not (one.is_chance or one.picks.is_rough)]
+    if not found:
+        return []
+
+    def mostly(faults: list[np.ndarray]) -> np.ndarray:
+        return np.flatnonzero(np.mean(faults, axis=0) > 0.5)
+
+    swaps = Counter(pair for one in found for pair in one.swaps)
+    doubts = [sensor_report.swapped(names, pair) for pair, count in swaps.items() if 2 * count > len(found)]
+    doubts += sensor_report.inverted(names, mostly([one.inverted for one in found]))
+    doubts += sensor_report.dead(names, mostly([~one.picks.heard for one in found]))
+    return doubts + sensor_report.misfitting(names, mostly([one.misfits for one in found]))
 
 
 def rivals_of(answers: list[Answer], log_likelihood: float) -> list[Rival]:

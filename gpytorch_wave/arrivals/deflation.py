@@ -5,9 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..scene.background.lines import Lines
+from ..scene.traces import powers
+from .echo_test import own_share
 from .emission import Emission
 from .errors import spread
 from .location import Location, locate
@@ -16,9 +19,9 @@ from .separation import separated
 from .steady import cross_correlate, first_alignment, tone_picks
 from .steering import steered_times
 
-MOST_SOURCES = 5
 _SIGNIFICANT = 6.0  # standard deviations beyond the bias, at the typical sensor; aligning pure noise reaches five
 _ECHO = 0.35  # the correlation with an earlier source from which a signal counts as its echo
+_OWN = 0.5  # the share of its coherent power that must be no filtered copy of the earlier sources
 _COMPACT = 8  # periods across the array, below which its sensors share much of a diffuse field
 _SWEEPS = 2
 _LONGEST_LAG = 2**14
@@ -45,7 +48,9 @@ class Deflation:
     Attributes:
         residual: The traces less the sources and echoes found so far, (q, N).
         amplitudes: Whether the sensors' gains are nominally equal.
+        faintest: The power, summed over the sensors, below which a source is not looked for.
         echoes: How many strong echoes were taken out too.
+        crosstalk: What all channels share at the same instant. It was taken out too.
         places: If the array is compact for the sound, its sensors' positions in samples of travel.
     """
 
@@ -53,22 +58,31 @@ class Deflation:
     paths: Paths
     amplitudes: bool
     rng: np.random.Generator
-    tick: Callable[[str], object]
+    tick: Callable[[str], object] = lambda _: None
     sources: list[SteadySource] = field(default_factory=list)
+    faintest: float = 0.0
     echoes: int = 0
+    crosstalk: list[SteadySource] = field(default_factory=list)
     places: np.ndarray | None = None
 
     def find_broadband(self, count: int | None) -> None:
         """Add sources until there are `count`, or by default for as long as they stand out."""
-        while len(self.sources) < (count or MOST_SOURCES):
+        while len(self.sources) != count and (not self.faintest or powers(self.residual).sum() > self.faintest):
             self.tick(f"listening for source {len(self.sources)}")
             source = self._next(insist=count is not None)
             if source is None or (self.sources and count is None and not source.found.is_valid):
                 break
+            if source.emission.power < self.faintest:
+                break
+            if source.found.is_crosstalk and not self.crosstalk:
+                source.emission.add_to(self.residual, -1)
+                self.crosstalk.append(source)
+                continue
             is_echo = any(source.repeats(other) for other in self.sources)
+            is_echo = is_echo or (count is None and not self._is_its_own(source))
             if is_echo and (count is None or self.echoes == 3):
                 break
-            if self.sources and not self._stands_out(source):
+            if (self.sources or self.crosstalk) and not self._stands_out(source):
                 break
             source.emission.add_to(self.residual, -1)
             if is_echo:
@@ -76,6 +90,12 @@ class Deflation:
             else:
                 self.sources.append(source)
                 self._disentangle()
+        if self.crosstalk and len(self.sources) < (count or 0):  # a source that was asked for may be that one
+            self.sources.append(self.crosstalk.pop())
+
+    def near(self, times: np.ndarray, trial: np.ndarray) -> SteadySource | None:
+        """The source whose arrivals are about at `times`, from the place `trial`, if one stands out there."""
+        return self._heard(0, times, self.paths.gains(trial), self._reach, [trial], rounds=2)
 
     def find_tones(
         self, lines: Lines, rest: Tensor, step: float, count: int | None, known: list[Location | None]
@@ -87,14 +107,12 @@ class Deflation:
         """
         is_beside = bool(self.sources)
         for line in lines.amplitudes.abs().square().sum(0).argsort(descending=True).tolist():
-            if len(self.sources) == (count or MOST_SOURCES) or any(
-                owns(one, lines, line, step) for one in self.sources
-            ):
+            if len(self.sources) == count or any(owns(one, lines, line, step) for one in self.sources):
                 continue
             self.tick(f"placing tone {len(self.sources)}")
             picks = tone_picks(lines, line, rest, step)
             if picks.heard.sum() >= 3:
-                paths = self._paths_for(len(self.sources))
+                paths = self.paths_for(len(self.sources))
                 found = known[line]
                 if found is None or found.paths is not paths:
                     found = locate(paths, picks, self.amplitudes, self.rng)
@@ -114,11 +132,23 @@ class Deflation:
                 return None
         elif self.places is None and source.found.crossing < _COMPACT * source.found.picks.period:
             self.places = source.found.crossing * source.found.paths.sensors
+            self.paths = self.paths.compact()
         elif source.found.is_valid and not (insist and any(map(source.repeats, self.sources))):
             return source
-        times = steered_times(self.residual, self._paths_for(index), self._reach, taken, self.rng, self.places)
+        times = steered_times(self.residual, self.paths_for(index), self._reach, taken, self.rng, self.places)
         gains = np.abs(gains) * (taken[0].signs if taken else 1)
         return self._heard(index, times, gains, self._reach, [], rounds=2) or source
+
+    def _is_its_own(self, source: SteadySource) -> bool:
+        """Whether most of it is no filtered copy of the earlier sources, once those are free of its own leakage."""
+        if not (earlier := [one.emission for one in self.sources + self.crosstalk]):
+            return True
+        left = self.residual.clone()
+        source.emission.add_to(left, -1)
+        known = [one.typically_heard(left.shape[1]) for one in separated(left, [*earlier, source.emission])[:-1]]
+        return (
+            not known or own_share(self.residual, torch.stack(known), source.found.aligned, source.found.signs) > _OWN
+        )
 
     def _stands_out(self, source: SteadySource) -> bool:
         """Whether it is more than the mark of the earlier sources.
@@ -128,7 +158,7 @@ class Deflation:
         """
         traces = self.residual.clone()
         rng = self.rng.spawn(1)[0]
-        for other in self.sources:
+        for other in self.sources + self.crosstalk:
             other.emission.drawn_error(rng).add_to(traces, 1)
         found = source.found
         correlation = cross_correlate(traces, found.aligned, found.gains, math.ceil(found.picks.period), self.places)
@@ -137,10 +167,10 @@ class Deflation:
     @property
     def _reach(self) -> int:
         """The largest lag between two sensors."""
-        crossing = math.exp(self._paths_for(len(self.sources)).bounds[1, SLOWNESS])
+        crossing = math.exp(self.paths_for(len(self.sources)).bounds[1, SLOWNESS])
         return int(min(1.05 * crossing + 12, self.residual.shape[1] // 2, _LONGEST_LAG))
 
-    def _paths_for(self, index: int) -> Paths:
+    def paths_for(self, index: int) -> Paths:
         """The first source sets the speed."""
         if index == 0 or self.paths.bounds[0, SLOWNESS] == self.paths.bounds[1, SLOWNESS]:
             return self.paths
@@ -165,7 +195,7 @@ class Deflation:
             if index:  # the first source has shown which channels are inverted
                 is_upright = picks.gains * self.sources[0].found.signs[:, None] > 0
                 picks = replace(picks, costs=np.where(is_upright, picks.costs, picks.costs + 30))
-            found = locate(self._paths_for(index), picks, self.amplitudes, self.rng, known)
+            found = locate(self.paths_for(index), picks, self.amplitudes, self.rng, known)
             scores = found.picks.column(correlation.scores, found.best.columns) - correlation.bias
             moves = found.aligned - times
             times = found.aligned
@@ -177,8 +207,7 @@ class Deflation:
         return SteadySource(found, self._emission(found), influences) if np.median(scores) >= _SIGNIFICANT else None
 
     def _emission(self, found: Location) -> Emission:
-        gains = found.sensor_gains() * found.paths.gains(found.best.trial)
-        return Emission.of(self.residual, found.aligned, gains * found.picks.heard)
+        return Emission.of(self.residual, found.aligned, found.heard_gains())
 
     def _disentangle(self) -> None:
         for sweep in range(1 + _SWEEPS if len(self.sources) > 1 else 0):
@@ -205,8 +234,11 @@ class Deflation:
 
 
 def owns(source: SteadySource, lines: Lines, line: int, step: float) -> bool:
-    """Whether a line has the phases and amplitudes across the sensors that this source would give it."""
+    return is_line_of(source.found.aligned, source.emission.gains[:, 0], lines, line, step)
+
+
+def is_line_of(times: np.ndarray, gains: np.ndarray, lines: Lines, line: int, step: float) -> bool:
+    """Whether a line has the phases and amplitudes that a source with these arrival times and gains would give it."""
     amplitudes = lines.amplitudes[:, line].cpu().numpy()
-    emission = source.emission
-    steering = emission.transfer(2 * math.pi * step * lines.frequencies[line]).cpu().numpy()
+    steering = gains * np.exp(-2j * np.pi * step * float(lines.frequencies[line]) * times)
     return bool(abs(np.vdot(steering, amplitudes)) > 0.9 * np.linalg.norm(steering) * np.linalg.norm(amplitudes))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -12,6 +12,9 @@ from torch.nn import functional
 
 from ..scene.sensors.response import Taps, deconvolved, inverse_filter
 from .spectra import Levels, Spectra
+
+AUDIBLE = 0.01
+"""The share of its peak power above which a source counts as sounding."""
 
 _SETTLING = 64  # samples that keep the two ends of a circular transform apart
 _LOCAL = 96  # samples over which the level of the error is measured
@@ -26,6 +29,7 @@ class Emission:
         first: How many samples after the picks' common time the first one leaves the source.
         spectra: The variance of the signal and that of its error in each band, (2, bands).
         levels: The spectra of the model.
+        window: The samples of the traces that hear it. The sensors' own samples count from its start.
     """
 
     mean: Tensor
@@ -35,6 +39,13 @@ class Emission:
     gains: np.ndarray
     spectra: Tensor
     levels: Levels
+    window: slice = field(default_factory=lambda: slice(0, None))
+
+    @classmethod
+    def within(cls, window: slice, traces: Tensor, times: np.ndarray, gains: np.ndarray) -> "Emission":
+        """`of` for a source that is heard only in a `window` of the traces."""
+        emission = cls.of(traces[:, window], times, gains)
+        return replace(emission, first=emission.first + window.start, window=window)
 
     @classmethod
     def of(cls, traces: Tensor, times: np.ndarray, gains: np.ndarray) -> "Emission":
@@ -80,6 +91,11 @@ class Emission:
         for sensor in range(len(self.leads)):
             yield torch.fft.irfft(spectrum * self.transfer(omega, sensor), size)[:length]
 
+    def typically_heard(self, length: int) -> Tensor:
+        """The same for a sensor of the mean lead and gain, to the nearest sample."""
+        first = round(self.leads[:, 0].mean())
+        return self.mean[first : first + length] * float(np.sqrt(np.square(self.gains[:, 0]).mean()))
+
     def transfer(self, omega: Tensor, sensors: int | slice = slice(None)) -> Tensor:
         """From the signal to these sensors, at angular frequencies in radians a sample: (..., q), or (...) for one."""
         leads = omega.new_tensor(self.leads[sensors])
@@ -111,6 +127,7 @@ class Emission:
         return replace(wider, mean=deconvolved(wider.mean, response, step), stddev=stddev * ratio, spectra=spectra)
 
     def add_to(self, traces: Tensor, factor: float) -> None:
+        traces = traces[:, self.window]
         for trace, heard in zip(traces, self.at_sensors(traces.shape[1]), strict=True):
             trace += factor * heard
 
@@ -119,6 +136,12 @@ class Emission:
         white = self.mean.new_tensor(rng.standard_normal(len(self.mean)))
         return replace(self, mean=_filtered(white, (self.spectra[1] * self.spectra.shape[1]).sqrt()))
 
+    def sounding(self) -> tuple[int, int]:
+        """The first and the last of its samples about which it stands out from its error and its own faint tails."""
+        power = functional.avg_pool1d(self.mean.square()[None], _LOCAL // 4, 1, _LOCAL // 8)[0, :-1]
+        loud = (power >= (2 * self.spectra[1].sum()).clamp(AUDIBLE * power.max(), power.max() / 4)).nonzero()
+        return int(loud[0]), int(loud[-1])
+
     def likeness(self, other: "Emission") -> float:
         """The largest correlation of the two signals at any lag. An echo has a large one with its source."""
         size = next_fast_len(len(self.mean) + len(other.mean), real=True)
@@ -126,9 +149,9 @@ class Emission:
         return float(crossed.abs().max() / (self.mean.norm() * other.mean.norm()).clamp_min(1e-300))
 
     @property
-    def log_gain(self) -> float:
-        """What the source adds to the log determinant of the covariance, for each sample of time."""
-        return float((self.levels.source * self.levels.precision).log1p().mean())
+    def power(self) -> float:
+        """The mean square of what the sensors hear of it, summed over them."""
+        return float(self.mean.square().mean()) * float(np.square(self.gains).sum())
 
 
 def _aligned(traces: Tensor, leads: np.ndarray, length: int) -> tuple[Tensor, list[slice]]:

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..scene.directions import angle_errors, angles_between
+from ..scene.sensors import typical_timing_error
 from .location import Location
 from .paths import LEVEL, SLOWNESS, Paths
 from .regression import InlierFit
@@ -18,11 +20,13 @@ class Spread:
     Attributes:
         root: (6, k).
         turn: The root mean square error of the direction from the middle of the sensors, in radians.
+        angles: The standard errors of that direction's azimuth and elevation, (2,).
         others: The trials one standard error away, on both sides in each direction.
     """
 
     root: np.ndarray
     turn: float
+    angles: np.ndarray
     others: list[np.ndarray]
 
 
@@ -39,8 +43,14 @@ def spread(found: Location, one: InlierFit, influences: np.ndarray | None = None
     scales[SLOWNESS] = scales[SLOWNESS] or paths.slowness_error
     slopes = paths.whitened(one.trial, one.targets, whiten)[1]
     root = _root(slopes, scales)
-    if influences is not None:
-        wider = _widened(root, root.T @ slopes[: len(whiten)].T @ whiten[:, : len(influences)] @ influences)
+    unseen = [] if found.shared_errors is None else [found.shared_errors]
+    if found.spare > 0 and not found.is_checked:
+        unseen.append(typical_timing_error(found.crossing) * np.eye(len(one.used)))
+    if influences is not None or unseen:
+        to_moves = root.T @ slopes[: len(whiten)].T @ whiten[:, : len(one.used)]
+        wider = root if influences is None else _widened(root, to_moves @ influences)
+        if unseen:
+            wider = np.linalg.qr(np.hstack([wider, root @ to_moves @ np.hstack(unseen)]).T)[1].T
         narrow, wide = (np.linalg.norm(own[:3], 2) + 1e-300 for own in (root, wider))
         root = wider
         whiten = whiten * (narrow / wide)
@@ -50,6 +60,10 @@ def spread(found: Location, one: InlierFit, influences: np.ndarray | None = None
     ray = one.trial[:3] - middle
     turn = np.square(np.cross(root[:3].T, ray)).sum() / max(ray @ ray, 1e-300) ** 2
     turn += max((angle(ray, point[:3] - middle) / height for point, height in valley), default=0.0) ** 2
+    angles = np.square(angle_errors(ray, root[:3] @ root[:3].T))
+    angles += np.max(
+        [0 * angles, *(np.square(angles_between(ray, at[:3] - middle) / height) for at, height in valley)], 0
+    )
     moves = [(point - one.trial) / height for point, height in valley]
     if moves:
         longest = max(moves, key=lambda move: move[:3] @ move[:3])
@@ -62,7 +76,8 @@ def spread(found: Location, one: InlierFit, influences: np.ndarray | None = None
             own = own * np.sqrt(weight / (1 + weight)) * (other.used.sum() > one.used.sum() and not moves)
             root = np.column_stack([root, move, own])
             turn = turn + angle(ray, ray + move[:3]) ** 2
-    return Spread(root, float(min(np.sqrt(turn), np.pi)), others)
+            angles += np.square(angles_between(ray, ray + move[:3]))
+    return Spread(root, float(min(np.sqrt(turn), np.pi)), np.sqrt(angles).clip(max=np.pi), others)
 
 
 def angle(first: np.ndarray, second: np.ndarray) -> float:

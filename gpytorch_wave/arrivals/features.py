@@ -36,7 +36,7 @@ class SignalFeatures:
 
     @classmethod
     @torch.no_grad()
-    def of(cls, traces: Traces) -> "SignalFeatures":
+    def of(cls, traces: Traces, is_clipped: bool = False) -> "SignalFeatures":
         lines = first_lines(traces)
         notes = traces.notes()
         if lines.coefficients.any():
@@ -53,7 +53,7 @@ class SignalFeatures:
         if excerpt.values.shape != whole.values.shape:
             span = f"{excerpt.start:.6g} to {float(excerpt.times[-1]):.6g}"
             notes.append(f"Only the span from {span}, about the loudest sound, was used.")
-        onsets = find_onsets(excerpt.values)
+        onsets = find_onsets(excerpt.values, is_clipped)
         impulse = measure_impulse(onsets) if onsets.is_impulse else None
         has_tones = bool((lines.frequencies * traces.step * traces.values.shape[1] > 2 * _SUSTAINED).any())
         is_sustained = _periods_of_sound(excerpt, period * traces.step / excerpt.step) > _SUSTAINED

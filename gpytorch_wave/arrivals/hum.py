@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..proposals.lines import first_lines
 from ..scene.background.lines import Lines, without_lines
-from ..scene.traces import Traces
+from ..scene.traces import Traces, powers
 from .deflation import Deflation, SteadySource, owns
 from .location import Location, locate
 from .paths import Paths
@@ -66,11 +66,6 @@ def find_sounds(
         return sounds
     again = search(is_sound)
     return again if again.deflation.sources else sounds
-
-
-def powers(traces: Tensor) -> Tensor:
-    """Each trace's mean square. A trace at a time, so that a long recording is not copied."""
-    return torch.stack([trace.double().square().mean() for trace in traces])
 
 
 def _find(

@@ -7,7 +7,7 @@ The waveform f is free. Each sensor has its own time at which the reverberation 
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -23,6 +23,8 @@ _ONSET = 0.04  # of a trace's peak power
 _CONTRAST = 12.0  # the power over the noise's at which an onset counts
 _MARGIN = 16  # samples at each end of a segment, which absorb the error of shifting it
 _LONGEST = 16  # periods
+_REVERBERANT = 0.03  # of the power at the onset: a tail that no few initial conditions leave
+_UNLIKE = 0.5  # the error of the logarithm of such a sound's amplitude
 _TWELFTHS = 18  # of a period, by which an onset may miss
 
 
@@ -39,6 +41,7 @@ class Onsets:
         contrast: The typical ratio of peak power to noise.
         crest: The typical ratio of the power at the onset to that a while later. It is large for an impulse.
         lead: The typical ratio of the power at the onset to the trace's peak power.
+        tail: That of the power a while later to the power at the onset.
     """
 
     values: Tensor
@@ -49,6 +52,7 @@ class Onsets:
     contrast: float
     crest: float
     lead: float
+    tail: float
 
     @property
     def is_impulse(self) -> bool:
@@ -102,7 +106,13 @@ class Impulse:
         return float((is_late & is_peak & (power > floor[:, None])).sum(1).median())
 
 
-def find_onsets(values: Tensor) -> Onsets:
+def find_onsets(values: Tensor, is_clipped: bool = False) -> Onsets:
+    """If the traces are clipped, a loud sound is level for a while, however soon it dies away."""
+    onsets = _clearest_onsets(values)
+    return replace(onsets, crest=math.inf) if is_clipped else onsets
+
+
+def _clearest_onsets(values: Tensor) -> Onsets:
     plain = _onsets(values)
     power = smoothed(values.square(), max(values.shape[1] / 100, 4.0))
     typical = power.median(1, keepdim=True).values.clamp_min(1e-300)
@@ -142,22 +152,25 @@ def _onsets(values: Tensor) -> Onsets:
         floor = torch.where(before.sum(1) > 4 * period, early, floor)
     since = (steps - places[:, None]) / period
     first = (since >= 0) & (since < 4)
-    later = (since > _LONGEST / 2) & (since < 2.5 * _LONGEST)
-    crest = (power * first).amax(1) / ((power * later).sum(1) / later.sum(1).clamp_min(1)).maximum(floor)
+    at_onset = (power * first).amax(1)
+    spans = [(since > start * _LONGEST) & (since < 5 * start * _LONGEST) for start in (0.5, 2.5)]
+    later, latest = ((power * span).sum(1) / span.sum(1).clamp_min(1) for span in spans)
+    # A clap, or a click in a hard room, takes longer to die away.
+    crest = at_onset / later.minimum(2 * latest.where(spans[1].sum(1) > _LONGEST * period, later)).maximum(floor)
     heard = (peaks > 1.5 * _CONTRAST * floor) & (places > 0)
     before = steps < (places - 2 * period).clamp_min(2)[:, None]
     sums = (values.square() * before).sum(1)
     counts = before.sum(1)
     noise = (sums + 6 * (sums / counts).median()) / (counts + 6)
     noise = noise.maximum(1e-8 * peaks)
-    ratios = (peaks / floor, crest * heard, (power * first).amax(1) / peaks)
-    contrast, typical_crest, lead = (float(ratio.median()) for ratio in ratios)
+    ratios = (peaks / floor, crest * heard, at_onset / peaks, (later - floor) / at_onset.clamp_min(1e-300))
+    contrast, typical_crest, lead, tail = (float(ratio.median()) for ratio in ratios)
     sample, is_heard, variance = (one.cpu().numpy() for one in (places, heard, noise))
-    return Onsets(values, sample, is_heard, variance, period, contrast, typical_crest, lead)
+    return Onsets(values, sample, is_heard, variance, period, contrast, typical_crest, lead, tail)
 
 
 def measure_impulse(onsets: Onsets) -> Impulse | None:
-    """Align each first arrival with the stack of the others. None if they do not share a short waveform."""
+    """Align each first arrival with the stack of the others. None if they share no short waveform, and are no clap."""
     heard = onsets.heard
     period = onsets.period
     lead = math.ceil(3 * period)
@@ -174,7 +187,7 @@ def measure_impulse(onsets: Onsets) -> Impulse | None:
         return moved[:, margin:-margin]
 
     length = _pulse_length(segments[:, margin:-margin], lead, period)
-    lags, gains = _coarse(shifted, segments[:, margin : margin + length], length, period)
+    lags, gains, upright = _coarse(shifted, segments[:, margin : margin + length], length, period)
     noise = onsets.noise[heard, None]
     used = min(2 * length, lead + longest)
     inside = inside[:, :used]
@@ -198,7 +211,7 @@ def measure_impulse(onsets: Onsets) -> Impulse | None:
     shapes = aligned[:, :length], (gains[:, None] * others)[:, :length]
     likeness = (shapes[0] * shapes[1]).sum(1) / np.prod(np.linalg.norm(shapes, axis=2) + 1e-300, axis=0)
     if np.median(likeness) < 0.6:
-        return None
+        return _by_envelopes(onsets, lead, longest) if onsets.tail > _REVERBERANT else None
 
     def each(values: np.ndarray, missing: float) -> np.ndarray:
         full = np.full(len(heard), missing, dtype=float)
@@ -209,10 +222,36 @@ def measure_impulse(onsets: Onsets) -> Impulse | None:
     own = weights * _signal_share(aligned, gains, weights, period)
     errors = [1 / np.abs(gains) / np.sqrt((own * one**2).sum(1) + 1e-300) for one in (rates, others)]
     times, gains = each(starts + lags, 0)[:, None], each(gains, 0)[:, None]
-    picks = Picks(times, 0 * times, gains, each(errors[0], np.inf), each(errors[1], np.inf), period)
+    picks = Picks(
+        times, 0 * times, gains, each(errors[0], np.inf), each(errors[1], np.inf), period, uprightness=each(upright, 0)
+    )
     clarity = np.ones((len(heard), used))
     clarity[heard] = weights * noise
     return Impulse(picks, others.mean(0), lead, length, clarity)
+
+
+def _by_envelopes(onsets: Onsets, lead: int, length: int) -> Impulse:
+    """For a sound such as a clap, whose waveform differs from sensor to sensor: align the rises of their levels."""
+    heard = onsets.heard
+    period = onsets.period
+    reach = length // 2
+    starts = onsets.places - lead
+    segments, _ = _segments(onsets.values, starts - length - _MARGIN, 3 * length + 2 * _MARGIN)
+    power = smoothed(torch.from_numpy(segments).square(), period).numpy()[:, _MARGIN:-_MARGIN].clip(1e-300)
+    peaks = power[:, length:].max(1, keepdims=True)
+    windows = np.lib.stride_tricks.sliding_window_view(
+        np.log(power / peaks + _ONSET / 4), 3 * length - 2 * reach, axis=1
+    )
+    shifts = np.full(len(heard), reach)
+    for _ in range(3):
+        template = np.median(windows[np.arange(len(heard)), shifts][heard], axis=0)
+        shifts = np.var(windows - template, axis=-1).argmin(1)
+    times = 1.0 * (starts + shifts - round(np.median(shifts[heard])))[:, None]
+    errors = np.where(heard, period / 2, np.inf), np.where(heard, _UNLIKE, np.inf)
+    picks = Picks(times, 0 * times, np.sqrt(peaks), *errors, period, is_rough=True)
+    clearest = int((peaks[:, 0] / onsets.noise * heard).argmax())
+    waveform = segments[clearest, _MARGIN + length :][: lead + length] / picks.gains[clearest, 0]
+    return Impulse(picks, waveform, lead, lead + length // 2, np.ones((len(heard), lead + length)))
 
 
 def _segments(values: Tensor, starts: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
@@ -235,8 +274,8 @@ def _pulse_length(segments: np.ndarray, lead: int, period: float) -> int:
 
 def _coarse(
     shifted: Callable[[np.ndarray], np.ndarray], windows: np.ndarray, length: int, period: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each trace's lag, to a twelfth of a period, and its signed gain. Most channels count as upright."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each trace's lag, to a twelfth of a period, its signed gain and its uprightness. Most are upright."""
     trials = period * np.arange(-_TWELFTHS, _TWELFTHS + 1) / 12
     copies = np.stack([shifted(np.full(len(windows), lag))[:, :length] for lag in trials], 1)
     norms = np.linalg.norm(copies, axis=2) + 1e-300
@@ -255,7 +294,8 @@ def _coarse(
         signs = np.sign(likeness[rows, columns]) + (likeness[rows, columns] == 0)
         template = signs @ units[rows, columns]
         template /= np.linalg.norm(template)
-    return trials[columns], signs * norms[rows, columns]
+    upright = np.log(likeness.max(1).clip(1e-3) / (-likeness).max(1).clip(1e-3))
+    return trials[columns], signs * norms[rows, columns], upright
 
 
 def _stack_of_others(aligned: np.ndarray, gains: np.ndarray, weights: np.ndarray) -> np.ndarray:

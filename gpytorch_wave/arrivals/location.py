@@ -19,6 +19,7 @@ PLAUSIBLE = 6.0  # nats below the best
 _SEARCH_SENSORS = 24
 _NUDGE = 5.0  # nats
 _HUM_PHASE_ERROR = 0.01  # of a period: what the channels' different high-pass filters do to the mains
+_CLEAR = 0.05  # the least by which an inverted channel must fit better than upright, as a share
 _SWAP = 0.02  # the chance that some two channels are exchanged
 
 
@@ -32,6 +33,7 @@ class Location:
         rivals: The best fit of each other place that the picks allow.
         swaps: The pairs of channels that are exchanged.
         is_chance: Whether picks that have nothing to do with each other would fit some place as well.
+        shared_errors: A root (q, k) of the covariance of what other sources have corrected in the picks, if any.
     """
 
     paths: Paths
@@ -40,6 +42,7 @@ class Location:
     rivals: list[InlierFit]
     swaps: tuple[tuple[int, int], ...] = ()
     is_chance: bool = False
+    shared_errors: np.ndarray | None = None
 
     @property
     def best(self) -> InlierFit:
@@ -82,8 +85,22 @@ class Location:
         return np.where(self.gains < 0, -1.0, 1.0)
 
     @property
+    def inverted(self) -> np.ndarray:
+        """Which channels are clearly so. In a narrow band, half a period's lag looks the same."""
+        upright = self.picks.uprightness
+        is_upright = self.picks.heard & (self.signs > 0)
+        if upright is None or not is_upright.any():
+            return self.signs < 0
+        return (self.signs < 0) & (-upright > max(_CLEAR, (3 + 12 / is_upright.sum()) * upright[is_upright].std()))
+
+    @property
     def timing_error(self) -> float:
         return float(self.best.sizes.likeliest[TIMING])
+
+    @property
+    def has_amplitudes(self) -> bool:
+        """Whether the arrivals' sizes helped to place it."""
+        return len(self.best.targets) > len(self.best.used)
 
     @property
     def misfits(self) -> np.ndarray:
@@ -96,10 +113,25 @@ class Location:
         return int(self.best.used.sum() - (self.paths.scales(self.best.trial)[:LEVEL] > 0).sum())
 
     @property
+    def is_checked(self) -> bool:
+        """Whether a fit of the times is more than a choice among their peaks could bring about."""
+        costs = np.sort(self.picks.costs[self.best.used], axis=1)
+        return self.spare > (costs[:, 1:2] < PLAUSIBLE).sum() or self.spare > 2
+
+    @property
     def is_valid(self) -> bool:
         """Whether most times fit, to within what faulty clocks or a careless survey would explain."""
-        is_ragged = self.timing_error > max(0.03 * self.crossing, 4.0)
+        is_ragged = self.timing_error > raggedness(self.crossing)
         return not is_ragged and self.misfits.sum() < self.picks.heard.sum() / 3
+
+    @property
+    def is_crosstalk(self) -> bool:
+        """Whether all channels hear it at the same instant, as they do what their wiring shares."""
+        heard = self.picks.heard
+        slack = np.hypot(3 * self.picks.time_errors[heard], min(0.002 * self.crossing, self.picks.period / 4))
+        return not self.picks.repeats and bool(
+            np.mean(np.square((self.times - np.median(self.times))[heard] / slack)) < 1
+        )
 
     def is_at(self, times: np.ndarray) -> np.ndarray:
         """Whether the arrival times (..., q) of another place can hardly be told from this one's."""
@@ -119,10 +151,14 @@ class Location:
 
     def sensor_gains(self) -> np.ndarray:
         """The gains, if they were asked for or the amplitudes need them, with a median size of one; else the signs."""
-        if len(self.best.targets) > len(self.best.used) and not self.best.sizes.likeliest[GAIN]:
+        if self.has_amplitudes and not self.best.sizes.likeliest[GAIN]:
             return self.signs
         gains = self.gains / self.paths.gains(self.best.trial)
         return np.where(self.picks.heard, gains / np.median(np.abs(gains[self.picks.heard])), 1)
+
+    def heard_gains(self) -> np.ndarray:
+        """From the source to each channel, for lengths in array sizes. They are zero where it is not heard."""
+        return self.sensor_gains() * self.paths.gains(self.best.trial) * self.picks.heard
 
     def allows(self, paths: Paths) -> bool:
         """Whether some place that fits is consistent with the time of emission that `paths` know."""
@@ -134,13 +170,18 @@ class Location:
         return False
 
 
+def raggedness(crossing: float) -> float:
+    """The most that faulty clocks or a careless survey move an arrival, in samples, in an array of this crossing."""
+    return max(0.03 * crossing, 4.0)
+
+
 def locate(
     paths: Paths, picks: Picks, amplitudes: bool, rng: np.random.Generator, known: list[np.ndarray] | None = None
 ) -> Location:
     """`amplitudes` says whether the sensors' gains are nominally equal. `known` are trials to start from too."""
     known = [_from_amplitudes(paths, picks, rng)] if picks.repeats and amplitudes else known or []
     found = _locate(paths, picks, amplitudes, rng, known)
-    for _ in range(0 if picks.repeats else 4):
+    for _ in range(0 if picks.repeats or picks.is_rough else 4):
         if (exchanged := _with_a_swap(found, amplitudes, rng)) is None:
             break
         found = exchanged
@@ -165,7 +206,18 @@ def _search(paths: Paths, picks: Picks, rng: np.random.Generator, known: list[np
 
 def _locate(paths: Paths, picks: Picks, amplitudes: bool, rng: np.random.Generator, known: list) -> Location:
     trials = _search(paths, picks, rng, known, 16 if picks.repeats else 5)
+    trials = trials[_may_rival(paths, picks, trials)]
     trials = _promising(paths, picks, np.vstack([trials[:1], *_twins(paths, trials[0]), trials[1:]]))
+    return _among(paths, picks, amplitudes, trials)
+
+
+def locate_near(paths: Paths, picks: Picks, amplitudes: bool, known: list[np.ndarray]) -> Location:
+    """`locate` without a search, where the `known` trials are all that can fit."""
+    found = _among(paths, picks, amplitudes, np.array(known).clip(*paths.bounds))
+    return replace(found, is_chance=_is_chance(found))
+
+
+def _among(paths: Paths, picks: Picks, amplitudes: bool, trials: np.ndarray) -> Location:
     places = [inlier_fits(paths, picks, trial, amplitudes) for trial in trials]
     places.sort(key=lambda fits: -fits[0].log_evidence - _nudge(paths, fits[0]))
     kept: list[list[InlierFit]] = []
@@ -177,6 +229,18 @@ def _locate(paths: Paths, picks: Picks, amplitudes: bool, rng: np.random.Generat
         elif not twins and one.log_evidence > places[0][0].log_evidence - PLAUSIBLE:
             kept.append(fits)
     return Location(paths, picks, kept[0], [fits[0] for fits in kept[1:]])
+
+
+def _may_rival(paths: Paths, picks: Picks, trials: np.ndarray) -> np.ndarray:
+    """Which could come near the first one's evidence. Each spare sensor costs the log of their misfits' ratio."""
+    heard = int(picks.heard.sum())
+    spare = heard - int((paths.scales(trials[0])[:LEVEL] > 0).sum())
+    if picks.repeats or spare < 3:
+        return np.ones(len(trials), bool)
+    predicted = paths.times(trials)
+    gaps = np.abs(picks.nearest(predicted, np.full(1, picks.period / 4))[0] - predicted)[:, picks.heard]
+    typical = np.hypot(np.sort(gaps)[:, heard - 1 - spare // 3], picks.period / 32)
+    return typical <= typical[0] * math.exp(2 * PLAUSIBLE / spare)
 
 
 def _promising(paths: Paths, picks: Picks, trials: np.ndarray) -> np.ndarray:
@@ -229,7 +293,7 @@ def _with_a_swap(found: Location, amplitudes: bool, rng: np.random.Generator) ->
     count = len(best.used)
     suspects = np.flatnonzero(picks.heard & ~best.used)
     # Among few sensors two wrong ones cannot be outvoted, and spoil the whole fit instead.
-    is_spoilt = 5 < count <= 10 and found.timing_error > max(0.01 * found.crossing, 2.0)
+    is_spoilt = 5 < count <= 10 and found.timing_error > max(0.01 * found.crossing, min(0.08 * found.crossing, 2.0))
     pairs = list(combinations(np.flatnonzero(picks.heard) if is_spoilt else suspects, 2))
     if not is_spoilt:
         gaps = best.gaps(paths)

@@ -18,6 +18,7 @@ from ..scene.domain import Domain
 SLOWNESS = 3
 START = 4
 LEVEL = 5
+TYPICAL_RANGE = 15.0  # array sizes, from a compact array
 _NEAREST = 1e-9  # array sizes
 
 
@@ -30,6 +31,8 @@ class Paths:
         slowness_error: The standard error of a slowness that is fixed because another source gave it.
         emission: If it is known, the time that a sensor at the source would pick, and its standard error.
         prefers_near: Whether a prior in proportion to the inverse of the range joins the misfit.
+        is_compact: Whether the array spans only a few wavelengths. Errors of timing then pass for a curved front, so
+            a prior keeps the source well outside the array unless the times insist.
     """
 
     sensors: np.ndarray
@@ -38,6 +41,7 @@ class Paths:
     slowness_error: float = 0.0
     emission: tuple[float, float] | None = None
     prefers_near: bool = False
+    is_compact: bool = False
 
     @classmethod
     def of(cls, positions: np.ndarray, domain: Domain) -> "Paths":
@@ -119,7 +123,9 @@ class Paths:
             time, error = self.emission
             value, slope = self.emitted(trials)
             rows.append(((time - value) / error, slope / error))
-        if self.prefers_near:
+        if self.is_compact:
+            rows.append(self.range_prior(trials))
+        elif self.prefers_near:
             squares = np.square(trials[..., :3]).sum(-1) + 1e-12
             root = np.sqrt(np.log1p(squares))
             rows.append((-root, trials * (np.arange(6) < 3) / (root * (1 + squares))[..., None]))
@@ -127,6 +133,15 @@ class Paths:
             gaps = np.concatenate([gaps, gap[..., None]], -1)
             slopes = np.concatenate([slopes, slope[..., None, :]], -2)
         return gaps, slopes
+
+    def range_prior(self, trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log-normal prior of a compact array, as a gap in standard deviations, and the slopes of its value."""
+        squares = 1 + np.square(trials[..., :3]).sum(-1)
+        return np.log(TYPICAL_RANGE) - np.log(squares) / 2, trials * (np.arange(6) < 3) / squares[..., None]
+
+    def compact(self) -> "Paths":
+        """With that prior, unless a region takes its place."""
+        return replace(self, is_compact=not self.domain.region_given)
 
     def scales(self, trials: np.ndarray) -> np.ndarray:
         """The width of the prior about each trial, which is also as far as linearising holds; zero if fixed."""

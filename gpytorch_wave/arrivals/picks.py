@@ -19,6 +19,8 @@ class Picks:
         gain_errors: Those of the logarithm of the amplitude, (q,).
         period: That of the waveform's mean frequency.
         repeats: Whether the waveform is a tone, so that any whole number of periods may be added.
+        uprightness: The logarithm of each channel's best likeness to the others, over that of its negative, (q,).
+        is_rough: Whether the times are those of envelopes, which are too coarse to find fault with a channel.
     """
 
     times: np.ndarray
@@ -28,6 +30,8 @@ class Picks:
     gain_errors: np.ndarray
     period: float
     repeats: bool = False
+    uprightness: np.ndarray | None = None
+    is_rough: bool = False
 
     @property
     def heard(self) -> np.ndarray:
@@ -35,7 +39,7 @@ class Picks:
 
     def select(self, sensors: np.ndarray) -> "Picks":
         names = ("times", "costs", "gains", "time_errors", "gain_errors")
-        return replace(self, **{name: getattr(self, name)[sensors] for name in names})
+        return replace(self, **{name: getattr(self, name)[sensors] for name in names}, uprightness=None)
 
     def nearest(self, predicted: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The likeliest arrivals, given times (..., q) that may err by `scale`: their times, and their columns."""

@@ -90,10 +90,11 @@ def inlier_fit(
             # likely to share some of it.
             moved = start[TIMING] / math.exp(trial[SLOWNESS]) / paths.distances(trials[0])
             errors = np.hypot(errors, np.append(0 * moved, 1.5 * moved)[: len(errors)])
-            effects = _effects(paths, trial, errors, shared=3 * start[TIMING])
+            effects = _effects(paths, trial, errors, timing=start[TIMING])
+            start = np.pad(start, (0, len(effects) - len(start)))
         values, slopes = paths.linearized(trials[0], amplitudes)
         jacobian = slopes * paths.scales(trials[0]) / errors[:, None]
-        sizes = learn_sizes((targets - values) / errors, jacobian, effects, sweeps + (len(effects) > 2), start)
+        sizes = learn_sizes((targets - values) / errors, jacobian, effects, sweeps + (len(used) >= SMOOTH_FROM), start)
         start = sizes.likeliest
         fitting = sizes.likeliest.copy()
         # Gains that noise hides are not thereby equal.
@@ -106,8 +107,11 @@ def inlier_fit(
     return replace(found, log_evidence=evidence + _rest_of_evidence(paths, picks, found))
 
 
-def _effects(paths: Paths, trial: np.ndarray, errors: np.ndarray, shared: float = 0.0) -> list[Effect]:
-    """A sensor's error of position, along the ray, acts as one of timing, so one effect stands for both."""
+def _effects(paths: Paths, trial: np.ndarray, errors: np.ndarray, timing: float = 0.0) -> list[Effect]:
+    """A sensor's error of position, along the ray, acts as one of timing, so one effect stands for both.
+
+    Sensors whose `timing` is known to err are likely to share some of that, and may stand in a wind.
+    """
     count = len(paths.sensors)
     rows = len(errors)
     own = np.eye(count)
@@ -116,7 +120,9 @@ def _effects(paths: Paths, trial: np.ndarray, errors: np.ndarray, shared: float 
     if rows > count:  # a source's directivity is shared by neighbouring sensors
         designs.append((block_diag(np.zeros((count, 0)), np.hstack([own, smooth])), TYPICAL_GAIN_ERROR))
     if count >= SMOOTH_FROM:  # and so is a bent wavefront
-        designs.append((np.eye(rows, count) @ smooth, shared))
+        designs.append((np.eye(rows, count) @ smooth, 3 * timing))
+    if timing and not paths.is_compact:
+        designs.append((np.eye(rows, count) @ paths.sensors, 0.0))
     return [Effect(design / errors[:, None], typical) for design, typical in designs]
 
 
@@ -128,6 +134,8 @@ def _rest_of_evidence(paths: Paths, picks: Picks, found: InlierFit) -> float:
     evidence = np.log(_OUTLIER / (16 * gaps)).sum() - picks.column(picks.costs, found.columns)[found.used].sum()
     if paths.emission is not None:
         evidence -= ((paths.emitted(found.trial)[0] - paths.emission[0]) / paths.emission[1]) ** 2 / 2
+    if paths.is_compact:
+        evidence -= paths.range_prior(found.trial)[0] ** 2 / 2
     if len(found.targets) > len(found.used):
         gaps = (found.targets - paths.linearized(found.trial, True)[0])[len(found.used) :]
         widths = np.hypot(picks.gain_errors, 1.4 * found.sizes.likeliest[GAIN])

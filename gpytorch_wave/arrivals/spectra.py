@@ -16,7 +16,7 @@ from scipy.fft import next_fast_len
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from ..scene.traces import smoothed
+from ..scene.traces import DYNAMIC_RANGE, smoothed
 
 _BLOCK = 2**14
 _BINS = 24  # independent bins in a band
@@ -126,7 +126,7 @@ class Levels:
             source = (source - doubt).clamp_min(0)
             left = (powers - 2 * gains * pulled / total + gains.square() * stacked / total.square()) * total / others
             floor = 0.05 * (left / powers).median(1, keepdim=True).values.clamp_min(1e-9)
-            noise = left.clamp(floor * powers, 1.5 * powers)
+            noise = left.clamp(floor * powers, 1.5 * powers) + DYNAMIC_RANGE * powers.amax(0)
             if fixed_gains:
                 continue
             trust = cls(source, gains, noise, doubt).trust + 1e-300

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..scene.background.lines import Lines
+from ..scene.traces import DYNAMIC_RANGE
 from .picks import INVERTED, Picks
 from .spectra import Levels, Spectra
 
@@ -44,10 +45,13 @@ def whitened_spectra(traces: Tensor, reach: int) -> tuple[Tensor, Tensor, Spectr
     """The loudest blocks, flat in the bands that stand out; how loud each trace is there; and the plain spectra."""
     spectra = Spectra.of(traces, np.zeros(len(traces)), 2 * reach)
     powers = torch.stack([spectra.band_sums(own.abs().square().mean(0).double()) for own in spectra.values])
-    powers = powers / spectra.band.bincount() + 1e-30 * powers.max()
+    powers = powers / spectra.band.bincount()
+    empty = DYNAMIC_RANGE * powers.amax(1, keepdim=True) + 1e-30 * powers.max()
+    is_filled = (powers / (powers + empty)).median(0).values
+    powers = powers + empty
     typical = powers.median(0).values
     # Bands at the floor count a little, since the source may fill them all.
-    share = (1 - typical.quantile(0.1) / typical).clamp_min(0.1)
+    share = (1 - typical[is_filled >= is_filled.max() / 2].quantile(0.1) / typical).clamp_min(0.1) * is_filled
     # The source may sound for only a part of a long recording.
     weights = ((share / powers)[:, spectra.band]).to(spectra.values.real)
     loudness = torch.stack([own.abs().square() @ weight for own, weight in zip(spectra.values, weights, strict=True)])
@@ -83,8 +87,8 @@ def cross_correlate(
     With the `places` of the sensors (q, 3), in samples, what they share of a diffuse field is taken out first.
     """
     spectra = Spectra.of(traces, times, 2 * reach)
-    upright = spectra.omega.new_tensor(gains * (1 if np.sign(gains).sum() >= 0 else -1))
-    levels = Levels.fit(spectra, upright, coherence=None if places is None else spectra.coherence(places, times))
+    signed = spectra.omega.new_tensor(gains * (1 if np.sign(gains).sum() >= 0 else -1))
+    levels = Levels.fit(spectra, signed, coherence=None if places is None else spectra.coherence(places, times))
     if not levels.source.any():
         return None
     omega = spectra.omega
@@ -111,7 +115,9 @@ def cross_correlate(
         )
     errors = (one.where(is_heard, torch.inf) for one in (time_errors, gain_errors))
     late, sizes, time_stderr, gain_stderr = (one.cpu().numpy() for one in (lags, heights / energy, *errors))
-    picks = Picks(times[:, None] + late, costs, sizes, time_stderr, gain_stderr, 2 * math.pi / mean_omega)
+    upright = np.log(sizes.max(1).clip(1e-300) / (-sizes).max(1).clip(1e-300)).clip(-3, 3)
+    period = 2 * math.pi / mean_omega
+    picks = Picks(times[:, None] + late, costs, sizes, time_stderr, gain_stderr, period, uprightness=upright)
     # In a band so narrow that even the last peak in the list is plausible, so are all the others.
     if width > 2 * picks.period and np.median(costs.max(1)) < 2 * INVERTED:
         picks = replace(picks, costs=np.where(costs > 0, np.inf, 0), repeats=True)

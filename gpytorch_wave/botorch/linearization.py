@@ -32,7 +32,7 @@ class Linearization:
         self.maps = posterior.maps
         self.mean = posterior.mean
         self.delay = posterior.delay
-        self.fields = {field for source in result.sources for field in KINDS[source.kind].fields}
+        self.fields = {field for source in result.sources for field in source._fields}
         geometry = torch.cat([one.geometry for one in self.maps])
         self.centers = geometry[:, :3]
         self.radii = geometry[:, _RADIUS]

@@ -57,7 +57,7 @@ def run(args: argparse.Namespace) -> None:
         error = relative_error(getattr(result, f"initial_{true.kind}")(points).mean, true(points))
         rows.append((f"initial {true.kind}, L2 error", f"{error:.1%}", ""))
     print("\n".join(f"{name:<28}{estimate:<20}{truth}".rstrip() for name, estimate, truth in rows))
-    print(*summary.doubts(result), "", sep="\n", flush=True)
+    print(*summary.doubts(result.warnings), "", sep="\n", flush=True)
     truth = {kind: partial(initial_value, sources, kind) for kind in ("position", "velocity")}
     saving.write_files(result, data, folder, figures=True, truth=truth)
 

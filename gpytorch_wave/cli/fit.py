@@ -11,17 +11,33 @@ from .._checks import as_device
 from ..data import SensorData
 from ..data.file_units import NO_UNITS
 from ..fitting import fit
+from ..scene.sensors.band import as_band
 from ..scene.sources import KINDS
 from ..simulation import SpeedMap
-from . import options, outputs, reading, saving, summary
+from . import events, options, outputs, reading, saving, summary
 from .response import read_response
 from .speed import names_a_map, read_speed
+
+_AS_GIVEN = (
+    "gains",
+    "noise",
+    "spacing",
+    "nonnegative",
+    "dimensions",
+    "method",
+    "likelihood",
+    "device",
+    "seed",
+    "checkpoint",
+)
 
 
 def run(args: argparse.Namespace) -> None:
     speed = read_speed(args.speed)
     region = None if args.region is None else options.box(args.region, "--region", allow_flat=True)
     delay = None if args.delay.lower() in ("auto", "none") else options.numbers(args.delay, "--delay", 1)[0]
+    band = None if args.band is None else as_band(options.numbers(args.band, "--band", 2, separator=":"))
+    wind = args.wind if args.wind in (None, "auto") else options.numbers(args.wind, "--wind", 3)
     kinds = [kind.strip() for kind in args.sources.split(",")]
     _check_flags(kinds, speed, args.device)
     walls = None
@@ -38,34 +54,22 @@ def run(args: argparse.Namespace) -> None:
         args.speed if names_a_map(args.speed) else None,
     ]
     outputs.claim_fit(folder, inputs, figures=not args.no_figures)
-    data = reading.open_stream(args) if args.stream else reading.read_data(args)
+    sound = None if args.stream else reading.open_long_sound(args)
+    data = reading.open_stream(args) if args.stream else sound.head if sound else reading.read_data(args)
     units = getattr(data, "units", NO_UNITS)
-    if speed is not None and isinstance(data, SensorData):
+    if speed is not None and isinstance(data, SensorData) and sound is None:
         _check_speed_unit(max(speed) if isinstance(speed, list) else float(speed.values.max()), data)
     response = args.response if args.response in (None, "auto") else read_response(Path(args.response), units)
+    arguments = {name: getattr(args, name) for name in _AS_GIVEN}
+    arguments |= {"sources": kinds, "speed": speed, "region": region, "delay": delay, "response": response}
+    arguments |= {"walls": walls, "band": band, "wind": wind}
+    if sound is not None:
+        return events.run_long(sound, arguments, args, folder)
     is_new = not folder.exists()
     save = saving.prepare(options.output_folder(folder))
     try:
         reading.print_notes(data)
-        result = fit(
-            data,
-            kinds,
-            speed=speed,
-            region=region,
-            delay=delay,
-            gains=args.gains,
-            noise=args.noise,
-            spacing=args.spacing,
-            nonnegative=args.nonnegative,
-            response=response,
-            dimensions=args.dimensions,
-            walls=walls,
-            method=args.method,
-            likelihood=args.likelihood,
-            device=args.device,
-            seed=args.seed,
-            checkpoint=args.checkpoint,
-        )
+        result = fit(data, **arguments)
     except BaseException:
         if is_new:
             with suppress(OSError):  # It may hold a checkpoint.
@@ -73,7 +77,7 @@ def run(args: argparse.Namespace) -> None:
         raise
     save(result)
     said = getattr(data, "notes", [])
-    print(summary.as_json(result, units) if args.json else summary.as_text(result, said, units), flush=True)
+    print(summary.as_json(result, units) if args.json else summary.as_text(result, said, units, args), flush=True)
     traces = data if isinstance(data, SensorData) and result.sensors is not None else None
     saving.write_files(result, traces, folder, figures=not args.no_figures)
 

@@ -41,6 +41,8 @@ def fit(parser: argparse.ArgumentParser) -> None:
         help="the sensors' impulse response: two columns, such as lag (us) and tap; or an .npz file with lags and taps",
     )
     _dimensions(parser)
+    add("--band", metavar="LOW:HIGH", help="the only frequencies to listen to, for pulses and signals")
+    add("--wind", metavar="VX,VY,VZ|auto", help="the velocity of a uniform wind, or auto to estimate it")
     box = "the corners of a box of walls, and one or six reflection factors (default: auto, to estimate them)"
     add("--walls", metavar="X,Y,Z:X,Y,Z[:R]", help=box)
     plane = "one wall: a point, the normal into the room, and the reflection factor; repeat it for several"
@@ -52,7 +54,7 @@ def fit(parser: argparse.ArgumentParser) -> None:
     _device(parser)
     add("--seed", type=int, default=0, help="seeds the search (default: 0)")
     add("--json", action="store_true", help="print one JSON object instead of text")
-    add("--out", type=Path, metavar="DIR", help="for fit.npz and the figures (default: FILE's name plus -fit)")
+    add("--out", type=Path, metavar="DIR", help="for fit.npz, tables and figures (default: FILE's name plus -fit)")
     add("--no-figures", action="store_true", help="draw no figures")
     reading_flags.add(parser)
 

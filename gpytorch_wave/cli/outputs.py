@@ -23,6 +23,8 @@ import numpy as np
 FIGURES = (
     "traces.png",
     "location.png",
+    "events.png",
+    "directions.png",
     "signals.png",
     "slices.png",
     "profiles.png",
@@ -31,6 +33,9 @@ FIGURES = (
     "focus.png",
 )
 """Every figure that may stand beside a fit."""
+
+EVENTS = "events.csv"
+PATHS = "paths.csv"
 
 Recogniser = Callable[[Path], bool]
 
@@ -52,6 +57,8 @@ def claim_fit(folder: Path, inputs: Iterable[object], figures: bool) -> None:
     """Claim fit.npz in `folder` and, if they will be drawn, the figures."""
     inputs = list(inputs)
     claim(folder / "fit.npz", inputs, _is_fit)
+    for name in (EVENTS, PATHS):  # any other file of that name is set aside
+        claim(folder / name, inputs, lambda _: True)
     for name in FIGURES if figures else ():
         claim(folder / name, inputs, lambda path: is_figure(path) or _may_be_old_figure(path))
 

@@ -12,7 +12,6 @@ from torch import Tensor
 from ..data.writers import write_csv, write_npz, write_vti
 from ..fitting import FitResult, load
 from ..scene.priors import FieldPrior
-from ..scene.sources import KINDS
 from ..simulation.memory import require_memory
 from . import options, outputs, reading, rooms
 from .saving import FIT_NAME
@@ -81,7 +80,7 @@ def _require_initial_conditions(result: FitResult) -> None:
     advice = "has no initial conditions: give --time, or write a .wav or a .gif"
     if not result.sources and getattr(result.posterior, "field", None) is not None:
         raise ValueError(f"a learned field {advice}")
-    if result.sources and not any(KINDS[source.kind].fields for source in result.sources):
+    if result.sources and not any(source._fields for source in result.sources):
         raise ValueError(f"a source that sounds throughout {advice}")
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..data import SensorData, SensorStream, geometry, read
 from ..data.file_units import NO_UNITS, Units
+from ..data.long_sound import LongSound
 from ..data.request import Request
 from .reading_flags import OPTIONS, POINT_OPTIONS, flag
 
@@ -28,6 +29,14 @@ def read_data(args: argparse.Namespace) -> SensorData:
         raise ValueError(_with_flags(str(error))) from None
     data.warnings = [_with_flags(note) for note in data.warnings]
     return data.without_offsets() if args.remove_offsets else data
+
+
+def open_long_sound(args: argparse.Namespace) -> LongSound | None:
+    """None unless the recording is a sound that is too long to be read at once."""
+    try:
+        return LongSound.of(args.file, **{name: getattr(args, name) for name in OPTIONS})
+    except ValueError as error:
+        raise ValueError(_with_flags(str(error))) from None
 
 
 def read_points(path: Path, args: argparse.Namespace, fitted: Units = NO_UNITS) -> tuple[Tensor, Tensor | None]:

@@ -13,6 +13,7 @@ from ..data.writers import write_wav
 from ..fitting import FitResult, load
 from ..models.signal import SignalPosterior
 from . import options, outputs
+from .events import write_tables
 
 FIT_NAME = "fit.npz"
 
@@ -21,9 +22,9 @@ def prepare(folder: Path) -> Callable[[FitResult], None]:
     """Look at the folder's earlier fit now, so that nothing has to precede the saving of the new one.
 
     Returns:
-        A function that saves a fit, and only then removes the figures and sounds of the one that it replaced.
+        A function that saves a fit, and only then removes the figures, tables and sounds of the one that it replaced.
     """
-    sounds = {path: path.stat().st_mtime_ns for path in _earlier_sounds(folder)}
+    sounds = {path: path.stat().st_mtime_ns for path in _earlier_sounds(folder) + _earlier_tables(folder)}
 
     def save(result: FitResult) -> None:
         _save(result, folder)
@@ -49,7 +50,7 @@ def _save(result: FitResult, folder: Path) -> None:
 
 def write_files(result: FitResult, data: SensorData | None, folder: Path, figures: bool, truth: Any = None) -> None:
     """Write the sounds and figures of a fit that has been saved, and say what the folder holds."""
-    paths = [folder / FIT_NAME, *_write_sounds(result, folder)]
+    paths = [folder / FIT_NAME, *write_tables(result.sources, folder, result._units), *_write_sounds(result, folder)]
     if figures:
         paths += _write_figures(result, data, folder, truth)
     print(f"wrote {', '.join(path.name for path in paths)} to {folder}", file=sys.stderr)
@@ -74,6 +75,22 @@ def _write_sounds(result: FitResult, folder: Path) -> list[Path]:
         outputs.set_aside(path)
         write_wav(path, samples, rate)
     return list(sounds)
+
+
+def _earlier_tables(folder: Path) -> list[Path]:
+    """The files that hold just the tables of the folder's saved fit."""
+    if not any((folder / name).is_file() for name in (outputs.EVENTS, outputs.PATHS)):
+        return []
+    try:
+        earlier = load(folder / FIT_NAME)
+        with tempfile.TemporaryDirectory() as scratch:
+            tables = {
+                folder / one.name: one.read_bytes()
+                for one in write_tables(earlier.sources, Path(scratch), earlier._units)
+            }
+        return [path for path, content in tables.items() if path.is_file() and path.read_bytes() == content]
+    except (OSError, ValueError):  # then they are not known to be ours
+        return []
 
 
 def _earlier_sounds(folder: Path) -> list[Path]:

@@ -19,6 +19,10 @@ class Unit:
         """Such as `12.5 mm`."""
         return f"{number} {self.symbol}".rstrip()
 
+    def in_si(self, number: str) -> str:
+        """Such as `0.0125 m`, for a number of a fit."""
+        return f"{number} {self.si}".rstrip()
+
     def per(self, other: "Unit") -> "Unit":
         """The quotient, which has a symbol only if both do."""
         if not (self.symbol and other.symbol):

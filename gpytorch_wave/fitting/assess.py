@@ -129,7 +129,7 @@ def _notes(
     if scene.background.lines is not None:
         notes.append(scene.background.lines.describe())
     if sensors is not None:
-        notes.append(timing_note(sensors.size, scene.speed))
+        notes.append(timing_note(sensors.size, scene.speed, request.units))
     if isinstance(scene.medium, Walls) and scene.sources:
         notes += walls.notes(scene.medium, unknowns)
     return notes

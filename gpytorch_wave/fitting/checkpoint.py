@@ -27,7 +27,7 @@ from ..training.checkpoint import StateFile
 _FORMAT = "gpytorch_wave.fit_checkpoint"
 _VERSION = 1
 _ASKED = ("kinds", "speeds", "region", "delay", "gains", "noise", "seed", "response", "dimensions")
-_ASKED_IF_GIVEN = ("walls", "spacing", "nonnegative")
+_ASKED_IF_GIVEN = ("walls", "spacing", "nonnegative", "band", "wind")
 _LEARNED = ("delay", "gains", "pulse_width")  # what a search may change of its domain
 
 

@@ -10,10 +10,11 @@ from tqdm.auto import tqdm
 
 from ..data.stream import Samples
 from ..results.result import FitResult
+from ..scene.background.lines import PER_TIME
 from ..scene.media import Refracting
 from ..scene.request import Request
 from .checkpoint import Checkpoint
-from .prepare import prepare, with_medium
+from .prepare import prepare, with_clipping, with_medium, within_band, without_repeated_traces
 from .solve import solve
 
 
@@ -32,6 +33,8 @@ def fit(
     walls: Any = None,
     response: Any = None,
     dimensions: int = 3,
+    band: tuple[float, float] | None = None,
+    wind: Any = None,
     method: str = "auto",
     likelihood: str = "gaussian",
     device: str | torch.device | None = None,
@@ -63,6 +66,8 @@ def fit(
         response: The sensors' impulse response as (lags, taps), so that a trace is the sum over k of
             taps[k] × field(t − lags[k]); or "auto" to estimate it.
         dimensions: 3, or 2 for the wave equation in x and y. Rows keep their four columns.
+        band: (low, high), the only frequencies to listen to, in cycles for each unit of time. For pulses and signals.
+        wind: The velocity (vx, vy, vz) of a uniform wind, or "auto" to estimate it.
         method: "exact", "svgp" for minibatch variational inference, or "auto": exact where that is possible.
         likelihood: "gaussian", or "student_t" for data with spikes, which needs SVGP.
         device: Where to compute. The default is the data's device.
@@ -72,7 +77,10 @@ def fit(
         progress: Whether to show progress on standard error. The default is to, on a terminal.
     """
     request = Request.parse(**locals())
+    data = without_repeated_traces(data)
     recording, places = prepare(data, request)
+    request, doubts = with_clipping(request, recording)
+    recording = within_band(recording, request)
     request = with_medium(request, recording)
     # A variational fit leaves its checkpoint to the training loop.
     kept = None if checkpoint is None or request.is_variational else Checkpoint(checkpoint, recording, request)
@@ -87,7 +95,10 @@ def fit(
         findings = replace(findings, notes=[note, *findings.notes])
     if isinstance(request.medium, Refracting) and not request.kinds_for("image"):
         findings = replace(findings, notes=[request.medium.describe(), *findings.notes])
-    result = findings.result(data, places, request.dtype)
+    if request.band is not None:
+        note = f"Only {request.band[0]:g} to {request.band[1]:g} {PER_TIME} were fitted, and the field holds no more."
+        findings = replace(findings, notes=[note, *findings.notes])
+    result = replace(findings, doubts=findings.doubts + doubts).result(data, places, request.dtype)
     if kept is not None:
         kept.finish(result)
     return result

@@ -3,18 +3,24 @@
 import math
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from ..data.sensor_data import SensorData
 from ..data.stream import Samples, SensorStream
+from ..results.doubts import Doubt
 from ..scene.media import Refracting, Uniform, Walls
 from ..scene.media.walls import checked_walls
 from ..scene.recording import Recording
 from ..scene.request import Request
-from ..scene.traces import SHORTEST_TRACE, canonical_order
+from ..scene.residuals import is_white
+from ..scene.sensors.band import band_passed
+from ..scene.sensors.clipping import clipped
+from ..scene.traces import SHORTEST_TRACE, Traces, canonical_order
 from ..simulation.first_arrivals import MOST_SENSORS
 
 MOST_SORTED = 1_000_000  # of more rows than this, only a sample's residuals are studied
+_ANOTHER_SOUND = 0.01  # of a trace's power: a difference between two takes that is worth a word
 
 
 def prepare(data: Samples, request: Request) -> tuple[Recording, Tensor | None]:
@@ -44,6 +50,64 @@ def prepare(data: Samples, request: Request) -> tuple[Recording, Tensor | None]:
     names = data.names
     table.names = [names[index] for index in places.argsort().tolist()]
     return Recording(table, device, is_ordered=True), places
+
+
+def without_repeated_traces(data: Samples) -> Samples:
+    """With only the first trace at a position that has several which hear different sounds, and a warning.
+
+    Two microphones that were given one place are the usual cause. Takes that repeat at every sensor are left alone.
+    """
+    if not isinstance(data, SensorData) or data.grid is not None or len(data) > MOST_SORTED:
+        return data
+    counts = data.sensor_index.bincount()
+    if counts.min() < SHORTEST_TRACE or counts.max() < 2 * counts.min():
+        return data
+    is_kept = torch.ones_like(data.values, dtype=torch.bool)
+    warnings = []
+    for sensor in (counts >= 2 * counts.min()).nonzero()[:, 0].tolist():
+        rows = (data.sensor_index == sensor).nonzero()[:, 0]
+        times, order = data.inputs[rows, 3].sort(stable=True)
+        is_again = torch.nn.functional.pad(times.diff() == 0, (1, 0))
+        if 2 * is_again.sum() < len(rows):
+            continue
+        values = data.values[rows[order]].double()
+        gaps = values.diff()[is_again[1:]]
+        if gaps.var() > _ANOTHER_SOUND * values.var() and not is_white(gaps - gaps.mean()):
+            is_kept[rows[order[is_again]]] = False
+            place = ", ".join(f"{x:.7g}" for x in data.positions[sensor].tolist())
+            sentence = (
+                f"The position ({place}) is repeated: the traces that were given it differ, so only the first was used."
+            )
+            warnings.append(Doubt("repeated_position", f"{sentence} If that one stood elsewhere, the fit is wrong."))
+    if not warnings:
+        return data
+    kept = data._derive(is_kept.nonzero()[:, 0], data.values)
+    kept.warnings += warnings
+    return kept
+
+
+def with_clipping(request: Request, recording: Recording) -> tuple[Request, list[Doubt]]:
+    """The request that knows whether traces saturate, and a doubt if they do."""
+    if not recording.has_traces or (traces := Traces.of(recording.table)) is None:
+        return request, []
+    counts = clipped(traces.values).sum(1)
+    if not counts.any():
+        return request, []
+    sentence = (
+        f"{int(counts.sum())} samples are clipped, at {int(counts.count_nonzero())} of the {len(counts)} sensors. "
+        "Times of arrival hold, but waveforms and levels are too low there, and their bands do not allow for that."
+    )
+    return replace(request, is_clipped=True), [Doubt("clipped", sentence)]
+
+
+def within_band(recording: Recording, request: Request) -> Recording:
+    if request.band is None:
+        return recording
+    if not recording.has_traces or (traces := Traces.of(recording.table)) is None:
+        raise ValueError("a band is cut from traces on one even time grid, in the memory of one process")
+    passed = band_passed(traces.values, request.band, traces.step)
+    is_table = recording.table.grid is not None and not traces.gaps
+    return recording.with_values(passed.flatten() if is_table else traces.rows(passed, recording.table))
 
 
 def with_medium(request: Request, recording: Recording) -> Request:

@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrivals.answer import Answer, Place, Reporter, rivals_of
+from ..arrivals.answer import Answer, Place, Reporter, rivals_of, wiring
 from ..arrivals.features import SignalFeatures
 from ..arrivals.impulse import Impulse
 from ..arrivals.location import Location, locate
 from ..arrivals.paths import Paths
 from ..data.sensor_data import SensorData
+from ..events.calibration import in_their_wind
 from ..models.posterior import WavePosterior, WaveSamples
 from ..refinement.judge import price_of_parameter, price_of_source
 from ..results import diagnostics
@@ -58,10 +59,16 @@ def place_pulse(features: SignalFeatures, names: list[str], request: Request) ->
     rng = np.random.default_rng(request.seed)
     paths = Paths.of(traces.positions.cpu().numpy(), domain)
     reporter = Reporter(domain, traces.positions, names, Pulse.kind)
-    found = locate(paths, impulse.picks, not request.gains, rng)
+    found = locate(paths, impulse.picks, request.has_amplitudes, rng)
     if not found.is_valid or found.clearance < 1.5 * impulse.picks.period:
         return None
+    notes: list[str] = []
+    if request.wind == "auto":
+        (found,), notes = in_their_wind([found])
+        paths = found.paths.select(found.order)
     placed = Placed(found, reporter.answer(found), None, has_lost_its_start=request.delay is not None)
+    for note in notes:
+        placed = _saying(placed, note)
     if request.delay is None:
         return placed
 
@@ -86,7 +93,7 @@ def place_pulse(features: SignalFeatures, names: list[str], request: Request) ->
     if is_assumed:
         sentence = "The arrivals cannot confirm a start at 0, so it was estimated. Name the kind to insist on it."
         return _saying(placed, sentence)
-    found = locate(replace(paths, emission=emission), impulse.picks, not request.gains, rng, [found.best.trial])
+    found = locate(replace(paths, emission=emission), impulse.picks, request.has_amplitudes, rng, [found.best.trial])
     placed = Placed(found, reporter.answer(found), request.delay)
     sentence = "The place rests on the wave's start at 0, which the arrivals cannot confirm."
     doubt = Doubt("assumed_start", f"{sentence} If that is unknown, say so.")
@@ -126,6 +133,9 @@ def fit_pulse(features: SignalFeatures, placed: Placed, names: list[str], reques
 
     (pulse,) = scene.sources
     rows = traces.values.numel()
+    emission = answer.place.emission - mean_lag(scene.sensors.response)
+    step = features.excerpt.step
+    span = emission + step * features.impulse.onset, emission + step * features.impulse.end
     notes = features.notes + answer.notes
     delay_stderr = 0.0
     if placed.delay is None:
@@ -135,7 +145,7 @@ def fit_pulse(features: SignalFeatures, placed: Placed, names: list[str], reques
         notes.append(diagnostics.DIRECT_ONLY)
     return Findings(
         replace(scene, sensors=sensors, background=background),
-        [replace(answer.source, radius=pulse.radius)],
+        [replace(answer.source, radius=pulse.radius, span=span)],
         speed_stderr=answer.speed_stderr,
         delay_stderr=delay_stderr,
         log_likelihood=log_likelihood,
@@ -144,7 +154,7 @@ def fit_pulse(features: SignalFeatures, placed: Placed, names: list[str], reques
         price=price_of_source(rows) + (Pulse.surcharge or 0) + 2 * len(names) * price_of_parameter(rows),
         posterior=posterior._through(None),
         agreement=Agreement(explained, report, [], 0.0),
-        doubts=answer.doubts,
+        doubts=answer.doubts + wiring([found], names),
         model=model_with_rows(fitted, request.dtype),
         notes=notes,
         rivals=rivals_of([answer], log_likelihood),

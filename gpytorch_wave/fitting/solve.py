@@ -8,9 +8,10 @@ from tqdm.auto import tqdm
 
 from ..arrivals.features import SignalFeatures
 from ..proposals.sample import SEARCH_SENSORS
+from ..results.diagnostics import CROSSTALK
 from ..results.doubts import Doubt
 from ..results.findings import Findings
-from ..scene.media import Uniform, Walls
+from ..scene.media import Uniform, Walls, Wind
 from ..scene.recording import Recording
 from ..scene.request import Request
 from ..scene.residuals import is_white
@@ -18,6 +19,7 @@ from ..scene.sensors.response import given_response, is_estimated
 from ..scene.sources.pulse import Pulse
 from ..scene.traces import Traces
 from .checkpoint import Checkpoint
+from .events import Hearing
 from .field import fit_field, in_a_room, require_field_grid
 from .image import fit_image
 from .mixed import fit_mixed, without_bursts
@@ -32,11 +34,19 @@ _IDEAL = 1 / 20  # of a period: errors of timing beyond this spoil a fit of whol
 _NOT_A_PULSE = Doubt(
     "not_a_pulse", "The sound goes on for many periods, so it was fitted as a signal and not as a pulse."
 )
+_NO_WIND = Doubt(
+    "no_wind", "No pulse or signal gave arrival times to estimate the wind from, so the air counts as still."
+)
 
 
 def solve(recording: Recording, request: Request, bar: tqdm, checkpoint: Checkpoint | None) -> Findings:
     if request.kinds_for("image"):
         return fit_image(recording, request, bar)
+    if isinstance(request.wind, tuple):
+        is_known = request.speeds is not None and request.speeds[0] == request.speeds[1]
+        still = replace(request, wind=None)
+        speed = request.speeds[0] if request.speeds and is_known else solve(recording, still, bar, None).scene.speed
+        request = replace(still, medium=Wind.of(request.wind, speed, request.dimensions))
     has_field = bool(request.kinds_for("field"))
     kinds = request.kinds_for("sums", "spectra")
     if has_field and not kinds and request.walls is None:
@@ -49,6 +59,8 @@ def solve(recording: Recording, request: Request, bar: tqdm, checkpoint: Checkpo
         findings = _located(recording, replace(request, kinds=kinds), bar, checkpoint)
         if has_field or request.walls is not None:
             findings = in_a_room(findings, recording, request, bar)
+    if request.wind is not None and not isinstance(findings.scene.medium, Wind):
+        findings = replace(findings, doubts=[*findings.doubts, _NO_WIND])
     return replace(findings, response=findings.response or given_response(request.response, recording.device))
 
 
@@ -59,9 +71,15 @@ def _located(recording: Recording, request: Request, bar: tqdm, checkpoint: Chec
         mixed = fit_mixed(recording, request, bar, _fitter(bar))
         assert mixed is not None
         return mixed
-    if signals:
-        return fit_signals(traces_for_signals(recording), recording.table.names, request, len(signals), bar)
-    candidates = list(_candidates(recording, request, bar, checkpoint))
+    traces = traces_for_signals(recording) if signals else _for_arrivals(recording, request)
+    hearing = None
+    if traces is not None and not request.kinds_for("sums") and not isinstance(request.medium, Walls):
+        hearing = Hearing(traces, recording.table.names, request, bar)
+        if (signals or not hearing.is_one_onset) and (events := hearing.findings()) is not None:
+            return events
+    if traces is not None and signals:
+        return fit_signals(traces, recording.table.names, request, len(signals), bar)
+    candidates = list(_candidates(recording, traces, request, bar, checkpoint, hearing))
     # A scene without sources explains a tone as hum, with far fewer parameters, though a place fits it.
     return max([one for one in candidates if one.sources] or candidates, key=lambda one: one.log_likelihood - one.price)
 
@@ -70,31 +88,42 @@ def _fitter(bar: tqdm) -> Callable[[Recording, Request], Findings]:
     return partial(_located, bar=bar, checkpoint=None)
 
 
-def _candidates(recording: Recording, request: Request, bar: tqdm, checkpoint: Checkpoint | None) -> Iterator[Findings]:
+def _candidates(
+    recording: Recording,
+    traces: Traces | None,
+    request: Request,
+    bar: tqdm,
+    checkpoint: Checkpoint | None,
+    hearing: Hearing | None,
+) -> Iterator[Findings]:
     """Finished fits by the proposers that could explain these traces, from the quickest on.
 
     They end early where a slower one could add nothing.
     """
-    traces = _for_arrivals(recording, request)
     if traces is None:
         yield fit_through_probes(recording, request, bar, checkpoint)
         return
     bar.set_description_str("measuring arrivals")
-    features = SignalFeatures.of(traces)
+    features = SignalFeatures.of(traces, request.is_clipped)
     names = recording.table.names
     has_walls = isinstance(request.medium, Walls)
     placed = None if has_walls else place_pulse(features, names, request)
+    is_one_onset = hearing is not None and hearing.is_one_onset
     if placed is not None:
         bar.set_description_str("recovering the waveform")
         yield (pulse := fit_pulse(features, placed, names, request))
         if request.kinds:
             return
         request = replace(request, delay=placed.delay)
-        if (mixed := _with_signals(_steady_rest(pulse, recording), recording, request, bar)) is not None:
+        rest = None if is_one_onset else _steady_rest(pulse, recording)
+        if (mixed := _with_signals(rest, recording, request, bar)) is not None:
             yield mixed
             return
         if not _may_be_radial(features, placed):
             return
+    elif hearing is not None and len(hearing.events) == 1 and (events := hearing.findings()) is not None:
+        yield events
+        return
     elif (features.is_sustained or features.has_tones) and not (has_walls and request.kinds):
         steady = _as_signals(traces, names, request, bar)
         if steady is not None:
@@ -172,6 +201,6 @@ def _as_signals(traces: Traces, names: list[str], request: Request, bar: tqdm) -
         return None
     delay = None if request.delay == 0 else request.delay
     findings = fit_signals(traces, names, replace(request, delay=delay), len(request.kinds) or None, bar)
-    if not findings.posterior.mean.any():
+    if not (findings.posterior.mean.any() or CROSSTALK in findings.doubts):
         return None
     return replace(findings, doubts=[_NOT_A_PULSE, *findings.doubts]) if request.kinds else findings

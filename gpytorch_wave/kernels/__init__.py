@@ -17,6 +17,7 @@ from .signal import SignalKernel
 from .speed import WaveSpeed
 from .stationary import StationaryPositionKernel, StationaryVelocityKernel
 from .volume import VolumePositionKernel, VolumeVelocityKernel
+from .wind import WindKernel
 
 __all__ = [
     "BackgroundKernel",
@@ -43,4 +44,5 @@ __all__ = [
     "VolumePositionKernel",
     "VolumeVelocityKernel",
     "WaveSpeed",
+    "WindKernel",
 ]

@@ -16,6 +16,10 @@ from .speed import speed_tags
 class StationaryInTime(ComposableKernel):
     """For many rows on one even time grid it gives a `TraceOperator`, unless its base kernel is not stationary."""
 
+    @property
+    def _is_stationary_in_time(self) -> bool:
+        return not hasattr(self, "base_kernel") or self.base_kernel.is_stationary
+
     def _on_traces(self, grid: TraceGrid) -> tuple[Tensor, Tensor | float]:
         """The blocks and the envelope of a `TraceOperator`, in float64."""
         raise NotImplementedError
@@ -27,8 +31,7 @@ class StationaryInTime(ComposableKernel):
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
         check_inputs(x1, x2, last_dim_is_batch)
-        is_stationary = not hasattr(self, "base_kernel") or self.base_kernel.is_stationary
-        grid = TraceGrid.of(x1, x2) if is_stationary and not (diag or self.batch_shape) else None
+        grid = TraceGrid.of(x1, x2) if self._is_stationary_in_time and not (diag or self.batch_shape) else None
         if grid is None:
             return self._off_traces(x1, x2, diag)
         return TraceOperator.of_term(grid, *self._on_traces(grid), x1, speed_tags(self))

@@ -20,6 +20,7 @@ from .._storable import storable
 from ..data.stream import Samples, load_rows
 from ..kernels import SignalKernel, WaveSpeed
 from ..kernels._parameters import log_positive
+from ..operators.bases.moving import MovingBasis
 from ..operators.bases.sampled import REACH, SampledBasis
 from ..operators.chunking import slices
 from ..operators.conjugate_gradients import conjugate_gradients
@@ -70,10 +71,12 @@ class SignalPosterior(WavePosterior):
     Attributes:
         spectra: For each signal, its variance and that of its error in equal bands, (signals, 2, bands).
         further: The rows of all updates, or None. `covariance_root` and `spectra` are from before them.
+        lanes: The number of those pairs of columns, if signals that never sound together share one.
     """
 
     spectra: Tensor = field(kw_only=True)
     further: FurtherRows | None = field(default=None, kw_only=True)
+    lanes: int | None = field(default=None, kw_only=True)
 
     def sample(self, count: int, seed: int = 0) -> WaveSamples:
         _, errors = self._errors(count, operator.index(seed))
@@ -90,13 +93,22 @@ class SignalPosterior(WavePosterior):
         step, start = one.geometry[-1, 4:].tolist()
         return self._blocks(self.mean)[index][REACH:-REACH, 0] * one.root[0], start + REACH * step, step
 
+    def span(self, index: int) -> tuple[float, float] | None:
+        """The times of a signal's first and last samples; None for another kind of source."""
+        samples, start, step = self.samples(index)
+        return (start, start + step * (len(samples) - 1)) if len(samples) else None
+
     def signal_kernels(self, speed: WaveSpeed) -> list[Kernel]:
-        """A `SignalKernel` for each signal, with its spectrum."""
-        geometries = [one.geometry[-1] for one in self.maps if is_signal(one)]
-        return [
-            SignalKernel(_mixture(spectra[0], geometry[4]), geometry[:3], speed)
-            for geometry, spectra in zip(geometries, self.spectra, strict=True)
-        ]
+        """A `SignalKernel` for each signal, with its spectrum and its path."""
+        kernels: list[Kernel] = []
+        for waves, spectra in zip(filter(is_signal, self.maps), self.spectra, strict=True):
+            geometry = waves.geometry[-1]
+            basis = waves.basis.innermost
+            path = basis.path(geometry) if isinstance(basis, MovingBasis) else None
+            if path is not None:
+                path = path[0] - self.delay, path[1]
+            kernels.append(SignalKernel(_mixture(spectra[0], geometry[4]), geometry[:3], speed, path=path))
+        return kernels
 
     @torch.no_grad()
     def update(self, data: Samples, noise: float, distributed: bool = False) -> Self:
@@ -122,7 +134,8 @@ class SignalPosterior(WavePosterior):
             center = one.geometry[-1, :3]
             speed, step, start = one.geometry[-1, 3:]
             places = (inputs[:, 3] - start - (inputs[:, :3] - center).norm(dim=1) / speed) / step
-            if one.root.any() and (outside := int(((places < 0) | (places > one.rank - 1)).sum())):
+            is_cut_off = self.lanes is None and one.root.any()  # an event is silent outside its own samples
+            if is_cut_off and (outside := int(((places < 0) | (places > one.rank - 1)).sum())):
                 span = f"{float(start):.6g} to {float(start + step * (one.rank - 1)):.6g}"
                 raise ValueError(
                     f"{outside} of the rows hear what a source emitted outside the span that the fit holds, {span}: "
@@ -134,11 +147,13 @@ class SignalPosterior(WavePosterior):
 
     @property
     def _dense_root(self) -> Tensor:
-        return self.covariance_root[:, : -2 * len(self.spectra)]
+        return self.covariance_root[:, : -2 * (self.lanes or len(self.spectra))]
 
     def _stationary(self, weights: Tensor, is_root: bool) -> Tensor:
         """The signals' part of C before any update, or of a square root of it, times `weights` (rank, k)."""
-        levels = self._blocks(self.covariance_root[:, -2 * len(self.spectra) :].norm(dim=1, keepdim=True))
+        levels = self._blocks(
+            self.covariance_root[:, -2 * (self.lanes or len(self.spectra)) :].norm(dim=1, keepdim=True)
+        )
         spectra = iter(self.spectra[:, 1])
         parts = []
         for one, level, block in zip(self.maps, levels, self._blocks(weights), strict=True):
@@ -241,7 +256,9 @@ def joined(parts: list[WavePosterior], order: list[int]) -> SignalPosterior:
     alternatives = [together(one, means[1]) for one in others.alternatives]
     alternatives += [together(means[0], one) for one in signals.alternatives]
     _, root = arranged(others.maps + signals.maps, torch.block_diag(others.covariance_root, signals.covariance_root))
-    return SignalPosterior(mean.maps, mean.weights, root, others.delay, alternatives, spectra=signals.spectra)
+    return SignalPosterior(
+        mean.maps, mean.weights, root, others.delay, alternatives, spectra=signals.spectra, lanes=signals.lanes
+    )
 
 
 def _mixture(variances: Tensor, step: Tensor) -> Kernel:

@@ -1,6 +1,8 @@
 """Figures of a fit. Each function returns a Matplotlib `Figure`, and leaves pyplot's state alone."""
 
 from .animation import animate_slice
+from .directions import plot_directions
+from .events import plot_events
 from .likelihood_map import plot_likelihood_map
 from .location import plot_location
 from .profiles import plot_profiles
@@ -11,6 +13,8 @@ from .volume import plot_focus, plot_volume
 
 __all__ = [
     "animate_slice",
+    "plot_directions",
+    "plot_events",
     "plot_focus",
     "plot_likelihood_map",
     "plot_location",

@@ -16,7 +16,6 @@ from ..data.writers import atomic_path
 from ..fitting import FitResult, Source
 from ..models import Estimate
 from ..scene.background.lines import without_lines
-from ..scene.sources import KINDS
 from ..scene.traces import Traces
 
 Truth = Mapping[str, Callable[[Tensor], Tensor]]
@@ -29,13 +28,9 @@ def views(result: FitResult) -> list[tuple[int, Source, str]]:
     """Each source, with its number, once for each initial condition that it has."""
     if not result.sources:
         raise ValueError("the fit has no source to draw")
-    if not any(KINDS[source.kind].fields for source in result.sources):
+    if not any(source._fields for source in result.sources):
         raise ValueError("these sources sound throughout, so they have no initial conditions to draw")
-    return [
-        (index, source, quantity)
-        for index, source in enumerate(result.sources)
-        for quantity in KINDS[source.kind].fields
-    ]
+    return [(index, source, quantity) for index, source in enumerate(result.sources) for quantity in source._fields]
 
 
 def initial(result: FitResult, quantity: str, points: Tensor) -> Estimate:

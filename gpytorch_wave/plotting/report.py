@@ -11,6 +11,8 @@ from ..operators.blobs.basis import is_velocity
 from ..scene.sources import KINDS
 from ..scene.traces import Traces
 from ._common import Truth, save
+from .directions import plot_directions
+from .events import is_range_open, plot_events
 from .location import plot_location
 from .profiles import plot_profiles
 from .signals import plot_signals
@@ -42,6 +44,13 @@ def save_figures(
         figures["profiles"] = plot_profiles(result, truth, units=units)
     is_located = bool(result.rivals) or any(KINDS[source.kind].is_located for source in result.sources)
     if is_located and data is not None and len(data.positions) > 1 and Traces.of(data) is not None:
-        figures["location"] = plot_location(result, data)
+        are_far = all(is_range_open(source, data.positions) for source in result.sources)
+        has_events = getattr(result.posterior, "lanes", None) is not None
+        if has_events:
+            figures["events"] = plot_events(result, data)
+        if are_far:
+            figures["directions"] = plot_directions(result, data)
+        if not has_events:
+            figures["location"] = plot_location(result, data)
     Path(folder).mkdir(parents=True, exist_ok=True)
     return [save(figure, Path(folder, f"{name}.png")) for name, figure in figures.items()]

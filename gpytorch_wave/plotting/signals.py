@@ -9,12 +9,13 @@ from ..fitting import FitResult
 from ..models.signal import SignalPosterior, is_signal
 from ._common import draw_band, to_numpy
 
+_MOST = 6  # sources
 _SHOWN = 160  # samples
 
 
 def plot_signals(result: FitResult, posterior: SignalPosterior, units: Units = NO_UNITS) -> Figure:
-    """For each source a spectrogram, and its loudest stretch with the 95% band."""
-    signals = [index for index, waves in enumerate(posterior.maps[: len(result.sources)]) if is_signal(waves)]
+    """For each of the first six sources a spectrogram, and its loudest stretch with the 95% band."""
+    signals = [index for index, waves in enumerate(posterior.maps[: len(result.sources)]) if is_signal(waves)][:_MOST]
     figure = Figure(figsize=(11, 2.8 * len(signals) + 0.5), layout="constrained")
     tick = units.time.size
     time = units.time.label("time")
@@ -25,6 +26,7 @@ def plot_signals(result: FitResult, posterior: SignalPosterior, units: Units = N
             whole.set_title(f"source {index} was not found")
             continue
         window = int(np.clip(2 ** round(np.log2(len(samples)) / 2 + 1), 32, 2048))
+        samples = torch.nn.functional.pad(samples, (0, max(window - len(samples), 0)))
         hann = torch.hann_window(window).to(samples)
         power = to_numpy(torch.stft(samples, window, window // 2, window=hann, return_complex=True).abs().square())
         extent = (start / tick, (start + step * len(samples)) / tick, 0, 0.5 / step)

@@ -14,6 +14,8 @@ from ..scene.traces import BLOCK, TraceGrid, Traces
 _MOST_LINES = 8
 _AROUND = 48  # quarter bins on each side of a line
 _PROMINENCE = 12.0  # how far a line's power must exceed that of the frequencies around it
+_PARTS = 8
+_SHORTEST_PART = 512  # samples
 _FEW_CYCLES = 4  # two for each of two pulses
 
 
@@ -44,7 +46,10 @@ def _with_another_line(times: Tensor, values: Tensor, present: Tensor, lines: Li
     first_weights = quiet_weights(residual, present)
     power = _periodogram(residual, first_weights)
     for peak in _peaks(power, 2 * price):
-        added = torch.cat([lines.frequencies, values.new_tensor([peak / (2 * (len(power) - 1) * step)])])
+        cycles_a_sample = peak / (2 * (len(power) - 1))
+        if not _persists(residual * present, cycles_a_sample):
+            continue
+        added = torch.cat([lines.frequencies, values.new_tensor([cycles_a_sample / step])])
         trial = _tuned(times, values, first_weights, added)
         weights = quiet_weights(values - trial.table(times), present)
         trial = _tuned(times, values, weights, trial.frequencies)
@@ -57,6 +62,19 @@ def _with_another_line(times: Tensor, values: Tensor, present: Tensor, lines: Li
         if gain > _PROMINENCE * around and gain > 2 * price and is_apart:
             return trial
     return None
+
+
+def _persists(residual: Tensor, frequency: float) -> bool:
+    """Whether a line is there throughout, unlike a harmonic of a voice. In a short table every line is."""
+    length = residual.shape[1] // _PARTS
+    if length < _SHORTEST_PART:
+        return True
+    phases = 2 * math.pi * frequency * torch.arange(length).to(residual)
+    parts = residual[:, : _PARTS * length].view(len(residual), _PARTS, length) @ torch.stack(
+        [phases.cos(), phases.sin()], 1
+    )
+    power = parts.square().sum((0, 2))
+    return bool(power.min() > 0.3 * power.median() and power.kthvalue(_PARTS - 1).values < 3 * power.median())
 
 
 def _peaks(power: Tensor, least: float) -> list[int]:

@@ -11,6 +11,11 @@ LOOSE_DELAY = (
     "A pulse may have any waveform, so the delay only marks its middle: it is determined to about the pulse's "
     "duration, and u0 and v0 depend on that choice."
 )
+CROSSTALK = Doubt(
+    "crosstalk",
+    "All channels share a sound at the same instant, as by crosstalk in their wiring. It was taken out as background. "
+    "A source that is equally far from every sensor would look the same.",
+)
 
 
 def source_label(index: int, kind: str) -> str:

@@ -13,6 +13,7 @@ from ..data.sensor_data import SensorData
 from ..data.stream import Samples
 from ..models.exact import ExactWaveGP
 from ..models.posterior import WaveSamples
+from ..scene.background.lines import PER_TIME
 from ..scene.recording import Recording
 from ..scene.scene import Scene
 from ..scene.sources import Source
@@ -21,6 +22,7 @@ from .doubts import Doubt
 from .model import model_with_posterior
 from .result import FitResult
 from .sensor_report import Agreement, SensorReport
+from .storage import with_span
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,7 @@ class Findings:
             if self.agreement.report is not None or isinstance(data, SensorData):
                 middle = (self.agreement.report or data).positions.double().mean(0)  # type: ignore[union-attr]
                 sources = [one._seen_from(middle) if one.direction is None else one for one in sources]
-            return [one._to(dtype) for one in sources]
+            return [with_span(one, scene)._to(dtype) for one in sources]
 
         if sensors is not None:
             names = sensors.names if places is None else [sensors.names[place] for place in places.tolist()]
@@ -88,6 +90,8 @@ class Findings:
         is_timed = shifts is not None and bool(shifts[:, 3].any())
         # A model that holds rows would hold a whole stream.
         model = None if isinstance(self.model, ExactWaveGP) and not isinstance(data, SensorData) else self.model
+        units = getattr(data, "units", NO_UNITS)
+        hertz = "Hz" if units.time.si else PER_TIME
         return FitResult(
             speed=scene.speed,
             speed_stderr=self.speed_stderr,
@@ -95,19 +99,23 @@ class Findings:
             delay_stderr=self.delay_stderr,
             noise=scene.noise,
             sources=finished(self.sources),
-            warnings=[*(Doubt("reading", warning) for warning in getattr(data, "warnings", [])), *self.doubts],
+            warnings=[*map(_as_doubt, getattr(data, "warnings", [])), *self.doubts],
             log_likelihood=self.log_likelihood,
             explained_variance=self.agreement.explained_variance,
             sensors=sensors,
             posterior=self.posterior,
             model=model or model_with_posterior(scene, self.posterior, self.sources),
             _scene=scene.uncalibrated(),
-            notes=[*getattr(data, "notes", []), *self.notes],
+            notes=[*getattr(data, "notes", []), *(note.replace(PER_TIME, hertz) for note in self.notes)],
             rivals=[replace(rival, sources=finished(rival.sources)) for rival in self.rivals],
             walls=self.walls,
             response=self.response,
             focus=self.focus,
             sensor_delays=-shifts[order, 3].to(dtype) if shifts is not None and is_timed else None,
             _hum=None if lines is None else lines.frequencies,
-            _units=getattr(data, "units", NO_UNITS),
+            _units=units,
         )
+
+
+def _as_doubt(warning: str) -> Doubt:
+    return warning if isinstance(warning, Doubt) else Doubt("reading", warning)

@@ -12,7 +12,7 @@ from .._checks import ArrayLike, as_float_tensor, require_finite
 from ..data.file_units import NO_UNITS, Units
 from ..data.stream import Samples
 from ..models.posterior import Estimate, WavePosterior, WaveSamples
-from ..scene.media import Refracting
+from ..scene.media import Refracting, Wind
 from ..scene.scene import Scene
 from ..scene.sources import Source
 from ..simulation.speed_map import SpeedMap
@@ -73,6 +73,12 @@ class FitResult:
     _units: Units = field(default=NO_UNITS, repr=False)
 
     @property
+    def wind(self) -> tuple[float, ...] | None:
+        """The wind's velocity, as it was given or estimated, if the fit has one."""
+        medium = self._scene.medium
+        return medium.velocity if isinstance(medium, Wind) else None
+
+    @property
     def speed_map(self) -> SpeedMap | None:
         """The map that the fit was given, if any."""
         medium = self._scene.medium
@@ -95,16 +101,32 @@ class FitResult:
 
         That is s in the outgoing wave s(t − r/c) / r. The band includes the uncertainty of the time of flight.
         """
+        index, instants = self._source_at(index, times)
+        if not hasattr(self.posterior, "_emitted"):
+            raise ValueError("the sources of this fit do not each send one signal out from a centre")
+        return self.posterior._emitted(index, instants)
+
+    def source_path(self, index: int, times: ArrayLike) -> Estimate:
+        """The mean and standard deviation, each (p, 3), of where source `index` was at `times` (p,).
+
+        A source that stands still is at its centre throughout. A moving one is followed over its `span`, and beyond
+        that the band widens with the distance that it could have gone.
+        """
+        index, instants = self._source_at(index, times)
+        source = self.sources[index]
+        if source.path is not None:
+            return Estimate(*source.path.at(instants))
+        return Estimate(*(one.to(instants).repeat(len(instants), 1) for one in (source.center, source.center_stderr)))
+
+    def _source_at(self, index: int, times: ArrayLike) -> tuple[int, Tensor]:
         count = len(self.sources)
         if not isinstance(index, Integral) or not -count <= index < count:
             raise ValueError(f"index must be the number of one of the {count} source(s); got {index!r}")
-        times = as_float_tensor(times, "times")
-        require_finite(times, "times")
-        if times.dim() > 1:
-            raise ValueError(f"times must have shape (p,); got {tuple(times.shape)}")
-        if not hasattr(self.posterior, "_emitted"):
-            raise ValueError("the sources of this fit do not each send one signal out from a centre")
-        return self.posterior._emitted(index % count, times.reshape(-1))
+        instants = as_float_tensor(times, "times")
+        require_finite(instants, "times")
+        if instants.dim() > 1:
+            raise ValueError(f"times must have shape (p,); got {tuple(instants.shape)}")
+        return index % count, instants.reshape(-1)
 
     def sample(self, count: int, seed: int = 0) -> WaveSamples:
         """Draw whole functions from the posterior. Each solves the wave equation."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..data.file_units import Units
 from ..models.posterior import WaveSamples
 from ..scene.recording import Recording
 from ..scene.scene import Scene
@@ -145,10 +146,12 @@ def misfitting(names: list[str], sensors: Iterable[int]) -> list[Doubt]:
     return [Doubt("misfit_sensors", sentence)] if text else []
 
 
-def timing_note(time: float, speed: float) -> str:
+def timing_note(time: float, speed: float, units: Units) -> str:
+    late = f"{time:.2g} {units.time.si or 'in time'}"
+    far = f"{time * speed:.2g} {units.length.si or 'in distance'}"
     return (
-        f"Errors in the sensors' clocks or positions move arrivals by about {time:.2g} in time, or {time * speed:.2g} "
-        "in distance. The standard errors include that."
+        f"Errors in the sensors' clocks or positions move arrivals by about {late}, or {far}. "
+        "The standard errors include that."
     )
 
 

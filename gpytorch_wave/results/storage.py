@@ -1,6 +1,7 @@
 """The file format of a saved fit: an .npz archive of plain arrays with a JSON header. See docs/results.md."""
 
 import json
+import math
 import os
 from dataclasses import replace
 from typing import Any, BinaryIO
@@ -13,15 +14,15 @@ from .._storable import STORABLE, Encoder, decode
 from ..data.file_units import Unit, Units
 from ..data.parsing.npz import Member
 from ..data.writers import atomic_path
-from ..models import signal  # noqa: F401  (it registers its posterior)
 from ..models.posterior import WavePosterior, WaveSamples
+from ..models.signal import SignalPosterior
 from ..operators.features import FeatureMap
 from ..operators.splines.basis import SplineBasis
 from ..scene.background import Background
 from ..scene.media import Uniform, Walls
 from ..scene.scene import Scene
 from ..scene.sensors import Sensors
-from ..scene.sources import KINDS, Component
+from ..scene.sources import KINDS, Component, Source
 from .doubts import Doubt, codes
 from .sensor_report import SensorReport
 
@@ -131,15 +132,31 @@ def _from_version_2(header: dict[str, Any]) -> dict[str, Any]:
     return header | {"medium": medium, "physics": {"response": physics.get("response"), "causal": causal}}
 
 
+def with_span(source: Source, scene: Scene) -> Source:
+    """If it has none, with that of an initial condition: its wave leaves over the time that it takes to cross it."""
+    half = source.radius / scene.speed
+    return source if source.span else replace(source, span=(scene.delay - half, scene.delay + half))
+
+
+def _with_angle_errors(source: Source) -> Source:
+    turn = source.direction_stderr
+    return replace(source, azimuth_stderr=turn / max(math.cos(source.elevation), 1e-9), elevation_stderr=turn)
+
+
 def _fields(header: dict[str, Any]) -> dict[str, Any]:
     parts = tuple(Component.from_stored(stored) for stored in header["priors"])
     sources = [KINDS[source["kind"]].source_type(**source) for source in header["sources"]]
     if header["sensors"] is not None:  # version 1 has no directions
         middle = header["sensors"]["positions"].mean(0)
         sources = [one._seen_from(middle) if one.direction is None else one for one in sources]
+        if header["version"] < 3:  # they have no errors of the two angles, which that of the direction bounds
+            sources = [_with_angle_errors(one) for one in sources]
     sensors = Sensors(response=header["physics"]["response"])
     background = Background(header["noise"])
     scene = Scene(parts, header["medium"], sensors, background, header["delay"], header["physics"]["causal"])
+    sources = [with_span(one, scene) for one in sources]
+    if isinstance(posterior := header["posterior"], SignalPosterior) and header["version"] < 3:
+        sources = [replace(one, span=posterior.span(index) or one.span) for index, one in enumerate(sources)]
     return {
         **{name: header[name] for name in (*PLAIN_FIELDS, "posterior")},
         **{name: header[name] for name in _OPTIONAL_FIELDS if name in header},

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from .._checks import require_one_plane
+from ..data.file_units import NO_UNITS, Units
 from ..data.sensor_data import SensorData
 from .background import Background
 from .media import Medium
@@ -40,6 +41,7 @@ class Domain:
         medium: The medium, with the middle of the speed's bounds and the means of its priors.
         response: The sensors' impulse response, if it is known.
         speed_error: The relative standard error of a speed that is fixed because other sources gave it.
+        units: Those of the data's file, for notes.
         pulse_width: If the traces reverberate, the number of samples over which their power is measured.
     """
 
@@ -57,6 +59,7 @@ class Domain:
     medium: Medium
     response: Taps | None
     speed_error: float
+    units: Units = NO_UNITS
     pulse_width: float | None = None
 
     @classmethod
@@ -106,6 +109,7 @@ class Domain:
             medium=replace(request.medium, speed=speeds[0] * math.sqrt(speeds[1] / speeds[0])),
             response=response,
             speed_error=request.speed_error,
+            units=request.units,
         )
 
     def empty_scene(self) -> Scene:

@@ -11,12 +11,16 @@ import numpy as np
 import torch
 
 from .._checks import as_box, as_device, as_dimensions, as_float_tensor
+from ..data.file_units import NO_UNITS, Units
 from ..data.sensor_data import SensorData
 from ..data.stream import SensorStream
 from ..operators.distributed import require_process_group
 from ..simulation.speed_map import SpeedMap
 from .media import Medium, Refracting, Uniform
-from .sources import KINDS, Component
+from .media.wind import as_wind, require_subsonic
+from .sensors.band import as_band
+from .sources import KINDS
+from .sources.pulse import Pulse
 
 _CHOICES = {
     "method": ("auto", "exact", "svgp"),
@@ -35,6 +39,7 @@ class Request:
         speed_error: The relative standard error of a known speed that other sources gave.
         medium: Its own speed counts for nothing. It gets the `walls`, or its sensors, once the sensors are known.
         is_robust: Whether the likelihood is Student's t.
+        is_clipped: Whether some traces saturate. It is set once the rows have been looked at.
         is_at_hand: Whether all rows are in the memory of this process.
         dtype: The data's.
     """
@@ -52,11 +57,15 @@ class Request:
     walls: Any = None
     response: Any = None
     dimensions: int = 3
+    band: tuple[float, float] | None = None
+    wind: tuple[float, ...] | str | None = None
     is_variational: bool = False
     is_robust: bool = False
+    is_clipped: bool = False
     is_at_hand: bool = True
     device: torch.device = torch.device("cpu")
     dtype: torch.dtype = torch.float64
+    units: Units = NO_UNITS
     seed: int = 0
     distributed: bool = False
     checkpoint: str | os.PathLike[str] | None = None
@@ -89,6 +98,9 @@ class Request:
             is_at_hand=isinstance(data, SensorData) and not rest["distributed"],
             device=as_device(rest.pop("device"), like.device),
             dtype=like.dtype,
+            units=getattr(data, "units", NO_UNITS),
+            band=as_band(rest.pop("band")),
+            wind=as_wind(rest.pop("wind")),
             **rest,
         )
         request._check()
@@ -97,6 +109,11 @@ class Request:
     def kinds_for(self, *solvers: str) -> tuple[str, ...]:
         """Those of the kinds that these solvers fit."""
         return tuple(kind for kind in self.kinds if KINDS[kind].solver in solvers)
+
+    @property
+    def has_amplitudes(self) -> bool:
+        """Whether the sizes of the arrivals tell how far their source is."""
+        return not (self.gains or self.is_clipped)
 
     @property
     def needs_traces(self) -> bool:
@@ -112,12 +129,25 @@ class Request:
             KINDS[kind].check(self)
         if self.walls is not None and not self.medium.is_uniform:
             raise ValueError("walls give mirror images only in a uniform medium")
-        given = {name: getattr(self, name) is not None for name in ("spacing", "walls", "response")}
+        if self.wind is not None:
+            self._check_wind()
+        given = {name: getattr(self, name) is not None for name in ("spacing", "walls", "response", "band", "wind")}
         given |= {"nonnegative": self.nonnegative, "dimensions": self.dimensions != 3}
         for option in (name for name, is_given in given.items() if is_given):
             takers = [name for name, kind in KINDS.items() if option in kind.options]
-            if not (set(self.kinds) <= set(takers) and (self.kinds or option in Component.options)):
+            if not (set(self.kinds) <= set(takers) and (self.kinds or option in Pulse.options)):
                 raise ValueError(f"{option} applies only to sources of these kinds: {', '.join(takers)}")
+
+    def _check_wind(self) -> None:
+        if self.walls is not None or not self.medium.is_uniform:
+            raise ValueError("a wind blows through open space with one speed: it takes no walls and no SpeedMap")
+        if not isinstance(self.wind, str):
+            require_subsonic(self.wind, self.speeds[1] if self.speeds else math.inf)
+        elif self.dimensions != 3 or not self.is_at_hand or not all(KINDS[kind].is_heard for kind in self.kinds):
+            raise ValueError(
+                "wind='auto' is estimated from the arrival times of pulses and signals, in three dimensions and on "
+                "traces in memory; otherwise give the wind"
+            )
 
 
 def _kinds(sources: Any) -> tuple[str, ...]:

@@ -15,6 +15,10 @@ SHORTEST_TRACE = 8
 """With fewer samples a position, on average, rows count as scattered points and not as traces."""
 _LONGEST = 2**16
 _GROUPS = 64
+_FADE = 32  # samples
+_FINER = 8  # times, so that linear interpolation errs by 2% at most
+DYNAMIC_RANGE = 1e-6
+"""Of the loudest band's power. What lies below that may be leakage, or the stop band of a filter."""
 BLOCK = 2**15
 """The number of samples over which a background counts as steady."""
 
@@ -197,6 +201,11 @@ def sensor_peaks(data: SensorData, values: Tensor) -> Tensor:
     return values.new_zeros(len(data.positions)).scatter_reduce(0, data.sensor_index, values.abs(), "amax")
 
 
+def powers(traces: Tensor) -> Tensor:
+    """Each trace's mean square. A trace at a time, so that a long recording is not copied."""
+    return torch.stack([trace.double().square().mean() for trace in traces])
+
+
 def unit_rows(table: Tensor) -> Tensor:
     return table / table.norm(dim=1, keepdim=True).clamp_min(1e-300)
 
@@ -214,6 +223,26 @@ def delayed(table: Tensor, lags: Tensor) -> Tensor:
     spectra = torch.fft.rfft(torch.cat([table, table.flip(1)], dim=1))
     frequencies = torch.fft.rfftfreq(2 * table.shape[1], dtype=table.dtype, device=table.device)
     return torch.fft.irfft(spectra * torch.exp(-2j * math.pi * lags[:, None] * frequencies))[:, : table.shape[1]]
+
+
+def faded(table: Tensor) -> Tensor:
+    """Each row of (q, N) faded in and out. A cut through a loud sound would be a click at all sensors at once."""
+    steps = torch.arange(table.shape[1], device=table.device)
+    return table * torch.sin((steps.minimum(steps.flip(0)) / _FADE).clamp_max(1) * (math.pi / 2)).square().to(table)
+
+
+def oversampled(table: Tensor) -> Tensor:
+    """The rows of (q, N) with samples in between, for `interpolated`."""
+    size = next_fast_len(table.shape[1] + _FADE, real=True)
+    return _FINER * torch.fft.irfft(torch.fft.rfft(table, size), _FINER * size)[:, : _FINER * table.shape[1]]
+
+
+def interpolated(fine: Tensor, places: Tensor) -> Tensor:
+    """The `oversampled` rows at places (q, p), in the original samples. Beyond their ends they are zero."""
+    padded = functional.pad(fine, (1, 2))
+    places = (_FINER * places + 1).clamp(0, fine.shape[1] + 1)
+    cells = places.long()
+    return torch.lerp(padded.gather(1, cells), padded.gather(1, cells + 1), (places - cells).to(fine))
 
 
 def strongest_peaks(table: Tensor, count: int) -> tuple[Tensor, Tensor]:

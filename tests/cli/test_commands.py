@@ -12,7 +12,7 @@ import torch
 
 import gpytorch_wave as gw
 from gpytorch_wave.cli import main, summary
-from gpytorch_wave.cli.advice import ADVICE
+from gpytorch_wave.cli.advice import ADVICE, advice_for
 from gpytorch_wave.results.doubts import Doubt
 from tests.scenes import BUMP, SPEED, fitted_bump, record
 
@@ -82,7 +82,7 @@ def test_numbers_have_the_digits_that_they_warrant(value, error, text):
 def test_doubts_are_followed_by_what_to_do_in_real_flags(capsys):
     warnings = [Doubt("rival", "One."), Doubt("reading", "Two."), Doubt("rival", "Three.")]
     lines = summary.as_text(replace(fitted_bump()[1], warnings=warnings, notes=[])).splitlines()
-    assert lines[-4:] == ["warning: One.", "warning: Three.", f"      -> {ADVICE['rival']}", "warning: Two."]
+    assert lines[-4:] == ["warning: One.", "warning: Three.", f"      -> {advice_for('rival', None)}", "warning: Two."]
     with pytest.raises(SystemExit):
         main(["fit", "--help"])
     flags = re.compile(r"--[a-z-]+")

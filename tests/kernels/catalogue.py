@@ -70,6 +70,7 @@ VOLUMES = {
 
 SENSORS = torch.rand(3, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 LAYERS = SpeedMap([[[0.4, 0.6]]], BOX)
+PATH = (-1.0, 0.0, 1.0, 2.0), ((0, 0, 0), (0.1, 0.05, 0), (0.15, 0.2, 0), (0.1, 0.3, 0.1))
 ERRORS = {"gains": (1.0, -0.8, 1.3), "timing_error": 0.3, "position_error": 0.2}
 # These know the sensors, or are no waves everywhere, so most of the contract does not apply to them.
 RECORDING_KERNELS = {
@@ -81,6 +82,8 @@ RECORDING_KERNELS = {
     "reverberation": _builder(kernels.ReverberationKernel, 0.3, center=PLACE["center"], speed=3.0, gap=0.1, decay=0.5),
     "refracted": _wrapped(kernels.RefractedKernel, "pulse", speed=LAYERS, sensors=SENSORS),
     "fast refracted": _wrapped(kernels.RefractedKernel, "interpolated pulse", speed=LAYERS, sensors=SENSORS),
+    "moving signal": _builder(kernels.SignalKernel, 0.4, center=PLACE["center"], speed=2.0, path=PATH),
+    "in a wind": _wrapped(kernels.WindKernel, "interpolated pulse", wind=(0.05, -0.08, 0.02)),
     "sensor errors": lambda **kwargs: kernels.SensorErrorKernel(KERNELS["pulse"](), SENSORS, **ERRORS, **kwargs),
     "fast sensor errors": lambda **kwargs: kernels.SensorErrorKernel(
         KERNELS["interpolated pulse"](), SENSORS, **ERRORS, **kwargs

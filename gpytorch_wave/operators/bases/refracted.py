@@ -1,4 +1,4 @@
-"""Waves from a centre, delayed as the first arrivals through a map of speeds are."""
+"""Waves from a centre, delayed as the first arrivals through a map of speeds or a wind are."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,7 +12,32 @@ from ...simulation.first_arrivals import Rays
 from ..features import Basis
 
 
-def refracted_rows(rays: Rays, x: Tensor, center: Tensor) -> tuple[Tensor, Tensor]:
+@storable("flow")
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """A uniform wind, whose velocity over the wave's speed is `mach`, (3,)."""
+
+    mach: Tensor
+    dimensions: int = 3
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Flow) and (self.mach is other.mach or self.mach.equal(other.mach))
+
+    def __hash__(self) -> int:
+        return self.dimensions
+
+    def stretch(self, sources: Tensor, places: Tensor) -> Tensor:
+        """The time between the two, (..., 3), over that in still air. The front is a sphere that drifts downwind."""
+        rays = places - sources
+        mach = self.mach.to(rays)
+        downwind = rays @ mach / rays.square().sum(-1).clamp_min(1e-300).sqrt()
+        return 1 / (downwind + (1 - mach @ mach + downwind.square()).sqrt())
+
+
+Stretching = Rays | Flow
+
+
+def refracted_rows(rays: Stretching, x: Tensor, center: Tensor) -> tuple[Tensor, Tensor]:
     """The rows (..., n, 4) moved to where one speed would bring the wave at that time, and factors (..., n, 1).
 
     Those undo the change in the wave's spreading. `center` is (..., 1, 3).
@@ -34,7 +59,7 @@ class RefractedBasis(Basis):
     """The waves of `inner`, whose centre is in the last row of the geometry, along these `rays`."""
 
     inner: Basis
-    rays: Rays
+    rays: Stretching
 
     def inside_mirrors(self, change: Callable[[Basis], Basis]) -> Basis:
         return replace(self, inner=self.inner.inside_mirrors(change))

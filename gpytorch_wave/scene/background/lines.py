@@ -14,6 +14,9 @@ from ...operators.bases.sensors import line_basis
 from ..sources.component import scaled
 from ..traces import BLOCK, Traces, smoothed
 
+PER_TIME = "cycles for each unit of time"
+"""How a note gives a frequency. A result puts the unit in its place, if the file had one."""
+
 
 @dataclass(frozen=True)
 class Lines:
@@ -92,7 +95,7 @@ class Lines:
 
     def describe(self) -> str:
         listed = ", ".join(f"{value:.4g}" for value in self.frequencies.sort().values.tolist())
-        hum = f", and hum at {listed} cycles for each unit of time" if listed else ""
+        hum = f", and hum at {listed} {PER_TIME}" if listed else ""
         return f"The background holds an offset for each sensor{hum}."
 
 

@@ -4,5 +4,6 @@ from .base import Medium, Paths
 from .refracting import Refracting
 from .uniform import Uniform
 from .walls import Walls
+from .wind import Wind
 
-__all__ = ["Medium", "Paths", "Refracting", "Uniform", "Walls"]
+__all__ = ["Medium", "Paths", "Refracting", "Uniform", "Walls", "Wind"]

@@ -40,7 +40,7 @@ class Component(Kind):
     longest: float | None = None
 
     solver = "sums"
-    options = ("walls", "response", "dimensions")
+    options: ClassVar[tuple[str, ...]] = ("walls", "response", "dimensions", "wind")
     symmetry: ClassVar[int] = ANY
     surcharge: ClassVar[float | None] = None
     substitutes: ClassVar[tuple[str, ...]] = ()

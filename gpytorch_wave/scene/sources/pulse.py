@@ -10,6 +10,8 @@ class Pulse(Radial):
     kind = "pulse"
     marks_start = False
     is_located = True
+    is_heard = True
+    options = (*Radial.options, "band")
     # It can mimic either of these, so it must be clearly better than both.
     surcharge = 4
     substitutes = ("position", "velocity")

@@ -1,13 +1,9 @@
 """A point source that sounds throughout: noise, a voice, a chirp or a tone."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from gpytorch.kernels import Kernel
-
-from ...kernels import WaveSpeed
 from ..sensors.response import is_estimated
-from .base import Kind, Source
+from .base import Kind
 
 if TYPE_CHECKING:
     from ..request import Request
@@ -18,7 +14,8 @@ class Signal(Kind):
     solver = "spectra"
     fields = ()
     is_located = True
-    options = ("walls", "response")
+    is_heard = True
+    options = ("walls", "response", "band", "wind")
 
     @classmethod
     def check(cls, request: "Request") -> None:
@@ -26,7 +23,3 @@ class Signal(Kind):
             raise ValueError("a signal is fitted a frequency at a time, to whole traces in the memory of one process")
         if is_estimated(request.response):
             raise ValueError("a signal may have any spectrum, so a response cannot be told from it: give the response")
-
-    @classmethod
-    def kernels(cls, sources: Sequence[Source], posterior: Any, speed: WaveSpeed) -> list[Kernel]:
-        return posterior.signal_kernels(speed)

@@ -1,0 +1,214 @@
+"""Through a recording of any length, a block at a time: the events of each, and the steady sources beneath them."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.spatial.distance import cdist
+from torch import Tensor
+
+from ..arrivals.deflation import Deflation
+from ..arrivals.hum import find_sounds
+from ..arrivals.paths import SLOWNESS, Paths
+from ..proposals.lines import first_lines
+from ..refinement.judge import price_of_source
+from ..scene.background.lines import Lines, without_lines
+from ..scene.media import Refracting
+from ..scene.sensors.clipping import clipped
+from ..scene.traces import BLOCK, Traces, powers, spread_out
+from .event import Event, Moving, Still
+from .fixes import Scanner
+from .measure import Measurer
+from .motion import with_motion
+from .short_time import ShortTime, across_bins, frame_size, is_compact, power_of, short_time_spectra
+from .tracks import Track, find_tracks, pruned, rivals_of
+
+FEWEST_FRAMES = 7
+"""In fewer, a sound has no past to rise above."""
+
+_BLOCK = 512  # frames
+_MOST_SAMPLES = 2**20  # in a block, unless its frames are very long
+_OVERLAP = 8  # frames on each side
+_MOST_SENSORS = 12  # that count the sources. All of them measure.
+_MOST_CLOSE_SENSORS = 16
+_STEADY = 3.0  # times the background's level, below which a source may be a part of it
+_FAINT = 0.01  # of the recording's power: a steady source below this, such as a distant fan, is background
+_QUIET = 0.25  # the share of the time for which a band is at its steady level, or below it
+
+Reader = Callable[[int, int], Traces]
+"""Gives so many samples of the traces, from a first one on."""
+
+
+@dataclass
+class Listener:
+    """Finds the events of one recording.
+
+    Attributes:
+        paths: With one speed, and the whole recording's domain.
+        length: The recording's samples.
+        amplitudes: Whether the sensors' gains are nominally equal.
+        has_crosstalk: Whether some block held what all channels share.
+    """
+
+    read: Reader
+    length: int
+    paths: Paths
+    amplitudes: bool
+    rng: np.random.Generator
+    tick: Callable[[str], object]
+    has_crosstalk: bool = field(default=False, init=False)
+
+    def __post_init__(self) -> None:
+        sensors = self.paths.sensors * math.exp(self.paths.bounds[0, SLOWNESS])
+        crossing = float(np.linalg.norm(np.ptp(sensors, axis=0)))
+        if len(sensors) <= 256:
+            crossing = float(cdist(sensors, sensors).max())
+        self.size = frame_size(self.read(0, min(self.length, _MOST_SAMPLES // 4)).values, crossing)
+        self.is_compact = is_compact(crossing, self.size)
+        self.paths = self.paths.compact() if self.is_compact else self.paths
+        most = _MOST_CLOSE_SENSORS if self.is_compact else _MOST_SENSORS
+        self.chosen = spread_out(torch.from_numpy(sensors), most).sort().values.numpy()
+        self.distances = cdist(sensors[self.chosen], sensors[self.chosen])
+
+    @cached_property
+    def lines(self) -> Lines:
+        """The offsets and the lines at the start. They may be hum, or a source's tones."""
+        return first_lines(self.read(0, min(self.length, BLOCK)))
+
+    @property
+    def frames(self) -> int:
+        return 2 * self.length // self.size
+
+    def blocks(self) -> list[tuple[int, int]]:
+        """The samples that each answers for."""
+        longest = max(min(_BLOCK * self.size // 2, _MOST_SAMPLES), 32 * self.size)
+        edges = np.linspace(0, self.length, math.ceil(self.length / longest) + 1).astype(int).tolist()
+        return list(zip(edges, edges[1:], strict=False))
+
+    def events(self, needs_passing: bool) -> list[Event]:
+        """Those of all blocks, before they are joined. If it `needs_passing` ones, none unless some come and go."""
+        scanner = Scanner(self.paths.select(self.chosen), self.is_compact, self.rng)
+        events: list[Event] = []
+        waiting = []
+        for first, last in (blocks := self.blocks()):
+            if len(blocks) > 1:
+                self.tick(f"listening, {first / self.length:.0%} done, {len(events)} event(s)")
+            else:
+                self.tick("listening")
+            traces, clean, offset = self._block(first, last)
+            passing = self._passing(traces, clean, scanner, (first - offset, last - offset))
+            if passing or events or not needs_passing:
+                events += _later(self._with_steady(traces, clean, passing), offset)
+            else:
+                waiting.append((first, last))
+        for first, last in waiting if events else ():
+            traces, clean, offset = self._block(first, last)
+            events += _later(self._with_steady(traces, clean, []), offset)
+        return [] if needs_passing and all(isinstance(one, Still) and one.is_steady for one in events) else events
+
+    def _block(self, first: int, last: int) -> tuple[Traces, Tensor, int]:
+        """Its traces with their margins, those without offsets and hum, and its first sample."""
+        margin = _OVERLAP * self.size // 2
+        offset = max(first - margin, 0)
+        traces = self.read(offset, min(last + margin, self.length) - offset)
+        return traces, without_lines(traces, self.lines.frequencies), offset
+
+    def _passing(self, traces: Traces, values: Tensor, scanner: Scanner, own: tuple[int, int]) -> list[Event]:
+        """The events that lead some frame. Those that lie wholly outside its `own` samples are the next block's."""
+        model = ShortTime(values[torch.as_tensor(self.chosen, device=values.device)], self.size, self.distances)
+        price = price_of_source(self.length * len(self.chosen))
+        tracks = find_tracks(model, scanner, price)
+        if not isinstance(self.paths.domain.medium, Refracting):
+            tracks = with_motion(model, scanner, tracks, price)
+        tracks = pruned(tracks, price)
+        measurer = Measurer(
+            values,
+            clipped(traces.values).any(0),
+            self.paths,
+            self.chosen,
+            model,
+            scanner,
+            tracks,
+            self.amplitudes,
+            price,
+        )
+        events: list[Event] = []
+        for track in tracks:
+            is_steady = _may_be_steady(model, track, tracks)
+            for event in measurer.events(track):
+                if isinstance(event, Still) and not event.is_pulse and event.found.is_crosstalk:
+                    # Recorders that start or stop together leave such a mark too.
+                    self.has_crosstalk |= event.last > self.size and event.first < values.shape[1] - self.size
+                elif event.last >= own[0] - self.size / 2 and event.first < own[1] + self.size / 2:
+                    events.append(replace(event, is_steady=is_steady) if isinstance(event, Still) else event)
+        return events
+
+    def _with_steady(self, traces: Traces, clean: Tensor, passing: list[Event]) -> list[Event]:
+        """With the sources that remain where those are quiet. One that is found both ways is listed once."""
+        if self.is_compact:  # it cannot steer past them, and hears a steady source only as a track
+            return passing
+        if any(isinstance(one, Moving) and one.last - one.first > traces.values.shape[1] / 2 for one in passing):
+            return passing  # its own sound is what remains
+        least = _FAINT * float(powers(clean).sum())
+        quiet = steady_part(clean, self.size)
+        deflation = Deflation(quiet, self.paths, self.amplitudes, self.rng, faintest=least)
+        if len(self.lines.frequencies):
+            with_lines = replace(traces, values=traces.values + (quiet - clean))
+            deflation = find_sounds(with_lines, self.paths, self.amplitudes, None, self.rng, deflation.tick).deflation
+        else:
+            deflation.find_broadband(None)
+        self.has_crosstalk |= any(one.emission.power > least for one in deflation.crosstalk)
+        events = [replace(one, is_steady=False) if isinstance(one, Still) else one for one in passing]
+        for source in deflation.sources:
+            found = source.found
+            if source.emission.power < least or not found.is_valid or found.is_chance:
+                continue
+            steady = Still(0, traces.values.shape[1] - 1, 0.0, found, source.influences, found.aligned, is_steady=True)
+            twins = [index for index, one in enumerate(passing) if isinstance(one, Still) and one.is_at(steady)]
+            if not twins:
+                events.append(steady)
+            elif isinstance(twin := passing[twins[0]], Still) and twin.is_steady:
+                events[twins[0]] = replace(steady, strength=twin.strength)
+        return events
+
+
+def _may_be_steady(model: ShortTime, track: Track, tracks: list[Track]) -> bool:
+    return track.path is None and model.rise(track.lags, track.leads(rivals_of(track, tracks))) < _STEADY
+
+
+def _later(events: list[Event], samples: int) -> Iterator[Event]:
+    for event in events:
+        event = replace(event, first=event.first + samples, last=event.last + samples)
+        yield replace(event, times=event.times + samples) if isinstance(event, Moving) else event
+
+
+def steady_part(values: Tensor, size: int) -> Tensor:
+    """The traces (q, N) with each band turned well down for as long as it is louder than its steady level."""
+    spectra = short_time_spectra(values.float(), size)
+    power = across_bins(power_of(spectra / values.float().std(1).clamp_min(1e-30)), 17)
+    level = power[:, 1:-2].kthvalue(math.ceil(_QUIET * (power.shape[1] - 3)), dim=1, keepdim=True).values
+    gains = (2 * level / power.clamp_min(1e-30)).clamp_max(1)
+    window = torch.hann_window(size, dtype=power.dtype, device=power.device)
+    quiet = torch.istft(
+        (spectra * gains[..., None]).permute(2, 0, 1), size, size // 2, window=window, length=values.shape[1]
+    )
+    return quiet.to(values)
+
+
+def speed_of_the_loudest(traces: Traces, paths: Paths, amplitudes: bool, rng: np.random.Generator) -> Paths | None:
+    """The paths at the speed that a short stretch about the loudest sound shows; None if it shows none clearly."""
+    loudest = int(torch.stack([row.abs().argmax() for row in traces.values]).median())
+    for count in (2**10, 2**12, 2**14):
+        excerpt = traces.span(max(loudest - count // 2, 0), count).values
+        deflation = Deflation(excerpt - excerpt.mean(1, keepdim=True), paths, amplitudes, rng)
+        deflation.find_broadband(1)
+        if (
+            deflation.sources
+            and deflation.sources[0].found.is_valid
+            and (fixed := deflation.paths_for(1)).slowness_error < 0.05
+        ):
+            return fixed
+    return None
