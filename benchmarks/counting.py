@@ -40,7 +40,7 @@ def main():
         found, wrong = judge(scene)
         rows.append((seed % 2, len(scene.centers), found, wrong, time.perf_counter() - start))
         print(
-            f"{seed}: {len(scene.positions)} sensors, {scene.kinds}: {found} found, {wrong} wrong, {rows[-1][-1]:.1f} s",
+            f"{seed}: {len(scene.positions)}, {scene.kinds}: {found} found, {wrong} wrong, {rows[-1][-1]:.1f} s",
             flush=True,
         )
     is_compact, true, found, wrong, seconds = np.array(rows).T

@@ -13,7 +13,7 @@ from ..scene.traces import powers
 from .echo_test import own_share
 from .emission import Emission
 from .errors import spread
-from .location import Location, locate
+from .location import Location, locate, locate_near
 from .paths import SLOWNESS, Paths
 from .separation import separated
 from .steady import cross_correlate, first_alignment, tone_picks
@@ -77,6 +77,7 @@ class Deflation:
             if source.found.is_crosstalk and not self.crosstalk:
                 source.emission.add_to(self.residual, -1)
                 self.crosstalk.append(source)
+                self._disentangle()
                 continue
             is_echo = any(source.repeats(other) for other in self.sources)
             is_echo = is_echo or (count is None and not self._is_its_own(source))
@@ -182,12 +183,13 @@ class Deflation:
         self, index: int, times: np.ndarray, gains: np.ndarray, reach: int, known: list[np.ndarray], rounds: int
     ) -> SteadySource | None:
         """Measure the arrivals against the stack that `times` give, locate, and stack again."""
+        is_settled = False
         for _ in range(rounds):
             correlation = cross_correlate(self.residual, times, gains, reach, self.places)
             if (
                 correlation is None
                 or correlation.picks.heard.sum() < 3
-                or np.median(correlation.scores[:, 0]) < _SIGNIFICANT - 1.5
+                or np.median(correlation.scores[:, 0]) < max(_SIGNIFICANT - 1.5, correlation.bias + _SIGNIFICANT / 2)
             ):
                 return None
             picks = correlation.picks
@@ -195,7 +197,13 @@ class Deflation:
             if index:  # the first source has shown which channels are inverted
                 is_upright = picks.gains * self.sources[0].found.signs[:, None] > 0
                 picks = replace(picks, costs=np.where(is_upright, picks.costs, picks.costs + 30))
-            found = locate(self.paths_for(index), picks, self.amplitudes, self.rng, known)
+            if is_settled and not picks.repeats:
+                found = locate_near(self.paths_for(index), picks, self.amplitudes, known)
+            else:
+                found = locate(self.paths_for(index), picks, self.amplitudes, self.rng, known)
+            is_settled = (
+                found.is_valid and found.is_checked and not (found.rivals or found.swaps or found.misfits.any())
+            )
             scores = found.picks.column(correlation.scores, found.best.columns) - correlation.bias
             moves = found.aligned - times
             times = found.aligned
@@ -210,14 +218,16 @@ class Deflation:
         return Emission.of(self.residual, found.aligned, found.heard_gains())
 
     def _disentangle(self) -> None:
-        for sweep in range(1 + _SWEEPS if len(self.sources) > 1 else 0):
+        for sweep in range(1 + _SWEEPS if len(self.sources + self.crosstalk) > 1 else 0):
             if sweep:
                 self._sweep()
-            olds = [source.emission for source in self.sources]
-            for index, new in enumerate(separated(self.residual, olds)):
-                olds[index].add_to(self.residual, 1)
+            olds = self.sources + self.crosstalk
+            news = separated(self.residual, [source.emission for source in olds])
+            for old, new in zip(olds, news, strict=True):
+                old.emission.add_to(self.residual, 1)
                 new.add_to(self.residual, -1)
-                self.sources[index] = replace(self.sources[index], emission=new)
+            renewed = [replace(old, emission=new) for old, new in zip(olds, news, strict=True)]
+            self.sources, self.crosstalk = renewed[: len(self.sources)], renewed[len(self.sources) :]
 
     def _sweep(self) -> None:
         """Measure each source again with the others out of its way."""

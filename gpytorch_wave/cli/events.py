@@ -32,9 +32,8 @@ def write_tables(sources: Sequence[Source], folder: Path, units: Units) -> list[
         columns |= {
             _label(name, units.time.si): column for name, column in zip(("start", "stop"), spans.T, strict=True)
         }
-        columns |= _places(
-            *(torch.stack([getattr(one, name) for one in sources]) for name in ("center", "center_stderr")), units
-        )
+        centers = torch.stack([source.center for source in sources])
+        columns |= _places(centers, torch.stack([source.center_stderr for source in sources]), units)
         for name in _ANGLES:
             columns[f"{name} (deg)"] = spans.new_tensor([math.degrees(getattr(source, name)) for source in sources])
         columns["moves"] = torch.tensor([int(source.path is not None) for source in sources])
@@ -42,9 +41,8 @@ def write_tables(sources: Sequence[Source], folder: Path, units: Units) -> list[
     if moving := [(index, source.path) for index, source in enumerate(sources) if source.path is not None]:
         columns = {"source": torch.cat([torch.full(path.times.shape, index) for index, path in moving])}
         columns[_label("t", units.time.si)] = torch.cat([path.times for _, path in moving])
-        columns |= _places(
-            *(torch.cat([getattr(path, name) for _, path in moving]) for name in ("mean", "stddev")), units
-        )
+        means = torch.cat([path.mean for _, path in moving])
+        columns |= _places(means, torch.cat([path.stddev for _, path in moving]), units)
         paths.append(_write(folder / outputs.PATHS, columns))
     return paths
 

@@ -30,6 +30,7 @@ class LongSound:
         self.start = origin + first * self.step
         self.length = last - first + 1
         self.head = self.span(0, 2)
+        self.head.notes = [note for note in self.head.notes if not note.startswith(f"{len(self.head)} samples")]
 
     @classmethod
     def of(cls, path: str | os.PathLike[str], **options: Any) -> "LongSound | None":

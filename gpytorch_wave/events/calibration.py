@@ -14,12 +14,15 @@ from ..arrivals.location import Location, locate_near
 from ..arrivals.paths import SLOWNESS, START, Paths
 from ..results.sensor_report import timing_note
 from ..scene.media import Wind
-from ..scene.random_effects import Effect, learn_sizes, whitener
+from ..scene.random_effects import Effect, learn_sizes
 
 _MOST_ROWS = 400  # of the strongest events. More would add little, and the work grows with their cube.
 _WIND = (0.03, 0.03, 0.003)  # the prior's standard deviations of the Mach number: winds blow level
 _SLOWNESS = 0.1  # that of its logarithm
 _CLEAR = 10.0  # nats
+_ROUNDS = 4
+_STRAY = 3.0  # standard deviations
+_MANY = 4  # events, among which a stray arrival can be told
 _OWN = [0, 1, 2, START]
 
 
@@ -101,28 +104,20 @@ def _solved(pairs: list[tuple[Location, float]], is_speed_free: bool, is_wind_fr
     first = pairs[0][0]
     sensors = len(first.paths.sensors)
     gaps, own, shared, noise = zip(*(_linearised(found, time) for found, time in pairs), strict=True)
-    errors = np.concatenate(noise)
-    y = np.concatenate(gaps) / errors
-    design = np.vstack(shared) / errors[:, None]
     scales = np.append(_SLOWNESS * is_speed_free, np.multiply(_WIND, is_wind_free))
-    jacobian = np.hstack([block_diag(*own) / errors[:, None], design[:, -4:] * scales])
-    blocks = np.split(design[:, :-4], [sensors, 2 * sensors], axis=1)
-    # Each arrival has an error of its own too, as by an echo. What is shared must do clearly better than those.
-    effects = [Effect(block, 0.0) for block in (np.diag(1 / errors), *blocks)]
-    alone = learn_sizes(y, jacobian, effects[:1])
-    sizes = np.pad(alone.likeliest, (0, len(blocks)))
-    if len(pairs) > 1:
-        together = learn_sizes(y, jacobian, effects, sweeps=3, start=sizes)
-        sizes = together.likeliest if together.log_evidence > alone.log_evidence + _CLEAR else sizes
-    if not (sizes[1:].any() or scales.any()):
+    lateness = np.concatenate(gaps)
+    errors = floor = np.concatenate(noise)
+    for _ in range(_ROUNDS):
+        mean, root, residual = _regression(
+            lateness, errors, block_diag(*own), np.vstack(shared), scales, len(pairs) > 1
+        )
+        # An arrival that is a whole period off, or an echo's, must not count as the sensors' error.
+        is_stray = np.abs(residual) > _STRAY * np.hypot(1.5 * np.median(np.abs(residual)), floor)
+        if not (is_stray & (errors == floor)).any() or len(pairs) < _MANY:
+            break
+        errors = np.where(is_stray, np.hypot(errors, residual), errors)
+    if not root.any():
         return None
-    widths = np.concatenate([np.repeat(sizes[1:], [sensors, sensors, 3 * sensors]), scales])
-    whiten = whitener(effects[:1], sizes[:1])
-    whole = whiten @ np.hstack([jacobian[:, :-4], design * widths])
-    _, values, turns = np.linalg.svd(np.vstack([whole, np.eye(whole.shape[1])]), full_matrices=False)
-    root = turns.T / values
-    mean = widths * (root @ (root.T @ (whole.T @ (whiten @ y))))[-len(widths) :]
-    root = widths[:, None] * np.linalg.qr(root[-len(widths) :].T)[1].T
     clocks, drifts, moves, (slowness,), wind = np.split(mean, np.cumsum([sensors, sensors, 3 * sensors, 1]))
     paths = first.paths.select(first.order)
     slowness += first.best.trial[SLOWNESS]
@@ -132,6 +127,39 @@ def _solved(pairs: list[tuple[Location, float]], is_speed_free: bool, is_wind_fr
         blowing = Wind(medium.speed, medium.dimensions, tuple((wind + getattr(medium, "mach", 0)).tolist()))
         paths = replace(paths, domain=replace(paths.domain, medium=blowing))
     return Calibration(paths, clocks, drifts, moves.reshape(-1, 3), root)
+
+
+def _regression(
+    lateness: np.ndarray, errors: np.ndarray, own: np.ndarray, shared: np.ndarray, scales: np.ndarray, has_sensors: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean of the shared unknowns, a root of their covariance, and what the fit leaves of each arrival.
+
+    Args:
+        own: The slopes in each event's unknowns, over their priors' widths.
+        shared: Those in the shared ones.
+        scales: The priors' widths for the speed and the wind. Those for the sensors are learned, if it `has_sensors`.
+    """
+    sensors = shared.shape[1] // 5
+    y = lateness / errors
+    design = shared / errors[:, None]
+    jacobian = np.hstack([own / errors[:, None], design[:, -4:] * scales])
+    blocks = np.split(design[:, :-4], [sensors, 2 * sensors], axis=1)
+    # Each arrival has an error of its own too, as by an echo. What is shared must do clearly better than those.
+    effects = [Effect(block, 0.0) for block in (np.diag(1 / errors), *blocks)]
+    alone = learn_sizes(y, jacobian, effects[:1], sweeps=1)
+    sizes = np.pad(alone.likeliest, (0, len(blocks)))
+    if has_sensors:
+        together = learn_sizes(y, jacobian, effects, sweeps=3, start=sizes)
+        sizes = together.likeliest if together.log_evidence > alone.log_evidence + _CLEAR else sizes
+    widths = np.concatenate([np.repeat(sizes[1:], [sensors, sensors, 3 * sensors]), scales])
+    slopes = np.hstack([own, shared * widths])
+    deviations = np.hypot(errors, sizes[0])
+    whole = slopes / deviations[:, None]
+    _, values, turns = np.linalg.svd(np.vstack([whole, np.eye(whole.shape[1])]), full_matrices=False)
+    root = turns.T / values
+    mean = root @ (root.T @ (whole.T @ (lateness / deviations)))
+    root = widths[:, None] * np.linalg.qr(root[-len(widths) :].T)[1].T
+    return widths * mean[-len(widths) :], root, lateness - slopes @ mean
 
 
 def in_their_wind(locations: list[Location]) -> tuple[list[Location], list[str]]:

@@ -57,8 +57,8 @@ def catalogue(
     notes = []
     shared = None
     if still:
-        times = [_when(one, listener) for one in still]
-        shared = calibration([one.found for one in still], times, not domain.speed_known, is_wind_free)
+        whens = [_when(one, listener) for one in still]
+        shared = calibration([one.found for one in still], whens, not domain.speed_known, is_wind_free)
     if shared is not None:
         paths = shared.paths
         events = [_corrected(one, shared, listener) for one in events]
@@ -76,6 +76,12 @@ def catalogue(
     doubts += wiring([one.found for one in events if isinstance(one, Still)], reporter.names)
     if listener.has_crosstalk:
         doubts.append(diagnostics.CROSSTALK)
+    if listener.unplaced:
+        times = [domain.units.time.in_si(f"{time:.6g}") for time in listener.unplaced[:_MOST_ALIKE]]
+        more = ", ..." if len(listener.unplaced) > _MOST_ALIKE else ""
+        notes.append(
+            f"{len(listener.unplaced)} further sound(s) could not be placed; heard at {', '.join(times)}{more}."
+        )
     if len(answers) <= _MOST_ALIKE:
         notes += [note for answer in answers for note in answer.notes]
     clocks = shared.clocks if shared is not None and shared.clocks.any() else None

@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from ..arrivals.candidates import candidates
 from ..arrivals.location import raggedness
-from ..arrivals.paths import SLOWNESS, TYPICAL_RANGE, Paths
+from ..arrivals.paths import SLOWNESS, START, TYPICAL_RANGE, Paths
 from ..arrivals.picks import Picks
 from .short_time import ShortTime
 
@@ -48,27 +48,33 @@ class Scanner:
             trials[..., :3] *= np.where(ranges < _NEAR, TYPICAL_RANGE / (ranges + 1e-9), 1)
         return trials
 
-    def correlations(self, model: ShortTime, frames: np.ndarray, pooled: np.ndarray) -> Tensor:
-        """Each pair's, less what it is without a source, (frames + 1, pairs, lags), on the host.
+    def correlations(self, model: ShortTime, frames: np.ndarray, pools: list[np.ndarray]) -> Tensor:
+        """Each pair's, less what it is without a source, (frames + pools, pairs, lags), on the host.
 
-        The last is that of all frames together, with the weights `pooled` (T,).
+        The last are those of several frames together, which each of the `pools` lists.
         """
         first, second = self.pairs
         weights = model.prior / model.precision.diagonal(dim1=1, dim2=2).real.sum(1, keepdim=True)
         expected = model.precision[:, None, first, second] / len(model.signs)
         filtered = model.filtered[:, frames]
         each = (filtered[..., first] * filtered[..., second].conj() - expected) * weights[:, frames, None]
-        weights = weights * weights.new_tensor(pooled)
-        together = ((model.filtered * weights[..., None]).mT @ model.filtered.conj())[:, None, first, second]
-        crossed = torch.cat([each, together - expected * weights.sum(1)[:, None, None]], 1).permute(1, 2, 0)
+        sets = [each]
+        for pool in pools:
+            filtered = model.filtered[:, pool]
+            together = ((filtered * weights[:, pool, None]).mT @ filtered.conj())[:, None, first, second]
+            sets.append(together - expected * weights[:, pool].sum(1)[:, None, None])
+        crossed = torch.cat(sets, 1).permute(1, 2, 0)
         if self.step < _FINEST:
             lags = self.step * torch.arange(-self.reach, self.reach + 1).to(model.omega)
             return (crossed @ torch.exp(1j * model.omega[:, None] * lags)).real.cpu()
         curves = torch.fft.irfft(functional.pad(crossed, (1, 0)), round(2 * model.hop / self.step))
         return torch.cat([curves[..., -self.reach :], curves[..., : self.reach + 1]], -1).cpu()
 
-    def steered(self, curves: Tensor) -> np.ndarray:
-        """The best trial for each set of correlations, (k, 6). Peaks are widened, and narrow as the probes close in."""
+    def steered(self, curves: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """The best trial for each set of correlations, (k, 6). Peaks are widened, and narrow as the probes close in.
+
+        Also returns the best while they were still wide enough for errors of the clocks not to matter.
+        """
         pyramid = [curves]
         while 2 ** len(pyramid) < 1.4 * _WIDTH * self.crossing / self.step + 1:
             shift = 2 ** (len(pyramid) - 1)
@@ -77,20 +83,26 @@ class Scanner:
         power = functional.embedding_bag(self.entries, pyramid[-1].flatten(1).T.contiguous(), mode="sum").T
         trials = self.probes[power.topk(_KEPT).indices.numpy()]
         width = _WIDTH
+        leaders = []
         for pooled in [*pyramid[-2::-1], curves]:
             kept = max(trials.shape[1] * 3 // 4, 4)
             trials = self._neighbours(trials, width).reshape(len(curves), -1, 6)
             entries = self._entries(trials)
             power = pooled.flatten(1).gather(1, entries.flatten(1)).view(entries.shape).sum(-1)
             trials = np.take_along_axis(trials, power.topk(kept).indices.numpy()[..., None], 1)
+            leaders.append(trials[:, 0])
             width /= 2
-        return trials[:, 0]
+        return leaders[-1], leaders[0]
 
-    def aligned(self, curves: Tensor) -> np.ndarray:
+    def aligned(self, curves: Tensor, near: np.ndarray | None = None) -> np.ndarray:
         """The arrival times (k, q) that line the channels up best, whether or not a place gives them.
 
-        Each channel is aligned with the clearest one, and then in turn with all the others.
+        Each channel is aligned with the clearest one, and then in turn with all the others. If trials (k, 6) are
+        given, the times are `near` theirs.
         """
+        if near is not None:
+            lags = self.step * torch.arange(-self.reach, self.reach + 1, device="cpu")
+            curves = curves * ((lags - self._lags(near)[..., None]).abs() < 2 * raggedness(self.crossing))
         count = len(self.paths.sensors)
         first, second = self.pairs
         table = np.zeros((len(curves), count, count, 3 * curves.shape[-1]), np.float32)
@@ -112,9 +124,8 @@ class Scanner:
         picks = Picks(times[:, None], 0 * times[:, None], ones[:, None], ones, ones, 4 * self.step)
         trial = candidates(self.paths, picks, self.rng, [start], 1)[0]
         exact = self.paths.times(trial)
-        return trial * (np.arange(6) <= SLOWNESS), np.where(
-            np.abs(times - exact) < raggedness(self.crossing), times, exact
-        )
+        plausible = np.where(np.abs(times - exact) < raggedness(self.crossing), times, exact)
+        return trial * (np.arange(6) <= SLOWNESS), plausible - trial[START]
 
     def _neighbours(self, trials: np.ndarray, width: float) -> np.ndarray:
         """Each trial (..., 6) and others whose lags differ by about `width` crossings, (..., children, 6)."""

@@ -31,6 +31,7 @@ FEWEST_FRAMES = 7
 
 _BLOCK = 512  # frames
 _MOST_SAMPLES = 2**20  # in a block, unless its frames are very long
+_FEWEST_IN_A_BLOCK = 64  # frames
 _OVERLAP = 8  # frames on each side
 _MOST_SENSORS = 12  # that count the sources. All of them measure.
 _MOST_CLOSE_SENSORS = 16
@@ -51,6 +52,7 @@ class Listener:
         length: The recording's samples.
         amplitudes: Whether the sensors' gains are nominally equal.
         has_crosstalk: Whether some block held what all channels share.
+        unplaced: The times of sounds that stood out, and that no place explains.
     """
 
     read: Reader
@@ -60,6 +62,7 @@ class Listener:
     rng: np.random.Generator
     tick: Callable[[str], object]
     has_crosstalk: bool = field(default=False, init=False)
+    unplaced: list[float] = field(default_factory=list, init=False)
 
     def __post_init__(self) -> None:
         sensors = self.paths.sensors * math.exp(self.paths.bounds[0, SLOWNESS])
@@ -84,7 +87,7 @@ class Listener:
 
     def blocks(self) -> list[tuple[int, int]]:
         """The samples that each answers for."""
-        longest = max(min(_BLOCK * self.size // 2, _MOST_SAMPLES), 32 * self.size)
+        longest = max(min(_BLOCK * self.size // 2, _MOST_SAMPLES), _FEWEST_IN_A_BLOCK * self.size // 2)
         edges = np.linspace(0, self.length, math.ceil(self.length / longest) + 1).astype(int).tolist()
         return list(zip(edges, edges[1:], strict=False))
 
@@ -138,13 +141,24 @@ class Listener:
         events: list[Event] = []
         for track in tracks:
             is_steady = _may_be_steady(model, track, tracks)
-            for event in measurer.events(track):
-                if isinstance(event, Still) and not event.is_pulse and event.found.is_crosstalk:
-                    # Recorders that start or stop together leave such a mark too.
-                    self.has_crosstalk |= event.last > self.size and event.first < values.shape[1] - self.size
-                elif event.last >= own[0] - self.size / 2 and event.first < own[1] + self.size / 2:
-                    events.append(replace(event, is_steady=is_steady) if isinstance(event, Still) else event)
-        return events
+            events += [
+                replace(one, is_steady=is_steady) if isinstance(one, Still) else one for one in measurer.events(track)
+            ]
+        for frames in measurer.unexplained(events):
+            if not own[0] <= (start := model.hop * frames[0]) < own[1]:
+                continue
+            if (event := measurer.without_a_track(frames)) is None:
+                self.unplaced.append(traces.start + traces.step * start)
+            else:
+                events.append(event)
+        kept = []
+        for event in events:
+            if isinstance(event, Still) and not event.is_pulse and event.found.is_crosstalk:
+                # Recorders that start or stop together leave such a mark too.
+                self.has_crosstalk |= event.last > self.size and event.first < values.shape[1] - self.size
+            elif event.last >= own[0] - self.size / 2 and event.first < own[1] + self.size / 2:
+                kept.append(event)
+        return kept
 
     def _with_steady(self, traces: Traces, clean: Tensor, passing: list[Event]) -> list[Event]:
         """With the sources that remain where those are quiet. One that is found both ways is listed once."""

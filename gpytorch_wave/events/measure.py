@@ -21,6 +21,8 @@ from .tracks import Track, rivals_of
 
 _BRIEF = 4  # frames, in which one short arrival and its first echoes can lead
 _FRESH = 0.3  # of a source's evidence, that must lie outside the tails of louder sounds
+_UNUSUAL = 12.0  # median absolute deviations
+_TAIL = 12  # frames
 _KEPT = 0.5  # of the track's evidence, that the measured arrival times must have to be those of the same sound
 _STEPS = 3
 # What early echoes turn a direction by, in all bands alike: radians for each unit of the root of the share of the power
@@ -63,6 +65,32 @@ class Measurer:
         stretches = [own for own in stretches if fresh[own].sum() > max(self.price, _FRESH * gains[own].sum())]
         found = (self._still(track, frames, float(gains[frames].sum())) for frames in stretches)
         return [event for event in found if event is not None]
+
+    def unexplained(self, events: list[Event]) -> list[np.ndarray]:
+        """The runs of frames that rise far above all usual ones, and that are none of the `events` nor their tails."""
+        onsets = self.model.onsets
+        usual = np.median(onsets)
+        is_loud = onsets > usual + max(usual, _UNUSUAL * np.median(np.abs(onsets - usual)))
+        samples = self.model.hop * np.arange(len(onsets))
+        for event in events:
+            is_loud &= (samples < event.first - 2 * self.model.hop) | (samples > event.last + _TAIL * self.model.hop)
+        frames = np.flatnonzero(is_loud[2:-2]) + 2
+        runs = np.split(frames, np.flatnonzero(np.diff(frames) > _TAIL) + 1)
+        return [run for run in runs if len(run) and not self.model.is_fading[run].all()]
+
+    def without_a_track(self, frames: np.ndarray) -> Still | None:
+        """The source of these frames by its correlations alone, which are keener for a sweep than single bins are."""
+        if self.scanner.is_compact:
+            return None
+        deflation = Deflation(
+            self.values[:, self._window(frames)].clone(), self.paths, self.amplitudes, self.scanner.rng
+        )
+        deflation.find_broadband(1)
+        for source in deflation.sources:
+            found = source.found
+            if found.is_valid and found.is_checked and found.spare > 1 and not found.is_crosstalk:
+                return replace(self._spanned(found, source.influences, frames), strength=self.price)
+        return None
 
     def _moving(self, track: Track, led: np.ndarray, strength: float) -> Moving:
         path = track.path

@@ -109,7 +109,7 @@ class ShortTime:
         spectra = short_time_spectra(self._values, size)[1:-1].contiguous()
         self.omega = torch.arange(1, self.hop, dtype=torch.float32, device=values.device) * (math.pi / self.hop)
         phases = self.omega[:, None, None] * self.omega.new_tensor(distances)
-        signs = _polarities(spectra, phases)
+        signs = _polarities(spectra, phases) if is_compact(distances.max(), size) else self.omega.new_ones(len(values))
         self.signs = signs.double().cpu().numpy()
         self._factors = signs * _limits(spectra)
         spectra = spectra * self._factors
@@ -265,6 +265,7 @@ def _is_fading(loudness: np.ndarray) -> np.ndarray:
 
 def _polarities(spectra: Tensor, phases: Tensor) -> Tensor:
     """−1 for each channel that is clearly opposed to the others, at wavelengths far longer than their distances."""
+    spectra = spectra * (power_of(spectra) + 1e-30)[..., None] ** -0.25  # or one loud frame would decide
     is_close = (phases < _IN_PHASE) & (phases > 0)
     products = (spectra.mT @ spectra.conj()).real
     sizes = products.diagonal(dim1=1, dim2=2).sqrt().clamp_min(1e-15)

@@ -15,6 +15,7 @@ from .short_time import ShortTime
 from .trajectory import Trajectory
 
 _BATCH = 8  # frames that are searched at once
+_RUN = 3  # frames, within which two of those belong to one sound
 _BARREN = 2  # batches in a row without a new source, which end the search
 _ACTIVE = 0.05  # the prior chance that a source leads a frame
 _LINGERING = (1.0, 0.7, 0.5, 0.3)  # the shares of a source's evidence that its echoes may have, frame by frame
@@ -96,22 +97,32 @@ def pruned(tracks: list[Track], price: float) -> list[Track]:
 
 def _seeds(model: ShortTime, scanner: Scanner, frames: np.ndarray, rivals: np.ndarray, price: float) -> list[Track]:
     """The most promising first."""
-    curves = scanner.correlations(model, frames, 1.0 * (rivals < _LEAD))
-    trials = scanner.steered(curves)
+    # A chirp has a narrow band in any one frame, and a faint source shows only in all of them.
+    unexplained = np.flatnonzero(rivals < _LEAD)
+    runs = np.split(np.sort(frames), np.flatnonzero(np.diff(np.sort(frames)) > _RUN) + 1)
+    pools = [unexplained[(unexplained >= run[0] - 1) & (unexplained <= run[-1] + _RUN)] for run in runs if len(run) > 1]
+    pools = [pool for pool in (*pools, unexplained) if len(pool)]
+    curves = scanner.correlations(model, frames, pools)
+    trials, rough = scanner.steered(curves)
     lags = scanner.paths.times(trials)
-    free = scanner.aligned(curves)
 
     def own_evidence(lags: np.ndarray) -> np.ndarray:
-        return np.append(model.evidence(lags[:-1], frames), model.evidence(lags[-1:]).clip(0).sum())
+        pooled = (
+            model.evidence(one[None], pool).clip(0).sum() for one, pool in zip(lags[len(frames) :], pools, strict=True)
+        )
+        return np.append(model.evidence(lags[: len(frames)], frames), list(pooled))
 
     # Clocks that differ, or exchanged channels, leave arrival times that no place gives. Freeing them has a price.
-    needed = np.append(rivals[frames], 0) + _LEAD
+    anywhere, nearby = scanner.aligned(curves), scanner.aligned(curves, rough)
+    freed = np.stack([own_evidence(nearby), own_evidence(anywhere) - price])
+    free = np.where(freed.argmax(0)[:, None], anywhere, nearby)
+    needed = np.pad(rivals[frames], (0, len(pools))) + _LEAD
     own = own_evidence(lags)
-    bar = np.maximum(_MISPLACED * own, needed) + 2 * price
-    if len(misplaced := np.flatnonzero(own_evidence(free) > bar)):
+    bar = np.maximum(_MISPLACED * own, needed) + price
+    if len(misplaced := np.flatnonzero(freed.max(0) > bar)):
         others = trials.copy()
         for index in misplaced:
-            others[index], free[index] = scanner.placed(free[index], trials[index])
+            others[index], free[index] = scanner.placed(free[index], rough[index])
         is_free = np.isin(np.arange(len(own)), misplaced) & (own_evidence(free) > bar)
         trials[is_free] = others[is_free]
         lags[is_free] = free[is_free]

@@ -119,7 +119,7 @@ def _candidates(
         if (mixed := _with_signals(rest, recording, request, bar)) is not None:
             yield mixed
             return
-        if not _may_be_radial(features, placed):
+        if isinstance(placed.domain.medium, Wind) or not _may_be_radial(features, placed):
             return
     elif hearing is not None and len(hearing.events) == 1 and (events := hearing.findings()) is not None:
         yield events

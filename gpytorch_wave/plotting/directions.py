@@ -51,16 +51,9 @@ def plot_directions(result: FitResult, data: SensorData) -> Figure:
     figure.colorbar(picture, label="log likelihood of the best frame, above that of no source")
     for index, source in enumerate(result.sources):
         place = math.degrees(source.azimuth), math.degrees(source.elevation)
-        errors = (1.96 * math.degrees(min(error, 1)) for error in (source.elevation_stderr, source.azimuth_stderr))
-        axes.errorbar(
-            *place,
-            *errors,
-            fmt="o",
-            color="C2",
-            mfc="none",
-            ms=10,
-            label=None if index else "sources, with 95% intervals",
-        )
+        across, up = (1.96 * math.degrees(min(error, 1)) for error in (source.azimuth_stderr, source.elevation_stderr))
+        label = None if index else "sources, with 95% intervals"
+        axes.errorbar(*place, up, across, "o", color="C2", mfc="none", ms=10, label=label)
         axes.annotate(str(index), place, xytext=(8, 8), textcoords="offset points", color="C2")
     axes.set(
         xlabel="azimuth (°)", ylabel="elevation (°)", xlim=(-180, 180), ylim=(-90, 90), xticks=range(-180, 181, 45)

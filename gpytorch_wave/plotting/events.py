@@ -49,9 +49,9 @@ def draw_events(sources: Sequence[Source], positions: Tensor, units: Units) -> F
             colour = colours.to_rgba(times.mean())
             plan.errorbar(*mean[0, :2], *(1.96 * stddev[0, 1::-1]), "o", color=colour, ms=5, lw=0.8)
         else:
-            plan.scatter(*mean[:, :2].T, c=colours.to_rgba(times), s=8)
+            plan.scatter(mean[:, 0], mean[:, 1], c=colours.to_rgba(times), s=8)
         if len(sources) <= _NUMBERED:
-            plan.annotate(str(index), mean[0, :2], xytext=(5, 5), textcoords="offset points")
+            plan.annotate(str(index), (mean[0, 0], mean[0, 1]), xytext=(5, 5), textcoords="offset points")
         for axes, middle, width in zip(rows, mean.T, 1.96 * stddev.T, strict=True):
             _draw_course(axes, times, middle, width, f"C{index % 10}" if len(sources) <= _NUMBERED else "C0", source)
     if not by_angles:

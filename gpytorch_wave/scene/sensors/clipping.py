@@ -19,8 +19,10 @@ def clipped(traces: Tensor) -> Tensor:
         middle = trace[:: 1 + len(trace) // 2**14].median()
         for extreme in (low, high):
             is_there = trace == extreme
-            # Coarsely rounded values repeat at any level, so the flat top must hold more than the level below it.
-            is_below = (trace != extreme) & ((trace - extreme).abs() < 0.02 * (high - low))
-            is_flat = (is_there[1:] & is_there[:-1]).sum() >= _FEWEST and is_there.sum() > is_below.sum()
-            own |= is_there & is_flat & ((extreme - middle).abs() > _LOUD * (high - low))
+            if (is_there[1:] & is_there[:-1]).sum() < _FEWEST or (extreme - middle).abs() <= _LOUD * (high - low):
+                continue
+            # Coarsely rounded values repeat at any level, so the flat top must hold far more than the level below it.
+            gaps = (trace[~is_there] - extreme).abs()
+            if is_there.sum() > 2 * (gaps <= gaps.min().maximum(0.01 * (high - low))).sum():
+                own |= is_there
     return found
