@@ -20,6 +20,7 @@ from .short_time import ShortTime
 from .tracks import Track, rivals_of
 
 _BRIEF = 4  # frames, in which one short arrival and its first echoes can lead
+_SHORT = 32  # periods, for which what the traces share of a pulse may last
 _FRESH = 0.3  # of a source's evidence, that must lie outside the tails of louder sounds
 _UNUSUAL = 12.0  # median absolute deviations
 _TAIL = 12  # frames
@@ -133,6 +134,12 @@ class Measurer:
         middle = float(impulse.picks.times[impulse.picks.heard].mean())
         picks = replace(impulse.picks, times=impulse.picks.times - middle)
         found = locate(self.paths, picks, self.amplitudes, self.scanner.rng, [track.trial])
+        shared = self._shared_power(found, window)
+        if (
+            not picks.is_rough
+            and shared.sum() ** 2 > _SHORT * max(picks.period, self.model.hop / 64) * shared.square().sum()
+        ):
+            return None
         start = window.start + middle + found.paths.times(found.best.trial).mean()
         return Still(start + impulse.onset, start + impulse.end, 0.0, found, None, found.aligned, is_pulse=True)
 
@@ -167,17 +174,19 @@ class Measurer:
             found = locate(self.paths, picks, False, self.scanner.rng, [track.trial])
         return self._spanned(replace(found, shared_errors=turn * tilts), influences, frames)
 
+    def _shared_power(self, found: Location, window: slice) -> Tensor:
+        """What the aligned traces have in common, at each sample."""
+        own = self.values[:, window].double()
+        own = delayed(own / own.std(1, keepdim=True).clamp_min(1e-300), own.new_tensor(-found.aligned))
+        own = own * own.new_tensor(found.signs)[:, None]
+        return smoothed(own.sum(0).square() - own.square().sum(0), max(2 * found.picks.period, self.model.hop / 32))
+
     def _spanned(self, found: Location, influences: np.ndarray | None, frames: np.ndarray) -> Still:
         """It starts and stops where what the aligned traces have in common does, near its first and last frames."""
         ends = []
         for edge, side in ((frames[:_BRIEF], 0), (frames[-_BRIEF:], -1)):
             window = self._window(edge, 1.5, 1.5)
-            own = self.values[:, window].double()
-            own = delayed(own / own.std(1, keepdim=True).clamp_min(1e-300), own.new_tensor(-found.aligned))
-            own = own * own.new_tensor(found.signs)[:, None]
-            power = smoothed(
-                own.sum(0).square() - own.square().sum(0), max(2 * found.picks.period, self.model.hop / 32)
-            )
+            power = self._shared_power(found, window)
             level = torch.maximum(AUDIBLE * power.max(), -2 * power.min()).minimum(power.max() / 2)
             ends.append(window.start + float((power >= level.minimum(power.max())).nonzero()[side]))
         return Still(ends[0], max(ends), 0.0, found, influences, found.aligned)

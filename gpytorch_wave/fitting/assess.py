@@ -64,6 +64,7 @@ def assess(
     mean = WaveSamples(maps, sums.mean, scene.delay)
     agreement = compare(recording, scene, mean)
     covariance, doubts = _verdict(scene, errors, agreement, recording.device)
+    doubts = doubts + ([] if request.kinds else diagnostics.most_sources(len(scene.sources)))
     deviations = np.sqrt(covariance.diagonal().clip(0))
 
     posterior = WavePosterior(maps, sums.mean, marginal.covariance_root, scene.delay, errors.alternatives)

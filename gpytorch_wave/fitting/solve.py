@@ -121,6 +121,12 @@ def _candidates(
             return
         if isinstance(placed.domain.medium, Wind) or not _may_be_radial(features, placed):
             return
+        if placed.found.timing_error and is_white(pulse.residual(recording)):
+            # Only its kind is open. Further sources would take up the errors of the clocks.
+            whole = fit_through_probes(recording, replace(request, most_sources=1), bar, checkpoint)
+            if any(source.kind != Pulse.kind for source in whole.sources):
+                yield whole
+            return
     elif hearing is not None and len(hearing.events) == 1 and (events := hearing.findings()) is not None:
         yield events
         return

@@ -16,6 +16,7 @@ from ..refinement.reverberation import pulse_width
 from ..refinement.sensor_errors import sensor_errors
 from ..scene.domain import Domain
 from ..scene.recording import Recording
+from ..scene.request import MOST_SOURCES
 from ..scene.residuals import is_suspect, redundancy, wave_energy
 from ..scene.scene import Scene
 from ..scene.sources import KINDS, Component
@@ -24,7 +25,6 @@ from ..scene.traces import TraceGrid
 from .lines import lines_of_the_residual, may_be_waves
 from .scan import scan
 
-MOST_SOURCES = 5
 _PLACES = 4  # trials of each kind that a scan hands over
 _ROUTES = 4
 _MANY_ROWS = 6000  # from which half of the routes are dropped
@@ -60,14 +60,14 @@ class Search:
         best = max(self.finished, key=_score)
         return self._in_order(self._with_reverberation(best, kinds) if may_reverberate else best, kinds)
 
-    def find_any(self, may_reverberate: bool) -> Scene:
-        """The best scene of any make-up, none included, with each source paying its price."""
+    def find_any(self, most: int, may_reverberate: bool) -> Scene:
+        """The best scene with up to `most` sources of any kinds, each paying its price."""
         given = self.domain
-        candidates = [self._grown(self.empty)]
+        candidates = [self._grown(self.empty, most)]
         first = candidates[0].scene
         if self.routes > 1 and redundancy(self.recording, first) > 1 and not self._is_within_the_mediums_error(first):
             self.domain = given
-            candidates.append(self._grown(self._balanced()))
+            candidates.append(self._grown(self._balanced(), most))
         best, self.domain = best_of(self.recording, candidates)
         self.finished += [candidate.scene for candidate in candidates]
         kinds = tuple(source.kind for source in best.sources)
@@ -182,17 +182,17 @@ class Search:
     def _waves_left(self, scene: Scene) -> float:
         return wave_energy(self.recording.residual(scene))
 
-    def _grown(self, current: Scene) -> Candidate:
+    def _grown(self, current: Scene, most: int) -> Candidate:
         """Forward selection: add a source, an effect of the sensors or lines, for as long as the judge prefers one."""
         choices = [name for name, kind in KINDS.items() if issubclass(kind, Component) and kind.surcharge is not None]
         choices.sort(key=lambda name: component_type(name).surcharge or 0)
         effects = 0
-        while len(current.sources) < MOST_SOURCES:
+        while True:
             is_clean = bool(current.sources) and self._is_clean(current)
             candidates = [Candidate(current, self.domain)]
             # After white noise only a faint source can follow, and the scan itself must show a part of it.
             needed = current.score + self.price / 4 if is_clean else None
-            may_grow = not self._is_within_the_mediums_error(current)
+            may_grow = len(current.sources) < most and not self._is_within_the_mediums_error(current)
             if may_grow and (larger := self.extensions(current, choices, not current.sources, needed)):
                 grown = self._simplified(self._settled(max(larger, key=self._net_score)))
                 if self._net_score(grown) > self._net_score(current) + 1 and not self._is_a_patch(current, grown):

@@ -146,7 +146,8 @@ class _Searches:
         may_reverberate = self.request.noise == "auto"
         kind_of_search = EchoSearch if isinstance(domain.medium, Walls) else Search
         search = kind_of_search(self.sample, empty, domain, self.rng, self._tick)
-        best = search.find(kinds, may_reverberate) if kinds else search.find_any(may_reverberate)
+        most = self.request.most_sources
+        best = search.find(kinds, may_reverberate) if kinds else search.find_any(most, may_reverberate)
         rivals = twins.other_optima(self.sample, best, search.finished) if best.sources else []
         self._compete(self._with_judged_lines(Candidate(best, search.domain)), rivals)
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..scene.domain import Domain
+from ..scene.request import MOST_SOURCES
 from .doubts import Doubt
 
 _LOOSE = 0.05  # a relative standard error beyond this is worth a warning
@@ -24,6 +25,11 @@ def source_label(index: int, kind: str) -> str:
 
 def faint_source(label: str) -> Doubt:
     return Doubt("faint_source", f"The signal of {label} does not stand out from the noise: its centre means nothing.")
+
+
+def most_sources(count: int) -> list[Doubt]:
+    sentence = f"The search for sources that overlap in the traces stops at {MOST_SOURCES}, so there may be more."
+    return [Doubt("most_sources", sentence)] if count >= MOST_SOURCES else []
 
 
 def center_on_bound(label: str, center: np.ndarray, domain: Domain) -> list[Doubt]:

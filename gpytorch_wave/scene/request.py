@@ -22,6 +22,7 @@ from .sensors.band import as_band
 from .sources import KINDS
 from .sources.pulse import Pulse
 
+MOST_SOURCES = 5
 _CHOICES = {
     "method": ("auto", "exact", "svgp"),
     "noise": ("auto", "shared", "per_sensor"),
@@ -35,6 +36,7 @@ class Request:
 
     Attributes:
         kinds: The kinds of source; none for "auto".
+        most_sources: How many the search of whole traces may find where no kind is named.
         speeds: Bounds on the speed; equal ones for a known speed.
         speed_error: The relative standard error of a known speed that other sources gave.
         medium: Its own speed counts for nothing. It gets the `walls`, or its sensors, once the sensors are known.
@@ -45,6 +47,7 @@ class Request:
     """
 
     kinds: tuple[str, ...] = ()
+    most_sources: int = MOST_SOURCES
     speeds: tuple[float, float] | None = None
     speed_error: float = 0.0
     medium: Medium = Uniform(1.0)

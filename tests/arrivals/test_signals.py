@@ -107,7 +107,7 @@ def test_the_command_counts_the_sources_and_writes_what_they_emitted(two_noises,
     main([*command, "--json"])
     printed = json.loads(capsys.readouterr().out)
     assert [source["kind"] for source in printed["sources"]] == ["signal"] * 2 and abs(printed["speed"] - SPEED) < 0.5
-    files = {"fit.npz", "source0.wav", "source1.wav", "traces.png", "signals.png", "location.png"}
+    files = {"fit.npz", "events.csv", "source0.wav", "source1.wav", "traces.png", "signals.png", "location.png"}
     assert {path.name for path in folder.iterdir()} == files
     rate, samples = wavfile.read(folder / "source0.wav")
     likeness = [np.abs(np.correlate(samples, one := scene.emitted(s)[0], "full")).max() / (one @ one) for s in spectra]

@@ -100,8 +100,8 @@ class EchoSearch(Search):
         near = [one for one in others if self._safe_score(one) > best.score - 0.1 * self.recording.count]
         self.finished += map(self._settled, near)
 
-    def find_any(self, may_reverberate: bool) -> Scene:
-        best = super().find_any(may_reverberate)
+    def find_any(self, most: int, may_reverberate: bool) -> Scene:
+        best = super().find_any(most, may_reverberate)
         self.finished += [self._settled(one) for one in self._across_the_array(best)]
         return best
 
