@@ -213,9 +213,6 @@ def measure_impulse(onsets: Onsets) -> Impulse | None:
     if np.median(likeness) < 0.6:
         return _by_envelopes(onsets, lead, longest) if onsets.tail > _REVERBERANT else None
 
-    if _goes_on(shifted(lags) * np.sign(gains)[:, None], lead):
-        return None
-
     def each(values: np.ndarray, missing: float) -> np.ndarray:
         full = np.full(len(heard), missing, dtype=float)
         full[heard] = values
@@ -231,14 +228,6 @@ def measure_impulse(onsets: Onsets) -> Impulse | None:
     clarity = np.ones((len(heard), used))
     clarity[heard] = weights * noise
     return Impulse(picks, others.mean(0), lead, length, clarity)
-
-
-def _goes_on(aligned: np.ndarray, lead: int) -> bool:
-    """Whether what the traces share is about as loud at their end as at their onset, as in a burst of noise."""
-    unit = aligned / np.linalg.norm(aligned, axis=1, keepdims=True).clip(1e-300)
-    shared = (np.square(unit.sum(0)) - np.square(unit).sum(0))[lead:]
-    early, _, late = (part.mean() for part in np.array_split(shared, 3))
-    return bool(late > early / 3)
 
 
 def _by_envelopes(onsets: Onsets, lead: int, length: int) -> Impulse:

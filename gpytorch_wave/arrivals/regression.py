@@ -12,6 +12,7 @@ from .paths import LEVEL, SLOWNESS, Paths
 from .picks import Picks
 
 TIMING, GAIN = range(2)  # places among the effects
+_GALE = 0.06  # the Mach number of the strongest wind that is allowed for unasked
 _OUTLIER = 0.03  # the share of sensors whose pick is something else, such as an echo
 
 
@@ -121,9 +122,11 @@ def _effects(paths: Paths, trial: np.ndarray, errors: np.ndarray, timing: float 
         designs.append((block_diag(np.zeros((count, 0)), np.hstack([own, smooth])), TYPICAL_GAIN_ERROR))
     if count >= SMOOTH_FROM:  # and so is a bent wavefront
         designs.append((np.eye(rows, count) @ smooth, 3 * timing))
-    if timing and not paths.is_compact:
-        designs.append((np.eye(rows, count) @ paths.sensors, 0.0))
-    return [Effect(design / errors[:, None], typical) for design, typical in designs]
+    effects = [Effect(design / errors[:, None], typical) for design, typical in designs]
+    if timing and paths.domain.speed_known and not paths.is_compact:  # a free speed takes up most of a wind
+        strongest = _GALE * math.exp(trial[SLOWNESS])
+        effects.append(Effect(np.eye(rows, count) @ paths.sensors / errors[:, None], 0.0, strongest))
+    return effects
 
 
 def _rest_of_evidence(paths: Paths, picks: Picks, found: InlierFit) -> float:

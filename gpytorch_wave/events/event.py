@@ -20,7 +20,7 @@ class Event:
     Attributes:
         first: When it starts.
         last: When it stops.
-        strength: Its evidence, in nats.
+        strength: Its evidence in the short-time spectra, in nats. Zero if only its correlations show it.
     """
 
     first: float

@@ -110,7 +110,8 @@ class Listener:
         for first, last in waiting if events else ():
             traces, clean, offset = self._block(first, last)
             events += _later(self._with_steady(traces, clean, []), offset)
-        return [] if needs_passing and all(isinstance(one, Still) and one.is_steady for one in events) else events
+        is_passing = any(one.strength and not (isinstance(one, Still) and one.is_steady) for one in events)
+        return events if is_passing or not needs_passing else []
 
     def _block(self, first: int, last: int) -> tuple[Traces, Tensor, int]:
         """Its traces with their margins, those without offsets and hum, and its first sample."""

@@ -25,6 +25,7 @@ _FRESH = 0.3  # of a source's evidence, that must lie outside the tails of loude
 _UNUSUAL = 12.0  # median absolute deviations
 _TAIL = 12  # frames
 _KEPT = 0.5  # of the track's evidence, that the measured arrival times must have to be those of the same sound
+_NEAR = 3.0  # array sizes
 _STEPS = 3
 # What early echoes turn a direction by, in all bands alike: radians for each unit of the root of the share of the power
 # that is not direct. It was set so that the 95% intervals cover in simulated rooms.
@@ -89,8 +90,10 @@ class Measurer:
         deflation.find_broadband(1)
         for source in deflation.sources:
             found = source.found
-            if found.is_valid and found.is_checked and found.spare > 1 and not found.is_crosstalk:
-                return replace(self._spanned(found, source.influences, frames), strength=self.price)
+            # From afar, close pairs of sensors make reverberation pass for a source.
+            is_near = np.linalg.norm(found.best.trial[:3]) < _NEAR
+            if is_near and found.is_valid and found.is_checked and found.spare > 1 and not found.is_crosstalk:
+                return self._spanned(found, source.influences, frames)
         return None
 
     def _moving(self, track: Track, led: np.ndarray, strength: float) -> Moving:

@@ -35,7 +35,7 @@ def calibrated(
     """
     best = _Round(recording, solve, lines, None, None)
     for _ in range(_ROUNDS):
-        if (proposal := best.proposal(gains, more_lines)) is None:
+        if (proposal := best.proposal(gains, more_lines and best.fit.fits_every_row)) is None:
             break
         trial = _Round(recording, solve, *proposal)
         if trial.misfit >= best.misfit:

@@ -27,7 +27,7 @@ from ..training.checkpoint import StateFile
 _FORMAT = "gpytorch_wave.fit_checkpoint"
 _VERSION = 1
 _ASKED = ("kinds", "speeds", "region", "delay", "gains", "noise", "seed", "response", "dimensions")
-_ASKED_IF_GIVEN = ("walls", "spacing", "nonnegative", "band", "wind")
+_ASKED_IF_GIVEN = ("walls", "spacing", "nonnegative", "band", "wind", "aperture", "absorption")
 _LEARNED = ("delay", "gains", "pulse_width")  # what a search may change of its domain
 
 
@@ -42,6 +42,8 @@ class Checkpoint:
         norms = torch.column_stack([sample.inputs, sample.values]).norm(dim=0)
         names = _ASKED + tuple(name for name in _ASKED_IF_GIVEN if getattr(request, name))
         identity: dict[str, object] = {name: repr(_listed(getattr(request, name))) for name in names}
+        if request.prior != "auto" or request.axes is not None:
+            identity["image"] = repr((request.prior, _listed(request.axes)))
         if isinstance(request.medium, Refracting):
             identity["map"] = request.medium.rays.digest
         identity["rows"] = [recording.count, *(f"{value:.9g}" for value in norms.tolist())]

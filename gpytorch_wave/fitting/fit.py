@@ -30,6 +30,9 @@ def fit(
     noise: str = "auto",
     spacing: float | None = None,
     nonnegative: bool = False,
+    prior: str = "auto",
+    aperture: float | tuple[float, float] | None = None,
+    absorption: tuple[float, float] | None = None,
     walls: Any = None,
     response: Any = None,
     dimensions: int = 3,
@@ -54,7 +57,8 @@ def fit(
         speed: None to estimate it, unless the file states it; (low, high) to estimate it within bounds; or the
             known number or `SpeedMap`.
         region: (low corner, high corner) of the box that holds the centres. It may be flat. For a field on scattered
-            rows, the box in which it can be predicted.
+            rows, the box in which it can be predicted. For an image it may also be a rectangle of any orientation, as a
+            corner and its two neighbours, and the default is the file's field of view.
         delay: The time label at which the wave starts. None to estimate it. With "auto", 0 is checked and not
             assumed.
         gains: Whether to estimate a gain for each sensor.
@@ -62,6 +66,10 @@ def fit(
             allows for reverberation.
         spacing: For a "volume", the distance between the nodes of its lattice. By default the data choose.
         nonnegative: Whether an image is known to be nowhere negative.
+        prior: For an image, "gaussian", "edges", or "auto" for whichever predicts held-out sensors better.
+        aperture: For an image, the width of each element along the array, or its (width, height).
+        absorption: For an image, (coefficient, power): a wave of frequency f loses coefficient × f^power decibels
+            over each unit of length, in the data's own units.
         walls: A list of `Wall` objects that reflect the waves.
         response: The sensors' impulse response as (lags, taps), so that a trace is the sum over k of
             taps[k] × field(t − lags[k]); or "auto" to estimate it.
@@ -93,6 +101,8 @@ def fit(
     if speed is None and request.speeds is not None:
         note = f"The speed is the {request.speeds[0]:g} that the file states. Give bounds to have it estimated."
         findings = replace(findings, notes=[note, *findings.notes])
+    if region is None and request.region is not None and request.kinds_for("image"):
+        findings = replace(findings, notes=["The region is the file's field of view.", *findings.notes])
     if isinstance(request.medium, Refracting) and not request.kinds_for("image"):
         findings = replace(findings, notes=[request.medium.describe(), *findings.notes])
     if request.band is not None:

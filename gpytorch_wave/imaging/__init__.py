@@ -1,5 +1,5 @@
 """Imaging: an initial position of any shape inside a region."""
 
-from .stages import fit_volume
+from .stages import Settings, fit_volume, refit_volume
 
-__all__ = ["fit_volume"]
+__all__ = ["Settings", "fit_volume", "refit_volume"]

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..results.doubts import Doubt
-from .learning import Learner
+from .image import Image
 from .start import plane_normal
 
 BAND_PASSED = Doubt(
@@ -37,7 +37,37 @@ GUESSED_RESPONSE = Doubt(
 )
 
 
-def correlation(learner: Learner, held_out: bool = False) -> float:
+OPEN_RESPONSE = Doubt(
+    "open_response",
+    "No sensors face each other, so the traces cannot tell the response's phase from a shift of the image. It was "
+    "taken as zero, and only the band was estimated: edges may be a quarter of a period off, and the image's levels "
+    "and scale are arbitrary.",
+)
+NEGATED = Doubt(
+    "inverted",
+    "The traces are those of an object that is negative throughout, so all sensors seem to have inverted polarity. "
+    "The image allows for that.",
+)
+OUT_OF_ORDER = Doubt(
+    "out_of_order",
+    "The traces do not match the positions: those that are most alike are not given as neighbours, and no image "
+    "explains them. Check their order. k-Wave, for one, lists a mask's sensors column by column.",
+)
+UNCONVERGED = Doubt(
+    "unconverged", "The solver stopped short, as the noise is very low: the faintest detail is missing."
+)
+CHANGED = Doubt(
+    "changed",
+    "These traces are much louder or noisier than those that the prior and the bands were learned from, so the bands "
+    "do not hold. Fit them on their own.",
+)
+
+
+def about_spikes(count: int) -> list[Doubt]:
+    return [Doubt("spikes", f"{count} lone spike(s) were replaced by the median of their neighbours.")] if count else []
+
+
+def correlation(learner: Image, held_out: bool = False) -> float:
     """That of successive residuals."""
     rows = learner.rows
     residual = (learner.residual * learner.per_row(~learner.used if held_out else None))[:, 0]
@@ -45,7 +75,7 @@ def correlation(learner: Learner, held_out: bool = False) -> float:
     return float(lagged / residual.square().sum().clamp_min(1e-30))
 
 
-def redundancy(learner: Learner) -> float:
+def redundancy(learner: Image) -> float:
     """The number of correlated residuals per independent one, at the frequencies that the image explains."""
 
     def power(values: Tensor) -> Tensor:
@@ -55,22 +85,24 @@ def redundancy(learner: Learner) -> float:
     return max(float(residual @ weights / (residual.mean() * weights.sum()).clamp_min(1e-300)), 1.0)
 
 
-def about_region(learner: Learner) -> list[Doubt]:
+def about_region(learner: Image, region: Tensor) -> list[Doubt]:
+    """`region` is the one that was asked for. The lattice may reach beyond it."""
     lattice = learner.view.lattice
     sensors = learner.rows.sensors
     warnings = []
     image = lattice.pooled(learner.image, 1.0).abs().amax(0)[..., 0]
+    image = image[lattice.slices_within(region)]
     faces = ", ".join(
-        f"{'xyz'[axis]} = {float(lattice.region[side, axis]):.4g}"
+        f"{'xyz'[axis]} = {float(region[side, axis]):.4g}"
         for place, axis in enumerate(lattice.wide)
         for side in (0, 1)
-        if lattice.shape[place] > 2 and image.select(place, -side).max() >= 0.25 * image.max()
+        if image.shape[place] > 2 and image.select(place, -side).max() >= 0.25 * image.max()
     )
     if faces:
         sentence = f"The image is strong at the region's edge ({faces}): the region may cut the source off."
         warnings.append(Doubt("cut_off", sentence))
     if (normal := plane_normal(sensors, learner.view.dimensions)) is not None:
-        sides = (torch.cartesian_prod(*lattice.region.T) - sensors[0]) @ normal
+        sides = (torch.cartesian_prod(*region.T) - sensors[0]) @ normal
         if min(sides.max(), -sides.min()) > lattice.spacing:
             sentence = "The sensors' plane cuts the region, so each side also shows the other's mirror image."
             warnings.append(Doubt("flat_array", sentence))

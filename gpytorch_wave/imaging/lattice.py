@@ -35,6 +35,11 @@ class Lattice:
     def centers(self) -> Tensor:
         return torch.cartesian_prod(*self.axes)
 
+    def slices_within(self, region: Tensor) -> tuple[slice, ...]:
+        """Along each wide axis, the nodes that cover a part of its own region."""
+        ends = (torch.searchsorted(self.axes[axis], region[:, axis].contiguous()).tolist() for axis in self.wide)
+        return tuple(slice(max(first - 1, 0), last + 1) for first, last in ends)
+
     def pooled(self, values: Tensor, width: float) -> Tensor:
         """Local means, under a Gaussian window of `width` spacings. `values` may also lie between the nodes."""
         for count in values.shape[1:-1]:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..scene.sensors.response import Response
 from ..scene.traces import smoothed
+from .image import Image
 from .learning import Learner
 from .rows import Rows
 from .spectrum import Spectrum
@@ -19,6 +20,7 @@ from .system import Physics, System, View
 from .timing import cross_predicted
 
 _MOST_LAGS = 64  # on each side of zero
+_OPPOSITE = math.radians(30)
 _LONGEST = 30  # recordings
 
 
@@ -49,13 +51,19 @@ def first_response(rows: Rows, spectrum: Spectrum, exponent: int, phase: float =
     return _normalized(lags, taps * torch.cos(lags * (math.pi / 2 / (step * (count + 1)))))[0]
 
 
+def has_opposite_views(sensors: Tensor, region: Tensor) -> bool:
+    """Whether a tenth of the sensors face another across the region. Only those fix the response's phase."""
+    sights = torch.nn.functional.normalize(sensors - region.mean(0), dim=1)
+    return bool(((sights @ sights.T).amin(1) < -math.cos(_OPPOSITE)).double().mean() >= 0.1)
+
+
 def best_phase(view: View, physics: Physics, spectrum: Spectrum, exponent: int) -> Response:
     """The first response, at the constant phase with which the sensors agree best. Its sign is still open."""
     responses = [first_response(view.rows, spectrum, exponent, math.pi * k / 8) for k in range(8)]
     return max(responses, key=lambda one: cross_predicted(System(view, replace(physics, response=one))))
 
 
-def choose_sign(learner: Learner) -> None:
+def choose_sign(learner: Image) -> None:
     """An image and a response fit as well if both are negated. Take the image whose strongest parts are positive."""
     assert learner.physics.response is not None
     if learner.image.pow(3).sum() < 0:

@@ -23,13 +23,15 @@ class Rows:
         scale: The root mean square that they were divided by.
         step: The typical sampling interval.
         grid: An even grid of times at that interval, for spectra.
+        edges: The sides of each sensor's face, (q, 2, 3); None for points.
     """
 
-    def __init__(self, data: SensorData) -> None:
+    def __init__(self, data: SensorData, edges: Tensor | None = None) -> None:
         positions = data.positions
         time = data.inputs[:, 3]
         values = data.values
         self.sensors = positions
+        self.edges = edges
         self.sensor = data.sensor_index
         self.time = time
         self.scale = float(values.square().mean().sqrt())

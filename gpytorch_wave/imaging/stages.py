@@ -1,267 +1,275 @@
-"""From sensor data to an image: on a coarse lattice, on one where the prior is chosen, and on the finest."""
+"""From sensor data to an image: survey the traces, let held-out sensors choose the prior, and finish on all."""
 
+import copy
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .._checks import require_one_plane
+from .._storable import storable
 from ..data.sensor_data import SensorData
-from ..operators.blobs.traces import BINS_PER_WIDTH, BYTES_PER_PAIR, MOST_PAIRS
+from ..operators.blobs.basis import WIDTH
+from ..operators.blobs.traces import BlobTraces
+from ..results.doubts import Doubt
 from ..results.findings import Findings
 from ..scene.recording import Recording
 from ..scene.request import Request
-from ..scene.sensors.response import given_response, is_estimated
-from ..simulation.memory import require_memory
-from . import probe
-from .diagnostics import correlation
-from .lattice import Lattice, count_nodes, longest_side, spacing_within, wide_axes
+from . import diagnostics, edges, probe
+from .colour import Cosines
+from .gaussian import ROUGH, GaussianImage
+from .image import Image, gain, gains_by_sensor
+from .job import Job
 from .learning import Learner
-from .report import Outcome, assess
+from .matern import Matern
+from .outcome import Outcome
+from .report import assess
 from .rows import Rows
-from .spectrum import Spectrum
-from .start import first_guess
-from .system import NARROWEST, Physics, View
-from .timing import Focus, Timing, arrival_windows, retime, scan
-from .tuning import SMOOTH, gain, sharp_prior, tune
+from .spread import Spread, spread_of_edges, spread_of_gaussian
+from .survey import is_out_of_order, survey
+from .window import WHOLE, Window, after_the_trigger, rows_within, within_reach, without_spikes
 
-_DEFAULT_NODES = {1: 2**12, 2: 2**16, 3: 2**18}  # at most, for each number of wide axes
-_DEFAULT_PAIRS = 2**26  # of a sensor and a node, at most
-_FEW_PAIRS = 2**18  # so few that a coarser lattice saves nothing
-_MOST_SCANNED = 128  # sensors
-_FIRM = 30  # the penalty on negative values in the end
-# Spacings, over the finest.
-_COARSE = 2.4
-_MIDDLE = 1.5
+_ROUNDS = 2
+_STEPS = 12  # in each: a noise that is yet too low would take many
+_TIE = 0.005  # nats for each held-out row, or 1% of the misfit
+_POOR = 0.5  # the share of held-out traces that a quick image explains
+_CHANGED = 2.0  # times the misfit or the size of the first image
+
+
+@storable("image settings")
+@dataclass(frozen=True)
+class Settings:
+    """What the first image of a series has learned, in the data's units.
+
+    Attributes:
+        region: The lattice's, which may reach beyond the one that was asked for.
+        window: The times of the samples that were used.
+        has_offsets: Whether each trace's mean was taken out.
+        sign: The sensors' polarity.
+        prior: A Gaussian prior's smoothness, its lengthscale, and the standard deviation of a blob's height.
+        noise: That of a typical sensor.
+        colour: Its power in each band, over the mean; None if it is white. The bands are those of so many `samples`.
+        misfit: The root mean square of what the image left.
+        size: That of the traces.
+        cache: Holds the products' tables, once a second image has needed them.
+    """
+
+    region: Tensor
+    window: Window
+    has_offsets: bool
+    sign: float
+    prior: tuple[float, float, float] | None = None
+    noise: float = 0.0
+    misfit: float = 0.0
+    size: float = 0.0
+    colour: Tensor | None = None
+    samples: int = 0
+    gains: Tensor | None = None
+    levels: Tensor | None = None
+    cache: dict[str, BlobTraces] = field(default_factory=dict, init=False, repr=False, compare=False)
 
 
 @torch.no_grad()
 def fit_volume(recording: Recording, request: Request, bar: tqdm) -> Findings:
-    """Reconstruct an initial position of any shape."""
-    rows = Rows(recording.table)
-    notes = []
-    if rows.has_offsets:
-        recording = replace(recording, data=recording.table.without_offsets())
-        rows = Rows(recording.table)
-        notes = ["Each trace had a steady offset, which was taken out."]
-    job = _Job.of(rows, request, bar)
-    focus = job.find_focus(recording.table)
-    learner = job.choose_prior()
-    held_out = learner.trial()
-    learner = job.finish(learner)
-    bar.set_description_str("drawing samples for the bands")
-    outcome = Outcome(learner, held_out, job.spectrum, job.timing, focus, job.is_coarse)
-    findings = assess(recording, request, outcome)
-    return replace(findings, notes=notes + findings.notes)
+    """Reconstruct an initial position of any shape. The findings have `Settings` as what they learned."""
+    values, spikes = without_spikes(recording.table)
+    cleaned = recording.with_values(values) if spikes else recording
+    rows = Rows(cleaned.table)
+    given = None if request.region is None else rows.sensors.new_tensor(request.region)
+    settings = Settings(rows.sensors, after_the_trigger(rows, given, request.delay), rows.has_offsets, 1.0)
+    part = _part(cleaned, settings)
+    job = Job.of(rows if part is cleaned else Rows(part.table), request, bar)
+    asked = job.region
+    focus = job.find_focus(part.table)
+    settings, doubts = _surveyed(job, part.table, settings)
+    if settings.sign < 0 or settings.window != WHOLE:
+        part = _part(cleaned, settings)
+        job = job.with_rows(Rows(part.table, job.rows.edges))
+    job.find_phase()
+    held_out = _best_on_held_out_sensors(job)
+    confirmation = gain(held_out, held_out.silent())
+    earlier = held_out.physics
+    image = _finished(job, held_out)
+    outcome = Outcome(job, image, asked, confirmation, earlier, focus, doubts + diagnostics.about_spikes(spikes))
+    job.tell("drawing samples for the bands")
+    spread = spread_of_edges if isinstance(image, Learner) else spread_of_gaussian
+    findings = assess(part, outcome, spread(outcome))
+    return _of_all_rows(findings, recording, part, _with_prior(settings, image))
+
+
+@torch.no_grad()
+def refit_volume(recording: Recording, request: Request, bar: tqdm, settings: Settings, heights: Tensor) -> Findings:
+    """The image of further traces. The `request` has the first's speed, delay, response, region and spacing.
+
+    Args:
+        heights: The first's draws of the blobs' errors, (m, k).
+    """
+    values, spikes = without_spikes(recording.table)
+    part = _part(recording.with_values(values), settings)
+    job = Job.of(Rows(part.table), request, bar)
+    asked = job.region
+    job.region = settings.region.to(asked)
+    doubts = diagnostics.about_spikes(spikes) + [diagnostics.NEGATED] * (settings.sign < 0)
+    if settings.prior is None:
+        held_out = edges.choose_prior(job)
+        confirmation = gain(held_out, held_out.silent())
+        outcome = Outcome(job, edges.finish(job, held_out), asked, confirmation, job.physics, None, doubts)
+        return _of_all_rows(assess(part, outcome, spread_of_edges(outcome)), recording, part, settings)
+
+    view = job.view(1, settings.cache.get("traces"))
+    settings.cache["traces"] = view.traces
+    physics = replace(job.physics, width=WIDTH * job.spacing)
+    unit = view.unit(physics)
+    smoothness, lengthscale, deviation = settings.prior
+    sizes = Matern(smoothness, lengthscale, deviation / unit), settings.noise / job.rows.scale, settings.colour
+    if settings.colour is not None and (Cosines.of(job.rows) is None or len(job.rows.times) != settings.samples):
+        raise ValueError("these traces are sampled otherwise than the first, whose noise was coloured: call `fit`")
+    image = GaussianImage(view, physics, request.seed, sizes)
+    image.gains = settings.gains
+    image.levels = settings.levels
+    image.used = torch.ones_like(image.used)
+    image.solve()
+    if request.nonnegative:
+        image.drop_negative_values()
+    scale = job.rows.scale
+    if math.sqrt(image.misfit()) * scale > _CHANGED * settings.misfit or scale > _CHANGED * settings.size:
+        doubts.append(diagnostics.CHANGED)
+    outcome = Outcome(job, image, asked, math.inf, physics, None, doubts)
+    samples = (heights / unit).float().view(1, *view.lattice.shape, -1)
+    spread = Spread(samples, physics.width, physics.response, None, image.log_occam())
+    return _of_all_rows(assess(part, outcome, spread), recording, part, settings)
 
 
 def first_lattice(data: SensorData, request: Request, bar: tqdm) -> tuple[Tensor, float]:
     """The region, and the spacing that the traces' bandwidth calls for."""
-    job = _Job.of(Rows(data), request, bar)
+    job = Job.of(Rows(data), request, bar)
     return job.region, job.spacing
 
 
-@dataclass
-class _Job:
-    rows: Rows
-    request: Request
-    bar: tqdm
-    spectrum: Spectrum
-    region: Tensor
-    physics: Physics
-    timing: Timing | None
+def _part(recording: Recording, settings: Settings) -> Recording:
+    """The rows within the window, upright and without offsets."""
+    table = recording.table
+    if rows_within(table, settings.window) is not None:
+        table = table.window(*settings.window)
+    table = table.without_offsets() if settings.has_offsets else table
+    part = recording if table is recording.table else replace(recording, data=table)
+    return part if settings.sign > 0 else part.with_values(-table.values)
 
-    @classmethod
-    def of(cls, rows: Rows, request: Request, bar: tqdm) -> "_Job":
-        if request.dimensions == 2:
-            require_one_plane(rows.sensors, "the sensors")
-        response = given_response(request.response, rows.sensors.device)
-        lag, size = (0.0, 1.0) if response is None else probe.lag_and_size(response, rows)
-        region, speed, delay = first_guess(rows, request, lag)
-        speeds = request.speeds or (speed / 3, 3 * speed)
-        distance = max(float((rows.sensors - region.mean(0)).norm(dim=1).mean()), longest_side(region) / 2)
-        timing = Timing(None if request.delay is None else speeds, distance)
-        is_free = request.delay is None or speeds[0] < speeds[1]
-        physics = Physics(speed, delay, 0.0, response, size=size)
-        job = cls(rows, request, bar, Spectrum.of(rows), region, physics, timing if is_free else None)
+
+def _surveyed(job: Job, data: SensorData, settings: Settings) -> tuple[Settings, list[Doubt]]:
+    """With the region that the waves come from, which the job gets too, their window and their sign."""
+    request = job.request
+    job.tell("surveying the traces")
+    found = survey(
+        job.fewer_rows(data), job.region, job.physics, job.spectrum, request.dimensions, request.region is not None
+    )
+    doubts = []
+    if found.explained < _POOR and is_out_of_order(job.rows, job.spectrum):
+        doubts.append(diagnostics.OUT_OF_ORDER)
+    else:
+        job.region = found.region
         job.require_memory()
-        if not is_free:
-            job.require_overlap(lag)
-        if job.is_blind:
-            job.physics = replace(physics, response=probe.first_response(rows, job.spectrum, job.exponent))
-        return job
+    is_filtered = job.is_blind or (
+        job.physics.response is None and job.spectrum.lacks_low_frequencies(request.dimensions)
+    )
+    is_negated = request.nonnegative and found.is_negative and not is_filtered
+    start, stop = within_reach(job.rows, job.region, job.physics, job.spectrum, request.dimensions)
+    # In three dimensions the whole wave of an initial position has no mean.
+    has_offsets = settings.has_offsets or (start > job.rows.times[0] and stop < job.rows.times[-1])
+    window = max(start, settings.window[0]), stop
+    return Settings(job.region, window, bool(has_offsets), 1.0 - 2 * is_negated), doubts + [
+        diagnostics.NEGATED
+    ] * is_negated
 
-    @property
-    def is_blind(self) -> bool:
-        """Whether the response is to be estimated, and there is a signal to estimate it from."""
-        return is_estimated(self.request.response) and self.spectrum.highest > 0
 
-    @property
-    def exponent(self) -> int:
-        """That with which the power of a sharp object's traces falls: a flat one in 3D has the sharper pulses."""
-        return 1 if len(wide_axes(self.region)) < self.request.dimensions else 2
+def _best_on_held_out_sensors(job: Job) -> Image:
+    """Under the prior that was asked for. Otherwise edges must predict those sensors clearly better."""
+    prior = job.request.prior
+    sharp = None if prior == "gaussian" else edges.choose_prior(job)
+    if sharp is not None and prior == "edges":
+        return sharp
+    smooth = _gaussian(job)
+    if sharp is None or sharp.used.all():
+        return smooth
+    rival = copy.copy(smooth)
+    if job.request.nonnegative:
+        rival.drop_negative_values()
+    gains = gains_by_sensor(sharp, rival)
+    scatter = float(gains.std()) * math.sqrt(len(gains)) if len(gains) > 1 else 0.0
+    return sharp if gains.sum() > max(2 * scatter, _TIE * sharp.held_out_rows) else smooth
 
-    @property
-    def detail(self) -> float:
-        """The length over which the fastest wave in the traces turns by a radian."""
-        return min(self.physics.speed / max(self.spectrum.highest, 1e-300), longest_side(self.region) / 16)
 
-    @property
-    def default_spacing(self) -> float:
-        most = min(_DEFAULT_NODES[len(wide_axes(self.region))], _DEFAULT_PAIRS / len(self.rows.sensors))
-        finest = min(0.65 * self.physics.speed * self.rows.step, 2 * self.detail)
-        return spacing_within(self.region, max(self.detail, finest), most)
+def _gaussian(job: Job) -> GaussianImage:
+    image = GaussianImage(job.view(1), replace(job.physics, width=WIDTH * job.spacing), job.request.seed)
+    job.tell("learning the noise on held-out sensors")
+    if job.timing is not None:
+        image.retime(job.timing, 3)
+    for _ in range(_ROUNDS):
+        image.solve(ROUGH, _STEPS)
+        image.calibrate(job.request.gains, job.request.noise)
+        image.learn_noise()
+    if job.request.prior == "auto":
+        image.solve(ROUGH)
+    return image
 
-    @property
-    def spacing(self) -> float:
-        return self.request.spacing or self.default_spacing
 
-    @property
-    def is_coarse(self) -> bool:
-        """Whether the default lattice is too coarse for the bulk of the signal."""
-        return self.request.spacing is None and self.spacing * self.spectrum.below(0.8) > math.pi * self.physics.speed
+def _finished(job: Job, held_out: Image) -> Image:
+    """The image from all sensors."""
+    if isinstance(held_out, Learner):
+        return edges.finish(job, held_out)
+    assert isinstance(held_out, GaussianImage)
+    image = held_out
+    job.tell("imaging from all sensors")
+    image.used = torch.ones_like(image.used)
+    if job.timing is None:
+        image.solve()
+    else:
+        image.retime(job.timing, 4)
+    if job.is_blind:
+        probe.choose_sign(image)
+    if job.request.nonnegative:
+        image.drop_negative_values()
+    return image
 
-    def require_memory(self) -> None:
-        nodes = count_nodes(self.region, self.spacing)
-        sensors = len(self.rows.sensors)
-        times = len(self.rows.times)
-        ranges = (self.rows.sensors - self.region.mean(0)).norm(dim=1)
-        span = float(ranges.max() - ranges.min() + self.region.diff(dim=0).norm())
-        bins = span * BINS_PER_WIDTH / (NARROWEST * self.spacing)
-        needed = 1.35 * BYTES_PER_PAIR * nodes * sensors + 2000 * nodes + 200 * (bins + times) * sensors
-        needed += 30 * bins * (bins + times) * (self.request.dimensions == 2)
-        job = f"an image of {nodes:.3g} blobs, at a spacing of {self.spacing:g}, from {sensors} sensors"
-        require_memory(needed, self.region.device, job, "use a larger spacing, a smaller region or fewer sensors")
-        if nodes * sensors >= MOST_PAIRS:
-            raise ValueError(f"{job} has over {MOST_PAIRS:.3g} pairs of a blob and a sensor; use a larger spacing")
 
-    def require_overlap(self, lag: float) -> None:
-        """Raise unless a wave from the region can reach a sensor while it records."""
-        times = self.rows.times
-        first, last = arrival_windows(self.rows, self.region, self.physics)
-        first = float(first.min()) + lag
-        last = float(last.max()) + lag
-        if first > times[-1] or (last < times[0] and self.request.dimensions == 3):
-            raise ValueError(
-                f"waves from the region reach the sensors between t={first:.4g} and {last:.4g}, but the recording runs "
-                f"from {times[0]:.4g} to {times[-1]:.4g}: check the units of the speed, the delay and the region"
-            )
+def _with_prior(settings: Settings, image: Image) -> Settings:
+    if not isinstance(image, GaussianImage):
+        return settings
+    prior = image.prior
+    scale = image.rows.scale
+    sizes = prior.smoothness, prior.lengthscale, prior.deviation * image.view.unit(image.physics)
+    levels = {"noise": image.noise * scale, "misfit": math.sqrt(image.misfit()) * scale, "size": scale}
+    return replace(
+        settings,
+        prior=sizes,
+        colour=image.colour,
+        samples=len(image.rows.times),
+        gains=image.gains,
+        levels=image.levels,
+        **levels,
+    )
 
-    def tell(self, message: str) -> None:
-        self.bar.set_description_str(message)
 
-    def view(self, ratio: float) -> View:
-        """The lattice with this many times the final spacing, unless that is too small to be worth having."""
-        spacing = max(self.spacing, min(self.spacing * ratio, longest_side(self.region) / 10))
-        lattice = Lattice(self.region, spacing)
-        self.tell(f"imaging on {' × '.join(map(str, lattice.shape))} blobs")
-        return View(self.rows, lattice, self.request.dimensions, max(self.spacing, self.detail))
-
-    def find_focus(self, data: SensorData) -> Focus | None:
-        if self.timing is None:
-            return None
-        stride = math.ceil(len(self.rows.sensors) / _MOST_SCANNED)
-        rows = self.rows if stride == 1 else Rows(data.select(slice(None, None, stride)))
-        focus = scan(rows, self.region, self.request.dimensions, self.physics, self.timing, self.spectrum, self.tell)
-        self.physics = focus.best
-        return focus
-
-    def choose_prior(self) -> Learner:
-        """The image from four fifths of the sensors that predicts the others best."""
-        is_small = count_nodes(self.region, self.spacing) * len(self.rows.sensors) < _FEW_PAIRS
-        coarse = self.view(_COARSE)
-        middle = self.view(1 if is_small else _MIDDLE)
-        if self.is_blind:
-            response = probe.best_phase(coarse, self.physics, self.spectrum, self.exponent)
-            self.physics = replace(self.physics, response=response)
-        sharp = Learner(coarse, replace(self.physics, width=1.3 * self.detail), sharp_prior(coarse.lattice))
-        used = sharp.used
-        has_probe = self.physics.response is not None
-        # Through a probe, only the sensor that faces a straight edge sees it. An image that takes shape without
-        # that sensor settles without that edge.
-        sharp.used = used | has_probe
-        sharp.match_bandwidth()
-        sharp.begin()
-        if self.is_blind:
-            probe.choose_sign(sharp)
-        self.settle(sharp, 10, convexity=(1, 1))
-        # Any sooner, and the penalty would hold back what has yet to grow.
-        sharp.negativity_penalty = float(self.request.nonnegative)
-        smooth = sharp.trial(**vars(SMOOTH), width=1.7 * self.detail)
-        smooth.match_bandwidth(False)
-        for learner in (sharp, smooth):
-            self.settle(learner, 12, convexity=(1, 0))
-            learner.change(middle)
-            learner.match_bandwidth(False)
-            if has_probe:
-                self.settle(learner, 6)
-            learner.used = used
-            self.settle(learner, 4 if has_probe else 10)
-        learner = tune(self.better_start(sharp, smooth), self.tell)
-        for _ in range(6 * self.is_blind):
-            self.settle(learner, 8)
-        return self.with_velocity(learner)
-
-    def better_start(self, sharp: Learner, smooth: Learner) -> Learner:
-        # No sensor gives edges credit for the levels that a probe removes, or for detail finer than this lattice.
-        # Where the blur is plainly the object's, the smooth start gains more from tuning, and wins a near tie.
-        is_blurred = smooth.physics.width > max(1.5 * self.physics.speed * self.rows.step, 0.7 * self.spacing)
-        for_each_row = 0.1 if not is_blurred else -0.08 if self.physics.response is None else 0.05
-        margin = for_each_row * sharp.held_out_rows
-        if not is_blurred and gain(smooth, sharp) > margin:  # the price of an edge may only have been too high
-            sharp = tune(sharp, self.tell, ("edges",), moves=2)
-        return smooth if gain(smooth, sharp) > margin else sharp
-
-    def settle(self, learner: Learner, rounds: int, convexity: tuple[float, float] = (0, 0)) -> None:
-        """Improve the image, and all that is estimated beside it."""
-        start, end = convexity
-        # What a probe filters out is filled in by the prior alone, which takes longer.
-        rounds *= 1 if learner.physics.response is None else 2
-        learner.descend(rounds // 2, (start, (start + end) / 2))
-        learner.calibrate(self.request.gains, self.request.noise)
-        learner.estimate_noise()
-        if self.timing is not None:
-            retime(learner, self.timing, 5)
-        if self.is_blind:
-            probe.refine_response(learner)
-        learner.descend(rounds // 2, ((start + end) / 2, end), tolerance=1e-3)
-        learner.calibrate(self.request.gains, self.request.noise)
-        learner.estimate_noise()
-        self.bar.refresh()
-
-    def with_velocity(self, learner: Learner) -> Learner:
-        """The same with an initial velocity too, if that mends a misfit for which no probe is to blame."""
-        is_filtered = self.request.response is not None or self.spectrum.lacks_low_frequencies(self.request.dimensions)
-        structured = correlation(learner, held_out=True)
-        silent = learner.silent()
-        if is_filtered or learner.used.all() or structured < max(0.3, 0.03 * silent.misfit() / learner.misfit()):
-            return learner
-        both = learner.trial(kinds=("position", "velocity"))
-        for convexity in ((1, 1), (1, 0), (0, 0)):
-            self.settle(both, 10, convexity)
-        both = tune(both, self.tell, moves=2) if gain(both, learner) > 0 else both
-        # A second image gains a little on any misfit. It must halve that, or double what is explained.
-        needed = min(gain(learner, silent), math.log(2) / 2 * learner.held_out_rows)
-        return both if gain(both, learner) > max(needed, 20) else learner
-
-    def finish(self, learner: Learner) -> Learner:
-        """The image from all sensors."""
-        # Blobs that are wide for their lattice have nothing to gain from a finer one.
-        is_resolved = learner.prior.softness > 0 and learner.system.width > 0.75 * learner.view.lattice.spacing
-        if learner.view.lattice.spacing > self.spacing and (self.request.spacing or not is_resolved):
-            learner.change(self.view(1))
-            learner.descend(8)
-            learner = tune(learner, self.tell, ("width",), moves=2)
-        learner.estimate_noise()
-        learner.used = torch.ones_like(learner.used)
-        self.settle(learner, 8)
-        learner.negativity_penalty *= _FIRM
-        if self.timing is not None:
-            retime(learner, self.timing, 4)
-        learner.descend(4, tolerance=1e-3)
-        if learner.negativity_penalty:
-            learner.image = torch.cat([learner.image[:1].clamp_min(0), learner.image[1:]])
-            learner.change()
-        return learner
+def _of_all_rows(findings: Findings, recording: Recording, part: Recording, settings: Settings) -> Findings:
+    """The findings for the rows as they were given. What lies outside the window counts as noise of its own size."""
+    data = recording.table
+    predicted = settings.sign * findings.predicted(part)
+    notes = ["Each trace had a steady offset, which was taken out."] * settings.has_offsets
+    log_likelihood = findings.log_likelihood
+    if (is_kept := rows_within(data, settings.window)) is not None:
+        predicted = data.values.masked_scatter(is_kept, predicted)
+        rest = data.values[~is_kept]
+        log_likelihood -= len(rest) * (1 + math.log(2 * math.pi * float(rest.square().mean()) + 1e-300)) / 2
+        first, last = (float(end) for end in part.table.inputs[:, 3].aminmax())
+        notes.append(
+            f"Only the samples from t = {first:.5g} to {last:.5g} were used. The others hold something that no wave "
+            "from the region explains, such as a trigger's spike."
+        )
+    if settings.sign < 0:
+        report = findings.agreement.report
+        assert report is not None
+        agreement = findings.agreement._replace(report=report._replace(gain=-report.gain))
+        findings = replace(findings, scene=findings.scene.with_sensors(gains=-report.gain), agreement=agreement)
+    changes = {"notes": notes + findings.notes, "log_likelihood": log_likelihood, "fits_every_row": is_kept is None}
+    return replace(findings, predictor=lambda _: predicted, learned=settings, **changes)  # type: ignore[arg-type]

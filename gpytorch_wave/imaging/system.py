@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from ..operators.blobs.traces import BlobTraces
+from ..scene.media.absorption import Absorption
+from ..scene.sensors.aperture import face_points
 from ..scene.sensors.response import Response
 from .lattice import Lattice, along_axes
 from .rows import Rows
@@ -31,6 +33,7 @@ class Physics:
     response: Response | None = None
     kinds: tuple[str, ...] = ("position",)
     size: float = 1.0
+    absorption: Absorption | None = None
 
 
 class View:
@@ -41,17 +44,24 @@ class View:
             flat sides have this length. So values mean the same on every lattice and at every width.
     """
 
-    def __init__(self, rows: Rows, lattice: Lattice, dimensions: int, length: float) -> None:
+    def __init__(
+        self, rows: Rows, lattice: Lattice, dimensions: int, length: float, traces: BlobTraces | None = None
+    ) -> None:
+        """`traces` are those of another view of this lattice from the same sensors, if there is one."""
         self.rows = rows
         self.lattice = lattice
         self.dimensions = dimensions
         self.length = length
-        self.traces = BlobTraces(lattice.centers, NARROWEST * lattice.spacing, rows.sensors, dimensions)
+        self.traces = traces or _traces(lattice.centers, NARROWEST * lattice.spacing, rows, lattice.region, dimensions)
 
     def height(self, width: float) -> float:
         """The height of a blob of this width whose node has the value one."""
         cell = (self.lattice.spacing / self.length) ** len(self.lattice.shape)
         return cell * (self.length / width) ** self.dimensions
+
+    def unit(self, physics: Physics) -> float:
+        """The same for the blobs of these physics, in the data's units."""
+        return self.height(physics.width) * self.rows.scale / physics.size
 
 
 class System:
@@ -67,7 +77,10 @@ class System:
         # A velocity's values are in units of the speed over the length.
         scales = {"position": view.height(own), "velocity": view.height(own) * own / view.length}
         blur = (self.width**2 - own**2) ** 0.5
-        self.tables = [view.traces.table(travel, kind, (lags, scales[kind] * taps), blur) for kind in physics.kinds]
+        self.tables = [
+            view.traces.table(travel, kind, (lags, scales[kind] * taps), blur, physics.absorption)
+            for kind in physics.kinds
+        ]
 
     def forward(self, images: Tensor) -> Tensor:
         view = self.view
@@ -103,10 +116,19 @@ def sensitivity(view: View, physics: Physics) -> float:
     length = view.length
     rows = view.rows
     places = torch.stack([region[0].lerp(region[1], share) for share in (0.3, 0.5, 0.7)])
-    traces = BlobTraces(places, length, rows.sensors, view.dimensions)
-    table = traces.table(physics.speed * (rows.times - physics.delay), response=_in_distance(physics, places))
+    traces = _traces(places, length, rows, region, view.dimensions)
+    table = traces.table(
+        physics.speed * (rows.times - physics.delay), response=_in_distance(physics, places), loss=physics.absorption
+    )
     each = rows.read(traces.forward(table, torch.eye(3, dtype=rows.values.dtype, device=places.device)))
     return max(float(each.square().mean().sqrt()), 1e-12)
+
+
+def _traces(centers: Tensor, width: float, rows: Rows, region: Tensor, dimensions: int) -> BlobTraces:
+    if rows.edges is None:
+        return BlobTraces(centers, width, rows.sensors, dimensions)
+    points, weights = face_points(rows.sensors, rows.edges, region, width)
+    return BlobTraces(centers, width, points, dimensions, weights)
 
 
 def _in_distance(physics: Physics, like: Tensor) -> Response:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..scene.traces import smoothed, strongest_peaks
 from .equations import Equations, dot
+from .image import Image
 from .lattice import Lattice, longest_side, spacing_within, wide_axes
 from .learning import Learner
 from .rows import Rows
@@ -134,7 +135,11 @@ def _plausible_shifts(rows: Rows, region: Tensor, physics: Physics, timing: Timi
 
 
 def cross_predicted(system: System) -> float:
-    """The share of each fold's traces that a quick image from the other folds explains.
+    return quick_image(system)[0]
+
+
+def quick_image(system: System) -> tuple[float, Tensor]:
+    """The share of each fold's traces that a quick image from the other folds explains, and those images' mean.
 
     Each round of least squares is weighted by the last one's envelope. Without that, a few sensors around a volume
     predict one another so poorly that chance can beat the true speed.
@@ -160,7 +165,9 @@ def cross_predicted(system: System) -> float:
         envelope = lattice.pooled(image.square(), 0.8)
         envelope = (envelope / envelope.max().clamp_min(1e-30) + 1e-3) ** 0.75
     predicted = (fitted * ~is_used).sum(1)
-    return float(torch.cosine_similarity(predicted, values[:, 0], dim=0, eps=1e-20).clamp_min(0) ** 2)
+    return float(torch.cosine_similarity(predicted, values[:, 0], dim=0, eps=1e-20).clamp_min(0) ** 2), image.mean(
+        -1, keepdim=True
+    )
 
 
 @dataclass(frozen=True)
@@ -182,10 +189,8 @@ class Slope:
 
     @classmethod
     def of(cls, learner: Learner, timing: Timing, equations: Equations, steps: int) -> "Slope":
-        small = 0.1 * learner.system.width
         factor = learner.factor
-        ahead, behind = (System(learner.view, timing.shifted(learner.physics, one)) for one in (small, -small))
-        slope = factor * (ahead.forward(learner.image) - behind.forward(learner.image)) / (2 * small)
+        slope = factor * field_slope(learner, timing)
         lattice = learner.view.lattice
         image = learner.image
         motions = learner.view.lattice.motions()
@@ -202,9 +207,16 @@ class Slope:
         information = float(dot(left, left) + dot(follow, equations.precision(follow)))
         return cls(motion, follow, left, information + timing.distance**-2)
 
-    def image(self, learner: Learner, shift: float) -> Tensor:
+    def image(self, learner: Image, shift: float) -> Tensor:
         """The image that goes with this shift."""
         return learner.view.lattice.moved(learner.image - shift * self.follow, shift * self.motion)
+
+
+def field_slope(image: Image, timing: Timing) -> Tensor:
+    """The derivative of the field at the rows in the shift, (n, 1)."""
+    small = 0.1 * image.system.width
+    ahead, behind = (System(image.view, timing.shifted(image.physics, one)) for one in (small, -small))
+    return (ahead.forward(image.image) - behind.forward(image.image)) / (2 * small)
 
 
 def retime(learner: Learner, timing: Timing, steps: int) -> None:
@@ -229,9 +241,9 @@ def retime(learner: Learner, timing: Timing, steps: int) -> None:
             break
 
 
-def standard_error(learner: Learner, slope: Slope) -> float:
+def standard_error(learner: Image, slope: Slope) -> float:
     """That of the shift: the larger of what the noise gives, and of what the sensors' disagreement does."""
-    timing_scores = learner.rows.totals((slope.left * learner.residual)[:, 0]) / learner.noise
+    timing_scores = learner.rows.totals((slope.left * learner.white_residual)[:, 0])
     scatter = float((timing_scores - timing_scores.mean()).norm()) / max(
         float(slope.left.square().sum()), slope.information / 4
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from .image import gain
 from .lattice import Lattice
 from .learning import Learner
 from .prior import Prior
@@ -43,16 +44,6 @@ def tune(
             if has_moved:
                 break
     return learner
-
-
-def gain(better: Learner, worse: Learner) -> float:
-    """The difference in the log likelihood of the held-out rows.
-
-    Each sensor has its own variance, so that one which sees what no other does cannot decide alone.
-    """
-    judges = better.used if better.used.all() else ~better.used
-    own, other = (one.squared_errors(one.gains).clamp_min(1e-30) for one in (better, worse))
-    return float((better.rows.counts * (other / own).log())[judges].sum()) / 2
 
 
 def _scaled(learner: Learner, name: str, factor: float) -> Learner | None:

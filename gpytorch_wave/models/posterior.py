@@ -55,7 +55,9 @@ class WaveSamples:
         return one.basis.emitted(times.to(weights), one.geometry, one.root, weights).mT.to(times)
 
     def _at_start(self, points: Tensor, rate: bool) -> Tensor:
-        return self._evaluate(torch.nn.functional.pad(points.double(), (0, 1), value=self.delay), rate).to(points)
+        values = self._evaluate(torch.nn.functional.pad(points.double(), (0, 1), value=self.delay), rate)
+        # The parts of an image share their thickness, and no other wave has one.
+        return (values * self.maps[0].basis.thickness(self.maps[0].geometry) if self.maps else values).to(points)
 
     def _evaluate(self, x: Tensor, rate: bool) -> Tensor:
         rows = x.to(self.weights.device)

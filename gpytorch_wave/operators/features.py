@@ -63,6 +63,10 @@ class Basis(ABC):
     def require_inside(self, x: Tensor, geometry: Tensor) -> None:  # noqa: B027  (most hold everywhere)
         """Raise if the features do not hold at some of the rows."""
 
+    def thickness(self, geometry: Tensor) -> Tensor | float:
+        """The factor on its initial conditions. For a flat image it makes them integrals across the plane."""
+        return self.inner.thickness(geometry) if hasattr(self, "inner") else 1.0
+
     def emitted(self, times: Tensor, geometry: Tensor, root: Tensor, weights: Tensor) -> Tensor:
         """s at `times` (n,), if the waves with these weights (rank, k) go out from a centre as s(t − r/c) / r."""
         raise ValueError("this source does not send one signal out from a centre")

@@ -36,6 +36,8 @@ class Findings:
         price: What the judge charges for the parameters that were optimised.
         model: One that holds rows or was trained, if there is one.
         predictor: The solver's own way to `predicted`, if it has one.
+        learned: What an image keeps for `FitResult.refit`.
+        fits_every_row: Whether no span of time was left out.
         response: The one to report. An image's is not among the scene's sensors, whose `update` would use it.
     """
 
@@ -56,6 +58,8 @@ class Findings:
     response: tuple[Tensor, Tensor] | None = None
     focus: tuple[Tensor, Tensor] | None = None
     predictor: Callable[[SensorData], Tensor] | None = None
+    learned: Any = None
+    fits_every_row: bool = True
 
     def predicted(self, recording: Recording) -> Tensor:
         """What the sensors record of the waves, at each of the rows in memory that were fitted."""
@@ -114,6 +118,7 @@ class Findings:
             sensor_delays=-shifts[order, 3].to(dtype) if shifts is not None and is_timed else None,
             _hum=None if lines is None else lines.frequencies,
             _units=units,
+            _learned=self.learned,
         )
 
 

@@ -12,7 +12,6 @@ from gpytorch.models import GP
 from ..kernels import WaveSpeed
 from ..kernels.base import WaveSum
 from ..models.exact import ExactWaveGP, gaussian_likelihood
-from ..models.signal import SignalPosterior
 from ..models.streaming import StreamingWaveGP
 from ..scene.media import Walls
 from ..scene.recording import Fitted
@@ -54,7 +53,7 @@ def _prior(scene: Scene, posterior: Any, sources: Sequence[Source]) -> Kernel | 
         waves = scene.source_kernels(speed)
         for kind in dict.fromkeys(source.kind for source in sources):
             waves += KINDS[kind].kernels(sources, posterior, speed)
-        if isinstance(posterior, SignalPosterior):
+        if hasattr(posterior, "signal_kernels"):
             waves += posterior.signal_kernels(speed)
         terms = [scene.medium.kernel(WaveSum(*waves))] if waves else []
         # A response wraps only O(n) kernels. The others keep the spectrum of the field itself.

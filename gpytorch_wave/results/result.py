@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._checks import ArrayLike, as_float_tensor, require_finite
 from ..data.file_units import NO_UNITS, Units
+from ..data.sensor_data import SensorData
 from ..data.stream import Samples
 from ..models.posterior import Estimate, WavePosterior, WaveSamples
 from ..scene.media import Refracting, Wind
@@ -71,6 +72,7 @@ class FitResult:
     sensor_delays: Tensor | None = field(default=None, repr=False)
     _hum: Tensor | None = field(default=None, repr=False)
     _units: Units = field(default=NO_UNITS, repr=False)
+    _learned: Any = field(default=None, repr=False)
 
     @property
     def wind(self) -> tuple[float, ...] | None:
@@ -141,6 +143,19 @@ class FitResult:
         recorded = self.posterior._through(self._scene.sensors.response)  # the same sensors recorded them
         posterior = recorded.update(data, noise)._through(None)
         return replace(self, posterior=posterior, model=model_with_posterior(self._scene, posterior, self.sources))
+
+    def refit(self, data: SensorData) -> "FitResult":
+        """The image of other traces from the same sensors, such as a further frame or wavelength, on the same scale.
+
+        The region, the lattice, the speed, the delay and the response stay. So do a Gaussian prior, the noise and the
+        bands, which makes the image linear in the traces. A prior with edges is learned from each image.
+
+        Raises:
+            ValueError: If this fit is no image, or the sensors differ.
+        """
+        if self._learned is None:
+            raise ValueError("only an image of this release can be refitted; call `fit` on the new traces")
+        return self._learned.refit(self, data)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the estimates and the posterior to one file, atomically. `load` reads it."""

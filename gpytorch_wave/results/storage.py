@@ -29,7 +29,7 @@ from .sensor_report import SensorReport
 _FORMAT = "gpytorch_wave.fit"
 _VERSION = 3
 PLAIN_FIELDS = ("speed", "speed_stderr", "delay", "delay_stderr", "noise", "log_likelihood", "explained_variance")
-_OPTIONAL_FIELDS = ("notes", "rivals", "walls", "response", "focus", "sensor_delays", "_hum", "_units")
+_OPTIONAL_FIELDS = ("notes", "rivals", "walls", "response", "focus", "sensor_delays", "_hum", "_units", "_learned")
 _LARGEST = 8 * 2**30
 STORABLE.update(unit=Unit, units=Units)
 

@@ -10,12 +10,23 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from .._storable import storable
 from ..kernels import ModalKernel, StationaryPositionKernel, StationaryVelocityKernel, VolumePositionKernel, WaveSpeed
 from ..kernels._parameters import log_positive
+from ..kernels._turned import TurnedKernel
 from ..kernels.base import WaveSum
 from ..kernels.modal import count_modes
+from ..operators.bases.turned import Axes
 from .media import Medium, Refracting
 from .sources.component import scaled
 
 Box = tuple[tuple[float, ...], ...]
+
+
+def correlation(smoothness: float | None, lengthscale: float, device: torch.device) -> Kernel:
+    """Matérn's or, without a `smoothness`, the RBF kernel, in float64."""
+    with device:  # GPyTorch's modules take no device argument
+        options = {"lengthscale_constraint": log_positive()}
+        kernel = RBFKernel(**options) if smoothness is None else MaternKernel(smoothness, **options)
+    kernel.double().lengthscale = torch.tensor(lengthscale, dtype=torch.float64, device=device)
+    return kernel
 
 
 @dataclass(frozen=True)
@@ -38,11 +49,7 @@ class StationaryPrior(ABC):
         return "an RBF" if self.smoothness is None else f"a Matérn {round(2 * self.smoothness)}/2"
 
     def correlation(self, device: torch.device) -> Kernel:
-        with device:  # GPyTorch's modules take no device argument
-            options = {"lengthscale_constraint": log_positive()}
-            kernel = RBFKernel(**options) if self.smoothness is None else MaternKernel(self.smoothness, **options)
-        kernel.double().lengthscale = torch.tensor(self.lengthscale, dtype=torch.float64, device=device)
-        return kernel
+        return correlation(self.smoothness, self.lengthscale, device)
 
 
 @storable("field prior")
@@ -94,14 +101,17 @@ class ImagePrior(StationaryPrior):
 
     Attributes:
         variance: That of the blobs' heights.
+        axes: Those along which the region is a box, if they are not x, y and z.
     """
 
     variance: float
     region: Box
     spacing: float
+    axes: Axes | None = None
 
     def kernel(self, medium: Medium, device: torch.device) -> Kernel:
         speed = medium.speed_map().to(device) if isinstance(medium, Refracting) else medium.speed
         options = {"variance": self.variance, "base_kernel": self.correlation(device), "dimensions": medium.dimensions}
         with device:
-            return VolumePositionKernel(self.region, self.spacing, speed, **options)
+            kernel = VolumePositionKernel(self.region, self.spacing, speed, **options)
+        return kernel if self.axes is None else TurnedKernel(kernel, self.axes)

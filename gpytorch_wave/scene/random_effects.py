@@ -28,10 +28,12 @@ class Effect:
         design: Z.
         typical: The size that real sensors have. Where the data cannot tell, sizes up to this are allowed for.
             Zero for an error that is allowed for only if the data show it.
+        largest: The size that physics rules out beyond.
     """
 
     design: np.ndarray
     typical: float
+    largest: float = np.inf
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,8 @@ def _profile(y: np.ndarray, design: np.ndarray, effect: Effect) -> tuple[np.ndar
     coarse = noise * np.geomspace(0.1, 1e7, 64)
     on_coarse = log_likelihood(coarse)
     seen = coarse[on_coarse.argmax()] * (on_coarse.max() > on_coarse[0] + 1)
-    sizes = np.append(0, np.geomspace(0.3 * noise, max(effect.typical, 10 * seen, noise), _SIZES))
+    most = min(max(effect.typical, 10 * seen, noise), effect.largest)
+    sizes = np.append(0, np.geomspace(0.3 * min(noise, most), most, _SIZES))
     return sizes, log_likelihood(sizes)
 
 

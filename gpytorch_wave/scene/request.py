@@ -10,14 +10,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._checks import as_box, as_device, as_dimensions, as_float_tensor
+from .._checks import as_device, as_dimensions, as_float_tensor
 from ..data.file_units import NO_UNITS, Units
 from ..data.sensor_data import SensorData
 from ..data.stream import SensorStream
 from ..operators.distributed import require_process_group
 from ..simulation.speed_map import SpeedMap
 from .media import Medium, Refracting, Uniform
+from .media.absorption import as_absorption
 from .media.wind import as_wind, require_subsonic
+from .planes import as_region
+from .sensors.aperture import as_aperture
 from .sensors.band import as_band
 from .sources import KINDS
 from .sources.pulse import Pulse
@@ -27,6 +30,7 @@ _CHOICES = {
     "method": ("auto", "exact", "svgp"),
     "noise": ("auto", "shared", "per_sensor"),
     "likelihood": ("gaussian", "student_t"),
+    "prior": ("auto", "gaussian", "edges"),
 }
 
 
@@ -40,6 +44,7 @@ class Request:
         speeds: Bounds on the speed; equal ones for a known speed.
         speed_error: The relative standard error of a known speed that other sources gave.
         medium: Its own speed counts for nothing. It gets the `walls`, or its sensors, once the sensors are known.
+        axes: Those along which the `region` is a box, if it was given as a rectangle.
         is_robust: Whether the likelihood is Student's t.
         is_clipped: Whether some traces saturate. It is set once the rows have been looked at.
         is_at_hand: Whether all rows are in the memory of this process.
@@ -52,11 +57,15 @@ class Request:
     speed_error: float = 0.0
     medium: Medium = Uniform(1.0)
     region: np.ndarray | None = None
+    axes: np.ndarray | None = None
     delay: float | None = 0.0
     gains: bool = False
     noise: str = "auto"
     spacing: float | None = None
     nonnegative: bool = False
+    prior: str = "auto"
+    aperture: tuple[float, ...] | None = None
+    absorption: tuple[float, float] | None = None
     walls: Any = None
     response: Any = None
     dimensions: int = 3
@@ -90,11 +99,19 @@ class Request:
         if isinstance(speed, SpeedMap):
             speed = Refracting.of(speed, as_dimensions(rest["dimensions"]))
         medium = speed if isinstance(speed, Medium) else Uniform(1.0, as_dimensions(rest["dimensions"]))
+        kinds = _kinds(sources)
+        is_image = any(KINDS[kind].solver == "image" for kind in kinds)
+        box, axes = as_region(getattr(data, "region", None) if region is None and is_image else region)
+        if axes is not None and not is_image:
+            raise ValueError("only an image takes a rectangle as its region; give (low corner, high corner)")
         request = cls(
-            kinds=_kinds(sources),
+            kinds=kinds,
             speeds=_speeds(medium.speed if medium is speed else speed),
             medium=medium,
-            region=None if region is None else as_box(region, "region", allow_flat=True).cpu().numpy(),
+            region=box,
+            axes=axes,
+            aperture=as_aperture(rest.pop("aperture")),
+            absorption=as_absorption(rest.pop("absorption")),
             delay=_delay(delay),
             is_variational=method == "svgp" or is_robust,
             is_robust=is_robust,
@@ -134,8 +151,9 @@ class Request:
             raise ValueError("walls give mirror images only in a uniform medium")
         if self.wind is not None:
             self._check_wind()
-        given = {name: getattr(self, name) is not None for name in ("spacing", "walls", "response", "band", "wind")}
-        given |= {"nonnegative": self.nonnegative, "dimensions": self.dimensions != 3}
+        names = ("spacing", "walls", "response", "band", "wind", "aperture", "absorption")
+        given = {name: getattr(self, name) is not None for name in names}
+        given |= {"nonnegative": self.nonnegative, "prior": self.prior != "auto", "dimensions": self.dimensions != 3}
         for option in (name for name, is_given in given.items() if is_given):
             takers = [name for name, kind in KINDS.items() if option in kind.options]
             if not (set(self.kinds) <= set(takers) and (self.kinds or option in Pulse.options)):

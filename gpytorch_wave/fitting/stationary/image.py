@@ -25,7 +25,7 @@ from ...scene.recording import Recording
 from ...scene.request import Request
 from ...scene.residuals import is_white
 from ...scene.scene import Scene
-from ...scene.sources.volume import Volume, VolumeSource
+from ...scene.sources.volume import FLAT, Volume, VolumeSource
 from .conditioning import conditioned
 from .evidence import Levels, best_levels
 
@@ -39,14 +39,40 @@ _DRAWS = 16  # for the error of the image's centre
 
 
 @torch.no_grad()
-def fit_gaussian_image(recording: Recording, request: Request, bar: tqdm) -> Findings:
-    """The prior's sizes are those of the greatest marginal likelihood at a few sensors."""
+def fit_gaussian_image(recording: Recording, request: Request, bar: tqdm, known: Scene | None = None) -> Findings:
+    """The prior's sizes are those of the greatest marginal likelihood at a few sensors, unless they are `known`."""
+    data = recording.table
+    scene = replace(Domain.of(data, request).empty_scene(), causal=True)
+    if known is None:
+        scene, is_real, is_noise_known = _learned(recording, request, scene, bar)
+    else:
+        scene = replace(scene, prior=known.prior).with_background(noise=known.noise)
+        is_real = is_noise_known = True
+    prior = scene.prior
+    assert isinstance(prior, ImagePrior)
+    region = data.positions.new_tensor(prior.region)
+    flat_axes = request.dimensions - len(wide_axes(region))
+    bar.set_description_str("conditioning on all rows")
+    maps = kernel_maps(prior.kernel(scene.medium, recording.device), 0.0)
+    maps = [_as_recorded(scene, replace(one, basis=replace(one.basis, flat_axes=flat_axes))) for one in maps]  # type: ignore[type-var]
+    findings = conditioned(recording, scene, maps, request.noise == "per_sensor", is_noise_known)
+    doubts = findings.doubts if is_white(findings.residual(recording)) else [CORRELATED, *findings.doubts]
+    notes = [f"The image has {prior.family} prior of lengthscale {prior.lengthscale:.3g}.", *[FLAT] * bool(flat_axes)]
+    return replace(
+        findings,
+        sources=[_source(findings.posterior, region, prior.spacing, is_real, request.seed)],
+        doubts=doubts if is_real else [NO_SOURCE],
+        notes=notes if is_real else [],
+    )
+
+
+def _learned(recording: Recording, request: Request, scene: Scene, bar: tqdm) -> tuple[Scene, bool, bool]:
+    """With its prior and its noise; whether the image stands out from that; and whether all rows had a say."""
     data = recording.table
     region, spacing = first_lattice(data, request, bar)
     spacing = request.spacing or spacing_within(region, spacing, _MOST_BLOBS[len(wide_axes(region))])
     prior = ImagePrior(None, 2 * spacing, 1.0, tuple(map(tuple, region.tolist())), spacing)
-    scene = replace(Domain.of(data, request).empty_scene(), prior=prior, causal=True)
-
+    scene = replace(scene, prior=prior)
     bar.set_description_str("simulating the sensors' view")
     shape = tuple(map(len, lattice_axes(region, spacing)))
     rows = _learned_rows(recording, min(_LEARNED_ROWS, _MOST_FEATURES // math.prod(shape)), request.seed)
@@ -62,18 +88,7 @@ def fit_gaussian_image(recording: Recording, request: Request, bar: tqdm) -> Fin
     white = -len(rows) * (1 + math.log(2 * math.pi * float(data.values[rows].square().mean()) + 1e-300)) / 2
     is_real = levels.log_likelihood - white > price_of_source(len(rows))
     prior = replace(prior, variance=levels.factor * (1 if is_real else 1e-30))
-    scene = replace(scene, prior=prior).with_background(noise=levels.noise)
-
-    bar.set_description_str("conditioning on all rows")
-    maps = [_as_recorded(scene, one) for one in kernel_maps(prior.kernel(scene.medium, recording.device), 0.0)]
-    findings = conditioned(recording, scene, maps, request.noise == "per_sensor", len(rows) == len(data))
-    doubts = findings.doubts if is_white(findings.residual(recording)) else [CORRELATED, *findings.doubts]
-    return replace(
-        findings,
-        sources=[_source(findings.posterior, region, spacing, is_real, request.seed)],
-        doubts=doubts if is_real else [NO_SOURCE],
-        notes=[f"The image has {prior.family} prior of lengthscale {prior.lengthscale:.3g}."] if is_real else [],
-    )
+    return replace(scene, prior=prior).with_background(noise=levels.noise), is_real, len(rows) == len(data)
 
 
 def _learned_rows(recording: Recording, count: int, seed: int) -> Tensor:
@@ -140,4 +155,4 @@ def _source(posterior: WavePosterior, region: Tensor, spacing: float, is_real: b
     centers = energy / energy.sum(1, keepdim=True) @ nodes
     stderr = (centers[1:] - centers[0]).square().mean(0).sqrt() + (0 if is_real else math.inf)
     radius = float((nodes - centers[0]).norm(dim=1).max()) + 3 * WIDTH * spacing
-    return VolumeSource(Volume.kind, centers[0], radius, stderr, region, spacing, [])
+    return VolumeSource(Volume.kind, centers[0], radius, stderr, region, spacing, [], "gaussian")

@@ -1,7 +1,7 @@
 """The blobs of an image, whose wave at many rows comes from the same fast products that formed it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -18,20 +18,28 @@ _TICKS = 2**14  # in a width
 @storable("image")
 @dataclass(frozen=True)
 class ImageBasis(BlobBasis):
-    """Causal blobs of one width on a lattice of this `shape`, with independent heights."""
+    """Causal blobs of one width on a lattice of this `shape`, with independent heights.
+
+    Attributes:
+        flat_axes: How many axes its initial conditions are integrated along.
+    """
 
     shape: tuple[int, ...] = ()
+    flat_axes: int = field(default=0, kw_only=True)
+
+    def thickness(self, geometry: Tensor) -> Tensor | float:
+        return (math.sqrt(2 * math.pi) * geometry[0, 3]) ** self.flat_axes if self.flat_axes else 1.0
 
     def combine(self, x: Tensor, geometry: Tensor, root: Tensor, weights: Tensor, rate: bool) -> Tensor:
         is_plain = all(one.dim() == 2 and not one.requires_grad for one in (x, geometry, root, weights))
-        field = None
+        waves = None
         if is_plain and len(x):
             is_start = bool((x[:, 3] == geometry[0, 5]).all())
             if is_start and rate == (self.kind == "velocity"):
-                field = self._on_grid(x, geometry, root * weights)
+                waves = self._on_grid(x, geometry, root * weights)
             elif not is_start and not rate:
-                field = self._traces(x, geometry, root * weights)
-        return super().combine(x, geometry, root, weights, rate) if field is None else field
+                waves = self._traces(x, geometry, root * weights)
+        return super().combine(x, geometry, root, weights, rate) if waves is None else waves
 
     def _on_grid(self, x: Tensor, geometry: Tensor, heights: Tensor) -> Tensor | None:
         """The initial condition, one axis at a time, if the rows are most of a grid. This is exact."""
@@ -57,7 +65,7 @@ class ImageBasis(BlobBasis):
             return None
         places[:, self.dimensions :] = geometry[0, self.dimensions : 3]
         size = heights.abs().max().clamp_min(1e-300)
-        field = heights.new_zeros(len(x), heights.shape[1])
+        waves = heights.new_zeros(len(x), heights.shape[1])
         heights = (heights / size).float()
         for group in slices(len(places), min(64, 1 + 2**23 // len(geometry))):
             rows = ((place >= group.start) & (place < group.stop)).nonzero()[:, 0]
@@ -65,5 +73,5 @@ class ImageBasis(BlobBasis):
             ticks, time = ((x[rows, 3] - start) * (speed / width * _TICKS)).round().unique(return_inverse=True)
             traces = BlobTraces(geometry[:, :3], width, places[group], self.dimensions)
             table = traces.forward(traces.table(ticks * (width / _TICKS), self.kind), heights)
-            field[rows] = table[time, place[rows] - group.start].double()
-        return field * size * (width / speed if self.kind == "velocity" else 1) * (x[:, 3:] >= start)
+            waves[rows] = table[time, place[rows] - group.start].double()
+        return waves * size * (width / speed if self.kind == "velocity" else 1) * (x[:, 3:] >= start)

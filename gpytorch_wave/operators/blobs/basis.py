@@ -191,7 +191,8 @@ class BlobBasis(Basis):
 
 
 def is_velocity(blobs: FeatureMap) -> bool:
-    return isinstance(blobs.basis, BlobBasis) and blobs.basis.kind == "velocity"
+    basis = blobs.basis.innermost
+    return isinstance(basis, BlobBasis) and basis.kind == "velocity"
 
 
 def _can_reach(geometry: Tensor, low: Tensor, high: Tensor, has_tail: bool) -> Tensor:

@@ -56,6 +56,7 @@ class SimulatedBasis(Basis):
         band: Likewise.
         causal: Whether the field is zero before the start, instead of the wave run backwards.
         lags: With `taps`, the sensors' impulse response.
+        flat_axes: How many axes its initial conditions are integrated along.
     """
 
     kind: str
@@ -71,12 +72,16 @@ class SimulatedBasis(Basis):
     causal: bool = False
     lags: tuple[float, ...] = (0.0,)
     taps: tuple[float, ...] = (1.0,)
+    flat_axes: int = 0
 
     has_fast_products = True
 
     @property
     def heights(self) -> Heights:
         return Heights(self.shape, self.torus, self.band)
+
+    def thickness(self, geometry: Tensor) -> float:
+        return (math.sqrt(2 * math.pi) * WIDTH * self.spacing) ** self.flat_axes
 
     def rank(self, root: Tensor) -> int:
         return self.heights.rank

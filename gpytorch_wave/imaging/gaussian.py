@@ -1,0 +1,193 @@
+"""An image under the volume kernel's Matérn prior. It is linear in the traces, and its bands are its posterior's."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .colour import Cosines, filtered
+from .image import NOISE_FLOOR, Image
+from .matern import Matern, Torus, Whittle
+from .system import Physics, View
+from .timing import Slope, Timing, field_slope
+
+_MOST_STEPS = 200
+# Conjugate gradients end once a step changes the image by less than this share.
+_FINE = 3e-3
+ROUGH = 1e-2
+_DRAWN = 4e-2
+_MOSTLY = 0.5
+_COLOURED = 3.0  # times the noise's median power, that some band must reach
+_BATCH = 16
+
+Sizes = tuple[Matern, float, Tensor | None]
+"""The prior, the noise and its colour."""
+
+
+class GaussianImage(Image):
+    """The posterior mean, for nodes x = R w with standard normal weights w.
+
+    With B = A R over the noise, the weights' posterior precision is I + BᵀB. The sensors see a wave of the torus
+    either not at all, or with a gain that depends mostly on its wavenumber. That gain is the preconditioner.
+
+    Attributes:
+        weights: w, (1, *torus.shape).
+        colour: The noise's power in each band of `cosines`, over its mean. None if it is white.
+        is_converged: Whether the last solve for them met its tolerance.
+    """
+
+    def __init__(self, view: View, physics: Physics, seed: int, sizes: Sizes | None = None) -> None:
+        """By default the traces' spectrum gives the `sizes`."""
+        super().__init__(view, physics)
+        self.random = torch.Generator(self.targets.device).manual_seed(seed)
+        self.torus = Torus(view.lattice)
+        self.cosines = Cosines.of(self.rows)
+        self.is_converged = True
+        self.weights = self.targets.new_zeros(1, *self.torus.shape)
+        self.amplitudes = torch.zeros_like(self.weights[0])
+        if sizes is None:
+            self._whittle = Whittle(self.system, self.random)
+            prior, noise = self._whittle.sizes(None)
+            sizes = prior, max(noise, NOISE_FLOOR), None
+        self._take(*sizes)
+
+    def _take(self, prior: Matern, noise: float, colour: Tensor | None) -> None:
+        """Change to these sizes, and keep the image as far as they allow."""
+        amplitudes = self.torus.amplitudes(prior)
+        self.weights = self.weights * (self.amplitudes / amplitudes.clamp_min(1e-30)).clamp_max(2)
+        self.amplitudes = amplitudes
+        self.prior = prior
+        self.noise = noise
+        self.colour = colour
+        self._whitening = None if colour is None else self.cosines.filter(colour.rsqrt())  # type: ignore[union-attr]
+        self._weighting = None if self._whitening is None else self._whitening @ self._whitening
+        self._gain, self._seen = self._measured_gains()
+
+    def _measured_gains(self) -> tuple[Tensor, Tensor]:
+        """For each wave, the typical eigenvalue of AᵀA that is not zero, and the share of those, from two moments."""
+        probe = torch.empty_like(self.image).normal_(generator=self.random)
+        field = filtered(self._weighting, self.system.forward(probe))
+        before, after = map(self.torus.to_waves, (probe, self.system.adjoint(field)))
+        size, first, second = (self.torus.by_shell(one) for one in (before.square(), before * after, after.square()))
+        typical = (second / size).sqrt().clamp_min(1e-20)
+        mean = (first / size).clamp(typical / 8, typical)
+        return typical.square() / mean, (mean / typical).square()
+
+    def solve(self, tolerance: float = _FINE, steps: int = _MOST_STEPS) -> None:
+        targets = self._whitened(self.targets / self.per_row(self.gains))
+        self.weights, self.is_converged = self._solved(targets, self.weights, 0, tolerance, steps)
+        self.image = self.torus.to_image(self.amplitudes * self.weights)
+        self.fitted = self.system.forward(self.image)
+
+    def learn_noise(self) -> None:
+        """Fitting lowers the misfit of its own sensors by the factor by which it raises that of held-out ones.
+
+        So the noise in each band is the geometric mean of the two. Where it is not white, the prior is learned again.
+        """
+        groups = self.used, self.used if self.used.all() else ~self.used
+        if self.cosines is None or self.used.all():
+            own = math.sqrt(self.misfit(held_out=False) * self.misfit())
+            self.noise = max(self.noise, math.sqrt(own))
+            return
+        own, others = (self.cosines.power(self.residual, group) for group in groups)
+        power = (own * others).sqrt().clamp_min(NOISE_FLOOR**2)
+        each = self.cosines.between(power)
+        if power.max() < _COLOURED * each.median():
+            self._take(self.prior, math.sqrt(float(each.mean())), None)
+        else:
+            prior, _ = self._whittle.sizes(each)
+            self._take(prior, math.sqrt(float(each.mean())), power / each.mean())
+
+    def _whitened(self, values: Tensor) -> Tensor:
+        """The field at the rows, (n, k), in units of the noise. It is its own transpose."""
+        return self.factor * filtered(self._whitening, values)
+
+    def slope(self, timing: Timing) -> Slope:
+        slope = self._whitened(field_slope(self, timing))
+        weights, _ = self._solved(slope, torch.zeros_like(self.weights), 0, ROUGH)
+        follow = self.torus.to_image(self.amplitudes * weights)
+        left = slope - self._whitened(self.system.forward(follow))
+        information = float(left.square().sum() + weights.square().sum()) + timing.distance**-2
+        return Slope(
+            follow.new_zeros(*self.view.lattice.shape, len(self.view.lattice.shape)), follow, left, information
+        )
+
+    def retime(self, timing: Timing, steps: int) -> None:
+        """Gauss–Newton steps in the speed or the delay, with the image eliminated (Golub and Pereyra 1973)."""
+        self.solve()
+        for _ in range(steps):
+            information = self.slope(timing).information
+            pull = float((self._whitened(field_slope(self, timing)) * self.white_residual).sum())
+            width = self.system.width
+            moved = timing.shifted(self.physics, min(max(pull / information, -2 * width), 2 * width), is_bound=True)
+            step = timing.shift(self.physics, moved)
+            self.change(speed=moved.speed, delay=moved.delay)
+            self.solve()
+            if abs(step) < max(0.3 * information**-0.5, 0.01 * width):
+                break
+
+    def deviations(self, count: int) -> Tensor:
+        """Draws of the true image less the mean, (1, *shape, count), by Matheron's rule."""
+        # Each starts near its end: as the prior's draw where the sensors miss much, and else at the posterior's size.
+        kept = (1 + self._stiffness * (self._seen > _MOSTLY)).rsqrt()
+        parts = []
+        for _ in range(count // _BATCH):
+            noise = self.targets.new_empty(len(self.rows), _BATCH).normal_(generator=self.random)
+            drawn = self.weights.new_empty(_BATCH, *self.torus.shape).normal_(generator=self.random)
+            parts.append(self.torus.to_image(self.amplitudes * self._solved(noise, kept * drawn, drawn, _DRAWN)[0]))
+        return torch.cat(parts, dim=-1)
+
+    def log_occam(self) -> float:
+        """The log Occam factor and the noise's colour. The determinant is from the preconditioner's two moments."""
+        spread = self._seen * self._stiffness.log1p() * (len(self.view.lattice) / self._seen.numel())
+        colour = 0.0 if self.colour is None or self.cosines is None else self.cosines.between(self.colour).log().mean()
+        return -float(self.weights.square().sum() + spread.sum() + len(self.rows) * colour) / 2
+
+    @property
+    def white_residual(self) -> Tensor:
+        return filtered(self._whitening, self.residual) / self.noise
+
+    @property
+    def _stiffness(self) -> Tensor:
+        return self.amplitudes.square() * self._gain * self.factor.square().mean()
+
+    def _solved(
+        self, targets: Tensor, start: Tensor, offsets: Tensor | float, tolerance: float, steps: int = _MOST_STEPS
+    ) -> tuple[Tensor, bool]:
+        """Minimise ‖t − Bw‖² + ‖w − o‖² for each column of `targets`, by CGLS (Björck 1996, section 7.4).
+
+        `start` holds the first weights, (k, *torus.shape). Also returns whether the tolerance was met.
+        """
+        each = (-1, *(1,) * len(self.torus.shape))
+        easing = 1 / (1 + self._stiffness)
+        weights = start.clone()
+        image = self.torus.to_image(self.amplitudes * weights)
+        precisions = self.factor.square()
+        pull = self._whitened(targets)
+        if weights.any():
+            pull = pull - precisions * filtered(self._weighting, self.system.forward(image))
+        direction = torch.zeros_like(weights)
+        size = targets.new_ones(())
+        calm = 0
+        for _ in range(steps):
+            gradient = self.torus.to_waves(self.system.adjoint(pull)).mul_(self.amplitudes)
+            gradient.add_(offsets).sub_(weights)
+            eased = easing * gradient
+            size, last = _dots(gradient, eased).clamp_min(1e-30), size
+            direction = eased.addcmul_(direction, (size / last).view(each))
+            change = self.torus.to_image(self.amplitudes * direction)
+            field = self.system.forward(change)
+            weighted = precisions * filtered(self._weighting, field)
+            step = size / ((field * weighted).sum(0) + _dots(direction, direction)).clamp_min(1e-30)
+            weights.addcmul_(direction, step.view(each))
+            pull.addcmul_(weighted, step, value=-1)
+            image.addcmul_(change, step)
+            shares = step * change.flatten(0, -2).norm(dim=0) / image.flatten(0, -2).norm(dim=0).clamp_min(1e-30)
+            calm = calm + 1 if shares.mean() < tolerance else 0
+            if calm == 2:
+                return weights, True
+        return weights, False
+
+
+def _dots(left: Tensor, right: Tensor) -> Tensor:
+    return torch.linalg.vecdot(left.flatten(1), right.flatten(1))

@@ -1,0 +1,169 @@
+"""A Matérn prior on the nodes of a lattice, and its sizes from the spectrum of the traces."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.fft import next_fast_len
+from scipy.optimize import minimize
+from torch import Tensor
+
+from ..kernels.profiles.base_values import evaluate_base
+from ..scene.priors import correlation
+from .lattice import Lattice
+from .rows import Rows
+from .system import System
+
+_SMOOTHNESSES = (0.5, 1.5, 2.5)
+_LENGTHS = 12  # that are tried, from half a spacing to half the lattice
+_ALIASES = 2  # on each side
+_PROBES = 4
+_BANDS = 48
+
+
+@dataclass(frozen=True)
+class Matern:
+    """Its `deviation` is that of a node's value."""
+
+    smoothness: float
+    lengthscale: float
+    deviation: float
+
+    def at(self, distances: Tensor) -> Tensor:
+        """The correlation at these distances."""
+        offsets = torch.nn.functional.pad(distances.reshape(-1, 1), (0, 2))
+        kernel = correlation(self.smoothness, self.lengthscale, distances.device)
+        return evaluate_base(kernel, offsets.new_zeros(1, 3), offsets).view_as(distances)
+
+
+class Torus:
+    """The lattice as a corner of a periodic one of twice its size, on which a stationary prior is diagonal.
+
+    Weights are those of Hartley's waves cos + sin, with shape (k, *shape) (Dietrich and Newsam 1997).
+
+    Attributes:
+        shell: For each wave, its wavenumber in steps of the longest axis's lowest.
+    """
+
+    def __init__(self, lattice: Lattice) -> None:
+        self.lattice = lattice
+        self.shape = tuple(next_fast_len(2 * count - 2, real=True) for count in lattice.shape)
+        self._axes = tuple(range(1, len(self.shape) + 1))
+        like = lattice.region
+        turns = [torch.fft.fftfreq(count, dtype=like.dtype, device=like.device) for count in self.shape]
+        self._lags = [(own * len(own)).round().abs().long() for own in turns]
+        self.shell = (_summed([own.square() for own in turns]).sqrt() * max(self.shape)).round().long()
+
+    def amplitudes(self, prior: Matern) -> Tensor:
+        """Those of the waves, (*shape)."""
+        squares = _summed([own.square() for own in self._lags])
+        distances = torch.arange(int(squares.max()) + 1, dtype=torch.float64, device=squares.device).sqrt()
+        spectrum = torch.fft.fftn(prior.at(self.lattice.spacing * distances)[squares]).real
+        return (prior.deviation * spectrum.clamp_min(0).sqrt()).float()
+
+    def to_image(self, waves: Tensor) -> Tensor:
+        """(k, *shape) to an image, (1, *lattice.shape, k). It is a corner of an orthogonal transform."""
+        half = torch.fft.rfftn(waves, dim=self._axes, norm="ortho")[(slice(None), *map(slice, self.lattice.shape))]
+        return (half.real - half.imag).movedim(0, -1)[None]
+
+    def to_waves(self, images: Tensor) -> Tensor:
+        """The transpose of `to_image`."""
+        spectrum = torch.fft.fftn(images[0].movedim(-1, 0), self.shape, dim=self._axes, norm="ortho")
+        return spectrum.real - spectrum.imag
+
+    def by_shell(self, values: Tensor) -> Tensor:
+        """For each wave, the mean of `values` (k, *shape) over the waves of about its wavenumber."""
+        index = self.shell.flatten()
+        sums = torch.stack([index.bincount(values.mean(0).flatten().double()), index.bincount().double()])
+        sums = torch.nn.functional.avg_pool1d(sums[None], 5, 1, 2)[0]
+        return (sums[0] / sums[1].clamp_min(1e-9)).float()[self.shell]
+
+
+class Whittle:
+    """The likelihood of the traces' mean spectrum (Whittle 1953).
+
+    A trace's frequency ω holds only the image's wavenumber ω/c. So its power is the prior's spectrum there, times
+    what a white image would give, plus the noise.
+    """
+
+    def __init__(self, system: System, random: torch.Generator) -> None:
+        rows = system.view.rows
+        self.lattice = system.view.lattice
+        white = system.forward(rows.values.new_empty(1, *self.lattice.shape, _PROBES).normal_(generator=random))
+        self.power = _periodogram(rows, rows.values)
+        self.transfer = sum(_periodogram(rows, column) for column in white.T) / _PROBES
+        steps = torch.arange(len(self.power), dtype=self.power.dtype, device=self.power.device)
+        self.band = (_BANDS * (steps / len(steps)).sqrt()).long().unique(return_inverse=True)[1]
+        travel = rows.grid.size * rows.grid.step * system.physics.speed
+        self.turns = (steps * self.lattice.spacing / travel).clamp_max(0.5)
+
+    def sizes(self, noise: Tensor | None) -> tuple[Matern, float]:
+        """The likeliest prior, and the likeliest factor on the `noise`.
+
+        Args:
+            noise: Its power at even frequencies up to the Nyquist rate. None for white noise of any level.
+        """
+        counts = self.band.bincount().cpu().numpy()
+        places = (torch.arange(len(self.band), device=self.band.device) * 2).clamp_max(
+            -1 if noise is None else len(noise) - 1
+        )
+        floor = None if noise is None else self._banded(noise[places])
+        power = self._banded(self.power)
+        tried = []
+        for smoothness in _SMOOTHNESSES:
+            for length in self.lattice.spacing * np.geomspace(0.5, max(*self.lattice.shape, 2) / 2, _LENGTHS):
+                shape = self._banded(self.transfer * _spectrum(Matern(smoothness, length, 1), self.lattice, self.turns))
+                misfit, variance, level = _levels(power, shape, floor, counts / counts.sum())
+                tried.append((misfit, Matern(smoothness, float(length), math.sqrt(variance)), math.sqrt(level)))
+        return min(tried, key=lambda one: one[0])[1:]
+
+    def _banded(self, values: Tensor) -> np.ndarray:
+        return (self.band.bincount(values) / self.band.bincount()).cpu().numpy()
+
+
+def _periodogram(rows: Rows, values: Tensor) -> Tensor:
+    """The mean over the traces, in units in which white noise has its variance."""
+    table = rows.filled(values)
+    ends = torch.arange(table.shape[1], dtype=table.dtype, device=table.device).add(0.5).div(table.shape[1])
+    taper = (torch.minimum(ends, 1 - ends) * 20).clamp_max(1).mul(math.pi / 2).sin().square()
+    share = len(rows) / table.numel()
+    return torch.fft.rfft(table * taper).abs().square().mean(0) / (taper.square().sum() * min(share, 1))
+
+
+def _spectrum(prior: Matern, lattice: Lattice, turns: Tensor) -> Tensor:
+    """The prior's along an axis, at so many cycles a spacing, with the aliases that the lattice folds onto it."""
+    count = len(lattice.shape)
+    nu = prior.smoothness
+    corner = 2 * nu * (lattice.spacing / prior.lengthscale) ** 2
+    aliases = torch.arange(-_ALIASES, _ALIASES + 1, dtype=turns.dtype, device=turns.device)
+    across = _summed([aliases.square()] * (count - 1) or [turns.new_zeros(1)]).flatten()
+    squares = (2 * math.pi) ** 2 * ((turns[:, None] + aliases).square()[..., None] + across)
+    size = (4 * math.pi) ** (count / 2) * math.gamma(nu + count / 2) / math.gamma(nu) * corner**nu
+    return size * (corner + squares).pow(-nu - count / 2).sum((1, 2))
+
+
+def _levels(
+    power: np.ndarray, shape: np.ndarray, floor: np.ndarray | None, weights: np.ndarray
+) -> tuple[float, float, float]:
+    """Whittle's misfit of `power` to a multiple of `shape` plus the `floor` or a constant, and those levels."""
+    parts = np.stack([shape / (shape @ weights), np.ones_like(shape) if floor is None else floor])
+
+    def misfit(logs: np.ndarray) -> tuple[float, np.ndarray]:
+        terms = np.exp(logs)[:, None] * parts
+        total = terms.sum(0)
+        return weights @ (np.log(total) + power / total), terms @ (weights * (total - power) / total**2)
+
+    start = np.log([power @ weights, np.median(power)] + np.array(1e-12))
+    best = minimize(
+        misfit, start, jac=True, method="L-BFGS-B", bounds=[(-30, 15), (-30, 15) if floor is None else (0, 0)]
+    )
+    return float(best.fun), float(np.exp(best.x[0]) / (shape @ weights)), float(np.exp(best.x[1]))
+
+
+def _summed(lines: list[Tensor]) -> Tensor:
+    """The sum of one entry from each, on their grid."""
+    total = lines[0]
+    for line in lines[1:]:
+        total = total[..., None] + line
+    return total
