@@ -72,6 +72,19 @@ def faint(random, wide):
     return lambda points: _capsules(points, list(zip(centers, centers, radii, CONTRASTS, strict=True)))
 
 
+def textured(random, wide):
+    """A body that fills the region, with a random texture at every scale down to a few pixels."""
+    sizes = np.exp(random.uniform(np.log(2), np.log(60), 150))
+    waves = random.normal(size=(wide, len(sizes)))
+    waves, phases = waves * sizes / np.linalg.norm(waves, axis=0), random.uniform(0, 7, len(sizes))
+
+    def shape(points):
+        texture = np.cos(points @ waves + phases) @ sizes**-0.5 / np.sqrt((1 / sizes).sum() / 2)
+        return (0.5 + 0.15 * texture).clip(0) * ((0.97 - np.linalg.norm(points, axis=1)) / 0.2).clip(0, 1)
+
+    return shape
+
+
 def _capsules(points, capsules):
     values = np.zeros(len(points))
     for start, stop, radius, height in capsules:
@@ -106,10 +119,30 @@ def traces(places, masses, positions, times, blur, dimensions):
     return np.array([np.interp(SPEED * times, radii, wave, left=0, right=0) for wave in waves])
 
 
-def phantom(kind, seed, cells=None, count=None):
+def through_wide_elements(record, positions, width, points=9):
+    """The mean of `record(positions)` across each element of a ring about z."""
+    along = np.cross((0, 0, 1), positions) / np.linalg.norm(positions, axis=1, keepdims=True)
+    nodes, weights = np.polynomial.legendre.leggauss(points)
+    return sum(
+        weight / 2 * record(positions + node * width / 2 * along) for node, weight in zip(nodes, weights, strict=True)
+    )
+
+
+def absorbed(lossless, times, coefficient, power):
+    """Each sample spreads as a pulse does that has travelled for that long (Treeby and Cox 2010)."""
+    size = 4 * len(times)
+    frequencies = np.fft.rfftfreq(size, times[1] - times[0])
+    rate = coefficient * math.log(10) / 20 * frequencies**power * (1 + 1j * math.tan(math.pi * power / 2))
+    spectra = np.exp(-2j * np.pi * np.outer(times - times[0], frequencies) - SPEED * np.outer(times, rate))
+    return lossless @ np.fft.irfft(spectra, size)[:, : len(times)]
+
+
+def phantom(kind, seed, cells=None, count=None, aperture=None, absorption=None):
     """One draw of a kind. Fewer `cells` along a side, and a smaller `count` of sensors, make it quick."""
     random, wide = np.random.default_rng(seed), 3 if kind == "vessels_3d" else 2
-    shape = {"filled": filled, "faint": faint, "faint_quiet": faint}.get(kind, vessels)(random, wide)
+    shape = {"filled": filled, "faint": faint, "faint_quiet": faint, "textured": textured}.get(kind, vessels)(
+        random, wide
+    )
     pixel, cells, finer = (1.6e-4, cells or 40, 4) if wide == 3 else (1e-4, cells or 100, 7)
     half = pixel * cells / 2
 
@@ -127,7 +160,13 @@ def phantom(kind, seed, cells=None, count=None):
     times = np.arange((ranges.min() - 1.7 * half) / SPEED, (ranges.max() + 1.7 * half) / SPEED, step)
     options = {"dimensions": 2} if kind == "two_dimensional" else {}
     masses, blur = values[values > 0] * (pixel / finer) ** wide, pixel * random.uniform(0.4, 0.55)
-    clean = traces(in_space(fine[values > 0]), masses, positions, times, blur, options.get("dimensions", 3))
+
+    def record(places):
+        return traces(in_space(fine[values > 0]), masses, places, times, blur, options.get("dimensions", 3))
+
+    clean = record(positions) if aperture is None else through_wide_elements(record, positions, aperture)
+    clean = clean if absorption is None else absorbed(clean, times, *absorption)
+    options |= {name: one for name, one in (("aperture", aperture), ("absorption", absorption)) if one}
     if kind == "band_pass":
         lags = step * np.arange(-24, 25)
         options["response"] = lags, gausspulse(lags, random.uniform(4e6, 5e6), 0.8)

@@ -50,7 +50,7 @@ def music(scene, count):
 def misses(found, stated):
     """For each stated direction, the degrees to the nearest found one. The array is level, and the talkers above it."""
     upper = [np.append(one[:2], abs(one[2])) for one in found]
-    return [round(min(degrees(one, true) for one in upper), 1) for true in stated]
+    return [round(float(min(degrees(one, true) for one in upper)), 1) for true in stated]
 
 
 def talkers(folder, name):
@@ -78,7 +78,7 @@ def main():
         report("  our seconds", f"{ours:.1f}")
     for band in (None, (500, 4000)):
         result = gw.fit(load(folder, "ring_talker", band)[0].data, speed=SPEED)
-        azimuths = [round(np.degrees(source.azimuth) % 360, 1) for source in result.sources]
+        azimuths = [round(float(np.degrees(source.azimuth)) % 360, 1) for source in result.sources]
         report(f"ring, band {band}: azimuths; blamed", f"{azimuths}; {blamed(result)}", "SRP-PHAT: 246°")
         rows = []
         for take in range(5):

@@ -56,8 +56,24 @@ def share(chosen):
     return f"{chosen.double().mean():.0%}" if len(chosen) else ""
 
 
+def described(result):
+    return [" ".join([result.sources[0].prior, *(warning.code for warning in result.warnings)])]
+
+
 def edges(args):
-    header("kind", "seed", "error", "NN-TV", "ratio", "covered", "faint parts", "band norm", "5% disc", "time ratio")
+    header(
+        "kind",
+        "seed",
+        "error",
+        "NN-TV",
+        "ratio",
+        "covered",
+        "faint parts",
+        "band norm",
+        "5% disc",
+        "time ratio",
+        "prior",
+    )
     ratios = []
     for kind in args.kinds:
         for seed in args.seeds:
@@ -70,7 +86,16 @@ def edges(args):
             ratios.append(errors[0] / errors[1])
             bands = share(is_covered[truth > 0.01]), share(is_covered[(truth > 0.01) & (truth < 0.11)]), f"{norm:.1f}"
             disc = f"{mean[(truth - 0.05).abs() < 1e-9].mean():.3f}" if kind.startswith("faint") else ""
-            row(kind, seed, *(f"{one:.3f}" for one in errors), f"{ratios[-1]:.2f}", *bands, disc, f"{own / other:.1f}")
+            row(
+                kind,
+                seed,
+                *(f"{one:.3f}" for one in errors),
+                f"{ratios[-1]:.2f}",
+                *bands,
+                disc,
+                f"{own / other:.1f}",
+                *described(result),
+            )
     report("error over NN-TV's: median, worst", f"{statistics.median(ratios):.2f}, {max(ratios):.2f}", "0.8, 1.0")
 
 
@@ -129,11 +154,11 @@ def held_out(name, full, stride, speed, low, high, response=None):
     rival = TotalVariation(few, speed, points, shape, 1e-4, response=response)
     report(f"{name}: held-out error of NN-TV", f"{relative_error(rival.predict(others), others.values):.3f}")
     pictures = {"delay-and-sum": delay_and_sum(few, speed, points), "NN-TV": rival.image}
-    for label, choice in {"response given" if response else "no response": response, "auto": "auto"}.items():
+    for label, choice in ({"response given": response} if response else {"no response": None, "auto": "auto"}).items():
         result = gw.fit(few, ["volume"], speed=speed, region=[(*low, 0), (*high, 0)], response=choice)
         maps = [through_response(one, result.response) for one in result.posterior.maps]
         predicted = gw.models.WaveSamples(maps, result.posterior.mean)(others.inputs)[0]
-        codes = ", ".join(warning.code for warning in result.warnings)
+        (codes,) = described(result)
         report(f"{name}: held-out error, {label}", f"{relative_error(predicted, others.values):.3f}", codes)
         pictures[label] = result.initial_position(points).mean
     return {f"{name}: {label}": np.reshape(np.asarray(one), shape) for label, one in pictures.items()}
@@ -143,6 +168,12 @@ def from_archive(path):
     arrays = np.load(path)
     times = np.arange(arrays["traces"].shape[1]) / arrays["sample_rate"]
     return gw.SensorData.from_traces(arrays["positions"].astype(float), times, arrays["traces"].astype(float)), arrays
+
+
+def mouse_scan(folder):
+    """The raw traces, and the scanner's impulse response."""
+    data, arrays = from_archive(Path(folder, "msot_mouse.npz"))
+    return data, (np.arange(-40, 41) / arrays["sample_rate"], arrays["impulse_response"][975:1056].astype(float))
 
 
 def three_points(folder, **options):
@@ -162,12 +193,12 @@ def scans(args):
     report("k-Wave's three points: the largest miss", f"{three_points(args.folder):.2f} mm", "within 0.2 mm")
     folder = Path(args.folder, "measured")
     pictures = held_out("discs", photoacoustic_scan(folder), 16, 1500, (-0.006, -0.01), (0.01, 0.006))
-    mouse, arrays = from_archive(folder / "msot_mouse.npz")
-    response = np.arange(-40, 41) / arrays["sample_rate"], arrays["impulse_response"][975:1056].astype(float)
+    mouse, response = mouse_scan(folder)
     mouse = mouse.window(1.5e-5, 3.9e-5).without_offsets()
-    pictures |= held_out("mouse", mouse, 4, 1520, (-0.0125, -0.0125), (0.0125, 0.0125), response)
+    pictures |= held_out("mouse", mouse, 4, 1468, (-0.0125, -0.0125), (0.0125, 0.0125), response)
     sheet = Figure(figsize=(18, 9.5), layout="constrained")
-    for axes, (title, picture) in zip(sheet.subplots(2, 4).flat, pictures.items(), strict=True):
+    for place, (title, picture) in enumerate(pictures.items(), 1):
+        axes = sheet.add_subplot(2, 4, place)
         axes.imshow(picture.T, origin="lower", cmap="gray", vmax=np.quantile(picture, 0.999))
         axes.set(title=title, xticks=[], yticks=[])
     sheet.savefig(args.figure)

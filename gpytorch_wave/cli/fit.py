@@ -14,7 +14,7 @@ from ..fitting import fit
 from ..scene.sensors.band import as_band
 from ..scene.sources import KINDS
 from ..simulation import SpeedMap
-from . import events, options, outputs, reading, saving, summary
+from . import events, options, outputs, reading, saving, series, summary
 from .response import read_response
 from .speed import names_a_map, read_speed
 
@@ -23,6 +23,7 @@ _AS_GIVEN = (
     "noise",
     "spacing",
     "nonnegative",
+    "prior",
     "dimensions",
     "method",
     "likelihood",
@@ -34,12 +35,16 @@ _AS_GIVEN = (
 
 def run(args: argparse.Namespace) -> None:
     speed = read_speed(args.speed)
-    region = None if args.region is None else options.box(args.region, "--region", allow_flat=True)
+    region = _region(args.region)
     delay = None if args.delay.lower() in ("auto", "none") else options.numbers(args.delay, "--delay", 1)[0]
     band = None if args.band is None else as_band(options.numbers(args.band, "--band", 2, separator=":"))
     wind = args.wind if args.wind in (None, "auto") else options.numbers(args.wind, "--wind", 3)
     kinds = [kind.strip() for kind in args.sources.split(",")]
     _check_flags(kinds, speed, args.device)
+    takes = series.takes_of(args, kinds) if args.series else ()
+    if takes:  # a Gaussian prior is linear in the traces, and so keeps the ratios between the images
+        args = series.at_index(args, (0,) * len(takes))
+        args.prior = "gaussian" if args.prior == "auto" else args.prior
     walls = None
     if args.walls is not None or args.wall:
         from . import rooms  # Other fits need none of what it imports.
@@ -63,6 +68,8 @@ def run(args: argparse.Namespace) -> None:
     arguments = {name: getattr(args, name) for name in _AS_GIVEN}
     arguments |= {"sources": kinds, "speed": speed, "region": region, "delay": delay, "response": response}
     arguments |= {"walls": walls, "band": band, "wind": wind}
+    for name in ("aperture", "absorption"):
+        arguments[name] = None if (text := getattr(args, name)) is None else options.numbers(text, f"--{name}")
     if sound is not None:
         return events.run_long(sound, arguments, args, folder)
     is_new = not folder.exists()
@@ -80,6 +87,14 @@ def run(args: argparse.Namespace) -> None:
     print(summary.as_json(result, units) if args.json else summary.as_text(result, said, units, args), flush=True)
     traces = data if isinstance(data, SensorData) and result.sensors is not None else None
     saving.write_files(result, traces, folder, figures=not args.no_figures)
+    if takes:
+        series.write_series(result, takes, args, folder)
+
+
+def _region(text: str | None) -> torch.Tensor | list[list[float]] | None:
+    if text is not None and text.count(":") == 2:
+        return [options.numbers(corner, "--region", 3) for corner in text.split(":")]
+    return None if text is None else options.box(text, "--region", allow_flat=True)
 
 
 def _check_flags(kinds: list[str], speed: list[float] | SpeedMap | None, device: str | None) -> None:

@@ -7,6 +7,7 @@ from .._choices import WALLS
 from . import reading_flags
 
 SOURCE_FORMS = "KIND:bump:X,Y,Z:RADIUS[:AMPLITUDE] or KIND:ring:X,Y,Z:INNER,OUTER[:AMPLITUDE]"
+DEFAULT_GRID = "64"
 _MAP = "a map: an .npz file with the arrays speed and box"
 _IN_SI = "If the recording states its units, numbers in flags are in metres and seconds; otherwise they are in its own."
 
@@ -29,12 +30,20 @@ def fit(parser: argparse.ArgumentParser) -> None:
         help="with commas: position, velocity, pulse, point and field; or signal; or volume (default: auto)",
     )
     add("--speed", metavar="C|LOW:HIGH|FILE", help=f"the known speed, bounds on it, or {_MAP} (default: estimate it)")
-    add("--region", metavar="X,Y,Z:X,Y,Z", help="the low and high corners of the box to search")
+    add(
+        "--region",
+        metavar="X,Y,Z:X,Y,Z",
+        help="the low and high corners of the box to search; or a corner of an oblique image and its two neighbours",
+    )
     add("--delay", default="0", metavar="T|auto", help="the time at which the wave starts (default: 0)")
     add("--gains", action="store_true", help="estimate a gain for each sensor")
     add("--noise", choices=["auto", "shared", "per_sensor"], default="auto", help="one noise level, or many")
     add("--spacing", type=float, help="the lattice spacing of a volume (default: the data choose)")
     add("--nonnegative", action="store_true", help="a volume is nowhere negative")
+    add("--prior", choices=["auto", "gaussian", "edges"], default="auto", help="that of a volume (default: auto)")
+    add("--aperture", metavar="WIDTH[,HEIGHT]", help="for a volume, the size of each element")
+    add("--absorption", metavar="A,POWER", help="for a volume, a loss of A × f^POWER decibels over each unit of length")
+    add("--series", action="store_true", help="image every frame and wavelength of the file, on one scale")
     add(
         "--response",
         metavar="FILE|auto",
@@ -65,14 +74,14 @@ def predict(parser: argparse.ArgumentParser) -> None:
     add("file", metavar="FIT", type=Path, help="a saved fit, such as the fit.npz that `fit` writes, or its folder")
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--points", type=Path, metavar="FILE", help="rows of x, y, z; see --length-unit")
-    where.add_argument("--grid", default="64", metavar="N|NX,NY,NZ", help="nodes along each axis (default: 64)")
-    add("--box", metavar="X,Y,Z:X,Y,Z", help="the grid's corners (default: around the sources)")
+    where.add_argument("--grid", metavar="N|NX,NY,NZ", help="nodes along each axis (default: an image's own, else 64)")
+    add("--box", metavar="X,Y,Z:X,Y,Z", help="the grid's corners (default: an image's region, else around the sources)")
     add("--quantity", metavar="NAMES", help="of position (u0), velocity (v0) and field (default: the first two)")
     add("--time", type=float, help="the time of the field; implies --quantity field")
     add("--times", metavar="START:STOP", help="the span of a .wav or a .gif (default: that of a room's recording)")
     add("--sample-rate", type=float, metavar="HZ", help="that of a .wav (default: that of a room's recording)")
     add("--frames", type=int, metavar="N", help="their number in a .gif (default: 60)")
-    formats = "a .csv, a .npz, a .vti for ParaView, a .wav of the responses at --points, or a .gif of a flat --box"
+    formats = "a .csv, a .npz, a .vti for ParaView, a .tif for ImageJ, a .wav of --points, or a .gif of a flat --box"
     add("--out", type=Path, required=True, metavar="FILE", help=formats)
     _device(parser)
     reading_flags.add_for_points(parser)

@@ -36,6 +36,7 @@ FIGURES = (
 
 EVENTS = "events.csv"
 PATHS = "paths.csv"
+SERIES = ("series.tif", "series_stddev.tif", "series.png")
 
 Recogniser = Callable[[Path], bool]
 
@@ -57,7 +58,7 @@ def claim_fit(folder: Path, inputs: Iterable[object], figures: bool) -> None:
     """Claim fit.npz in `folder` and, if they will be drawn, the figures."""
     inputs = list(inputs)
     claim(folder / "fit.npz", inputs, _is_fit)
-    for name in (EVENTS, PATHS):  # any other file of that name is set aside
+    for name in (EVENTS, PATHS, *SERIES):  # any other file of that name is set aside
         claim(folder / name, inputs, lambda _: True)
     for name in FIGURES if figures else ():
         claim(folder / name, inputs, lambda path: is_figure(path) or _may_be_old_figure(path))

@@ -9,14 +9,19 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from ..data.file_units import Unit
+from ..data.tiff import is_our_tiff, write_tiff
 from ..data.writers import write_csv, write_npz, write_vti
 from ..fitting import FitResult, load
 from ..scene.priors import FieldPrior
+from ..scene.sources.volume import VolumeSource
 from ..simulation.memory import require_memory
 from . import options, outputs, reading, rooms
+from .flags import DEFAULT_GRID
 from .saving import FIT_NAME
 
 _QUANTITIES = ("position", "velocity", "field")
+_TIFF = (".tif", ".tiff")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -25,13 +30,13 @@ def run(args: argparse.Namespace) -> None:
     suffix = args.out.suffix.lower()
     if suffix in rooms.SUFFIXES or args.times or args.sample_rate is not None or args.frames is not None:
         return rooms.predict(args)
-    if suffix not in (".csv", ".npz", ".vti") or not args.out.parent.is_dir():
+    if suffix not in (".csv", ".npz", ".vti", *_TIFF) or not args.out.parent.is_dir():
         raise ValueError(
-            f"--out must name a .csv, .npz, .vti, .wav or .gif file in a folder that exists; got {args.out}"
+            f"--out must name a .csv, .npz, .vti, .tif, .wav or .gif file in a folder that exists; got {args.out}"
         )
     outputs.claim(args.out, [args.file, args.points], _is_prediction)
-    if args.points and (suffix == ".vti" or args.box):
-        raise ValueError("a .vti volume and --box need a --grid, not --points")
+    if args.points and (suffix in (".vti", *_TIFF) or args.box):
+        raise ValueError("a .vti or .tif image and --box need a --grid, not --points")
     quantities = (args.quantity or ("position,velocity" if args.time is None else "field")).split(",")
     if any(name not in _QUANTITIES for name in quantities):
         raise ValueError(f"--quantity takes {', '.join(_QUANTITIES)}; got {args.quantity!r}")
@@ -46,8 +51,7 @@ def run(args: argparse.Namespace) -> None:
     if quantities != ["field"]:
         _require_initial_conditions(result)
     if points is None:
-        axes = _grid(args, result)
-        points = torch.cartesian_prod(*axes)
+        axes, points = _grid(args, result)
     where = dict(zip("xyz", points.T, strict=True)) | ({} if times is None else {"t": times})
 
     fields: dict[str, Tensor] = {}
@@ -63,14 +67,17 @@ def run(args: argparse.Namespace) -> None:
     elif axes is None:
         write_npz(args.out, where | fields)
     else:
-        _write_grid(args.out, axes, fields)
+        _write_grid(args.out, axes, fields, result._units.length)
     print(f"wrote {', '.join(fields)} at {len(points)} points to {args.out}", file=sys.stderr)
 
 
-def _write_grid(path: Path, axes: list[Tensor], fields: dict[str, Tensor]) -> None:
+def _write_grid(path: Path, axes: list[Tensor], fields: dict[str, Tensor], length: Unit) -> None:
     volumes = {name: values.view([len(axis) for axis in axes]) for name, values in fields.items()}
     if path.suffix.lower() == ".npz":
         write_npz(path, dict(zip("xyz", axes, strict=True)) | volumes)
+    elif path.suffix.lower() in _TIFF:
+        images = torch.stack(list(volumes.values()))[None].cpu().numpy()
+        write_tiff(path, images, [axis.cpu().numpy() for axis in axes], length, list(volumes))
     else:
         spacing = [float(axis[1] - axis[0]) if len(axis) > 1 else 1.0 for axis in axes]
         write_vti(path, [float(axis[0]) for axis in axes], spacing, volumes)
@@ -85,6 +92,8 @@ def _require_initial_conditions(result: FitResult) -> None:
 
 
 def _is_prediction(path: Path) -> bool:
+    if path.suffix.lower() in _TIFF:
+        return is_our_tiff(path)
     if path.suffix.lower() == ".vti":
         with open(path, "rb") as file:
             return re.search(rb'<PointData Scalars="(position|velocity|field)_mean">', file.read(2048)) is not None
@@ -92,10 +101,19 @@ def _is_prediction(path: Path) -> bool:
     return recognise(r"x,y,z(,t)?(,(position|velocity|field)_(mean|stddev))+")(path)
 
 
-def _grid(args: argparse.Namespace, result: FitResult) -> list[Tensor]:
-    counts = options.numbers(args.grid, "--grid")
+def _grid(args: argparse.Namespace, result: FitResult) -> tuple[list[Tensor], Tensor]:
+    """Its coordinates along each axis, and its points."""
+    counts = options.numbers(args.grid or DEFAULT_GRID, "--grid")
     if len(counts) not in (1, 3) or not all(count >= 1 and count.is_integer() for count in counts):
         raise ValueError(f"--grid must be one or three whole numbers; got {args.grid!r}")
+    image = next((source for source in result.sources if isinstance(source, VolumeSource)), None)
+    if image is not None and not args.box and args.time is None:
+        sizes = [int(count) for count in (counts * 3)[:3]]
+        nodes = math.prod(size for size, side in zip(sizes, image.region.diff(dim=0)[0], strict=True) if side)
+        require_memory(150 * nodes, torch.device("cpu"), f"a grid of {nodes:,} points")
+        if image.axes is not None:
+            print("note: the grid's axes are those of the region; a .csv has x, y and z themselves", file=sys.stderr)
+        return image._grid(sizes if args.grid else None)
     if args.box:
         low, high = options.box(args.box, "--box", allow_flat=True).tolist()
     elif isinstance(prior := result._scene.prior, FieldPrior):
@@ -110,7 +128,8 @@ def _grid(args: argparse.Namespace, result: FitResult) -> list[Tensor]:
         raise ValueError("the fit has no source with a radius to put a grid around; give --box")
     sizes = [1 if a == b else int(count) for a, b, count in zip(low, high, (counts * 3)[:3], strict=True)]
     require_memory(150 * math.prod(sizes), torch.device("cpu"), f"a grid of {math.prod(sizes):,} points")
-    return [
+    axes = [
         torch.linspace(a if size > 1 else (a + b) / 2, b, size, dtype=torch.float64)
         for a, b, size in zip(low, high, sizes, strict=True)
     ]
+    return axes, torch.cartesian_prod(*axes)

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..data import SensorData, SensorStream, geometry, read
 from ..data.file_units import NO_UNITS, Units
 from ..data.long_sound import LongSound
-from ..data.request import Request
+from ..data.request import NeedsIndex, Request
 from .reading_flags import OPTIONS, POINT_OPTIONS, flag
 
 
@@ -25,6 +25,8 @@ def read_data(args: argparse.Namespace) -> SensorData:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
             data = read(args.file, **{name: getattr(args, name) for name in OPTIONS})
+    except NeedsIndex as error:
+        raise NeedsIndex(_with_flags(str(error)), error.lengths) from None
     except ValueError as error:
         raise ValueError(_with_flags(str(error))) from None
     data.warnings = [_with_flags(note) for note in data.warnings]

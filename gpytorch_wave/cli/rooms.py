@@ -14,6 +14,7 @@ from ..models import Estimate
 from ..rooms.posterior import RoomPosterior
 from ..simulation.memory import require_memory
 from . import options, outputs, reading
+from .flags import DEFAULT_GRID
 
 SUFFIXES = (".wav", ".gif")
 _FRAMES = 60
@@ -99,7 +100,7 @@ def _write_animation(args: argparse.Namespace, result: FitResult, start: float, 
 
     from ..plotting import animate_slice
 
-    nodes = options.numbers(args.grid, "--grid", 1)[0]
+    nodes = options.numbers(args.grid or DEFAULT_GRID, "--grid", 1)[0]
     frames = _FRAMES if args.frames is None else args.frames
     if not nodes.is_integer() or frames < 1:
         raise ValueError(f"--grid and --frames must be positive whole numbers; got {args.grid} and {frames}")

@@ -19,7 +19,7 @@ from .readers.arrays import from_variables
 from .readers.audio import SOUND_SUFFIXES, from_audio, is_audio
 from .readers.folder import from_folder
 from .readers.layouts import from_text
-from .request import Request
+from .request import NeedsIndex, Request
 from .sensor_data import SensorData
 
 BINARY_SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".sofa", ".xlsx", *SOUND_SUFFIXES)
@@ -106,7 +106,9 @@ def read(
         raise ValueError(f"cannot read {error.filename or path}: {error.strerror or error}") from None
     except ValueError as error:
         cause = "".join(f". The cause may be that {loss}" for loss in losses(request)[:1])
-        raise ValueError(f"cannot read {path}: {error}{cause}") from None
+        message = f"cannot read {path}: {error}{cause}"
+        raise (NeedsIndex(message, error.lengths) if isinstance(error, NeedsIndex) else ValueError(message)) from None
+    data.region = request.stated.region
     data.speed = _stated_speed(request)
     data.units = Units(**request.units)
     data.warnings = list(dict.fromkeys(request.warnings + _assumptions(data, request)))

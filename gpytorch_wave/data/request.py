@@ -9,6 +9,14 @@ MAX_BYTES = 2**30
 MAX_SAMPLES = 50_000_000
 
 
+class NeedsIndex(ValueError):
+    """The file holds several recordings, along further axes of these `lengths`."""
+
+    def __init__(self, message: str, lengths: tuple[int, ...] = ()) -> None:
+        super().__init__(message)
+        self.lengths = lengths
+
+
 def check_bytes(count: int, advice: str = "save only the part to fit") -> None:
     """Refuse a file that is, or unpacks to, more than the limit."""
     if count > MAX_BYTES:
@@ -29,6 +37,7 @@ class Stated:
 
     Attributes:
         rates: Each sample rate, under the name that the file gives it; likewise `starts`.
+        region: The corners of the device's field of view.
         units: The unit of "length" and of "time".
         value_units: One unit for all values, or one a channel.
         bare_steps: Steps as written, where their unit is only a guess.
@@ -39,6 +48,7 @@ class Stated:
     rates: dict[str, float] = field(default_factory=dict)
     starts: dict[str, float] = field(default_factory=dict)
     speed: float | None = None
+    region: list[list[float]] | None = None
     units: dict[str, str] = field(default_factory=dict)
     value_units: list[str] = field(default_factory=list)
     bare_steps: list[float] = field(default_factory=list)

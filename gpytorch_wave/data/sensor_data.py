@@ -49,10 +49,12 @@ class SensorData:
         warnings: What a reader dropped or changed on the way in. A fit repeats them in its result.
         notes: How a file was read: its columns, units and rate, and which sensor stands where.
         speed: The wave speed that the file states, or None.
+        region: The field of view that it states, as (low corner, high corner), or None.
         units: The units that the file was written in. The numbers here are in SI wherever those are known.
     """
 
     speed: float | None = None
+    region: list[list[float]] | None = None
     units: Units = NO_UNITS
     _inputs: Tensor | None = None
     _axes: tuple[Tensor, Tensor] | None = None  # the positions and times of traces
@@ -237,6 +239,7 @@ class SensorData:
     def _pass_on(self, derived: "SensorData", names: list[str]) -> "SensorData":
         derived.names = names
         derived.speed = self.speed
+        derived.region = self.region
         derived.units = self.units
         derived.warnings = list(self.warnings)
         derived.notes = list(self.notes)

@@ -11,7 +11,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..proposals.lines import lines_in_rows
+from ..data.sensor_data import SensorData
+from ..proposals.lines import lines_in_rows, may_be_waves
 from ..results.findings import Findings
 from ..scene.background.lines import Lines
 from ..scene.recording import Recording
@@ -42,6 +43,13 @@ def calibrated(
             break
         best = trial
     return best.findings()
+
+
+def lines_beside_waves(data: SensorData, values: Tensor) -> Lines | None:
+    """The offsets and the hum in these values at the rows. None if a line is so slow that it may be a wide wave."""
+    grid = TraceGrid.of(data)
+    found = lines_in_rows(grid, values)
+    return None if may_be_waves(found, grid.step * grid.size) else found
 
 
 class _Round:
@@ -78,7 +86,7 @@ class _Round:
         left = self.residual
         if more_lines:
             known = 0 if lines is None else lines.at_rows(data)
-            found = lines_in_rows(TraceGrid.of(data), left * self.row_gains + known)
+            found = lines_beside_waves(data, left * self.row_gains + known)
             hum = 0 if found is None else found.at_rows(data)
             # Hum is in the traces. Lines that only cancel an error of the fit would add to their power.
             if (data.values - hum).norm() < data.values.norm():

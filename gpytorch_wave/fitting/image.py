@@ -16,7 +16,6 @@ from ..data.sensor_data import SensorData
 from ..imaging import Settings, fit_volume, refit_volume
 from ..operators.bases.turned import TurnedBasis
 from ..operators.features import FeatureMap, Maps
-from ..proposals.lines import lines_in_rows
 from ..results.findings import Findings
 from ..results.result import FitResult
 from ..scene.background.lines import Lines
@@ -26,8 +25,8 @@ from ..scene.priors import ImagePrior
 from ..scene.recording import Recording
 from ..scene.request import Request
 from ..scene.sources.volume import VolumeSource
-from ..scene.traces import TraceGrid, canonical_order
-from .calibrated import calibrated
+from ..scene.traces import canonical_order
+from .calibrated import calibrated, lines_beside_waves
 from .prepare import prepare, with_clipping, with_medium
 from .stationary import fit_gaussian_image
 
@@ -133,9 +132,7 @@ def _calibrated(recording: Recording, request: Request, solver: Solver) -> Findi
 
 
 def _swamping_lines(data: SensorData) -> Lines | None:
-    grid = TraceGrid.of(data)
-    found = lines_in_rows(grid, data.values)
-    if found is None or not (found.frequencies * grid.step * grid.size > 1).any():  # less than a period is a drift
+    if (found := lines_beside_waves(data, data.values)) is None or not len(found.frequencies):
         return None
     hum = found.at_rows(data)
     return found if hum @ hum > _SWAMPING * (data.values @ data.values) else None

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .colour import Cosines, filtered
+from .equations import dot
 from .image import NOISE_FLOOR, Image
 from .matern import Matern, Torus, Whittle
 from .system import Physics, View
@@ -15,9 +16,13 @@ _MOST_STEPS = 200
 # Conjugate gradients end once a step changes the image by less than this share.
 _FINE = 3e-3
 ROUGH = 1e-2
-_DRAWN = 4e-2
-_MOSTLY = 0.5
+_DRAWN = 5e-2
+_BLUR = 0.5  # samples
+_MOSTLY = 0.75
 _COLOURED = 3.0  # times the noise's median power, that some band must reach
+_FIRM = 10.0  # the precision of a negative node's zero, over what the data give a node
+_ACTIVE_SETS = 6
+_ACTIVE_STEPS = 6
 _BATCH = 16
 
 Sizes = tuple[Matern, float, Tensor | None]
@@ -64,20 +69,31 @@ class GaussianImage(Image):
         self._gain, self._seen = self._measured_gains()
 
     def _measured_gains(self) -> tuple[Tensor, Tensor]:
-        """For each wave, the typical eigenvalue of AᵀA that is not zero, and the share of those, from two moments."""
+        """For each wave, the mean eigenvalue of AᵀA, and the share of those that are not zero, from two moments."""
         probe = torch.empty_like(self.image).normal_(generator=self.random)
         field = filtered(self._weighting, self.system.forward(probe))
         before, after = map(self.torus.to_waves, (probe, self.system.adjoint(field)))
         size, first, second = (self.torus.by_shell(one) for one in (before.square(), before * after, after.square()))
         typical = (second / size).sqrt().clamp_min(1e-20)
         mean = (first / size).clamp(typical / 8, typical)
-        return typical.square() / mean, (mean / typical).square()
+        return mean, (mean / typical).square()
 
     def solve(self, tolerance: float = _FINE, steps: int = _MOST_STEPS) -> None:
         targets = self._whitened(self.targets / self.per_row(self.gains))
         self.weights, self.is_converged = self._solved(targets, self.weights, 0, tolerance, steps)
         self.image = self.torus.to_image(self.amplitudes * self.weights)
         self.fitted = self.system.forward(self.image)
+
+    def drop_negative_values(self) -> None:
+        """First each negative node is observed to be zero, so that its neighbours make up for it."""
+        firmness = _FIRM * (self._gain * self.factor.square().mean()).mean()
+        targets = self._whitened(self.targets / self.per_row(self.gains))
+        for _ in range(_ACTIVE_SETS):
+            self.weights, _ = self._solved(
+                targets, self.weights, 0, ROUGH / 10, _ACTIVE_STEPS, firmness * (self.image < 0)
+            )
+            self.image = self.torus.to_image(self.amplitudes * self.weights)
+        super().drop_negative_values()
 
     def learn_noise(self) -> None:
         """Fitting lowers the misfit of its own sensors by the factor by which it raises that of held-out ones.
@@ -127,19 +143,26 @@ class GaussianImage(Image):
                 break
 
     def deviations(self, count: int) -> Tensor:
-        """Draws of the true image less the mean, (1, *shape, count), by Matheron's rule."""
+        """Draws of the true image less the mean, (1, *shape, count), by Matheron's rule.
+
+        Unless the response is known, they include what a recorder's anti-aliasing filter takes from such an image.
+        """
+        blur = _BLUR * self.physics.speed * self.rows.step / self.view.lattice.spacing * (self.physics.response is None)
+        lost = -torch.expm1((self.torus.shell * (2 * math.pi * blur / max(self.torus.shape))).square() / -2).float()
         # Each starts near its end: as the prior's draw where the sensors miss much, and else at the posterior's size.
-        kept = (1 + self._stiffness * (self._seen > _MOSTLY)).rsqrt()
+        finest = (self.torus.shell * (self._seen > _MOSTLY) * (self._stiffness > 1)).max()
+        kept = (1 + self._stiffness / self._seen.square() * (self.torus.shell < finest)).rsqrt()
         parts = []
         for _ in range(count // _BATCH):
             noise = self.targets.new_empty(len(self.rows), _BATCH).normal_(generator=self.random)
             drawn = self.weights.new_empty(_BATCH, *self.torus.shape).normal_(generator=self.random)
-            parts.append(self.torus.to_image(self.amplitudes * self._solved(noise, kept * drawn, drawn, _DRAWN)[0]))
+            errors = self._solved(noise, kept * drawn, drawn, _DRAWN)[0]
+            parts.append(self.torus.to_image(self.amplitudes * errors.lerp(drawn, lost)))
         return torch.cat(parts, dim=-1)
 
     def log_occam(self) -> float:
         """The log Occam factor and the noise's colour. The determinant is from the preconditioner's two moments."""
-        spread = self._seen * self._stiffness.log1p() * (len(self.view.lattice) / self._seen.numel())
+        spread = self._seen * (self._stiffness / self._seen).log1p() * (len(self.view.lattice) / self._seen.numel())
         colour = 0.0 if self.colour is None or self.cosines is None else self.cosines.between(self.colour).log().mean()
         return -float(self.weights.square().sum() + spread.sum() + len(self.rows) * colour) / 2
 
@@ -152,14 +175,21 @@ class GaussianImage(Image):
         return self.amplitudes.square() * self._gain * self.factor.square().mean()
 
     def _solved(
-        self, targets: Tensor, start: Tensor, offsets: Tensor | float, tolerance: float, steps: int = _MOST_STEPS
+        self,
+        targets: Tensor,
+        start: Tensor,
+        offsets: Tensor | float,
+        tolerance: float,
+        steps: int = _MOST_STEPS,
+        zeros: Tensor | float = 0.0,
     ) -> tuple[Tensor, bool]:
         """Minimise ‖t − Bw‖² + ‖w − o‖² for each column of `targets`, by CGLS (Björck 1996, section 7.4).
 
-        `start` holds the first weights, (k, *torus.shape). Also returns whether the tolerance was met.
+        `start` holds the first weights, (k, *torus.shape), and `zeros` the precision with which each node is zero.
+        Also returns whether the tolerance was met.
         """
         each = (-1, *(1,) * len(self.torus.shape))
-        easing = 1 / (1 + self._stiffness)
+        easing = 1 / (1 + self._stiffness + self.amplitudes.square() * (zeros * torch.ones_like(self.image)).mean())
         weights = start.clone()
         image = self.torus.to_image(self.amplitudes * weights)
         precisions = self.factor.square()
@@ -170,7 +200,7 @@ class GaussianImage(Image):
         size = targets.new_ones(())
         calm = 0
         for _ in range(steps):
-            gradient = self.torus.to_waves(self.system.adjoint(pull)).mul_(self.amplitudes)
+            gradient = self.torus.to_waves(self.system.adjoint(pull) - zeros * image).mul_(self.amplitudes)
             gradient.add_(offsets).sub_(weights)
             eased = easing * gradient
             size, last = _dots(gradient, eased).clamp_min(1e-30), size
@@ -178,7 +208,9 @@ class GaussianImage(Image):
             change = self.torus.to_image(self.amplitudes * direction)
             field = self.system.forward(change)
             weighted = precisions * filtered(self._weighting, field)
-            step = size / ((field * weighted).sum(0) + _dots(direction, direction)).clamp_min(1e-30)
+            step = size / (
+                (field * weighted).sum(0) + dot(change, zeros * change) + _dots(direction, direction)
+            ).clamp_min(1e-30)
             weights.addcmul_(direction, step.view(each))
             pull.addcmul_(weighted, step, value=-1)
             image.addcmul_(change, step)

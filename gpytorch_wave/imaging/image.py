@@ -122,7 +122,7 @@ class Image:
         self.levels = own.sqrt() if is_own else None
 
     def drop_negative_values(self) -> None:
-        """Those of the initial position. If the truth has none, that can only bring the image nearer to it."""
+        """Those of the initial position."""
         self.image = torch.cat([self.image[:1].clamp_min(0), self.image[1:]])
         self.fitted = self.system.forward(self.image)
 

@@ -74,7 +74,6 @@ class Job:
         return job
 
     def absorption(self, given: tuple[float, float], distance: float) -> Absorption:
-        """The stated speed is that of the traces' median frequency."""
         speed = self.physics.speed
         wavenumber = max(self.spectrum.below(0.5), 1 / (self.rows.grid.size * self.rows.grid.step)) / speed
         found = Absorption.of(given, speed, wavenumber)

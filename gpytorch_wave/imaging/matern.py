@@ -9,31 +9,40 @@ from scipy.fft import next_fast_len
 from scipy.optimize import minimize
 from torch import Tensor
 
+from .._storable import storable
 from ..kernels.profiles.base_values import evaluate_base
-from ..scene.priors import correlation
+from ..scene.priors import BROAD_SMOOTHNESS, two_scales
 from .lattice import Lattice
 from .rows import Rows
 from .system import System
 
 _SMOOTHNESSES = (0.5, 1.5, 2.5)
-_LENGTHS = 12  # that are tried, from half a spacing to half the lattice
+_LENGTHS = 12  # that are tried, from half a spacing to a quarter of the lattice
 _ALIASES = 2  # on each side
 _PROBES = 4
 _BANDS = 48
 
 
+@storable("matern")
 @dataclass(frozen=True)
 class Matern:
-    """Its `deviation` is that of a node's value."""
+    """A prior of the nodes' values.
+
+    Attributes:
+        deviation: That of a node's value.
+        broad: The share of the variance that a second, broad part has, and its lengthscale. It holds the level of a
+            body beside its texture.
+    """
 
     smoothness: float
     lengthscale: float
     deviation: float
+    broad: tuple[float, float] | None = None
 
     def at(self, distances: Tensor) -> Tensor:
         """The correlation at these distances."""
         offsets = torch.nn.functional.pad(distances.reshape(-1, 1), (0, 2))
-        kernel = correlation(self.smoothness, self.lengthscale, distances.device)
+        kernel = two_scales(self.smoothness, self.lengthscale, self.broad, distances.device)
         return evaluate_base(kernel, offsets.new_zeros(1, 3), offsets).view_as(distances)
 
 
@@ -110,13 +119,21 @@ class Whittle:
         )
         floor = None if noise is None else self._banded(noise[places])
         power = self._banded(self.power)
+        spacing = self.lattice.spacing
+        longest = spacing * max(*self.lattice.shape, 4) / 4
+        broad = self._heard(BROAD_SMOOTHNESS, longest)
         tried = []
         for smoothness in _SMOOTHNESSES:
-            for length in self.lattice.spacing * np.geomspace(0.5, max(*self.lattice.shape, 2) / 2, _LENGTHS):
-                shape = self._banded(self.transfer * _spectrum(Matern(smoothness, length, 1), self.lattice, self.turns))
-                misfit, variance, level = _levels(power, shape, floor, counts / counts.sum())
-                tried.append((misfit, Matern(smoothness, float(length), math.sqrt(variance)), math.sqrt(level)))
+            for length in np.geomspace(spacing / 2, longest, _LENGTHS).tolist():
+                shapes = np.stack([self._heard(smoothness, length), broad])
+                misfit, (fine, wide, level) = _levels(power, shapes, floor, counts / counts.sum())
+                prior = Matern(smoothness, length, math.sqrt(fine + wide), (wide / (fine + wide), longest))
+                tried.append((misfit, prior, math.sqrt(level)))
         return min(tried, key=lambda one: one[0])[1:]
+
+    def _heard(self, smoothness: float, lengthscale: float) -> np.ndarray:
+        """The traces' power in each band under a prior of unit variance."""
+        return self._banded(self.transfer * _spectrum(Matern(smoothness, lengthscale, 1), self.lattice, self.turns))
 
     def _banded(self, values: Tensor) -> np.ndarray:
         return (self.band.bincount(values) / self.band.bincount()).cpu().numpy()
@@ -144,21 +161,21 @@ def _spectrum(prior: Matern, lattice: Lattice, turns: Tensor) -> Tensor:
 
 
 def _levels(
-    power: np.ndarray, shape: np.ndarray, floor: np.ndarray | None, weights: np.ndarray
-) -> tuple[float, float, float]:
-    """Whittle's misfit of `power` to a multiple of `shape` plus the `floor` or a constant, and those levels."""
-    parts = np.stack([shape / (shape @ weights), np.ones_like(shape) if floor is None else floor])
+    power: np.ndarray, shapes: np.ndarray, floor: np.ndarray | None, weights: np.ndarray
+) -> tuple[float, list[float]]:
+    """Whittle's least misfit of `power` to the two `shapes` plus the `floor` or a constant, and their factors."""
+    sizes = np.append(shapes @ weights, 1)
+    parts = np.vstack([shapes, np.ones_like(power) if floor is None else floor]) / sizes[:, None]
 
     def misfit(logs: np.ndarray) -> tuple[float, np.ndarray]:
         terms = np.exp(logs)[:, None] * parts
         total = terms.sum(0)
         return weights @ (np.log(total) + power / total), terms @ (weights * (total - power) / total**2)
 
-    start = np.log([power @ weights, np.median(power)] + np.array(1e-12))
-    best = minimize(
-        misfit, start, jac=True, method="L-BFGS-B", bounds=[(-30, 15), (-30, 15) if floor is None else (0, 0)]
-    )
-    return float(best.fun), float(np.exp(best.x[0]) / (shape @ weights)), float(np.exp(best.x[1]))
+    start = np.log(np.array([power @ weights, power[:3].mean() / parts[1, :3].mean(), np.median(power)]) + 1e-12)
+    bounds = [(-30, 15), (-30, 15), (-30, 15) if floor is None else (0, 0)]
+    best = minimize(misfit, start, jac=True, method="L-BFGS-B", bounds=bounds)
+    return float(best.fun), (np.exp(best.x) / sizes).tolist()
 
 
 def _summed(lines: list[Tensor]) -> Tensor:

@@ -31,6 +31,8 @@ from .spread import Spread
 from .system import Physics
 from .timing import Slope, Timing, standard_error
 
+_CORRELATED = 0.08  # of successive residuals
+
 
 def assess(recording: Recording, outcome: Outcome, spread: Spread) -> Findings:
     image = outcome.shown
@@ -141,7 +143,7 @@ def _doubts(outcome: Outcome, shift: float) -> list[Doubt]:
         diagnostics.INITIAL_VELOCITY: "velocity" in learner.physics.kinds,
         diagnostics.UNCONFIRMED: outcome.confirmation <= 0,
         diagnostics.COARSE: job.is_coarse,
-        diagnostics.CORRELATED: diagnostics.correlation(learner) > max(0.2, 5 / math.sqrt(len(learner.rows))),
+        diagnostics.CORRELATED: diagnostics.correlation(learner) > max(_CORRELATED, 5 / math.sqrt(len(learner.rows))),
     }
     return (
         found
@@ -178,7 +180,12 @@ def _stationary_prior(image: Image) -> ImagePrior | None:
     lattice = image.view.lattice
     variance = (prior.deviation * image.view.unit(image.physics)) ** 2
     return ImagePrior(
-        prior.smoothness, prior.lengthscale, variance, tuple(map(tuple, lattice.region.tolist())), lattice.spacing
+        prior.smoothness,
+        prior.lengthscale,
+        variance,
+        tuple(map(tuple, lattice.region.tolist())),
+        lattice.spacing,
+        broad=prior.broad,
     )
 
 

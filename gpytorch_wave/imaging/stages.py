@@ -47,7 +47,7 @@ class Settings:
         window: The times of the samples that were used.
         has_offsets: Whether each trace's mean was taken out.
         sign: The sensors' polarity.
-        prior: A Gaussian prior's smoothness, its lengthscale, and the standard deviation of a blob's height.
+        prior: A Gaussian one, of the blobs' heights.
         noise: That of a typical sensor.
         colour: Its power in each band, over the mean; None if it is white. The bands are those of so many `samples`.
         misfit: The root mean square of what the image left.
@@ -59,7 +59,7 @@ class Settings:
     window: Window
     has_offsets: bool
     sign: float
-    prior: tuple[float, float, float] | None = None
+    prior: Matern | None = None
     noise: float = 0.0
     misfit: float = 0.0
     size: float = 0.0
@@ -73,18 +73,16 @@ class Settings:
 @torch.no_grad()
 def fit_volume(recording: Recording, request: Request, bar: tqdm) -> Findings:
     """Reconstruct an initial position of any shape. The findings have `Settings` as what they learned."""
-    values, spikes = without_spikes(recording.table)
-    cleaned = recording.with_values(values) if spikes else recording
-    rows = Rows(cleaned.table)
+    rows = Rows(recording.table)
     given = None if request.region is None else rows.sensors.new_tensor(request.region)
     settings = Settings(rows.sensors, after_the_trigger(rows, given, request.delay), rows.has_offsets, 1.0)
-    part = _part(cleaned, settings)
-    job = Job.of(rows if part is cleaned else Rows(part.table), request, bar)
+    part, spikes = _part(recording, settings)
+    job = Job.of(rows if part is recording else Rows(part.table), request, bar)
     asked = job.region
     focus = job.find_focus(part.table)
     settings, doubts = _surveyed(job, part.table, settings)
     if settings.sign < 0 or settings.window != WHOLE:
-        part = _part(cleaned, settings)
+        part, spikes = _part(recording, settings)
         job = job.with_rows(Rows(part.table, job.rows.edges))
     job.find_phase()
     held_out = _best_on_held_out_sensors(job)
@@ -105,8 +103,7 @@ def refit_volume(recording: Recording, request: Request, bar: tqdm, settings: Se
     Args:
         heights: The first's draws of the blobs' errors, (m, k).
     """
-    values, spikes = without_spikes(recording.table)
-    part = _part(recording.with_values(values), settings)
+    part, spikes = _part(recording, settings)
     job = Job.of(Rows(part.table), request, bar)
     asked = job.region
     job.region = settings.region.to(asked)
@@ -121,8 +118,11 @@ def refit_volume(recording: Recording, request: Request, bar: tqdm, settings: Se
     settings.cache["traces"] = view.traces
     physics = replace(job.physics, width=WIDTH * job.spacing)
     unit = view.unit(physics)
-    smoothness, lengthscale, deviation = settings.prior
-    sizes = Matern(smoothness, lengthscale, deviation / unit), settings.noise / job.rows.scale, settings.colour
+    sizes = (
+        replace(settings.prior, deviation=settings.prior.deviation / unit),
+        settings.noise / job.rows.scale,
+        settings.colour,
+    )
     if settings.colour is not None and (Cosines.of(job.rows) is None or len(job.rows.times) != settings.samples):
         raise ValueError("these traces are sampled otherwise than the first, whose noise was coloured: call `fit`")
     image = GaussianImage(view, physics, request.seed, sizes)
@@ -147,14 +147,15 @@ def first_lattice(data: SensorData, request: Request, bar: tqdm) -> tuple[Tensor
     return job.region, job.spacing
 
 
-def _part(recording: Recording, settings: Settings) -> Recording:
-    """The rows within the window, upright and without offsets."""
+def _part(recording: Recording, settings: Settings) -> tuple[Recording, int]:
+    """The rows within the window, upright and without offsets and spikes; and the number of those."""
     table = recording.table
     if rows_within(table, settings.window) is not None:
         table = table.window(*settings.window)
     table = table.without_offsets() if settings.has_offsets else table
     part = recording if table is recording.table else replace(recording, data=table)
-    return part if settings.sign > 0 else part.with_values(-table.values)
+    values, spikes = without_spikes(table)
+    return part.with_values(settings.sign * values) if spikes or settings.sign < 0 else part, spikes
 
 
 def _surveyed(job: Job, data: SensorData, settings: Settings) -> tuple[Settings, list[Doubt]]:
@@ -238,7 +239,7 @@ def _with_prior(settings: Settings, image: Image) -> Settings:
         return settings
     prior = image.prior
     scale = image.rows.scale
-    sizes = prior.smoothness, prior.lengthscale, prior.deviation * image.view.unit(image.physics)
+    sizes = replace(prior, deviation=prior.deviation * image.view.unit(image.physics))
     levels = {"noise": image.noise * scale, "misfit": math.sqrt(image.misfit()) * scale, "size": scale}
     return replace(
         settings,

@@ -17,6 +17,7 @@ from ..operators.bases.turned import Axes
 from .media import Medium, Refracting
 from .sources.component import scaled
 
+BROAD_SMOOTHNESS = 2.5
 Box = tuple[tuple[float, ...], ...]
 
 
@@ -27,6 +28,18 @@ def correlation(smoothness: float | None, lengthscale: float, device: torch.devi
         kernel = RBFKernel(**options) if smoothness is None else MaternKernel(smoothness, **options)
     kernel.double().lengthscale = torch.tensor(lengthscale, dtype=torch.float64, device=device)
     return kernel
+
+
+def two_scales(
+    smoothness: float | None, lengthscale: float, broad: tuple[float, float] | None, device: torch.device
+) -> Kernel:
+    """That correlation, of which a `broad` Matérn part with its own (share, lengthscale) takes some."""
+    fine = correlation(smoothness, lengthscale, device)
+    if broad is None:
+        return fine
+    share = torch.tensor(broad[0], dtype=torch.float64, device=device).clamp(1e-12, 1 - 1e-12)
+    with device:
+        return scaled(fine, 1 - share) + scaled(correlation(BROAD_SMOOTHNESS, broad[1], device), share)
 
 
 @dataclass(frozen=True)
@@ -102,12 +115,17 @@ class ImagePrior(StationaryPrior):
     Attributes:
         variance: That of the blobs' heights.
         axes: Those along which the region is a box, if they are not x, y and z.
+        broad: As for `two_scales`.
     """
 
     variance: float
     region: Box
     spacing: float
     axes: Axes | None = None
+    broad: tuple[float, float] | None = None
+
+    def correlation(self, device: torch.device) -> Kernel:
+        return two_scales(self.smoothness, self.lengthscale, self.broad, device)
 
     def kernel(self, medium: Medium, device: torch.device) -> Kernel:
         speed = medium.speed_map().to(device) if isinstance(medium, Refracting) else medium.speed

@@ -12,7 +12,7 @@ from ..parsing.damage import COMPLEX
 from ..parsing.statements import rate_in
 from ..parsing.table import Table
 from ..parsing.units import Headings, bare, is_unit, parse_heading
-from ..request import Request
+from ..request import NeedsIndex, Request
 from ..sensor_data import SensorData
 from .five_columns import check_five_columns, from_five_columns
 from .layouts import from_table
@@ -202,7 +202,8 @@ def _two_axes(variables: Variables, name: str, request: Request) -> Matrix:
     index = request.index or ()
     if len(index) != len(extra) or any(not 0 <= at < size for at, size in zip(index, extra, strict=True)):
         need = f"one number from 0 for each further axis, of lengths {extra}" if extra else "nothing"
-        raise ValueError(f"'{name}' has shape {shape}, of which two axes are read; `index` must give {need}")
+        message = f"'{name}' has shape {shape}, of which two axes are read; `index` must give {need}"
+        raise NeedsIndex(message, extra) if extra else ValueError(message)
     picks = dict(zip([axis for axis in range(len(shape)) if axis not in kept], index, strict=True))
 
     def load(rows: slice, columns: slice) -> np.ndarray:

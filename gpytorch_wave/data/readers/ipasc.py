@@ -6,7 +6,7 @@ import numpy as np
 
 from ..parsing.containers import Variables
 from ..parsing.units import to_si
-from ..request import Request
+from ..request import NeedsIndex, Request
 from ..sensor_data import SensorData
 from .assembly import from_traces
 from .matching import Geometry, natural_order
@@ -16,6 +16,7 @@ from .times import span_of
 
 TRACES = "binary_time_series_data"
 _DETECTORS = "meta_data_device.detectors."
+_FIELD_OF_VIEW = "meta_data_device.general.field_of_view"
 _POSITION = ".detector_position"
 
 
@@ -40,7 +41,10 @@ def from_ipasc(variables: Variables, request: Request) -> SensorData:
         geometry = Geometry(to_si(np.array([variables.load(key) for key in keys]), ["m"], "length", request), names)
     else:
         geometry = locate(request, shape[0], names if len(names) == shape[0] else None, variables, is_loose=True)
-    geometry.points = geometry.points + _shift(variables, shape, index, request)
+    shift = _shift(variables, shape, index, request)
+    geometry.points = geometry.points + shift
+    if request.positions is None and keys:
+        request.stated.region = _field_of_view(variables, shift, request)
     if (rate := _stated(variables, "ad_sampling_rate")) is not None and rate.size == 1:
         request.stated.rates["ad_sampling_rate"] = float(rate)
     if (speed := _stated(variables, "speed_of_sound")) is not None:
@@ -64,6 +68,16 @@ def from_ipasc(variables: Variables, request: Request) -> SensorData:
 
 def _stated(variables: Variables, name: str) -> np.ndarray | None:
     return variables.load(f"meta_data.{name}") if f"meta_data.{name}" in variables else None
+
+
+def _field_of_view(variables: Variables, shift: np.ndarray, request: Request) -> list[list[float]] | None:
+    """It is stored as the start and the end along each axis in turn, and moves with the device."""
+    if _FIELD_OF_VIEW not in variables or not (ends := variables.load(_FIELD_OF_VIEW)).any():
+        return None
+    if ends.size != 6 or not np.isfinite(ends).all() or not np.diff(ends.reshape(3, 2)).any():
+        request.warnings.append("the file's field_of_view is not a start and an end along each axis, and was not used")
+        return None
+    return (to_si(np.sort(ends.reshape(3, 2)).T.astype(float), ["m"], "length", request.scratch()) + shift).tolist()
 
 
 def _oriented(variables: Variables, detectors: int, request: Request) -> Variables:
@@ -96,7 +110,7 @@ def _index(shape: tuple[int, ...], request: Request) -> tuple[int, ...]:
         given = iter(index)
         index = tuple(next(given) if length > 1 else 0 for length in extra)
     if len(index) != len(extra) or any(not 0 <= at < length for at, length in zip(index, extra, strict=True)):
-        raise ValueError(f"the wavelengths and frames number {extra}; `index` must give one of each, from 0")
+        raise NeedsIndex(f"the wavelengths and frames number {extra}; `index` must give one of each, from 0", extra)
     return index
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._checks import as_float_tensor
 
+_NEAR_ONE = 1.25
 _NEPERS = math.log(10) / 20  # in a decibel
 
 
@@ -26,7 +27,9 @@ class Absorption:
 
     @classmethod
     def of(cls, absorption: tuple[float, float], speed: float, reference: float) -> "Absorption":
+        """The stated speed is that at zero frequency, as in k-Wave. Near a power of one that limit runs away."""
         coefficient, power = absorption
+        reference = reference if power < _NEAR_ONE else 1e-30 * reference
         return cls(_NEPERS * coefficient * (speed / (2 * math.pi)) ** power, power, reference)
 
     def smear(self, distance: float) -> float:

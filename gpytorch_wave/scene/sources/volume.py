@@ -49,12 +49,11 @@ class VolumeSource(Source):
 
     def _grid(self, counts: Sequence[int] | None = None) -> tuple[list[Tensor], Tensor]:
         """Even coordinates along each axis of the region, by default a spacing apart, and their points in x, y, z."""
-        corners = self.region.double().T.tolist()
+        region = self.region.double()
+        corners = region.T.tolist()
         counts = counts or [round((high - low) / self.spacing) + 1 for low, high in corners]
         lines = [
-            self.region.new_tensor(
-                np.linspace(low, high, count) if low < high and count > 1 else [(low + high) / 2]
-            ).double()
+            region.new_tensor(np.linspace(low, high, count) if low < high and count > 1 else [(low + high) / 2])
             for (low, high), count in zip(corners, counts, strict=True)
         ]
         points = torch.cartesian_prod(*lines)
