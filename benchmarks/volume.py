@@ -166,7 +166,7 @@ def held_out(name, full, stride, speed, low, high, response=None):
 
 def from_archive(path):
     arrays = np.load(path)
-    times = np.arange(arrays["traces"].shape[1]) / arrays["sample_rate"]
+    times = arrays["times"] if "times" in arrays else np.arange(arrays["traces"].shape[1]) / arrays["sample_rate"]
     return gw.SensorData.from_traces(arrays["positions"].astype(float), times, arrays["traces"].astype(float)), arrays
 
 

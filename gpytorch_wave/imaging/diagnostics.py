@@ -40,7 +40,7 @@ GUESSED_RESPONSE = Doubt(
 OPEN_RESPONSE = Doubt(
     "open_response",
     "No sensors face each other, so the traces cannot tell the response's phase from a shift of the image. It was "
-    "taken as zero, and only the band was estimated: edges may be a quarter of a period off, and the image's levels "
+    "taken as zero, and at most the band was estimated: edges may be a quarter of a period off, and the image's levels "
     "and scale are arbitrary.",
 )
 NEGATED = Doubt(
@@ -50,8 +50,8 @@ NEGATED = Doubt(
 )
 OUT_OF_ORDER = Doubt(
     "out_of_order",
-    "The traces do not match the positions: those that are most alike are not given as neighbours, and no image "
-    "explains them. Check their order. k-Wave, for one, lists a mask's sensors column by column.",
+    "The traces and the positions seem not to match: the traces that are most alike are not given as neighbours, and "
+    "no image explains them. Check their order. k-Wave, for one, lists a mask's sensors column by column.",
 )
 UNCONVERGED = Doubt(
     "unconverged", "The solver stopped short, as the noise is very low: the faintest detail is missing."

@@ -32,6 +32,8 @@ _OPAQUE = 7.0  # nepers, or 60 dB
 
 @dataclass
 class Job:
+    """`is_response_open` says that a response was to be estimated, and that the geometry cannot fix it."""
+
     rows: Rows
     request: Request
     bar: tqdm
@@ -39,6 +41,7 @@ class Job:
     region: Tensor
     physics: Physics
     timing: Timing | None
+    is_response_open: bool = False
 
     @classmethod
     def of(cls, rows: Rows, request: Request, bar: tqdm) -> "Job":
@@ -62,6 +65,9 @@ class Job:
         job.require_memory()
         if not is_free:
             job.require_overlap(lag)
+        job.is_response_open = is_estimated(request.response) and not job.fixes_response
+        if job.is_response_open and job.is_coarse:  # the lattice does not hold its band either
+            job.request = replace(request, response=None)
         if job.is_blind:
             job.physics = replace(physics, response=probe.first_response(rows, job.spectrum, job.exponent))
         return job

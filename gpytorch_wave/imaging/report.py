@@ -66,6 +66,7 @@ def assess(recording: Recording, outcome: Outcome, spread: Spread) -> Findings:
     is_whole_misfit = {diagnostics.CORRELATED, diagnostics.OUT_OF_ORDER, diagnostics.UNCONFIRMED} & set(doubts)
     doubts += [one for one in agreement.doubts if not is_whole_misfit or one.code in ("dead", "inverted")]
     is_speed_free = timing is not None and timing.speeds is not None
+    unfiltered = field.new_zeros(1), field.new_ones(1)
     return Findings(
         scene,
         [_source(outcome, spread)],
@@ -76,7 +77,7 @@ def assess(recording: Recording, outcome: Outcome, spread: Spread) -> Findings:
         agreement=agreement,
         doubts=doubts if is_real else [NO_SOURCE],
         notes=_notes(outcome, spread) * is_real,
-        response=spread.response,
+        response=spread.response or (unfiltered if outcome.job.is_response_open else None),
         predictor=lambda _: field * scene.sensor_gains(rows.sensors)[rows.sensor],
         focus=(outcome.focus.speeds, outcome.focus.scores) if outcome.focus and is_speed_free else None,
     )
@@ -136,9 +137,9 @@ def _doubts(outcome: Outcome, shift: float) -> list[Doubt]:
             sentence = f"The data barely determine the {name}, which trades off against the image."
             found.append(Doubt("loose_timing", sentence))
     cases = {
-        diagnostics.BAND_PASSED: outcome.lacks_response,
+        diagnostics.BAND_PASSED: outcome.lacks_response and not job.is_response_open,
         diagnostics.GUESSED_RESPONSE: job.fixes_response,
-        diagnostics.OPEN_RESPONSE: is_estimated(job.request.response) and not job.fixes_response,
+        diagnostics.OPEN_RESPONSE: job.is_response_open,
         diagnostics.UNCONVERGED: isinstance(learner, GaussianImage) and not learner.is_converged,
         diagnostics.INITIAL_VELOCITY: "velocity" in learner.physics.kinds,
         diagnostics.UNCONFIRMED: outcome.confirmation <= 0,

@@ -33,7 +33,7 @@ from .window import WHOLE, Window, after_the_trigger, rows_within, within_reach,
 _ROUNDS = 2
 _STEPS = 12  # in each: a noise that is yet too low would take many
 _TIE = 0.005  # nats for each held-out row, or 1% of the misfit
-_POOR = 0.5  # the share of held-out traces that a quick image explains
+_POOR = 0.4  # the share of held-out traces that a quick image explains
 _CHANGED = 2.0  # times the misfit or the size of the first image
 
 
@@ -190,7 +190,7 @@ def _best_on_held_out_sensors(job: Job) -> Image:
     sharp = None if prior == "gaussian" else edges.choose_prior(job)
     if sharp is not None and prior == "edges":
         return sharp
-    smooth = _gaussian(job)
+    smooth = _gaussian(job, sharp)
     if sharp is None or sharp.used.all():
         return smooth
     rival = copy.copy(smooth)
@@ -201,17 +201,20 @@ def _best_on_held_out_sensors(job: Job) -> Image:
     return sharp if gains.sum() > max(2 * scatter, _TIE * sharp.held_out_rows) else smooth
 
 
-def _gaussian(job: Job) -> GaussianImage:
-    image = GaussianImage(job.view(1), replace(job.physics, width=WIDTH * job.spacing), job.request.seed)
+def _gaussian(job: Job, rival: Image | None) -> GaussianImage:
+    """It takes the speed and the delay from a `rival`, if one has refined them."""
+    timed = job.physics if rival is None else rival.physics
+    physics = replace(job.physics, speed=timed.speed, delay=timed.delay, width=WIDTH * job.spacing)
+    image = GaussianImage(job.view(1), physics, job.request.seed)
     job.tell("learning the noise on held-out sensors")
-    if job.timing is not None:
+    if job.timing is not None and rival is None:
         image.retime(job.timing, 3)
     for _ in range(_ROUNDS):
         image.solve(ROUGH, _STEPS)
         image.calibrate(job.request.gains, job.request.noise)
         image.learn_noise()
-    if job.request.prior == "auto":
-        image.solve(ROUGH)
+    if rival is not None:
+        image.solve(ROUGH, 3 * _STEPS)
     return image
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..data.sensor_data import SensorData
 from ..refinement.spikes import find_spikes
+from ..scene.traces import sensor_peaks
 from .rows import Rows
 from .spectrum import Spectrum
 from .system import Physics
@@ -17,6 +18,7 @@ WHOLE: Window = -math.inf, math.inf
 
 _PROMPT = 4  # samples after the start, within which a burst at most sensors is no wave
 _LOUD = 4.0  # times the noise
+_WILD = 4.0  # times a typical trace's peak, which a wave near the Nyquist rate does not reach
 _CALM = 4  # samples in a row, which end it
 _MARGIN = 16  # samples
 
@@ -62,4 +64,5 @@ def rows_within(data: SensorData, window: Window) -> Tensor | None:
 def without_spikes(data: SensorData) -> tuple[Tensor, int]:
     """The values, with each lone wild one replaced by the median of its neighbours, and the number of those."""
     is_spike, median = find_spikes(data, eager=False)
+    is_spike &= data.values.abs() > _WILD * sensor_peaks(data, median.where(is_spike, data.values)).median()
     return median.where(is_spike, data.values), int(is_spike.sum())

@@ -35,12 +35,17 @@ def test_it_is_the_posterior_of_the_public_kernel(sensors):
 
 def test_held_out_sensors_choose_edges_for_vessels_and_the_gaussian_for_a_texture():
     assert image(prior="auto").sources[0].prior == "edges"
-    case = phantom("textured", 0, cells=48, count=48)
-    result = image(case.data, region=case.region, prior="auto", spacing=1e-4)
+    case = phantom("textured", 0, cells=32, count=48)
+    assert image(case.data, region=case.region, prior="auto").sources[0].prior == "gaussian"
+
+
+def test_the_bands_cover_a_body_that_fills_the_region():
+    case = phantom("textured", 0, cells=64, count=48)
+    result = image(case.data, region=case.region, spacing=1e-4)
     mean, stddev = result.initial_position(case.points)
     gaps = mean - case.truth.flatten()
-    assert result.sources[0].prior == "gaussian" and gaps.norm() < 0.2 * case.truth.norm()
-    assert (gaps.abs() < 1.96 * stddev).double().mean() > 0.85
+    assert gaps.norm() < 0.05 * case.truth.norm() and result._hum is None
+    assert 0.85 < (gaps.abs() < 1.96 * stddev).double().mean() < 0.995
 
 
 def test_a_flat_image_has_one_scale():
