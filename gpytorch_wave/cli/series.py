@@ -41,7 +41,7 @@ def write_series(first: FitResult, lengths: Index, args: argparse.Namespace, fol
     shape = [len(line) for line in lines]
     # The last axis is that of the frames, and runs slowest in the stack.
     indices = [index[::-1] for index in product(*map(range, lengths[::-1]))]
-    images = []
+    images: list[np.ndarray] = []
     said = set(first.warnings)
     try:
         for index in tqdm(indices, desc="imaging", disable=None):

@@ -148,10 +148,10 @@ class Listener:
         for frames in measurer.unexplained(events):
             if not own[0] <= (start := model.hop * frames[0]) < own[1]:
                 continue
-            if (event := measurer.without_a_track(frames)) is None:
+            if (untracked := measurer.without_a_track(frames)) is None:
                 self.unplaced.append(traces.start + traces.step * start)
             else:
-                events.append(event)
+                events.append(untracked)
         kept = []
         for event in events:
             if isinstance(event, Still) and not event.is_pulse and event.found.is_crosstalk:

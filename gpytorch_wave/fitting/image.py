@@ -42,10 +42,10 @@ Solver = Callable[[Recording, Request], Findings]
 def fit_image(recording: Recording, request: Request, bar: tqdm) -> Findings:
     is_mapped = isinstance(request.medium, Refracting)
     if request.dimensions == 2 and request.axes is None and not is_mapped:
-        axes = plane_of_the_waves(recording.table.positions.cpu().numpy(), request.region)
-        if axes is not None:
+        plane = plane_of_the_waves(recording.table.positions.cpu().numpy(), request.region)
+        if plane is not None:
             request = replace(
-                request, axes=axes, region=None if request.region is None else turned_box(request.region, axes)
+                request, axes=plane, region=None if request.region is None else turned_box(request.region, plane)
             )
     solver = partial(fit_gaussian_image if is_mapped else fit_volume, bar=bar)
     findings = _calibrated(_turned(recording, request.axes), request, solver)

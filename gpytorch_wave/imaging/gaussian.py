@@ -102,8 +102,7 @@ class GaussianImage(Image):
         """
         groups = self.used, self.used if self.used.all() else ~self.used
         if self.cosines is None or self.used.all():
-            own = math.sqrt(self.misfit(held_out=False) * self.misfit())
-            self.noise = max(self.noise, math.sqrt(own))
+            self.noise = max(self.noise, (self.misfit(held_out=False) * self.misfit()) ** 0.25)
             return
         own, others = (self.cosines.power(self.residual, group) for group in groups)
         power = (own * others).sqrt().clamp_min(NOISE_FLOOR**2)

@@ -3,6 +3,7 @@
 import copy
 import math
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -243,7 +244,7 @@ def _with_prior(settings: Settings, image: Image) -> Settings:
     prior = image.prior
     scale = image.rows.scale
     sizes = replace(prior, deviation=prior.deviation * image.view.unit(image.physics))
-    levels = {"noise": image.noise * scale, "misfit": math.sqrt(image.misfit()) * scale, "size": scale}
+    levels: dict[str, Any] = {"noise": image.noise * scale, "misfit": math.sqrt(image.misfit()) * scale, "size": scale}
     return replace(
         settings,
         prior=sizes,

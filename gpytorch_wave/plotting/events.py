@@ -47,7 +47,8 @@ def draw_events(sources: Sequence[Source], positions: Tensor, units: Units) -> F
     for index, (source, (times, mean, stddev)) in enumerate(zip(sources, courses, strict=True)):
         if source.path is None:
             colour = colours.to_rgba(times.mean())
-            plan.errorbar(*mean[0, :2], *(1.96 * stddev[0, 1::-1]), "o", color=colour, ms=5, lw=0.8)
+            across, up = 1.96 * stddev[0, :2]
+            plan.errorbar(mean[0, 0], mean[0, 1], xerr=across, yerr=up, fmt="o", color=colour, ms=5, lw=0.8)
         else:
             plan.scatter(mean[:, 0], mean[:, 1], c=colours.to_rgba(times), s=8)
         if len(sources) <= _NUMBERED:
