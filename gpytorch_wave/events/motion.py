@@ -11,6 +11,7 @@ from .trajectory import FASTEST, Trajectory
 
 _LONGEST_PAUSE = 48  # frames
 _MARGIN = 4  # frames, by which a path reaches beyond the still sources that suggest it
+_LONE = 4  # times its own length: the pause that parts a sound from a path
 _FEWEST_FRAMES = 8
 _MOST_STEPS = 12
 _WANDER = 0.05  # of its evidence: what a path may gain on a still source by following its echoes
@@ -70,7 +71,9 @@ def _with_path(
 ) -> list[Track] | None:
     """The tracks with a path through this row of them; None unless the judge prefers that."""
     led = np.concatenate([one.leads(rivals_of(one, tracks) / 2) for one in row])
-    if len(np.unique(led)) < _FEWEST_FRAMES:
+    led = _without_lone_ends(np.unique(led))
+    row = [one for one in row if len(led) >= _FEWEST_FRAMES and led[0] - 1 <= _peak(one) <= led[-1] + 1]
+    if not row:
         return None
     frames = np.arange(max(led.min() - _MARGIN, 0), min(led.max() + _MARGIN + 1, model.frames))
     times = np.array([_peak(one) for one in row])
@@ -86,6 +89,16 @@ def _with_path(
     kept = [moving, *(one for one in tracks if one.is_real(rivals_of(one, [moving]), price))]
     gain = _total(kept, price) - _total(tracks, price)
     return kept if gain > _WANDER * moving.evidence.clip(0).sum() + price else None
+
+
+def _without_lone_ends(frames: np.ndarray) -> np.ndarray:
+    """Without a brief sound long before or after the rest, which any path could be bent to reach."""
+    runs = np.split(frames, np.flatnonzero(np.diff(frames) > _MARGIN) + 1)
+    while len(runs) > 1 and runs[1][0] - runs[0][-1] > _LONE * len(runs[0]):
+        runs.pop(0)
+    while len(runs) > 1 and runs[-1][0] - runs[-2][-1] > _LONE * len(runs[-1]):
+        runs.pop()
+    return np.concatenate(runs)
 
 
 def _towards(path: Trajectory, row: list[Track], times: np.ndarray, crossing: float) -> Trajectory:

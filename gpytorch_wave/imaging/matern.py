@@ -17,7 +17,7 @@ from .rows import Rows
 from .system import System
 
 _SMOOTHNESSES = (0.5, 1.5, 2.5)
-_LENGTHS = 12  # that are tried, from half a spacing to a quarter of the lattice
+_LENGTHS = 12  # that are tried, from a spacing to a quarter of the lattice
 _ALIASES = 2  # on each side
 _PROBES = 4
 _BANDS = 48
@@ -113,7 +113,12 @@ class Whittle:
         Args:
             noise: Its power at even frequencies up to the Nyquist rate. None for white noise of any level.
         """
-        counts = self.band.bincount().cpu().numpy()
+        # Each octave counts alike, or the many high frequencies would decide the prior of the few strong ones.
+        weights = (
+            self._banded(1 / (3 + torch.arange(len(self.band), device=self.band.device).double()))
+            * self.band.bincount().cpu().numpy()
+        )
+        weights /= weights.sum()
         places = (torch.arange(len(self.band), device=self.band.device) * 2).clamp_max(
             -1 if noise is None else len(noise) - 1
         )
@@ -124,9 +129,9 @@ class Whittle:
         broad = self._heard(BROAD_SMOOTHNESS, longest)
         tried = []
         for smoothness in _SMOOTHNESSES:
-            for length in np.geomspace(spacing / 2, longest, _LENGTHS).tolist():
+            for length in np.geomspace(spacing, longest, _LENGTHS).tolist():
                 shapes = np.stack([self._heard(smoothness, length), broad])
-                misfit, (fine, wide, level) = _levels(power, shapes, floor, counts / counts.sum())
+                misfit, (fine, wide, level) = _levels(power, shapes, floor, weights)
                 prior = Matern(smoothness, length, math.sqrt(fine + wide), (wide / (fine + wide), longest))
                 tried.append((misfit, prior, math.sqrt(level)))
         return min(tried, key=lambda one: one[0])[1:]

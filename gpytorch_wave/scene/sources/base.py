@@ -82,8 +82,13 @@ class Source:
 
     def _to(self, dtype: torch.dtype) -> Self:
         direction = None if self.direction is None else self.direction.to(dtype)
+        span = self.span and (float(self.span[0]), float(self.span[1]))
         return replace(
-            self, center=self.center.to(dtype), center_stderr=self.center_stderr.to(dtype), direction=direction
+            self,
+            center=self.center.to(dtype),
+            center_stderr=self.center_stderr.to(dtype),
+            direction=direction,
+            span=span,
         )
 
 
