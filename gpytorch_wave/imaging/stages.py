@@ -44,10 +44,10 @@ class Settings:
     """What the first image of a series has learned, in the data's units.
 
     Attributes:
-        region: The lattice's, which may reach beyond the one that was asked for.
         window: The times of the samples that were used.
         has_offsets: Whether each trace's mean was taken out.
         sign: The sensors' polarity.
+        region: The lattice's, which may reach beyond the one that was asked for.
         prior: A Gaussian one, of the blobs' heights.
         noise: That of a typical sensor.
         colour: Its power in each band, over the mean; None if it is white. The bands are those of so many `samples`.
@@ -56,10 +56,10 @@ class Settings:
         cache: Holds the products' tables, once a second image has needed them.
     """
 
-    region: Tensor
     window: Window
     has_offsets: bool
-    sign: float
+    sign: float = 1.0
+    region: Tensor | None = None
     prior: Matern | None = None
     noise: float = 0.0
     misfit: float = 0.0
@@ -76,7 +76,7 @@ def fit_volume(recording: Recording, request: Request, bar: tqdm) -> Findings:
     """Reconstruct an initial position of any shape. The findings have `Settings` as what they learned."""
     rows = Rows(recording.table)
     given = None if request.region is None else rows.sensors.new_tensor(request.region)
-    settings = Settings(rows.sensors, after_the_trigger(rows, given, request.delay), rows.has_offsets, 1.0)
+    settings = Settings(after_the_trigger(rows, given, request.delay), rows.has_offsets)
     part, spikes = _part(recording, settings)
     job = Job.of(rows if part is recording else Rows(part.table), request, bar)
     asked = job.region
@@ -107,7 +107,7 @@ def refit_volume(recording: Recording, request: Request, bar: tqdm, settings: Se
     part, spikes = _part(recording, settings)
     job = Job.of(Rows(part.table), request, bar)
     asked = job.region
-    job.region = settings.region.to(asked)
+    job.region = asked if settings.region is None else settings.region
     doubts = diagnostics.about_spikes(spikes) + [diagnostics.NEGATED] * (settings.sign < 0)
     if settings.prior is None:
         held_out = edges.choose_prior(job)
@@ -119,14 +119,10 @@ def refit_volume(recording: Recording, request: Request, bar: tqdm, settings: Se
     settings.cache["traces"] = view.traces
     physics = replace(job.physics, width=WIDTH * job.spacing)
     unit = view.unit(physics)
-    sizes = (
-        replace(settings.prior, deviation=settings.prior.deviation / unit),
-        settings.noise / job.rows.scale,
-        settings.colour,
-    )
+    prior = replace(settings.prior, deviation=settings.prior.deviation / unit)
     if settings.colour is not None and (Cosines.of(job.rows) is None or len(job.rows.times) != settings.samples):
         raise ValueError("these traces are sampled otherwise than the first, whose noise was coloured: call `fit`")
-    image = GaussianImage(view, physics, request.seed, sizes)
+    image = GaussianImage(view, physics, request.seed, (prior, settings.noise / job.rows.scale, settings.colour))
     image.gains = settings.gains
     image.levels = settings.levels
     image.used = torch.ones_like(image.used)
@@ -180,9 +176,8 @@ def _surveyed(job: Job, data: SensorData, settings: Settings) -> tuple[Settings,
     # In three dimensions the whole wave of an initial position has no mean.
     has_offsets = settings.has_offsets or (start > job.rows.times[0] and stop < job.rows.times[-1])
     window = max(start, settings.window[0]), stop
-    return Settings(job.region, window, bool(has_offsets), 1.0 - 2 * is_negated), doubts + [
-        diagnostics.NEGATED
-    ] * is_negated
+    doubts += [diagnostics.NEGATED] * is_negated
+    return Settings(window, bool(has_offsets), 1.0 - 2 * is_negated, job.region), doubts
 
 
 def _best_on_held_out_sensors(job: Job) -> Image:
@@ -232,7 +227,9 @@ def _finished(job: Job, held_out: Image) -> Image:
     else:
         image.retime(job.timing, 4)
     if job.is_blind:
+        response = image.physics.response
         probe.choose_sign(image)
+        image.weights = image.weights if image.physics.response is response else -image.weights
     if job.request.nonnegative:
         image.drop_negative_values()
     return image
