@@ -62,7 +62,7 @@ def test_the_benchmark_of_devices_runs_and_agrees(elsewhere):
 
 
 # Beside GPyTorch's check of a dense factorisation, these choose a size or a rule from their parameters.
-MORE_READS = {"velocity in r": 2, "mirrored dense": 7, "refracted": 21, "fast refracted": 10}
+MORE_READS = {"velocity in r": 2, "mirrored dense": 7, "refracted": 16, "fast refracted": 10}
 MORE_READS |= {name: 2 for name in running.TRAINED if name.startswith(("quadrature", "modal")) or "in a plane" in name}
 
 

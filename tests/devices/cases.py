@@ -186,11 +186,22 @@ def image_with_all_options(device):
     whole = record([BUMP], 7, samples=24)
     data = gw.SensorData(whole.inputs * torch.tensor([1, 1, 0, 1]), whole.values)
     options = {"response": "auto", "dimensions": 2, "nonnegative": True, "gains": True, "device": device}
-    quick = mock.patch("gpytorch_wave.imaging.stages.tune", lambda learner, *_, **__: learner)
+    quick = mock.patch("gpytorch_wave.imaging.edges.tune", lambda learner, *_, **__: learner)
     with quick, mock.patch("gpytorch_wave.imaging.learning._STEPS", 1):
         result = gw.fit(data, ["volume"], speed=(0.99 * SPEED, SPEED), region=BOX, spacing=0.2, **options)
     assert all(one.device == POINTS.to(device).device for one in (*result.response, *result.focus))
     return result.speed, result.predict(POINTS.to(device)).stddev.isfinite().double()
+
+
+@case(tolerance=0.1)
+def oblique_image_through_a_probe_and_its_refit(device):
+    data = record([BUMP], 7, samples=30)
+    options = {"prior": "gaussian", "aperture": 0.05, "absorption": (0.1, 1.5), "spacing": 0.2, "device": device}
+    with mock.patch("gpytorch_wave.imaging.gaussian._MOST_STEPS", 3):
+        result = gw.fit(data, ["volume"], speed=SPEED, region=[(0, 0, 0.4), (1, 0, 0.6), (0, 1, 0.4)], **options)
+        mean = result.refit(data).predict(POINTS.to(device)).mean
+    assert result.sources[0].axes.device == mean.device
+    return mean.isfinite().double()
 
 
 FITS = {
