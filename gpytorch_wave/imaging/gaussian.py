@@ -16,7 +16,7 @@ _MOST_STEPS = 200
 # Conjugate gradients end once a step changes the image by less than this share.
 _FINE = 3e-3
 ROUGH = 1e-2
-_DRAWN = 5e-2
+_DRAWN = 5e-3  # of the draws' size, which settles long before each of them does
 _BLUR = 0.5  # samples
 _MOSTLY = 0.75  # the share of a wavenumber's directions that the sensors see
 _COLOURED = 3.0  # times the noise's median power, that some band must reach
@@ -155,7 +155,7 @@ class GaussianImage(Image):
         for _ in range(count // _BATCH):
             noise = self.targets.new_empty(len(self.rows), _BATCH).normal_(generator=self.random)
             drawn = self.weights.new_empty(_BATCH, *self.torus.shape).normal_(generator=self.random)
-            errors = self._solved(noise, kept * drawn, drawn, _DRAWN)[0]
+            errors = self._solved(noise, kept * drawn, drawn, _DRAWN, by_size=True)[0]
             parts.append(self.torus.to_image(self.amplitudes * errors.lerp(drawn, lost)))
         return torch.cat(parts, dim=-1)
 
@@ -181,11 +181,12 @@ class GaussianImage(Image):
         tolerance: float,
         steps: int = _MOST_STEPS,
         zeros: Tensor | float = 0.0,
+        by_size: bool = False,
     ) -> tuple[Tensor, bool]:
         """Minimise ‖t − Bw‖² + ‖w − o‖² for each column of `targets`, by CGLS (Björck 1996, section 7.4).
 
         `start` holds the first weights, (k, *torus.shape), and `zeros` the precision with which each node is zero.
-        Also returns whether the tolerance was met.
+        The `tolerance` is on a step's change of the images or, `by_size`, of their norm. Also returns if it was met.
         """
         each = (-1, *(1,) * len(self.torus.shape))
         easing = 1 / (1 + self._stiffness + self.amplitudes.square() * (zeros * torch.ones_like(self.image)).mean())
@@ -212,9 +213,10 @@ class GaussianImage(Image):
             ).clamp_min(1e-30)
             weights.addcmul_(direction, step.view(each))
             pull.addcmul_(weighted, step, value=-1)
+            before = image.norm()
             image.addcmul_(change, step)
-            shares = step * change.flatten(0, -2).norm(dim=0) / image.flatten(0, -2).norm(dim=0).clamp_min(1e-30)
-            calm = calm + 1 if shares.mean() < tolerance else 0
+            moved = (image.norm() - before).abs() if by_size else (step * change).norm()
+            calm = calm + 1 if moved <= tolerance * image.norm() else 0
             if calm == 2:
                 return weights, True
         return weights, False

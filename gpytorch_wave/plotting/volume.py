@@ -111,7 +111,7 @@ def _unit_of_the_image(result: FitResult, quantity: str) -> Unit:
     length = result._units.length
     flat_axes = getattr(result.posterior.maps[0].basis.innermost, "flat_axes", 0)
     symbol = (
-        " ".join([unit.symbol or "value", *[length.symbol or "× length"] * flat_axes]) if flat_axes else unit.symbol
+        " × ".join([unit.symbol or "value", *[length.symbol or "length"] * flat_axes]) if flat_axes else unit.symbol
     )
     return Unit(symbol, unit.size * length.size**flat_axes)
 
