@@ -115,7 +115,7 @@ def test_the_command_counts_the_sources_and_writes_what_they_emitted(two_noises,
     # The fit's own sounds go with it, and a user's file of the same name is kept.
     wavfile.write(folder / "source0.wav", rate, -samples)
     main([*command, "--sources", "signal", "--speed", "343", "--no-figures"])
-    assert {path.name for path in folder.iterdir()} == {"fit.npz", "source0.wav", "source0.1.wav"}
+    assert {path.name for path in folder.iterdir()} == {"fit.npz", "events.csv", "source0.wav", "source0.1.wav"}
 
 
 def test_hum_wrong_clocks_and_an_inverted_channel():
