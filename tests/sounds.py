@@ -84,3 +84,18 @@ def with_faults(data, late=0.004):
         data.values * (1 - 2 * (index == 2)) + 0.2 * offsets[index] + 0.2 * sizes[index] * (90 * inputs[:, 3]).sin()
     )
     return gw.SensorData(inputs, values)
+
+
+def fit_command(folder, positions, out):
+    """The command's arguments for the folder's mics.wav. It writes the positions beside that."""
+    np.savetxt(folder / "mics.csv", positions, delimiter=",", header="x (m),y (m),z (m)", comments="")
+    return [
+        "fit",
+        str(folder / "mics.wav"),
+        "--positions",
+        str(folder / "mics.csv"),
+        "--speed",
+        "343",
+        "--out",
+        str(out),
+    ]

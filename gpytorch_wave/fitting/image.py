@@ -31,7 +31,7 @@ from .prepare import prepare, with_clipping, with_medium
 from .stationary import fit_gaussian_image
 
 _SWAMPING = 0.25  # of the power: lines beyond this would spoil a first image too much to be found in its residual
-_FEW_SENSORS = 16
+_FEW_SENSORS = 16  # at which such lines are looked for first, since the search is slow
 _KEPT = ("kinds", "gains", "noise", "nonnegative", "aperture", "absorption", "dimensions", "seed")
 _OF_THE_SET_UP = ("loose_timing", "speed_on_bound", "estimated_response", "open_response", "coarse_lattice")
 
@@ -53,8 +53,8 @@ def fit_image(recording: Recording, request: Request, bar: tqdm) -> Findings:
     assert isinstance(source, VolumeSource)
     options = {name: getattr(request, name) for name in _KEPT} | {"prior": source.prior, "spacing": source.spacing}
     axes = None if request.axes is None else source.region.new_tensor(request.axes)
-    is_sharpened = request.response is None  # then any response in the findings is the edges' own blur
-    series = Series(options, source.region, axes, is_sharpened, findings.learned)
+    lacks_response = request.response is None  # then any response in the findings is the edges' own blur
+    series = Series(options, source.region, axes, lacks_response, findings.learned)
     return replace(_turned_back(findings, recording, axes), learned=series)
 
 
@@ -125,8 +125,10 @@ def _require_same_sensors(first: Tensor, given: Tensor) -> None:
 def _calibrated(recording: Recording, request: Request, solver: Solver) -> Findings:
     data = recording.table
     # The traces of a wide object can pass for lines, so at first only those are taken out that swamp them.
-    few = data.select(slice(None, None, math.ceil(len(data.positions) / _FEW_SENSORS)))
-    lines = _swamping_lines(data) if recording.has_traces and _swamping_lines(few) is not None else None
+    stride = math.ceil(len(data.positions) / _FEW_SENSORS)
+    lines = _swamping_lines(data.select(slice(None, None, stride))) if recording.has_traces else None
+    if lines is not None and stride > 1:
+        lines = _swamping_lines(data)
     gains = request.gains and isinstance(request.medium, Refracting)  # the other solver estimates its own
     return calibrated(recording, lambda rows: solver(rows, request), lines, gains, more_lines=True)
 

@@ -14,13 +14,15 @@ from ..kernels.profiles.base_values import evaluate_base
 from ..scene.priors import BROAD_SMOOTHNESS, two_scales
 from .lattice import Lattice
 from .rows import Rows
+from .spectrum import periodogram
 from .system import System
 
 _SMOOTHNESSES = (0.5, 1.5, 2.5)
 _LENGTHS = 12  # that are tried, from a spacing to a quarter of the lattice
 _ALIASES = 2  # on each side
-_PROBES = 4
-_BANDS = 48
+_PROBES = 4  # white images, whose traces show what the sensors pass
+_BANDS = 48  # even in the root of the frequency
+_LOWEST = 3  # cycles in the recording, below which a frequency gains little more weight
 
 
 @storable("matern")
@@ -113,16 +115,11 @@ class Whittle:
         Args:
             noise: Its power at even frequencies up to the Nyquist rate. None for white noise of any level.
         """
+        steps = torch.arange(len(self.band), device=self.band.device)
         # Each octave counts alike, or the many high frequencies would decide the prior of the few strong ones.
-        weights = (
-            self._banded(1 / (3 + torch.arange(len(self.band), device=self.band.device).double()))
-            * self.band.bincount().cpu().numpy()
-        )
+        weights = self.band.bincount(1 / (_LOWEST + steps.double())).cpu().numpy()
         weights /= weights.sum()
-        places = (torch.arange(len(self.band), device=self.band.device) * 2).clamp_max(
-            -1 if noise is None else len(noise) - 1
-        )
-        floor = None if noise is None else self._banded(noise[places])
+        floor = None if noise is None else self._banded(noise[(2 * steps).clamp_max(len(noise) - 1)])
         power = self._banded(self.power)
         spacing = self.lattice.spacing
         longest = spacing * max(*self.lattice.shape, 4) / 4
@@ -145,12 +142,9 @@ class Whittle:
 
 
 def _periodogram(rows: Rows, values: Tensor) -> Tensor:
-    """The mean over the traces, in units in which white noise has its variance."""
+    """That of the traces, as if they had no gaps."""
     table = rows.filled(values)
-    ends = torch.arange(table.shape[1], dtype=table.dtype, device=table.device).add(0.5).div(table.shape[1])
-    taper = (torch.minimum(ends, 1 - ends) * 20).clamp_max(1).mul(math.pi / 2).sin().square()
-    share = len(rows) / table.numel()
-    return torch.fft.rfft(table * taper).abs().square().mean(0) / (taper.square().sum() * min(share, 1))
+    return periodogram(table) / min(len(rows) / table.numel(), 1)
 
 
 def _spectrum(prior: Matern, lattice: Lattice, turns: Tensor) -> Tensor:

@@ -10,6 +10,14 @@ from ..scene.traces import smoothed
 from .rows import Rows
 
 
+def periodogram(table: Tensor) -> Tensor:
+    """The mean over the traces (q, N), under a Tukey window, in units in which white noise has its variance."""
+    size = table.shape[1]
+    ends = torch.arange(size, dtype=table.dtype, device=table.device).add(0.5).div(size)
+    taper = (torch.minimum(ends, 1 - ends) * 20).clamp_max(1).mul(math.pi / 2).sin().square()
+    return torch.fft.rfft(table * taper).abs().square().mean(0) / taper.square().sum()
+
+
 @dataclass(frozen=True)
 class Spectrum:
     """The mean power of the traces.
@@ -32,9 +40,7 @@ class Spectrum:
         size = table.shape[1]
         sizes = table.norm(dim=1, keepdim=True)
         table = table * (2 * sizes.median() / sizes.clamp_min(1e-300)).clamp_max(1)  # one loud sensor must not rule
-        ends = torch.arange(size, dtype=table.dtype, device=table.device).add(0.5).div(size)
-        taper = (torch.minimum(ends, 1 - ends) * 20).clamp_max(1).mul(math.pi / 2).sin().square()
-        power = torch.fft.rfft(table * taper).abs().square().mean(0) / taper.square().sum()
+        power = periodogram(table)
         width = max(size / 200, 1.0)
         power = (smoothed(power, width) / smoothed(torch.ones_like(power), width)).clamp_min(1e-12)
         frequencies = torch.arange(len(power), dtype=power.dtype, device=power.device) * (2 * math.pi / size)

@@ -11,7 +11,7 @@ import gpytorch_wave as gw
 from gpytorch_wave.cli import main
 from gpytorch_wave.data import long_sound
 from gpytorch_wave.events import listening
-from tests.sounds import RATE, SPEED, Scene, notes
+from tests.sounds import RATE, SPEED, Scene, fit_command, notes
 
 COUNT = 6
 
@@ -116,18 +116,8 @@ def test_a_sound_that_no_place_explains_is_mentioned(fitted):
 def test_the_command_lists_the_same_events_from_memory_and_in_blocks(fitted, tmp_path, monkeypatch, capsys):
     events, _ = fitted
     soundfile.write(tmp_path / "mics.wav", events.traces.T / 4, int(RATE), "FLOAT")
-    np.savetxt(tmp_path / "mics.csv", events.positions, delimiter=",", header="x (m),y (m),z (m)", comments="")
     folder = tmp_path / "out"
-    command = [
-        "fit",
-        str(tmp_path / "mics.wav"),
-        "--positions",
-        str(tmp_path / "mics.csv"),
-        "--speed",
-        "343",
-        "--out",
-        str(folder),
-    ]
+    command = fit_command(tmp_path, events.positions, folder)
 
     def table():
         header, *rows = (folder / "events.csv").read_text().splitlines()

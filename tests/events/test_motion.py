@@ -10,7 +10,7 @@ import gpytorch_wave as gw
 from benchmarks.paths import heard_along, judge, mover
 from gpytorch_wave.cli import main
 from gpytorch_wave.operators.bases.moving import along
-from tests.sounds import RATE, SPEED, Scene
+from tests.sounds import RATE, SPEED, Scene, fit_command
 
 
 def curve(times):
@@ -75,19 +75,7 @@ def test_a_walking_talker_among_echoes():
 def test_the_command_writes_and_draws_the_path(flight, tmp_path, capsys):
     scene, _, traces, _ = flight
     wavfile.write(tmp_path / "mics.wav", int(RATE), traces.T.astype(np.float32))
-    np.savetxt(tmp_path / "mics.csv", scene.positions, delimiter=",", header="x (m),y (m),z (m)", comments="")
-    main(
-        [
-            "fit",
-            str(tmp_path / "mics.wav"),
-            "--positions",
-            str(tmp_path / "mics.csv"),
-            "--speed",
-            "343",
-            "--out",
-            str(tmp_path),
-        ]
-    )
+    main(fit_command(tmp_path, scene.positions, tmp_path))
     assert "moves, as in paths.csv" in capsys.readouterr().out and (tmp_path / "events.png").is_file()
     table = np.loadtxt(tmp_path / "paths.csv", delimiter=",", skiprows=1)[2:-2]
     np.testing.assert_allclose(table[:, 2:5], curve(table[:, 1]), atol=0.01)
