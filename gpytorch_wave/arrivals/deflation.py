@@ -49,6 +49,7 @@ class Deflation:
         residual: The traces less the sources and echoes found so far, (q, N).
         amplitudes: Whether the sensors' gains are nominally equal.
         faintest: The power, summed over the sensors, below which a source is not looked for.
+        is_wanted: The search ends at the first source that is not.
         echoes: How many strong echoes were taken out too.
         crosstalk: What all channels share at the same instant. It was taken out too.
         places: If the array is compact for the sound, its sensors' positions in samples of travel.
@@ -61,6 +62,7 @@ class Deflation:
     tick: Callable[[str], object] = lambda _: None
     sources: list[SteadySource] = field(default_factory=list)
     faintest: float = 0.0
+    is_wanted: Callable[[SteadySource], bool] = lambda _: True
     echoes: int = 0
     crosstalk: list[SteadySource] = field(default_factory=list)
     places: np.ndarray | None = None
@@ -72,7 +74,7 @@ class Deflation:
             source = self._next(insist=count is not None)
             if source is None or (self.sources and count is None and not source.found.is_valid):
                 break
-            if source.emission.power < self.faintest:
+            if source.emission.power < self.faintest or not self.is_wanted(source):
                 break
             if source.found.is_crosstalk and not self.crosstalk:
                 source.emission.add_to(self.residual, -1)

@@ -10,7 +10,7 @@ import torch
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from ..arrivals.deflation import Deflation
+from ..arrivals.deflation import Deflation, SteadySource
 from ..arrivals.hum import find_sounds
 from ..arrivals.paths import SLOWNESS, Paths
 from ..proposals.lines import first_lines
@@ -23,7 +23,8 @@ from .event import Event, Moving, Still
 from .fixes import Scanner
 from .measure import Measurer
 from .motion import with_motion
-from .short_time import ShortTime, across_bins, frame_size, is_compact, power_of, short_time_spectra
+from .short_time import ShortTime, frame_size, is_compact
+from .steady_part import is_steady, steady_part
 from .tracks import Track, find_tracks, pruned, rivals_of
 
 FEWEST_FRAMES = 7
@@ -36,8 +37,7 @@ _OVERLAP = 8  # frames on each side
 _MOST_SENSORS = 12  # that count the sources. All of them measure.
 _MOST_CLOSE_SENSORS = 16
 _STEADY = 3.0  # times the background's level, below which a source may be a part of it
-_FAINT = 0.01  # of the recording's power: a steady source below this, such as a distant fan, is background
-_QUIET = 0.25  # the share of the time for which a band is at its steady level, or below it
+_FAINT = 0.002  # of the recording's power: a steady source below this, such as a distant fan, is background
 
 Reader = Callable[[int, int], Traces]
 """Gives so many samples of the traces, from a first one on."""
@@ -141,10 +141,13 @@ class Listener:
         )
         events: list[Event] = []
         for track in tracks:
-            is_steady = _may_be_steady(model, track, tracks)
+            may_be_steady = _may_be_steady(model, track, tracks)
             events += [
-                replace(one, is_steady=is_steady) if isinstance(one, Still) else one for one in measurer.events(track)
+                replace(one, is_steady=may_be_steady) if isinstance(one, Still) else one
+                for one in measurer.events(track)
             ]
+        if self.is_compact and (steady := measurer.steady(_FAINT)) is not None:
+            events.append(steady)
         for frames in measurer.unexplained(events):
             if not own[0] <= (start := model.hop * frames[0]) < own[1]:
                 continue
@@ -163,13 +166,27 @@ class Listener:
 
     def _with_steady(self, traces: Traces, clean: Tensor, passing: list[Event]) -> list[Event]:
         """With the sources that remain where those are quiet. One that is found both ways is listed once."""
-        if self.is_compact:  # it cannot steer past them, and hears a steady source only as a track
+        if self.is_compact:  # it cannot steer past them, and has found its steady source in the quiet bins
             return passing
         if any(isinstance(one, Moving) and one.last - one.first > traces.values.shape[1] / 2 for one in passing):
             return passing  # its own sound is what remains
         least = _FAINT * float(powers(clean).sum())
         quiet = steady_part(clean, self.size)
-        deflation = Deflation(quiet, self.paths, self.amplitudes, self.rng, faintest=least)
+
+        def event_of(source: SteadySource) -> Still:
+            found = source.found
+            return Still(0, clean.shape[1] - 1, 0.0, found, source.influences, found.aligned, is_steady=True)
+
+        def twins_of(source: SteadySource) -> list[int]:
+            return [k for k, one in enumerate(passing) if isinstance(one, Still) and one.is_at(event_of(source))]
+
+        def is_wanted(source: SteadySource) -> bool:
+            is_tone = source.influences is None
+            if is_tone or not passing or twins_of(source):
+                return True
+            return is_steady(traces.values, self.size, source.found.aligned, source.found.signs)
+
+        deflation = Deflation(quiet, self.paths, self.amplitudes, self.rng, faintest=least, is_wanted=is_wanted)
         if len(self.lines.frequencies):
             with_lines = replace(traces, values=traces.values + (quiet - clean))
             deflation = find_sounds(with_lines, self.paths, self.amplitudes, None, self.rng, deflation.tick).deflation
@@ -179,14 +196,12 @@ class Listener:
         events = [replace(one, is_steady=False) if isinstance(one, Still) else one for one in passing]
         for source in deflation.sources:
             found = source.found
-            if source.emission.power < least or not found.is_valid or found.is_chance:
+            if source.emission.power < least or not found.is_valid or found.is_chance or not is_wanted(source):
                 continue
-            steady = Still(0, traces.values.shape[1] - 1, 0.0, found, source.influences, found.aligned, is_steady=True)
-            twins = [index for index, one in enumerate(passing) if isinstance(one, Still) and one.is_at(steady)]
-            if not twins:
-                events.append(steady)
+            if not (twins := twins_of(source)):
+                events.append(event_of(source))
             elif isinstance(twin := passing[twins[0]], Still) and twin.is_steady:
-                events[twins[0]] = replace(steady, strength=twin.strength)
+                events[twins[0]] = replace(event_of(source), strength=twin.strength)
         return events
 
 
@@ -198,19 +213,6 @@ def _later(events: list[Event], samples: int) -> Iterator[Event]:
     for event in events:
         event = replace(event, first=event.first + samples, last=event.last + samples)
         yield replace(event, times=event.times + samples) if isinstance(event, Moving) else event
-
-
-def steady_part(values: Tensor, size: int) -> Tensor:
-    """The traces (q, N) with each band turned well down for as long as it is louder than its steady level."""
-    spectra = short_time_spectra(values.float(), size)
-    power = across_bins(power_of(spectra / values.float().std(1).clamp_min(1e-30)), 17)
-    level = power[:, 1:-2].kthvalue(math.ceil(_QUIET * (power.shape[1] - 3)), dim=1, keepdim=True).values
-    gains = (2 * level / power.clamp_min(1e-30)).clamp_max(1)
-    window = torch.hann_window(size, dtype=power.dtype, device=power.device)
-    quiet = torch.istft(
-        (spectra * gains[..., None]).permute(2, 0, 1), size, size // 2, window=window, length=values.shape[1]
-    )
-    return quiet.to(values)
 
 
 def speed_of_the_loudest(traces: Traces, paths: Paths, amplitudes: bool, rng: np.random.Generator) -> Paths | None:

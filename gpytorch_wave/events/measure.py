@@ -96,6 +96,22 @@ class Measurer:
                 return self._spanned(found, source.influences, frames)
         return None
 
+    def steady(self, faintest: float) -> Still | None:
+        """The strongest source of the quiet bins, if they hold more of it than of the tracks and their tails.
+
+        `faintest` is the least share of the power that its direct sound must have.
+        """
+        model = self.model.of_the_background()
+        frames = np.arange(model.frames)
+        trial = self.scanner.steered(self.scanner.correlations(model, frames[:0], [frames]))[0][0]
+        lags = self.scanner.paths.times(trial)[None]
+        track = Track(trial, lags, model.evidence(lags))
+        known = np.max([0 * frames, *(model.evidence(one.lags) for one in self.tracks)], axis=0)
+        if track.evidence.sum() < known.sum() / _KEPT + self.price or model.steady_share(lags) < faintest:
+            return None
+        event = replace(self, model=model, tracks=[track])._still(track, frames, 0.0)
+        return None if event is None else replace(event, first=0, last=self.values.shape[1] - 1, is_steady=True)
+
     def _moving(self, track: Track, led: np.ndarray, strength: float) -> Moving:
         path = track.path
         assert path is not None

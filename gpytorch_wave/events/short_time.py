@@ -18,9 +18,13 @@ from torch.nn import functional
 
 from ..scene.traces import DYNAMIC_RANGE, faded, interpolated, oversampled
 
+BAND = 17
+"""The bins over which the level of a frame is measured."""
+
 _BINS = 200  # that the sound's band should span, so that a frame holds many independent looks at its direction
 _CROSSINGS = 3  # in a frame, so that all sensors hear much the same stretch of a source
 _QUIET = 0.3  # the share of the frames from which the steady background is learned
+_FILLED = 0.9  # the most that the chance can be that direct sound fills a bin
 _BANDS = 8  # in each of which a source may be silent
 _UNCORRELATED = 0.1  # the share of a diffuse field that even close sensors do not share, as their gains differ
 _DIRECT = (0.35, 3.0)  # v over the rest at one sensor: beyond the critical distance or within it, with equal chances
@@ -117,15 +121,22 @@ class ShortTime:
         floor = DYNAMIC_RANGE * power.mean(1).max() + 1e-20
         identity = torch.eye(len(values), dtype=power.dtype, device=power.device)
         diffuse = torch.sinc(phases / math.pi) + _UNCORRELATED * identity
-        steady, reverberant = _backgrounds(spectra, power, diffuse)
+        is_quiet = _quiet_bins(power)
+        steady, reverberant = _backgrounds(spectra, is_quiet, diffuse)
+        self._spectra = spectra
+        self._is_quiet = is_quiet
+        self._diffuse = diffuse
         rest = steady + reverberant[:, None, None] * diffuse + floor * identity
         self.precision = torch.linalg.inv(rest.to(torch.complex128)).to(rest)
         self.filtered, self.level = self._whitened(spectra)
-        # Where C is mostly reverberation, it does not describe the bins that hold only the steady background.
+        # Where C is mostly reverberation, it does not describe the bins that hold only the sensors' own noise. Those
+        # are faint, and their direction is likelier under the identity than under C.
         noise = steady.diagonal(dim1=1, dim2=2).real.mean(1)
         faint = (_ABOVE_NOISE * noise * (reverberant / (reverberant + noise + floor)).square() + floor)[:, None]
-        new = _novelty(across_bins(self.level, 3)) / (1 + (faint / power.clamp_min(1e-30)).square())
-        self.prior = 0.9 * new
+        power = power.clamp_min(1e-30)
+        whiteness = torch.linalg.slogdet(rest)[1][:, None] + len(values) * (self.level / power / len(values)).log()
+        new = _novelty(across_bins(self.level, 3)) * torch.sigmoid(2 * (power / faint).log() - whiteness)
+        self.prior = _FILLED * new
         self.onsets = (-torch.log1p(-0.99 * new)).mean(0).double().cpu().numpy()
         self.is_fading = _is_fading((power + floor).log().mean(0).double().cpu().numpy())
         self._band = (_BANDS * (self.omega / math.pi).sqrt()).long()
@@ -195,6 +206,22 @@ class ShortTime:
         return Scores(
             by_frame, bands, information, directness, 2 * math.pi * float(spectrum.sum() / (spectrum @ self.omega))
         )
+
+    def of_the_background(self) -> Self:
+        """The model of the quietest bins against a diffuse field alone, in which a steady source shows."""
+        model = copy.copy(self)
+        model.precision = torch.linalg.inv(self._diffuse).to(self.precision)
+        model.filtered, model.level = model._whitened(self._spectra)
+        model.prior = _FILLED * self._is_quiet.to(self.prior)
+        return model
+
+    def steady_share(self, lags: np.ndarray) -> float:
+        """The share of the traces' power that is the direct sound of a source which is as loud as in the quiet bins."""
+        sensors = len(self.signs)
+        shares = self._beam(self._steering(lags)[0], slice(None)).abs().square()
+        power = power_of(self._spectra)
+        direct = (power * (sensors * shares - 1) * self._is_quiet).sum(1) / self._is_quiet.sum(1) / (sensors - 1)
+        return float(direct.sum() / power.mean(1).sum())
 
     def stretched(self, rates: np.ndarray, frames: np.ndarray) -> Self:
         """The model with these frames read at `rates` (frames, q) samples a step, which undoes a Doppler shift."""
@@ -285,10 +312,14 @@ def _limits(spectra: Tensor) -> Tensor:
     return (1.5 * levels.median(1, keepdim=True).values / levels.clamp_min(1e-30)).clamp_max(1)
 
 
-def _backgrounds(spectra: Tensor, power: Tensor, diffuse: Tensor) -> tuple[Tensor, Tensor]:
-    """The covariance of the quietest frames, and the level of a diffuse field that the typical direction holds."""
-    smooth = across_bins(power / power.mean(1, keepdim=True).clamp_min(1e-30), 17)
-    is_quiet = smooth <= smooth.kthvalue(math.ceil(_QUIET * smooth.shape[1]), dim=1, keepdim=True).values
+def _quiet_bins(power: Tensor) -> Tensor:
+    """Whether each bin (F, T) is among the quietest of its band."""
+    smooth = across_bins(power / power.mean(1, keepdim=True).clamp_min(1e-30), BAND)
+    return smooth <= smooth.kthvalue(math.ceil(_QUIET * smooth.shape[1]), dim=1, keepdim=True).values
+
+
+def _backgrounds(spectra: Tensor, is_quiet: Tensor, diffuse: Tensor) -> tuple[Tensor, Tensor]:
+    """The covariance of the quiet bins, and the level of a diffuse field that the typical direction holds."""
     steady = (spectra * is_quiet[..., None]).mT @ spectra.conj() / is_quiet.sum(1)[:, None, None]
     root = torch.linalg.cholesky(diffuse).to(spectra)
     white = torch.linalg.solve_triangular(root, spectra.mT, upper=False)
