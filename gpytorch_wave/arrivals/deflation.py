@@ -96,9 +96,22 @@ class Deflation:
         if self.crosstalk and len(self.sources) < (count or 0):  # a source that was asked for may be that one
             self.sources.append(self.crosstalk.pop())
 
-    def near(self, times: np.ndarray, trial: np.ndarray) -> SteadySource | None:
-        """The source whose arrivals are about at `times`, from the place `trial`, if one stands out there."""
-        return self._heard(0, times, self.paths.gains(trial), self._reach, [trial], rounds=2)
+    def near(self, times: np.ndarray, trial: np.ndarray, reach: int) -> SteadySource | None:
+        """The source whose arrivals are about at `times`, from the place `trial`, if one stands out there.
+
+        Peaks within twice the `reach`, in samples, come first: a louder one farther off is most likely an echo. All
+        others count if some sensor has none that fits, as where channels are exchanged.
+        """
+        gains = self.paths.gains(trial)
+        close = self._heard(0, times, gains, min(reach, self._reach), [trial], rounds=2)
+        if (
+            close is not None
+            and close.found.best.used.all()
+            and close.found.timing_error < close.found.picks.period / 4
+        ):
+            return close
+        wide = self._heard(0, times, gains, self._reach, [trial], rounds=2)
+        return wide if close is None or (wide is not None and wide.found.is_valid) else close
 
     def find_tones(
         self, lines: Lines, rest: Tensor, step: float, count: int | None, known: list[Location | None]

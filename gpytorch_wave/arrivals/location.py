@@ -143,6 +143,17 @@ class Location:
         is_off = self.picks.heard & (~self.best.used | (self.timing_error > 0))
         return self.best.gaps(self.paths) * is_off
 
+    def later(self, delays: np.ndarray) -> "Location":
+        """The same place, if each sensor's picks are later by a known delay (q,)."""
+
+        def moved(fits: list[InlierFit]) -> list[InlierFit]:
+            return [
+                replace(one, targets=one.targets + np.pad(delays, (0, len(one.targets) - len(delays)))) for one in fits
+            ]
+
+        picks = replace(self.picks, times=self.picks.times + delays[:, None])
+        return replace(self, picks=picks, fits=moved(self.fits), rivals=moved(self.rivals))
+
     def shifts(self, step: float, positions: Tensor) -> Tensor | None:
         """What to add to each sensor's x, y, z and t, (q, 4), if picks are `step` apart. None if that is nothing."""
         moves = positions[positions.new_tensor(self.order).long()] - positions

@@ -92,6 +92,12 @@ def calibration(
     return _solved([(_carried(found, shared.paths), time) for found, time in pairs], is_speed_free, is_wind_free)
 
 
+def present_clocks(locations: list[Location]) -> np.ndarray | None:
+    """How late each sensor is, about zero (q,), by events that are close in time. None if they do not show it."""
+    shared = calibration(locations, [0.0] * len(locations), False, False)
+    return None if shared is None else shared.clocks - shared.clocks.mean()
+
+
 def _carried(found: Location, paths: Paths) -> Location:
     """With its best place in another medium."""
     paths = paths.select(found.order)

@@ -34,6 +34,10 @@ class Event:
         """The one event that it and a later one are, if they are one."""
         raise NotImplementedError
 
+    def later(self, samples: int, clocks: np.ndarray) -> Self:
+        """In the whole recording, if its block starts at that sample and was read earlier by these `clocks` (q,)."""
+        return replace(self, first=self.first + samples, last=self.last + samples)
+
 
 @dataclass(frozen=True)
 class Still(Event):
@@ -64,6 +68,9 @@ class Still(Event):
                 np.std(self.arrivals) / 5,
             )
         )
+
+    def later(self, samples: int, clocks: np.ndarray) -> Self:
+        return replace(super().later(samples, clocks), found=self.found.later(clocks), arrivals=self.arrivals + clocks)
 
     def joined(self, other: Event) -> Self | None:
         if not (isinstance(other, Still) and self.is_close_in_time(other) and self.is_at(other)):
@@ -97,6 +104,9 @@ class Moving(Event):
     def flights(self) -> np.ndarray:
         """The samples that the sound takes from each place to the array."""
         return self.paths.distances(self.trials).mean(1) * math.exp(self.trials[0, SLOWNESS])
+
+    def later(self, samples: int, clocks: np.ndarray) -> Self:
+        return replace(super().later(samples, clocks), times=self.times + samples, lateness=self.lateness + clocks)
 
     def joined(self, other: Event) -> Self | None:
         """One that goes on where this one ends, as across two blocks of a recording."""

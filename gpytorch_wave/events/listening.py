@@ -1,9 +1,10 @@
 """Through a recording of any length, a block at a time: the events of each, and the steady sources beneath them."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,7 +19,8 @@ from ..refinement.judge import price_of_source
 from ..scene.background.lines import Lines, without_lines
 from ..scene.media import Refracting
 from ..scene.sensors.clipping import clipped
-from ..scene.traces import BLOCK, Traces, powers, spread_out
+from ..scene.traces import BLOCK, Traces, delayed, powers, spread_out
+from .calibration import present_clocks
 from .event import Event, Moving, Still
 from .fixes import Scanner
 from .measure import Measurer
@@ -38,9 +40,28 @@ _MOST_SENSORS = 12  # that count the sources. All of them measure.
 _MOST_CLOSE_SENSORS = 16
 _STEADY = 3.0  # times the background's level, below which a source may be a part of it
 _FAINT = 0.002  # of the recording's power: a steady source below this, such as a distant fan, is background
+_FIRST_EVENTS = 4  # that give the first estimate of the clocks
+_RECENT = 12  # events, from which it is renewed
 
 Reader = Callable[[int, int], Traces]
 """Gives so many samples of the traces, from a first one on."""
+
+
+class _Block(NamedTuple):
+    """A stretch of the recording, with a margin on each side.
+
+    Attributes:
+        clean: The traces without offsets and hum, (q, N).
+        is_clipped: At each sample, whether some trace is, (N,).
+        offset: Its first sample in the recording.
+        own: The samples that it answers for, counted from that one.
+    """
+
+    traces: Traces
+    clean: Tensor
+    is_clipped: Tensor
+    offset: int
+    own: tuple[int, int]
 
 
 @dataclass
@@ -96,32 +117,44 @@ class Listener:
         scanner = Scanner(self.paths.select(self.chosen), self.is_compact, self.rng)
         events: list[Event] = []
         waiting = []
+        clocks = np.zeros(len(self.paths.sensors))
+        calibrated = 0
         for first, last in (blocks := self.blocks()):
             if len(blocks) > 1:
                 self.tick(f"listening, {first / self.length:.0%} done, {len(events)} event(s)")
             else:
                 self.tick("listening")
-            traces, clean, offset = self._block(first, last)
-            passing = self._passing(traces, clean, scanner, (first - offset, last - offset))
+            # With the clocks put right, later events are found sooner and more surely.
+            located = [one.found for one in events if isinstance(one, Still) and not one.is_steady]
+            if len(located) >= calibrated + min(max(calibrated, _FIRST_EVENTS), _RECENT):
+                calibrated = len(located)
+                clocks = clocks if (present := present_clocks(located[-_RECENT:])) is None else present
+            block = self._block(first, last, clocks)
+            passing = self._passing(block, scanner)
             if passing or events or not needs_passing:
-                events += _later(self._with_steady(traces, clean, passing), offset)
+                events += [one.later(block.offset, clocks) for one in self._with_steady(block, passing)]
             else:
                 waiting.append((first, last))
         for first, last in waiting if events else ():
-            traces, clean, offset = self._block(first, last)
-            events += _later(self._with_steady(traces, clean, []), offset)
+            block = self._block(first, last, clocks)
+            events += [one.later(block.offset, clocks) for one in self._with_steady(block, [])]
         is_passing = any(one.strength and not (isinstance(one, Still) and one.is_steady) for one in events)
         return events if is_passing or not needs_passing else []
 
-    def _block(self, first: int, last: int) -> tuple[Traces, Tensor, int]:
-        """Its traces with their margins, those without offsets and hum, and its first sample."""
+    def _block(self, first: int, last: int, clocks: np.ndarray) -> _Block:
         margin = _OVERLAP * self.size // 2
         offset = max(first - margin, 0)
         traces = self.read(offset, min(last + margin, self.length) - offset)
-        return traces, without_lines(traces, self.lines.frequencies), offset
+        is_clipped = clipped(traces.values).any(0)
+        if clocks.any():
+            offsets = traces.values.mean(1, keepdim=True)
+            traces = replace(traces, values=offsets + delayed(traces.values - offsets, offsets.new_tensor(-clocks)))
+        clean = without_lines(traces, self.lines.frequencies)
+        return _Block(traces, clean, is_clipped, offset, (first - offset, last - offset))
 
-    def _passing(self, traces: Traces, values: Tensor, scanner: Scanner, own: tuple[int, int]) -> list[Event]:
-        """The events that lead some frame. Those that lie wholly outside its `own` samples are the next block's."""
+    def _passing(self, block: _Block, scanner: Scanner) -> list[Event]:
+        """The events that lead some frame. Those that lie wholly outside its own samples are the next block's."""
+        traces, values, is_clipped, _, own = block
         model = ShortTime(values[torch.as_tensor(self.chosen, device=values.device)], self.size, self.distances)
         price = price_of_source(self.length * len(self.chosen))
         tracks = find_tracks(model, scanner, price)
@@ -130,7 +163,7 @@ class Listener:
         tracks = pruned(tracks, price)
         measurer = Measurer(
             values,
-            clipped(traces.values).any(0),
+            is_clipped,
             self.paths,
             self.chosen,
             model,
@@ -164,8 +197,9 @@ class Listener:
                 kept.append(event)
         return kept
 
-    def _with_steady(self, traces: Traces, clean: Tensor, passing: list[Event]) -> list[Event]:
+    def _with_steady(self, block: _Block, passing: list[Event]) -> list[Event]:
         """With the sources that remain where those are quiet. One that is found both ways is listed once."""
+        traces, clean = block.traces, block.clean
         if self.is_compact:  # it cannot steer past them, and has found its steady source in the quiet bins
             return passing
         if any(isinstance(one, Moving) and one.last - one.first > traces.values.shape[1] / 2 for one in passing):
@@ -207,12 +241,6 @@ class Listener:
 
 def _may_be_steady(model: ShortTime, track: Track, tracks: list[Track]) -> bool:
     return track.path is None and model.rise(track.lags, track.leads(rivals_of(track, tracks))) < _STEADY
-
-
-def _later(events: list[Event], samples: int) -> Iterator[Event]:
-    for event in events:
-        event = replace(event, first=event.first + samples, last=event.last + samples)
-        yield replace(event, times=event.times + samples) if isinstance(event, Moving) else event
 
 
 def speed_of_the_loudest(traces: Traces, paths: Paths, amplitudes: bool, rng: np.random.Generator) -> Paths | None:

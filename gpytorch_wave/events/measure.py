@@ -26,6 +26,7 @@ _UNUSUAL = 12.0  # median absolute deviations
 _TAIL = 12  # frames
 _KEPT = 0.5  # of the track's evidence, that the measured arrival times must have to be those of the same sound
 _NEAR = 3.0  # array sizes
+_CLOSE = 0.025  # of a hop: two or three periods of the highest frequency
 _STEPS = 3
 # What early echoes turn a direction by, in all bands alike: radians for each unit of the root of the share of the power
 # that is not direct. It was set so that the 95% intervals cover in simulated rooms.
@@ -169,7 +170,8 @@ class Measurer:
         is_free = others < np.maximum(track.evidence, self.price / 2)
         gate = np.interp(np.arange(window.start, window.stop) / self.model.hop, np.arange(len(others)), is_free)
         gated = self.values[:, window] * self.values.new_tensor(gate)
-        source = Deflation(gated, self.paths, self.amplitudes, self.scanner.rng).near(times, track.trial)
+        deflation = Deflation(gated, self.paths, self.amplitudes, self.scanner.rng)
+        source = deflation.near(times, track.trial, math.ceil(_CLOSE * self.model.hop))
         return None if source is None else self._spanned(source.found, source.influences, frames)
 
     def _by_bins(self, track: Track, frames: np.ndarray, times: np.ndarray) -> Still | None:

@@ -62,7 +62,7 @@ def short_time_spectra(values: Tensor, size: int) -> Tensor:
 
 def power_of(spectra: Tensor) -> Tensor:
     """The mean over the last dimension of the squared size."""
-    return torch.view_as_real(spectra).square().sum(-1).mean(-1)
+    return (spectra.real.square() + spectra.imag.square()).mean(-1)
 
 
 def across_bins(power: Tensor, width: int) -> Tensor:
@@ -307,7 +307,7 @@ def _polarities(spectra: Tensor, phases: Tensor) -> Tensor:
 
 def _limits(spectra: Tensor) -> Tensor:
     """Factors (T, q) that turn down a sensor while it is far louder than the rest, since a has equal sizes."""
-    power = torch.view_as_real(spectra).square().sum(-1)
+    power = spectra.real.square() + spectra.imag.square()
     levels = (power / power.mean((1, 2), keepdim=True).clamp_min(1e-30)).mean(0).sqrt()
     return (1.5 * levels.median(1, keepdim=True).values / levels.clamp_min(1e-30)).clamp_max(1)
 

@@ -220,9 +220,11 @@ def smoothed(table: Tensor, width: float) -> Tensor:
 
 def delayed(table: Tensor, lags: Tensor) -> Tensor:
     """Each row of a table (q, N) later by its lag, in samples. Its ends are mirrored."""
-    spectra = torch.fft.rfft(torch.cat([table, table.flip(1)], dim=1))
-    frequencies = torch.fft.rfftfreq(2 * table.shape[1], dtype=table.dtype, device=table.device)
-    return torch.fft.irfft(spectra * torch.exp(-2j * math.pi * lags[:, None] * frequencies))[:, : table.shape[1]]
+    size = next_fast_len(2 * table.shape[1], real=True)
+    mirrored = torch.cat([table, table.flip(1), table[:, :1].expand(-1, size - 2 * table.shape[1])], dim=1)
+    phases = -2 * math.pi * lags[:, None] * torch.fft.rfftfreq(size, dtype=table.dtype, device=table.device)
+    turned = torch.fft.rfft(mirrored) * torch.complex(phases.cos(), phases.sin())
+    return torch.fft.irfft(turned, size)[:, : table.shape[1]]
 
 
 def faded(table: Tensor) -> Tensor:
