@@ -29,6 +29,7 @@ ADVICE = {
     "misfit": _OTHER_MODEL,
     "no_source": "Check the positions. Try [another --window | --delay auto].",
     "not_a_pulse": "Give --sources signal.",
+    "not_gaussian": "For bands that hold there, give --prior edges.",
     "open_response": "Give --response FILE, if the probe's is known.",
     "open_range": "Rely on the direction. For the range, try [--speed | --delay T, for a pulse | a wider array].",
     "repeated_position": "Correct the positions.",

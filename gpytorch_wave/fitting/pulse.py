@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..arrivals.answer import Answer, Place, Reporter, rivals_of, wiring
 from ..arrivals.features import SignalFeatures
-from ..arrivals.impulse import Impulse
+from ..arrivals.impulse import Impulse, Onsets, find_onsets, measure_impulse
 from ..arrivals.location import Location, locate
 from ..arrivals.paths import Paths
 from ..data.sensor_data import SensorData
@@ -62,6 +62,7 @@ def place_pulse(features: SignalFeatures, names: list[str], request: Request) ->
     found = locate(paths, impulse.picks, request.has_amplitudes, rng)
     if not found.is_valid or found.clearance < 1.5 * impulse.picks.period:
         return None
+    found = _past_glitches(found, features.onsets, rng)
     notes: list[str] = []
     if request.wind == "auto":
         (found,), notes = in_their_wind([found])
@@ -93,11 +94,27 @@ def place_pulse(features: SignalFeatures, names: list[str], request: Request) ->
     if is_assumed:
         sentence = "The arrivals cannot confirm a start at 0, so it was estimated. Name the kind to insist on it."
         return _saying(placed, sentence)
-    found = locate(replace(paths, emission=emission), impulse.picks, request.has_amplitudes, rng, [found.best.trial])
+    found = locate(replace(paths, emission=emission), found.picks, request.has_amplitudes, rng, [found.best.trial])
     placed = Placed(found, reporter.answer(found), request.delay)
     sentence = "The place rests on the wave's start at 0, which the arrivals cannot confirm."
     doubt = Doubt("assumed_start", f"{sentence} If that is unknown, say so.")
     return _saying(placed, doubt) if request.delay == 0 else placed
+
+
+def _past_glitches(found: Location, onsets: Onsets, rng: np.random.Generator) -> Location:
+    """A sensor whose first arrival is far too early may have had a click of its own, and hear the pulse on time."""
+    gaps = found.best.gaps(found.paths)
+    is_early = found.misfits & (gaps < 0)
+    if not is_early.any():
+        return found
+    values = onsets.values.clone()
+    for sensor in np.flatnonzero(is_early):
+        values[sensor, : round(onsets.places[sensor] - gaps[sensor] / 2)] = 0
+    later = find_onsets(values)
+    if not later.is_impulse or (impulse := measure_impulse(later)) is None:
+        return found
+    again = locate(found.paths.select(found.order), impulse.picks, found.has_amplitudes, rng, [found.best.trial])
+    return again if again.is_valid and again.best.used[is_early].all() else found
 
 
 def _saying(placed: Placed, sentence: str) -> Placed:

@@ -23,6 +23,11 @@ from .tuning import SMOOTH, sharp_prior
 
 _BATCH = 16
 _STEPS = 20
+# Factors on the power of an image's finest detail, set so that the 95% bands cover on simulated phantoms.
+_SMOOTH = 0.1
+_EDGE = 1.15
+_SHARPENING = 3.5  # the power of the share of the blur that is shown, and not put down to the recorder
+_IN_A_VOLUME = 0.3  # the same blur changes more there, unless a soft prior has rounded the edges too
 _SLACK = math.radians(8)  # a structure of finite length is seen this far from its normal
 
 
@@ -71,12 +76,13 @@ def _unresolved(learner: Learner, wary: Tensor, width: float, random: torch.Gene
     image = learner.image
     blur = learner.system.width
     detail = lattice.pooled((image - lattice.pooled(image, blur / lattice.spacing / 2 + 0.3)).square(), 0.7)
-    if _is_smooth(learner):
-        variance = 0.1 * detail
+    if _is_smooth(learner) and learner.lacks_edges:
+        variance = _SMOOTH * detail
     else:
         faint = (1.4 * lattice.pooled(wary, 3.0).abs()).clamp_max(0.12 * learner.unit)
-        # In a volume the same blur changes more, and each node's noise is larger beside the image.
-        variance = (1.15 * (width / blur) ** 3.5 * detail + faint.square()) * (0.3 if len(lattice.shape) == 3 else 1)
+        variance = _EDGE * (width / blur) ** _SHARPENING * detail + faint.square()
+        if len(lattice.shape) == 3 and not learner.prior.softness:
+            variance *= _IN_A_VOLUME
     field = lattice.pooled(image.new_empty(*image.shape[:-1], _BATCH).normal_(generator=random), 1.5)
     return field * (variance / field.square().mean(-1, keepdim=True)).sqrt()
 

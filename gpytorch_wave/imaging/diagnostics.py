@@ -7,6 +7,8 @@ from ..results.doubts import Doubt
 from .image import Image
 from .start import plane_normal
 
+_KURTOSIS = 5.0  # a normal variable has 3, and one of Laplace's 6
+
 BAND_PASSED = Doubt(
     "band_passed",
     "The traces lack their low frequencies, as if a probe had filtered them, so the image shows edges and not "
@@ -56,6 +58,11 @@ OUT_OF_ORDER = Doubt(
 UNCONVERGED = Doubt(
     "unconverged", "The solver stopped short, as the noise is very low: the faintest detail is missing."
 )
+NOT_GAUSSIAN = Doubt(
+    "not_gaussian",
+    "The image's detail lies in a few places, such as edges or vessels, where a Gaussian prior spreads it evenly. So "
+    "the bands are too narrow at those places, and too wide elsewhere.",
+)
 CHANGED = Doubt(
     "changed",
     "These traces are much louder or noisier than those that the prior and the bands were learned from, so the bands "
@@ -73,6 +80,13 @@ def correlation(learner: Image, held_out: bool = False) -> float:
     residual = (learner.residual * learner.per_row(~learner.used if held_out else None))[:, 0]
     lagged = (residual[1:] * residual[:-1] * (rows.sensor.diff() == 0)).sum()
     return float(lagged / residual.square().sum().clamp_min(1e-30))
+
+
+def is_peaked(learner: Image) -> bool:
+    """Whether the differences between neighbouring nodes have longer tails than a Gaussian prior would draw."""
+    image = learner.image[0, ..., 0].double()
+    steps = torch.cat([image.diff(dim=axis).flatten() for axis in range(image.dim())])
+    return bool(steps.pow(4).mean() > _KURTOSIS * steps.square().mean().square())
 
 
 def redundancy(learner: Image) -> float:

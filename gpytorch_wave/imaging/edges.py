@@ -7,7 +7,7 @@ import torch
 
 from . import probe
 from .diagnostics import correlation
-from .image import gain
+from .image import gain, is_clearly_better
 from .job import COARSE, Job
 from .lattice import count_nodes
 from .learning import Learner
@@ -16,6 +16,8 @@ from .tuning import SMOOTH, sharp_prior, tune
 
 _FEW_PAIRS = 2**18  # so few that a coarser lattice saves nothing
 _FIRM = 30  # the penalty on negative values in the end
+_STRUCTURED = 0.3  # the correlation of successive residuals, from which they are mostly waves
+_FORGETTING = 16  # rounds, in which an image loses most of what it took from sensors that are now held out
 _MIDDLE = 1.5  # the spacing at which the prior is chosen, over the finest
 
 
@@ -50,7 +52,20 @@ def choose_prior(job: Job) -> Learner:
     learner = tune(_better_start(job, sharp, smooth), job.tell)
     for _ in range(6 * job.fixes_response):
         _settle(job, learner, 8)
-    return _with_velocity(job, learner)
+    return _with_velocity(job, _with_texture(job, learner))
+
+
+def _with_texture(job: Job, learner: Learner) -> Learner:
+    """Under total variation, unless flat parts predict clearly better. It is tried where they leave waves behind."""
+    if learner.used.all() or correlation(learner, held_out=True) < _STRUCTURED:
+        return learner
+    job.tell("choosing the prior on held-out sensors: texture")
+    textured = learner.trial(convexity=1.0)
+    textured.descend(_FORGETTING)
+    textured = tune(textured, job.tell, ("edges", "floor"))
+    flat = learner.trial()
+    flat.descend(_FORGETTING)
+    return learner if is_clearly_better(flat, textured) else textured
 
 
 def _better_start(job: Job, sharp: Learner, smooth: Learner) -> Learner:
@@ -61,6 +76,7 @@ def _better_start(job: Job, sharp: Learner, smooth: Learner) -> Learner:
     margin = for_each_row * sharp.held_out_rows
     if not is_blurred and gain(smooth, sharp) > margin:  # the price of an edge may only have been too high
         sharp = tune(sharp, job.tell, ("edges",), moves=2)
+    smooth.lacks_edges = is_clearly_better(smooth, sharp)
     return smooth if gain(smooth, sharp) > margin else sharp
 
 
@@ -87,7 +103,7 @@ def _with_velocity(job: Job, learner: Learner) -> Learner:
     is_filtered = job.request.response is not None or job.spectrum.lacks_low_frequencies(job.request.dimensions)
     structured = correlation(learner, held_out=True)
     silent = learner.silent()
-    if is_filtered or learner.used.all() or structured < max(0.3, 0.03 * silent.misfit() / learner.misfit()):
+    if is_filtered or learner.used.all() or structured < max(_STRUCTURED, 0.03 * silent.misfit() / learner.misfit()):
         return learner
     both = learner.trial(kinds=("position", "velocity"))
     for convexity in ((1, 1), (1, 0), (0, 0)):

@@ -16,7 +16,7 @@ _MOST_STEPS = 200
 # Conjugate gradients end once a step changes the image by less than this share.
 _FINE = 3e-3
 ROUGH = 1e-2
-_DRAWN = 5e-3  # of the draws' size, which settles long before each of them does
+_DRAWN = 1e-2  # of the draws' size, which settles long before each of them does
 _BLUR = 0.5  # samples
 _MOSTLY = 0.75  # the share of a wavenumber's directions that the sensors see
 _COLOURED = 3.0  # times the noise's median power, that some band must reach

@@ -1,6 +1,7 @@
 """An image in the making, with all that is estimated beside it, under any prior."""
 
 import copy
+import math
 from dataclasses import replace
 from typing import Any, Self
 
@@ -12,6 +13,8 @@ from .system import Physics, System, View
 
 NOISE_FLOOR = 3e-3
 """Of the values' root mean square: the accuracy of the products."""
+
+_TIE = 0.005  # nats for each held-out row
 
 
 class Image:
@@ -129,10 +132,17 @@ class Image:
 
 def gain(better: Image, worse: Image) -> float:
     """The difference in the log likelihood of the held-out rows."""
-    return float(gains_by_sensor(better, worse).sum())
+    return float(_gains_by_sensor(better, worse).sum())
 
 
-def gains_by_sensor(better: Image, worse: Image) -> Tensor:
+def is_clearly_better(better: Image, worse: Image) -> bool:
+    """Whether it predicts the held-out sensors better, by two standard errors and by 1% of the misfit."""
+    gains = _gains_by_sensor(better, worse)
+    scatter = float(gains.std()) * math.sqrt(len(gains)) if len(gains) > 1 else 0.0
+    return bool(gains.sum() > max(2 * scatter, _TIE * better.held_out_rows))
+
+
+def _gains_by_sensor(better: Image, worse: Image) -> Tensor:
     """Each sensor has its own variance, so that one which sees what no other does cannot decide alone."""
     judges = better.used if better.used.all() else ~better.used
     own, other = (one.squared_errors(one.gains).clamp_min(1e-30) for one in (better, worse))

@@ -19,6 +19,7 @@ class Learner(Image):
 
     Attributes:
         negativity_penalty: The precision of a negative value, over what the data give a node. Zero allows any sign.
+        lacks_edges: Whether held-out sensors have ruled out a prior for sharp edges, and not only tied with it.
         sensitivity: The root mean square over the rows for one node of the finest lattice.
     """
 
@@ -26,6 +27,7 @@ class Learner(Image):
         super().__init__(view, physics)
         self.prior = prior
         self.negativity_penalty = 0.0
+        self.lacks_edges = False
         self._passed = 1.0
         self._optimism = 1.0
         self.sensitivity = sensitivity(view, physics)

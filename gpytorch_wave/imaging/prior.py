@@ -33,6 +33,7 @@ class Prior:
         quiet: δ, the size of what the envelope takes for empty.
         floor: ε, the size of the differences where there is no edge.
         softness: The width, in spacings, over which |g|² is averaged in the second term. Zero favours steps.
+        convexity: Zero for the Student-t penalty. One for total variation, under which faint texture survives.
     """
 
     envelope: float
@@ -40,6 +41,7 @@ class Prior:
     quiet: float
     floor: float
     softness: float
+    convexity: float = 0.0
 
     def rescaled(self, ratio: float, dimensions: int, unit: float) -> "Prior":
         """The same prior of a function on a lattice with `ratio` times the spacing, with sizes times `unit`."""
@@ -56,8 +58,8 @@ class Precision:
     """Q for one image. Beyond the lattice the image counts as zero.
 
     Args:
-        convexity: Zero for the prior's own penalty; one for total variation, which has no local minima.
-        bend: The difference at which those two have the same slope.
+        convexity: The least that it should have. Total variation has no local minima, so a search starts from it.
+        bend: The difference at which the two penalties have the same slope.
 
     Attributes:
         nodes: The weights of x².
@@ -67,6 +69,7 @@ class Precision:
 
     def __init__(self, lattice: Lattice, prior: Prior, image: Tensor, convexity: float = 0, bend: float = 1) -> None:
         self.axes = range(1, image.dim() - 1)
+        convexity = max(convexity, prior.convexity)
         power = lattice.pooled(image.square(), _ENVELOPE_POOL) + prior.quiet**2
         self.nodes = prior.envelope / power * (power / bend**2) ** (convexity / 2)
         differences = self._differences(image)

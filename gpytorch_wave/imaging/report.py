@@ -141,6 +141,7 @@ def _doubts(outcome: Outcome, shift: float) -> list[Doubt]:
         diagnostics.GUESSED_RESPONSE: job.fixes_response,
         diagnostics.OPEN_RESPONSE: job.is_response_open,
         diagnostics.UNCONVERGED: isinstance(learner, GaussianImage) and not learner.is_converged,
+        diagnostics.NOT_GAUSSIAN: isinstance(learner, GaussianImage) and diagnostics.is_peaked(learner),
         diagnostics.INITIAL_VELOCITY: "velocity" in learner.physics.kinds,
         diagnostics.UNCONFIRMED: outcome.confirmation <= 0,
         diagnostics.COARSE: job.is_coarse,
@@ -161,7 +162,8 @@ def _notes(outcome: Outcome, spread: Spread) -> list[str]:
         notes = [f"The image has {prior.family} prior of lengthscale {length.in_si(f'{prior.lengthscale:.3g}')}."]
     else:
         assert isinstance(image, Learner)
-        notes = [f"Held-out sensors chose a prior for {'smooth shapes' if image.prior.softness else 'sharp edges'}."]
+        shapes = "smooth shapes" if image.prior.softness else "sharp edges"
+        notes = [f"Held-out sensors chose a prior for {shapes}{' with texture' if image.prior.convexity else ''}."]
     if spread.response is not image.physics.response:
         notes.append("A blur of under one sample was put down to the recorder: `response` holds it.")
     if not image.view.lattice.region.equal(outcome.region):

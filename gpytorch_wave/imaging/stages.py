@@ -20,7 +20,7 @@ from ..scene.request import Request
 from . import diagnostics, edges, probe
 from .colour import Cosines
 from .gaussian import ROUGH, GaussianImage
-from .image import Image, gain, gains_by_sensor
+from .image import Image, gain, is_clearly_better
 from .job import Job
 from .learning import Learner
 from .matern import Matern
@@ -33,7 +33,6 @@ from .window import WHOLE, Window, after_the_trigger, rows_within, within_reach,
 
 _ROUNDS = 2
 _STEPS = 12  # in each: a noise that is yet too low would take many
-_TIE = 0.005  # nats for each held-out row, or 1% of the misfit
 _POOR = 0.4  # the share of held-out traces that a quick image explains
 _CHANGED = 2.0  # times the misfit or the size of the first image
 
@@ -192,9 +191,9 @@ def _best_on_held_out_sensors(job: Job) -> Image:
     rival = copy.copy(smooth)
     if job.request.nonnegative:
         rival.drop_negative_values()
-    gains = gains_by_sensor(sharp, rival)
-    scatter = float(gains.std()) * math.sqrt(len(gains)) if len(gains) > 1 else 0.0
-    return sharp if gains.sum() > max(2 * scatter, _TIE * sharp.held_out_rows) else smooth
+    # A few held-out sensors seldom show a clear lead, so an image that belies its own prior wins no tie.
+    is_better = gain(sharp, rival) > 0 if diagnostics.is_peaked(smooth) else is_clearly_better(sharp, rival)
+    return sharp if is_better else smooth
 
 
 def _gaussian(job: Job, rival: Image | None) -> GaussianImage:

@@ -77,6 +77,14 @@ def test_inverted_swapped_and_dead_channels_are_named(gains):
     assert (result.sensors.gain[:2] < -0.9).all() and (result.sensors.explained_variance[order] > 0.8).all()
 
 
+def test_a_click_in_one_channel_before_the_pulse_is_no_fault_of_its_clock():
+    scene = Scene(0)
+    traces = scene.record(scene.click(0.04))
+    traces[3] += 0.5 * np.abs(traces[3]).max() * scene.emitted(scene.click(0.012))[0]
+    result = scene.fit(traces, ["pulse"])
+    assert not result.warnings and result.sensor_delays is None and scene.miss(result.sources[0]) < 0.003
+
+
 def test_a_compact_array_gives_a_direction_and_leaves_the_range_open():
     scene = Scene(4)
     scene.positions = np.array([5.0, 3.0, 1.5]) + 0.04 * scene.rng.standard_normal((9, 3))

@@ -13,11 +13,23 @@ from benchmarks.crowds import crowd
 from gpytorch_wave.events.short_time import ShortTime
 from tests.sounds import SPEED, codes
 
+SCENES = {
+    "a talker": 10,
+    "two talkers": 28,
+    "a click that flutters": 51,
+    "three talkers at a compact array": 31,
+    "a steady noise under a voice at a compact array": 6013,
+    "the sensors' own noise beside a click at a compact array": 7003,
+    "a faint steady noise beside a talker and a click": 6030,
+    "a steady noise that flutters": 6028,
+    "a voice whose echoes fill its pauses": 6042,
+}
+
 
 @pytest.mark.parametrize(
     "seed",
-    [10, 28, 51, 31],
-    ids=["a talker", "two talkers", "a click that flutters", "three talkers at a compact array"],
+    SCENES.values(),
+    ids=SCENES,
 )
 def test_every_source_and_no_echo(seed):
     scene = crowd(seed)

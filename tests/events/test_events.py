@@ -11,6 +11,7 @@ import gpytorch_wave as gw
 from gpytorch_wave.cli import main
 from gpytorch_wave.data import long_sound
 from gpytorch_wave.events import listening
+from gpytorch_wave.scene.traces import delayed
 from tests.sounds import RATE, SPEED, Scene, fit_command, notes
 
 COUNT = 6
@@ -95,6 +96,20 @@ def test_the_events_share_the_speed_and_the_clocks():
     assert abs(result.speed - SPEED) < 4 * result.speed_stderr < 10 and notes(result, "drift apart")
     found = result.sensor_delays.numpy()
     assert np.std(found - late) < 0.4 * np.std(late)
+
+
+def test_clocks_that_earlier_blocks_showed_are_put_right_in_later_ones(monkeypatch):
+    late = np.random.default_rng(2).standard_normal(9) * 1.5 / RATE
+    events = Events(2, late)
+    monkeypatch.setattr(listening, "_BLOCK", 16)
+    monkeypatch.setattr(listening, "_FEWEST_IN_A_BLOCK", 16)
+    shifts = []
+    monkeypatch.setattr(listening, "delayed", lambda values, lags: shifts.append(lags) or delayed(values, lags))
+    twice = np.tile(events.traces, 2)
+    result = gw.fit(gw.SensorData.from_traces(events.positions, np.arange(twice.shape[1]) / RATE, twice), speed=SPEED)
+    np.testing.assert_allclose([one.center.tolist() for one in result.sources], [*events.centers] * 2, atol=0.1)
+    assert np.std(np.sort(-shifts[-1].numpy() / RATE) - np.sort(late)) < 0.3 * np.std(late)  # in another order
+    assert np.std(result.sensor_delays.numpy() - late) < 0.3 * np.std(late)
 
 
 def test_a_click_beside_a_hiss():

@@ -49,6 +49,22 @@ def test_a_faint_disc_is_seen():
     assert is_covered[(truth > 0.01) & (truth < 0.11)].double().mean() > 0.85
 
 
+def test_noisy_vessels_at_few_sensors_get_edges_and_bands_that_cover():
+    case = phantom("vessels", 3, cells=36, count=16)
+    positions, times, traces = case.data.grid
+    noise = torch.randn(traces.shape, dtype=traces.dtype, generator=torch.Generator().manual_seed(0))
+    noisy = gw.SensorData.from_traces(positions, times, traces + 0.12 * traces.max() * noise)
+    result, error, covered = judged(replace(case, data=noisy))
+    assert result.sources[0].prior == "edges" and error < 0.4 and covered > 0.9
+
+
+def test_a_mouse_keeps_its_texture(outside_data):
+    mouse, response = volume.mouse_scan(outside_data / "measured")
+    few = mouse.window(1.5e-5, 3.9e-5).without_offsets().select(slice(None, None, 4))
+    result = gw.fit(few, ["volume"], speed=1468, region=[(-0.0125, -0.0125, 0), (0.0125, 0.0125, 0)], response=response)
+    assert any("with texture" in note for note in result.notes)
+
+
 def test_two_dimensions_give_absolute_values_without_a_region(tmp_path):
     case = phantom("two_dimensional", 0, cells=32, count=24)
     lift = torch.tensor([0, 0, 0.5, 0])
@@ -108,12 +124,30 @@ def test_the_command_takes_a_response_and_two_dimensions(tmp_path):
         read_response(tmp_path / "rows.npy")
 
 
-@pytest.mark.parametrize("kind", ["vessels", "faint", "filled", "linear_array", "two_dimensional"])
-def test_a_probe_is_suspected_only_where_there_is_one(kind):
-    case = phantom(kind, 2, cells=40)
-    lags, (times, traces) = np.arange(-7, 8), traces_of(case.data)
+def is_probe_suspected(case, data):
+    return Spectrum.of(Rows(data)).lacks_low_frequencies(case.options.get("dimensions", 3))
+
+
+def band_passed(data):
+    lags, (times, traces) = np.arange(-7, 8), traces_of(data)
     taps = np.exp(-((lags / 3.7) ** 2)) * np.cos(0.57 * lags)
     filtered = np.array([np.convolve(trace, taps - taps.mean(), "same") for trace in traces.numpy()])
-    versions = [case.data, case.data.without_offsets(), gw.SensorData.from_traces(case.data.positions, times, filtered)]
-    found = [Spectrum.of(Rows(one)).lacks_low_frequencies(case.options.get("dimensions", 3)) for one in versions]
-    assert found[:2] == [False, False] and (found[2] or kind != "two_dimensional")
+    return gw.SensorData.from_traces(data.positions, times, filtered)
+
+
+@pytest.mark.parametrize("kind", ["vessels", "faint", "filled", "linear_array", "two_dimensional"])
+def test_no_probe_is_suspected_where_there_is_none(kind):
+    case = phantom(kind, 2, cells=40)
+    assert not is_probe_suspected(case, case.data) and not is_probe_suspected(case, case.data.without_offsets())
+
+
+@pytest.mark.parametrize("kind", ["vessels", "linear_array", "two_dimensional"])
+def test_a_probe_shows_in_the_spectrum_of_a_thin_object(kind):
+    case = phantom(kind, 2, cells=40)
+    assert is_probe_suspected(case, band_passed(case.data))
+
+
+def test_a_probe_shows_in_the_residual_of_a_wide_object():
+    case = phantom("faint", 2, cells=40)
+    result = volume.image(replace(case, data=band_passed(case.data)), spacing=1e-4)
+    assert "correlated_residuals" in codes(result.warnings)

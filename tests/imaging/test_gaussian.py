@@ -6,6 +6,7 @@ import torch
 import gpytorch_wave as gw
 from benchmarks.edge_phantoms import SPEED, phantom
 from benchmarks.volume_baselines import relative_error
+from gpytorch_wave.results.doubts import codes
 from tests.imaging.scans import CASE, TRACES, TRUTH, control, error, image, recorded, values
 
 
@@ -27,6 +28,7 @@ def test_it_is_the_posterior_of_the_public_kernel(sensors):
         gains = torch.linalg.solve(rows, cross.T).T
         deviations = (kernel(start, diag=True) - (gains * cross).sum(1)).sqrt()
     mean, stddev = result.predict(start)
+    assert "not_gaussian" not in codes(result.warnings)
     assert relative_error(mean, gains @ data.values) < 0.04
     assert float(stddev.norm() / deviations.norm()) == pytest.approx(1, abs=0.12)
     exact = torch.distributions.MultivariateNormal(0 * data.values, rows).log_prob(data.values)
@@ -37,6 +39,10 @@ def test_held_out_sensors_choose_edges_for_vessels_and_the_gaussian_for_a_textur
     assert image(prior="auto").sources[0].prior == "edges"
     case = phantom("textured", 0, cells=32, count=48)
     assert image(case.data, region=case.region, prior="auto").sources[0].prior == "gaussian"
+
+
+def test_its_bands_are_doubted_on_vessels():
+    assert "not_gaussian" in codes(control().warnings)
 
 
 def test_the_bands_cover_a_body_that_fills_the_region():
