@@ -192,7 +192,7 @@ def _best_on_held_out_sensors(job: Job) -> Image:
     if job.request.nonnegative:
         rival.drop_negative_values()
     # A few held-out sensors seldom show a clear lead, so an image that belies its own prior wins no tie.
-    is_better = gain(sharp, rival) > 0 if diagnostics.is_peaked(smooth) else is_clearly_better(sharp, rival)
+    is_better = gain(sharp, rival) > 0 if diagnostics.is_peaked(rival) else is_clearly_better(sharp, rival)
     return sharp if is_better else smooth
 
 
