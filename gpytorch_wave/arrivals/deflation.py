@@ -49,7 +49,7 @@ class Deflation:
         residual: The traces less the sources and echoes found so far, (q, N).
         amplitudes: Whether the sensors' gains are nominally equal.
         faintest: The power, summed over the sensors, below which a source is not looked for.
-        is_wanted: The search ends at the first source that is not.
+        is_wanted: A further test against echoes. A search without a count ends at the first source that fails it.
         echoes: How many strong echoes were taken out too.
         crosstalk: What all channels share at the same instant. It was taken out too.
         places: If the array is compact for the sound, its sensors' positions in samples of travel.
@@ -62,7 +62,7 @@ class Deflation:
     tick: Callable[[str], object] = lambda _: None
     sources: list[SteadySource] = field(default_factory=list)
     faintest: float = 0.0
-    is_wanted: Callable[[SteadySource], bool] = lambda _: True
+    is_wanted: "Criterion" = lambda *_: True
     echoes: int = 0
     crosstalk: list[SteadySource] = field(default_factory=list)
     places: np.ndarray | None = None
@@ -74,7 +74,7 @@ class Deflation:
             source = self._next(insist=count is not None)
             if source is None or (self.sources and count is None and not source.found.is_valid):
                 break
-            if source.emission.power < self.faintest or not self.is_wanted(source):
+            if source.emission.power < self.faintest:
                 break
             if source.found.is_crosstalk and not self.crosstalk:
                 source.emission.add_to(self.residual, -1)
@@ -82,7 +82,7 @@ class Deflation:
                 self._disentangle()
                 continue
             is_echo = any(source.repeats(other) for other in self.sources)
-            is_echo = is_echo or (count is None and not self._is_its_own(source))
+            is_echo = is_echo or (count is None and not (self.is_wanted(self, source) and self._is_its_own(source)))
             if is_echo and (count is None or self.echoes == 3):
                 break
             if (self.sources or self.crosstalk) and not self._stands_out(source):
@@ -256,6 +256,9 @@ class Deflation:
             new = self._heard(index, aligned, old.found.gains, int(np.ptp(aligned)) + 32, known, rounds=1)
             self.sources[index] = new or old
             self.sources[index].emission.add_to(self.residual, -1)
+
+
+Criterion = Callable[[Deflation, SteadySource], bool]
 
 
 def owns(source: SteadySource, lines: Lines, line: int, step: float) -> bool:

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..proposals.lines import first_lines
 from ..scene.background.lines import Lines, without_lines
 from ..scene.traces import Traces, powers
-from .deflation import Deflation, SteadySource, owns
+from .deflation import Criterion, Deflation, SteadySource, owns
 from .location import Location, locate
 from .paths import Paths
 from .steady import tone_picks
@@ -37,8 +37,9 @@ def find_sounds(
     count: int | None,
     rng: np.random.Generator,
     tick: Callable[[str], object],
+    is_wanted: Criterion,
 ) -> Sounds:
-    """`count` sources, or by default those that stand out. `amplitudes` is as for `locate`."""
+    """`count` sources, or by default those that stand out. The other arguments are as for `Deflation`."""
     lines = first_lines(traces)
     head = traces.head()
     rest = head.values - lines.table(head.times)
@@ -50,7 +51,8 @@ def find_sounds(
 
     def search(is_tone: Tensor) -> Sounds:
         residual = without_lines(traces, lines.frequencies[~is_tone])
-        sounds = Sounds(Deflation(residual, paths, amplitudes, rng, tick), lines.select(~is_tone), powers(residual))
+        deflation = Deflation(residual, paths, amplitudes, rng, tick, is_wanted=is_wanted)
+        sounds = Sounds(deflation, lines.select(~is_tone), powers(residual))
         known = [place for place, is_kept in zip(places, is_tone.tolist(), strict=True) if is_kept]
         _find(sounds.deflation, lines.select(is_tone), rest, traces.step, count, known)
         return sounds

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..arrivals.deflation import Deflation, SteadySource
 from ..arrivals.hum import find_sounds
+from ..arrivals.location import raggedness
 from ..arrivals.paths import SLOWNESS, Paths
 from ..proposals.lines import first_lines
 from ..refinement.judge import price_of_source
@@ -21,12 +22,12 @@ from ..scene.media import Refracting
 from ..scene.sensors.clipping import clipped
 from ..scene.traces import BLOCK, Traces, delayed, powers, spread_out
 from .calibration import present_clocks
-from .event import Event, Moving, Still
+from .event import Event, Moving, Still, merged
 from .fixes import Scanner
 from .measure import Measurer
 from .motion import with_motion
-from .short_time import ShortTime, frame_size, is_compact
-from .steady_part import is_steady, steady_part
+from .short_time import MOST_SENSORS, ShortTime, frame_size, is_compact
+from .steady_part import is_direct_sound, steady_part
 from .tracks import Track, find_tracks, pruned, rivals_of
 
 FEWEST_FRAMES = 7
@@ -36,7 +37,6 @@ _BLOCK = 512  # frames
 _MOST_SAMPLES = 2**20  # in a block, unless its frames are very long
 _FEWEST_IN_A_BLOCK = 64  # frames
 _OVERLAP = 8  # frames on each side
-_MOST_SENSORS = 12  # that count the sources. All of them measure.
 _MOST_CLOSE_SENSORS = 16
 _STEADY = 3.0  # times the background's level, below which a source may be a part of it
 _FAINT = 0.002  # of the recording's power: a steady source below this, such as a distant fan, is background
@@ -93,7 +93,7 @@ class Listener:
         self.size = frame_size(self.read(0, min(self.length, _MOST_SAMPLES // 4)).values, crossing)
         self.is_compact = is_compact(crossing, self.size)
         self.paths = self.paths.compact() if self.is_compact else self.paths
-        most = _MOST_CLOSE_SENSORS if self.is_compact else _MOST_SENSORS
+        most = _MOST_CLOSE_SENSORS if self.is_compact else MOST_SENSORS
         self.chosen = spread_out(torch.from_numpy(sensors), most).sort().values.numpy()
         self.distances = cdist(sensors[self.chosen], sensors[self.chosen])
 
@@ -139,7 +139,9 @@ class Listener:
             block = self._block(first, last, clocks)
             events += [one.later(block.offset, clocks) for one in self._with_steady(block, [])]
         is_passing = any(one.strength and not (isinstance(one, Still) and one.is_steady) for one in events)
-        return events if is_passing or not needs_passing else []
+        # Correlations measure steady sources best, but at a compact array they cannot tell several from their echoes.
+        is_crowd = self.is_compact and len(merged(events)) > 1
+        return events if is_passing or is_crowd or not needs_passing else []
 
     def _block(self, first: int, last: int, clocks: np.ndarray) -> _Block:
         margin = _OVERLAP * self.size // 2
@@ -179,8 +181,8 @@ class Listener:
                 replace(one, is_steady=may_be_steady) if isinstance(one, Still) else one
                 for one in measurer.events(track)
             ]
-        if self.is_compact and (steady := measurer.steady(_FAINT)) is not None:
-            events.append(steady)
+        if self.is_compact:
+            events += measurer.steady(_FAINT)
         for frames in measurer.unexplained(events):
             if not own[0] <= (start := model.hop * frames[0]) < own[1]:
                 continue
@@ -200,7 +202,7 @@ class Listener:
     def _with_steady(self, block: _Block, passing: list[Event]) -> list[Event]:
         """With the sources that remain where those are quiet. One that is found both ways is listed once."""
         traces, clean = block.traces, block.clean
-        if self.is_compact:  # it cannot steer past them, and has found its steady source in the quiet bins
+        if self.is_compact:  # it cannot steer past them, and has found its steady sources in the quiet bins
             return passing
         if any(isinstance(one, Moving) and one.last - one.first > traces.values.shape[1] / 2 for one in passing):
             return passing  # its own sound is what remains
@@ -212,25 +214,26 @@ class Listener:
             return Still(0, clean.shape[1] - 1, 0.0, found, source.influences, found.aligned, is_steady=True)
 
         def twins_of(source: SteadySource) -> list[int]:
-            return [k for k, one in enumerate(passing) if isinstance(one, Still) and one.is_at(event_of(source))]
+            gaps = [
+                np.std(one.arrivals - source.found.aligned) if isinstance(one, Still) else np.inf for one in passing
+            ]
+            return [index for index in np.argsort(gaps).tolist() if gaps[index] < raggedness(source.found.crossing)]
 
-        def is_wanted(source: SteadySource) -> bool:
-            is_tone = source.influences is None
-            if is_tone or not passing or twins_of(source):
-                return True
-            return is_steady(traces.values, self.size, source.found.aligned, source.found.signs)
+        def is_wanted(_: Deflation, source: SteadySource) -> bool:
+            return bool(twins_of(source)) or is_direct_sound(traces.values, source.found)
 
-        deflation = Deflation(quiet, self.paths, self.amplitudes, self.rng, faintest=least, is_wanted=is_wanted)
         if len(self.lines.frequencies):
             with_lines = replace(traces, values=traces.values + (quiet - clean))
-            deflation = find_sounds(with_lines, self.paths, self.amplitudes, None, self.rng, deflation.tick).deflation
+            sounds = find_sounds(with_lines, self.paths, self.amplitudes, None, self.rng, lambda _: None, is_wanted)
+            deflation = sounds.deflation
         else:
+            deflation = Deflation(quiet, self.paths, self.amplitudes, self.rng, faintest=least, is_wanted=is_wanted)
             deflation.find_broadband(None)
         self.has_crosstalk |= any(one.emission.power > least for one in deflation.crosstalk)
         events = [replace(one, is_steady=False) if isinstance(one, Still) else one for one in passing]
         for source in deflation.sources:
             found = source.found
-            if source.emission.power < least or not found.is_valid or found.is_chance or not is_wanted(source):
+            if source.emission.power < least or not found.is_valid or found.is_chance:
                 continue
             if not (twins := twins_of(source)):
                 events.append(event_of(source))

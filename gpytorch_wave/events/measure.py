@@ -17,6 +17,7 @@ from ..scene.traces import delayed, smoothed
 from .event import Event, Moving, Still, is_one_sound
 from .fixes import Scanner
 from .short_time import ShortTime
+from .steady_directions import steady_directions
 from .tracks import Track, rivals_of
 
 _BRIEF = 4  # frames, in which one short arrival and its first echoes can lead
@@ -97,21 +98,25 @@ class Measurer:
                 return self._spanned(found, source.influences, frames)
         return None
 
-    def steady(self, faintest: float) -> Still | None:
-        """The strongest source of the quiet bins, if they hold more of it than of the tracks and their tails.
+    def steady(self, faintest: float) -> list[Still]:
+        """The sources of the quiet bins that are none of the tracks, nor their tails. For a compact array.
 
-        `faintest` is the least share of the power that its direct sound must have.
+        `faintest` is the least share of the power that a direct sound must have.
         """
-        model = self.model.of_the_background()
-        frames = np.arange(model.frames)
-        trial = self.scanner.steered(self.scanner.correlations(model, frames[:0], [frames]))[0][0]
-        lags = self.scanner.paths.times(trial)[None]
-        track = Track(trial, lags, model.evidence(lags))
-        known = np.max([0 * frames, *(model.evidence(one.lags) for one in self.tracks)], axis=0)
-        if track.evidence.sum() < known.sum() / _KEPT + self.price or model.steady_share(lags) < faintest:
-            return None
-        event = replace(self, model=model, tracks=[track])._still(track, frames, 0.0)
-        return None if event is None else replace(event, first=0, last=self.values.shape[1] - 1, is_steady=True)
+        probes = self.scanner.probes
+        lags = self.scanner.paths.times(probes)
+        frames = np.arange(self.model.frames)
+        found = steady_directions(self.model.steady, self.model.diffuse, self.model.waves(lags))
+        events = []
+        for index, _ in found:
+            model = self.model.of_the_background(sum(part for other, part in found if other != index))
+            track = Track(probes[index], lags[index, None], model.evidence(lags[index, None]))
+            known = max([0.0, *(model.evidence(one.lags).sum() for one in self.tracks)])
+            if track.evidence.sum() < known / _KEPT + self.price or model.steady_share(track.lags) < faintest:
+                continue
+            if (event := replace(self, model=model, tracks=[track])._still(track, frames, 0.0)) is not None:
+                events.append(replace(event, first=0, last=self.values.shape[1] - 1, is_steady=True))
+        return events
 
     def _moving(self, track: Track, led: np.ndarray, strength: float) -> Moving:
         path = track.path

@@ -18,6 +18,9 @@ from torch.nn import functional
 
 from ..scene.traces import DYNAMIC_RANGE, faded, interpolated, oversampled
 
+MOST_SENSORS = 12
+"""Of a spread array, that count the sources. All of them measure."""
+
 BAND = 17
 """The bins over which the level of a frame is measured."""
 
@@ -27,7 +30,10 @@ _QUIET = 0.3  # the share of the frames from which the steady background is lear
 _FILLED = 0.9  # the most that the chance can be that direct sound fills a bin
 _BANDS = 8  # in each of which a source may be silent
 _UNCORRELATED = 0.1  # the share of a diffuse field that even close sensors do not share, as their gains differ
-_DIRECT = (0.35, 3.0)  # v over the rest at one sensor: beyond the critical distance or within it, with equal chances
+# v over the rest at one sensor: beyond the critical distance or within it, with equal chances. A compact array is
+# usually put near its sources, while most sensors of a spread one are far from each.
+_DIRECT_IF_COMPACT = (0.35, 3.0)
+_DIRECT_IF_SPREAD = (0.12, 1.5)
 _ABOVE_NOISE = 6.0  # times its power, which a bin of noise alone next to never reaches
 _HANN_BANDWIDTH = 1.5  # correlated bins per independent bin
 _SLOWEST_DECAY = 0.1  # of the logarithm of the power in a frame: a reverberation time of 140 frames
@@ -99,7 +105,9 @@ class ShortTime:
     Attributes:
         omega: The bins' angular frequencies, in radians a sample, (F,).
         signs: −1 for a channel that its neighbours show to be inverted, (q,). The model has put those right.
-        precision: C⁻¹, (F, q, q).
+        steady: The covariance of the quietest bins, (F, q, q).
+        diffuse: That of a diffuse field.
+        precision: C⁻¹.
         level: yᴴC⁻¹y, (F, T).
         filtered: C⁻¹y over the root of that, (F, T, q).
         prior: The chance that direct sound fills each bin, (F, T).
@@ -113,7 +121,9 @@ class ShortTime:
         spectra = short_time_spectra(self._values, size)[1:-1].contiguous()
         self.omega = torch.arange(1, self.hop, dtype=torch.float32, device=values.device) * (math.pi / self.hop)
         phases = self.omega[:, None, None] * self.omega.new_tensor(distances)
-        signs = _polarities(spectra, phases) if is_compact(distances.max(), size) else self.omega.new_ones(len(values))
+        is_small = is_compact(distances.max(), size)
+        self._direct = _DIRECT_IF_COMPACT if is_small else _DIRECT_IF_SPREAD
+        signs = _polarities(spectra, phases) if is_small else self.omega.new_ones(len(values))
         self.signs = signs.double().cpu().numpy()
         self._factors = signs * _limits(spectra)
         spectra = spectra * self._factors
@@ -125,7 +135,8 @@ class ShortTime:
         steady, reverberant = _backgrounds(spectra, is_quiet, diffuse)
         self._spectra = spectra
         self._is_quiet = is_quiet
-        self._diffuse = diffuse
+        self.diffuse = diffuse
+        self.steady = steady
         rest = steady + reverberant[:, None, None] * diffuse + floor * identity
         self.precision = torch.linalg.inv(rest.to(torch.complex128)).to(rest)
         self.filtered, self.level = self._whitened(spectra)
@@ -179,7 +190,7 @@ class ShortTime:
         odds = parts[0] + parts[1]
         owned = odds / (odds + others + 1 - self.prior[:, frames]) * self._by_band(odds, frames).sigmoid()[self._band]
         sensors = lags.shape[1]
-        rates = (part / (1 + 1 / (direct * sensors) - share) for part, direct in zip(parts, _DIRECT, strict=True))
+        rates = (part / (1 + 1 / (direct * sensors) - share) for part, direct in zip(parts, self._direct, strict=True))
         steepness = sensors * sum(rates) / odds.clamp_min(1e-30)
         weights = owned * steepness / _HANN_BANDWIDTH
         gaps = beam.conj()[..., None] * self.filtered[:, frames] - share[..., None] * filters
@@ -207,10 +218,11 @@ class ShortTime:
             by_frame, bands, information, directness, 2 * math.pi * float(spectrum.sum() / (spectrum @ self.omega))
         )
 
-    def of_the_background(self) -> Self:
-        """The model of the quietest bins against a diffuse field alone, in which a steady source shows."""
+    def of_the_background(self, others: Tensor | float) -> Self:
+        """The model of the quietest bins, in which a steady source shows. C is the diffuse field plus `others`."""
         model = copy.copy(self)
-        model.precision = torch.linalg.inv(self._diffuse).to(self.precision)
+        model._direct = _DIRECT_IF_SPREAD  # it may stand anywhere
+        model.precision = torch.linalg.inv(self.diffuse + others).to(self.precision)
         model.filtered, model.level = model._whitened(self._spectra)
         model.prior = _FILLED * self._is_quiet.to(self.prior)
         return model
@@ -222,6 +234,11 @@ class ShortTime:
         power = power_of(self._spectra)
         direct = (power * (sensors * shares - 1) * self._is_quiet).sum(1) / self._is_quiet.sum(1) / (sensors - 1)
         return float(direct.sum() / power.mean(1).sum())
+
+    def waves(self, lags: np.ndarray) -> Tensor:
+        """a for each row of lags, (F, rows, q)."""
+        phases = -self.omega[:, None, None] * self.omega.new_tensor(lags - lags.mean(-1, keepdims=True))
+        return torch.complex(phases.cos(), phases.sin())
 
     def stretched(self, rates: np.ndarray, frames: np.ndarray) -> Self:
         """The model with these frames read at `rates` (frames, q) samples a step, which undoes a Doppler shift."""
@@ -246,8 +263,7 @@ class ShortTime:
 
     def _steering(self, lags: np.ndarray) -> tuple[Tensor, Tensor]:
         """a and C⁻¹a, scaled so that aᴴC⁻¹a is one, (F, 1 or frames, q)."""
-        phases = -self.omega[:, None, None] * self.omega.new_tensor(lags - lags.mean(-1, keepdims=True))
-        waves = torch.complex(phases.cos(), phases.sin())
+        waves = self.waves(lags)
         filters = waves @ self.precision.mT
         scale = (filters * waves.conj()).real.sum(-1, keepdim=True).rsqrt()
         return waves * scale, filters * scale
@@ -260,8 +276,8 @@ class ShortTime:
     def _parts(self, share: Tensor, frames: Frames) -> list[Tensor]:
         """The odds for each v. With s integrated out, y has the angular central Gaussian density (Tyler 1987)."""
         sensors = len(self.signs)
-        ratios = (direct * sensors for direct in _DIRECT)
-        prior = self.prior[:, frames] / len(_DIRECT)
+        ratios = (direct * sensors for direct in self._direct)
+        prior = self.prior[:, frames] / len(self._direct)
         return [prior / (1 + ratio) * (-sensors * (1 - ratio / (1 + ratio) * share).log()).exp() for ratio in ratios]
 
     def _by_band(self, odds: Tensor, frames: Frames) -> Tensor:

@@ -10,12 +10,14 @@ from torch.nn import functional
 from tqdm.auto import tqdm
 
 from ..arrivals.answer import Answer, Place, Reporter, rivals_of, wiring
+from ..arrivals.deflation import Deflation, SteadySource
 from ..arrivals.emission import Emission
 from ..arrivals.hum import Sounds, find_sounds
 from ..arrivals.multipath import Echoes
 from ..arrivals.paths import Paths
 from ..data.sensor_data import SensorData
 from ..events.calibration import in_their_wind
+from ..events.steady_part import is_direct_sound
 from ..refinement.judge import price_of_parameter, price_of_source
 from ..results import diagnostics, walls
 from ..results.doubts import Doubt
@@ -192,7 +194,7 @@ def _solve(traces: Traces, domain: Domain, request: Request, count: int | None, 
     rng = np.random.default_rng(request.seed)
 
     def direct(traces: Traces, medium: Medium) -> _Solution:
-        sounds = find_sounds(traces, paths, request.has_amplitudes, count, rng, bar.set_description_str)
+        sounds = find_sounds(traces, paths, request.has_amplitudes, count, rng, bar.set_description_str, _is_no_echo)
         sources = sounds.deflation.sources
         sources.sort(key=lambda one: -float(one.emission.mean.norm()) * np.linalg.norm(one.emission.gains))
         if sources:
@@ -220,6 +222,10 @@ def _solve(traces: Traces, domain: Domain, request: Request, count: int | None, 
     for emission in first.emissions:
         replace(emission, leads=emission.leads[:, 1:], gains=emission.gains[:, 1:]).add_to(dry, -1)
     return with_echoes(direct(replace(traces, values=dry), first.medium), is_new=False)
+
+
+def _is_no_echo(deflation: Deflation, source: SteadySource) -> bool:
+    return not deflation.sources or is_direct_sound(deflation.residual, source.found)
 
 
 def _notes(sounds: Sounds, traces: Traces) -> list[str]:

@@ -19,6 +19,9 @@ SCENES = {
     "a click that flutters": 51,
     "three talkers at a compact array": 31,
     "a steady noise under a voice at a compact array": 6013,
+    "two steady noises at four close microphones": 6029,
+    "two steady noises under a talker at a compact array": 8039,
+    "a voice that only its correlations show, beside a click": 8044,
     "the sensors' own noise beside a click at a compact array": 7003,
     "a faint steady noise beside a talker and a click": 6030,
     "a steady noise that flutters": 6028,
@@ -34,6 +37,10 @@ SCENES = {
 def test_every_source_and_no_echo(seed):
     scene = crowd(seed)
     assert judge(scene) == (len(scene.centers), 0)
+
+
+def test_the_echoes_of_talkers_that_were_not_found_are_no_sources():
+    assert judge(crowd(8046))[1] == 0
 
 
 @pytest.fixture(scope="module")
