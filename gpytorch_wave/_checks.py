@@ -1,13 +1,17 @@
 """Conversion and validation of what users pass in."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
-ArrayLike = Any
-"""A tensor, a NumPy array or nested lists of numbers."""
+ArrayLike: TypeAlias = Tensor | np.ndarray | Sequence["ArrayLike"] | float
+"""A tensor, a NumPy array, a number or nested lists of those."""
+
+Vector: TypeAlias = Tensor | np.ndarray | Sequence[float]
+"""Three coordinates."""
 
 
 class InfeasibleError(ValueError):

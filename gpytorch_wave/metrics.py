@@ -11,7 +11,11 @@ __all__ = ["relative_error", "wave_error_bound"]
 
 
 def relative_error(estimate: ArrayLike, truth: ArrayLike, p: float = 2) -> float:
-    """‖estimate - truth‖ₚ / ‖truth‖ₚ for values on the same regular grid. `p` may be `math.inf`."""
+    """‖estimate - truth‖ₚ / ‖truth‖ₚ for values on the same regular grid. `p` may be `math.inf`.
+
+    Raises:
+        ValueError: If the shapes differ, a value is not finite, or the truth is zero everywhere.
+    """
     estimate = _values(estimate, "estimate")
     truth = _values(truth, "truth")
     if estimate.shape != truth.shape:
@@ -46,6 +50,12 @@ def wave_error_bound(
         speed: c.
         times: t, of any shape. The result has that shape.
         p: The norm, from 1 to `math.inf`.
+
+    Returns:
+        The bound at each time.
+
+    Raises:
+        ValueError: If the errors are not on one 3D grid, or the spacing or the speed is not positive.
     """
     position = _values(position_error, "position_error")
     velocity = _values(velocity_error, "velocity_error")

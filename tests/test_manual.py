@@ -43,6 +43,10 @@ def test_page_runs(page, tmp_path, demo_traces):
     run(["page.py"], tmp_path)
 
 
+def test_the_reference_of_the_flags_is_that_of_the_parser():
+    assert run([str(ROOT / "docs/flags.py")], ROOT, PYTHONUTF8="1") == (ROOT / "docs/command.md").read_text("utf-8")
+
+
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name)
 def test_example_runs(script, tmp_path):
     launcher, variables = [], {}

@@ -134,6 +134,10 @@ def model_from_result(result: FitResult) -> Model:
     An exact fit to rows in memory gives a `SingleTaskWaveGP`. Any other result (loaded, updated, streamed
     or variational) has no rows to fit again, and gives a model with all the other methods. Both model
     what is recorded, through the response if the fit was given one.
+
+    Raises:
+        ValueError: If the fit has no source, or only signals.
+        TypeError: If `result` is no `FitResult`.
     """
     if not isinstance(result, FitResult):
         raise TypeError(f"result must be a FitResult; got {type(result).__name__}")

@@ -82,6 +82,9 @@ def place_sensors(
 
     Returns:
         Positions of shape (count, 3), in the order chosen, so any leading rows are a good layout too.
+
+    Raises:
+        ValueError: If the region has no room for them, the wave reaches none of it, or the fit is of another kind.
     """
     if not isinstance(count, Integral) or count < 1:
         raise ValueError(f"count must be a whole number of sensors, at least 1; got {count!r}")

@@ -45,8 +45,7 @@ _EXAMPLES = {
 }
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit status."""
+def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="gpytorch-wave", description=_ABOUT, epilog=_FIRST_STEP)
     parser.add_argument("--version", action="version", version=version("gpytorch_wave"))
     commands = parser.add_subparsers(dest="command", required=True)
@@ -61,9 +60,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
         accept_negative_numbers(command)
         add_flags(command)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # A console's code page may lack ±, µ or a sensor's name.
         sys.stdout.reconfigure(errors="backslashreplace")
-    args = parser.parse_args(arguments)
+    args = make_parser().parse_args(arguments)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -27,7 +27,7 @@ def fit(parser: argparse.ArgumentParser) -> None:
         "--sources",
         default="auto",
         metavar="KINDS",
-        help="with commas: position, velocity, pulse, point and field; or signal; or volume (default: auto)",
+        help="with commas: position, velocity, pulse, point, signal and field; or volume (default: auto)",
     )
     add("--speed", metavar="C|LOW:HIGH|FILE", help=f"the known speed, bounds on it, or {_MAP} (default: estimate it)")
     add(

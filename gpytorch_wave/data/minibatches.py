@@ -16,6 +16,9 @@ def minibatches(data: Samples, batch_size: int = 4096, num_workers: int = 0) -> 
     """A `DataLoader` of (inputs, values) that visits every row once an epoch, in a new order each time.
 
     It gathers a batch in one indexing step, which is many times faster than collating single rows.
+
+    Raises:
+        ValueError: If `batch_size` is under one.
     """
     if batch_size < 1:
         raise ValueError(f"batch_size must be at least 1; got {batch_size}")

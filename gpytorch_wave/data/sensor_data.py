@@ -88,6 +88,9 @@ class SensorData:
         """Build from q positions (q, 3), N times (N,) and the traces (q, N).
 
         The traces are not copied, and `inputs`, which is four times as large, is built only when it is asked for.
+
+        Raises:
+            ValueError: If the shapes disagree, or a number is not finite.
         """
         positions = as_points(positions, "positions")
         times = as_float_tensor(times, "times")
@@ -188,14 +191,25 @@ class SensorData:
         self._names = [str(name) for name in names]
 
     def window(self, start: float | None = None, stop: float | None = None) -> "SensorData":
-        """Keep the samples with start <= t <= stop. None leaves that end open."""
+        """Keep the samples with start <= t <= stop. None leaves that end open.
+
+        Returns:
+            New data, with the same names, units and notes.
+
+        Raises:
+            ValueError: If no sample lies in the window.
+        """
         if (grid := self.grid) is not None:
             keep = in_window(grid.times, start, stop)
             return self._derive_traces(grid.positions, grid.times[keep], grid.traces[:, keep], self.names)
         return self._derive(in_window(self.inputs[:, 3].detach(), start, stop).nonzero()[:, 0], self.values)
 
     def without_offsets(self) -> "SensorData":
-        """Subtract each trace's mean from it."""
+        """Subtract each trace's mean from it.
+
+        Returns:
+            New data, with the same names, units and notes.
+        """
         if (grid := self.grid) is not None:
             means = grid.traces.mean(1, keepdim=True, dtype=torch.float64)
             return self._derive_traces(grid.positions, grid.times, (grid.traces - means).to(self.values), self.names)
@@ -204,8 +218,15 @@ class SensorData:
         means = sums.index_add(0, index, self.values.double()) / index.bincount()
         return self._derive(slice(None), (self.values - means[index]).to(self.values))
 
-    def select(self, sensors: ArrayLike) -> "SensorData":
-        """Keep these sensors, in this order: indices into `positions`, a slice or a boolean mask."""
+    def select(self, sensors: ArrayLike | slice) -> "SensorData":
+        """Keep these sensors, in this order: indices into `positions`, a slice or a boolean mask.
+
+        Returns:
+            New data, with the same names, units and notes.
+
+        Raises:
+            ValueError: If no sensor is named, one is named twice, or one does not exist.
+        """
         count = len(self.positions)
         numbers = torch.arange(count, device=self.values.device)
         try:

@@ -3,16 +3,19 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Literal
 
 import torch
 from tqdm.auto import tqdm
 
+from .._checks import ArrayLike
 from ..data.stream import Samples
+from ..kernels.rooms.walls import Wall
 from ..results.result import FitResult
 from ..scene.background.lines import PER_TIME
 from ..scene.media import Refracting
 from ..scene.request import Request
+from ..simulation.speed_map import SpeedMap
 from .checkpoint import Checkpoint
 from .prepare import prepare, with_clipping, with_medium, within_band, without_repeated_traces
 from .solve import solve
@@ -23,8 +26,8 @@ def fit(
     data: Samples,
     sources: str | Sequence[str] = "auto",
     *,
-    speed: Any = None,
-    region: Any = None,
+    speed: ArrayLike | SpeedMap | None = None,
+    region: ArrayLike | None = None,
     delay: float | None = 0.0,
     gains: bool = False,
     noise: str = "auto",
@@ -33,11 +36,11 @@ def fit(
     prior: str = "auto",
     aperture: float | tuple[float, float] | None = None,
     absorption: tuple[float, float] | None = None,
-    walls: Any = None,
-    response: Any = None,
+    walls: Wall | Sequence[Wall] | None = None,
+    response: tuple[ArrayLike, ArrayLike] | Literal["auto"] | None = None,
     dimensions: int = 3,
     band: tuple[float, float] | None = None,
-    wind: Any = None,
+    wind: ArrayLike | Literal["auto"] | None = None,
     method: str = "auto",
     likelihood: str = "gaussian",
     device: str | torch.device | None = None,
@@ -50,8 +53,8 @@ def fit(
 
     Args:
         data: A `SensorData`, or a `SensorStream` for rows on disk. Any consistent units serve.
-        sources: A list of "position", "velocity", "pulse", "point" and "signal", which sounds throughout; or
-            ["volume"] for an image. "auto" chooses among all but points and volumes, and how many
+        sources: A list of "position", "velocity", "pulse", "point" and "signal", which goes on for a while; or
+            ["volume"] for an image. "auto" chooses among positions, velocities, pulses and signals, and how many
             there are, none included. "field", alone or beside the first five, adds waves from everywhere for
             `predict`; it has no entry in the result's sources.
         speed: None to estimate it, unless the file states it; (low, high) to estimate it within bounds; or the
@@ -83,6 +86,14 @@ def fit(
         distributed: Whether each rank of the default process group passes its own shard as `data`.
         checkpoint: A file in which the fit saves its state, and from which the same call resumes.
         progress: Whether to show progress on standard error. The default is to, on a terminal.
+
+    Returns:
+        A `FitResult` in the data's units. Read its `warnings` before you rely on a number.
+
+    Raises:
+        ValueError: If an argument is out of range, does not go with the kinds of source, or does not suit the data. The
+            message names it.
+        TypeError: If `data` is neither a `SensorData` nor a `SensorStream`.
     """
     request = Request.parse(**locals())
     data = without_repeated_traces(data)

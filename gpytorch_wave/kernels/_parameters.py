@@ -68,7 +68,7 @@ def _write(name: str, module: Module, value: ArrayLike) -> None:
 def _write_sample(name: str, module: Module, value: ArrayLike) -> None:
     """Set a parameter to a draw from its prior, or to all of Pyro's samples."""
     if not module._strict_init:  # samples are being loaded, and the parameter already has a dimension for them
-        _write(name, module, value.reshape(getattr(module, f"raw_{name}").shape))
+        _write(name, module, as_float_tensor(value, name).reshape(getattr(module, f"raw_{name}").shape))
     elif isinstance(value, Tensor) and value.requires_grad:
         attach(module, f"raw_{name}", _to_raw(name, module, value))  # Pyro works on a copy, and needs the gradient
     else:
@@ -79,16 +79,16 @@ def _to_raw(name: str, module: Module, value: ArrayLike) -> Tensor:
     raw = getattr(module, f"raw_{name}", None)
     if raw is None:
         raise ValueError(f"this kernel was created without a {name}")
-    value = as_float_tensor(value, name).to(raw.device)
-    require_finite(value, name)
+    given = as_float_tensor(value, name).to(raw.device)
+    require_finite(given, name)
     constraint = getattr(module, f"raw_{name}_constraint", None)
     if constraint is not None:
         low = constraint.lower_bound
         high = constraint.upper_bound
-        if not ((value > low) & (value < high)).all():
-            raise ValueError(f"{name} must lie between {low.tolist()} and {high.tolist()}; got {value.tolist()}")
-        value = constraint.inverse_transform(value)
+        if not ((given > low) & (given < high)).all():
+            raise ValueError(f"{name} must lie between {low.tolist()} and {high.tolist()}; got {given.tolist()}")
+        given = constraint.inverse_transform(given)
     try:
-        return value.expand_as(raw)
+        return given.expand_as(raw)
     except RuntimeError:
-        raise ValueError(f"{name} must have shape {tuple(raw.shape)}; got {tuple(value.shape)}") from None
+        raise ValueError(f"{name} must have shape {tuple(raw.shape)}; got {tuple(given.shape)}") from None

@@ -57,10 +57,12 @@ class _VolumeKernel(FeatureKernel, WaveKernel):
         _blobs: tuple[Tensor, Tensor] | None = None,
         **kwargs: Any,
     ) -> None:
-        own_speed = speed
+        own_speed: ArrayLike | WaveSpeed
         if isinstance(speed, SpeedMap):  # the kernel's own speed then only carries the dtype and the device
             values = speed.values.detach()
             own_speed = WaveSpeed(values.new_ones(()), dtype=values.dtype).requires_grad_(False)
+        else:
+            own_speed = speed
         super().__init__(speed=own_speed, base_kernel=base_kernel, **kwargs)
         self.dimensions = as_dimensions(dimensions)
         centers, widths = _blobs or _blobs_in(region, float(spacing), self.dimensions)
@@ -100,7 +102,7 @@ class _VolumeKernel(FeatureKernel, WaveKernel):
             raise ValueError("centers is empty")
         if widths.shape not in ((), (len(centers),)) or not ((widths > 0) & widths.isfinite()).all():
             raise ValueError(f"widths must be one positive number, or {len(centers)} of them")
-        return cls(None, math.nan, speed, _blobs=(centers, widths.expand(len(centers))), **kwargs)
+        return cls((), math.nan, speed, _blobs=(centers, widths.expand(len(centers))), **kwargs)
 
     def feature_maps(self, *inputs: Tensor) -> list[FeatureMap]:
         deviations = self.variance.double().sqrt().expand(*self.batch_shape, len(self.centers)).unsqueeze(-1)

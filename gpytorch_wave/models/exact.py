@@ -85,6 +85,9 @@ class ExactWaveGP(WholeModel, StructuredExactGP):
         """The posterior of u0, v0 and the field, without the mean module, at the present hyperparameters.
 
         It needs an unbatched model of O(n) kernels, each with a radius.
+
+        Raises:
+            ValueError: If the model is batched, or a kernel has no O(n) form or no radius.
         """
         self.eval()
         strategy = self.weight_space_strategy()

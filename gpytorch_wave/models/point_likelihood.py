@@ -24,6 +24,12 @@ def point_source_likelihood(
         radius: The mollifier's radius.
         noise: The standard deviation of the noise.
         strength: The prior standard deviation of the integral of v0.
+
+    Returns:
+        The log likelihood at each centre, (p,).
+
+    Raises:
+        ValueError: If the speed, the radius, the noise or the strength is not positive.
     """
     centers = as_points(centers, "centers")
     for name, value in (("speed", speed), ("radius", radius), ("noise", noise), ("strength", strength)):

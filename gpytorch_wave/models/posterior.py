@@ -93,15 +93,36 @@ class WavePosterior:
     alternatives: list[WaveSamples] = field(default_factory=list)
 
     def predict(self, inputs: ArrayLike) -> Estimate:
-        """The noise-free field at rows of x, y, z, t."""
+        """The noise-free field at rows of x, y, z, t.
+
+        Returns:
+            An `Estimate`: the mean and the standard deviation, each (p,), in the dtype and on the device of the points.
+
+        Raises:
+            ValueError: If the points are not finite, or have another shape.
+        """
         return self._estimate(_as_rows(inputs, "inputs", 4), WaveSamples.__call__)
 
     def initial_position(self, points: ArrayLike) -> Estimate:
-        """u0 at rows of x, y, z."""
+        """u0 at rows of x, y, z.
+
+        Returns:
+            An `Estimate`: the mean and the standard deviation, each (p,), in the dtype and on the device of the points.
+
+        Raises:
+            ValueError: If the points are not finite, or have another shape.
+        """
         return self._estimate(_as_rows(points, "points", 3), WaveSamples.initial_position)
 
     def initial_velocity(self, points: ArrayLike) -> Estimate:
-        """v0 at rows of x, y, z, by exact differentiation."""
+        """v0 at rows of x, y, z, by exact differentiation.
+
+        Returns:
+            An `Estimate`: the mean and the standard deviation, each (p,), in the dtype and on the device of the points.
+
+        Raises:
+            ValueError: If the points are not finite, or have another shape.
+        """
         return self._estimate(_as_rows(points, "points", 3), WaveSamples.initial_velocity)
 
     def _emitted(self, index: int, times: Tensor) -> Estimate:
@@ -122,6 +143,9 @@ class WavePosterior:
             data: A `SensorData` or a `SensorStream`.
             noise: The standard deviation of its noise.
             distributed: Whether each rank of the default process group passes a shard of the rows.
+
+        Returns:
+            The new posterior. This one is left as it is.
         """
         return self._given(self._statistics(data, noise, distributed))
 

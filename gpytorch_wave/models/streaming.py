@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import torch
 from gpytorch import settings
@@ -70,7 +70,7 @@ class StreamingWaveGP(WholeModel, GP):
         self._marks = ()
         self._loaded_marks = ()
 
-    def train(self, mode: bool = True) -> Any:
+    def train(self, mode: bool = True) -> Self:
         if mode:
             self._forget()
         return super().train(mode)
@@ -182,6 +182,9 @@ class StreamingWaveGP(WholeModel, GP):
         """Add rows to the posterior, without revisiting earlier ones, and switch to evaluation mode.
 
         Rows that a loaded state was conditioned on, in one call like this one, are not counted a second time.
+
+        Returns:
+            The model itself.
         """
         if distributed:
             follow_rank_zero(self)

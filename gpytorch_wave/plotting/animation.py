@@ -18,6 +18,12 @@ def animate_slice(result: FitResult, box: ArrayLike, times: ArrayLike, nodes: in
         box: (low corner, high corner), flat along one axis. Places outside the walls are left blank.
         times: Those of the frames.
         nodes: Their number along the longer side.
+
+    Returns:
+        Matplotlib's animation.
+
+    Raises:
+        ValueError: Unless the box is flat along exactly one axis.
     """
     corners = as_box(box, "box", allow_flat=True).cpu()
     times = as_float_tensor(times, "times").double().cpu()

@@ -23,6 +23,12 @@ def plot_directions(result: FitResult, data: SensorData) -> Figure:
     """For each azimuth and elevation, the most evidence that any short stretch gives for a source there.
 
     So each of several talkers has a peak of its own. `data` are the fitted traces, on one even time grid.
+
+    Returns:
+        The figure. It belongs to no window: call its `savefig`.
+
+    Raises:
+        ValueError: If the fit has no source, or the data are no traces on one even grid.
     """
     traces = Traces.of(data)
     if not result.sources or traces is None or len(traces.positions) < 2:

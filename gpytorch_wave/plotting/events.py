@@ -21,6 +21,12 @@ def plot_events(result: FitResult, data: SensorData) -> Figure:
     """A map from above, coloured by time, beside each coordinate over time with its 95% band.
 
     If no source's range is known, as from a compact array, the azimuth and the elevation take their place.
+
+    Returns:
+        The figure. It belongs to no window: call its `savefig`.
+
+    Raises:
+        ValueError: If the fit has no source.
     """
     if not result.sources:
         raise ValueError("the fit has no source to draw")

@@ -26,6 +26,9 @@ def plot_likelihood_map(
 
     `resolution` is the number of nodes along each axis; they should be less than `radius` apart. The other
     arguments are those of `models.point_source_likelihood`.
+
+    Returns:
+        The figure. It belongs to no window: call its `savefig`.
     """
     low, high = as_box(box, "box").tolist()
     lines = [torch.linspace(a, b, resolution, dtype=torch.float64) for a, b in zip(low, high, strict=True)]

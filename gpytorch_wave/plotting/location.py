@@ -30,6 +30,12 @@ def plot_location(result: FitResult, data: SensorData) -> Figure:
 
     It is taken under white noise, from up to twelve sensors. Each pixel shows the best that it holds, so that a peak
     narrower than a pixel still shows. `data` are the fitted traces, on one even time grid.
+
+    Returns:
+        The figure. It belongs to no window: call its `savefig`.
+
+    Raises:
+        ValueError: If the fit has no source, or the data are no traces on one even grid.
     """
     traces = Traces.of(data)
     if not result.sources or traces is None or len(traces.positions) < 2:

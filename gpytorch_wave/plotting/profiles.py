@@ -10,7 +10,11 @@ from ._common import SYMBOLS, Truth, draw_band, initial, panels, to_numpy, unit_
 
 
 def plot_profiles(result: FitResult, truth: Truth | None = None, *, units: Units = NO_UNITS) -> Figure:
-    """Each source's radial profile with its 95% band. The arguments are those of `plot_slices`."""
+    """Each source's radial profile with its 95% band. The arguments are those of `plot_slices`.
+
+    Returns:
+        The figure. It belongs to no window: call its `savefig`.
+    """
     shown = views(result)
     figure, places = panels(len(shown), min(len(shown), 2), (4.1, 2.4), (1.15, 0.85), 0.7)
     for axes, (index, source, quantity) in zip(places, shown, strict=True):

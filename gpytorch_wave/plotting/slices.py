@@ -17,6 +17,9 @@ def plot_slices(result: FitResult, truth: Truth | None = None, *, units: Units =
         result: A fit.
         truth: Functions of points (p, 3) under the keys "position" and "velocity", to show beside it.
         units: The `units` of the fitted data, to draw in those of its file.
+
+    Returns:
+        The figure. It belongs to no window: call its `savefig`.
     """
     shown = views(result)
     columns = 2 if truth is None else 3

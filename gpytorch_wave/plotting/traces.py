@@ -21,6 +21,9 @@ def plot_traces(result: FitResult, data: SensorData, count: int = 12) -> Figure:
     """The traces of `count` sensors of the fitted data, evenly spaced from the best explained to the worst.
 
     A short pulse in a long trace is shown close up, and a steady sound at its loudest. Hum is taken out.
+
+    Returns:
+        The figure. It belongs to no window: call its `savefig`.
     """
     report = result.sensors
     if report is not None and report.names != data.names:

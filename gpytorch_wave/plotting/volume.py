@@ -33,6 +33,12 @@ def plot_volume(
         truth: A function of points (p, 3) under the key `quantity`, to show beside it.
         projection: Whether to show the value of largest magnitude along each axis instead of a slice.
         quantity: "position" for u0, or "velocity" for v0.
+
+    Returns:
+        The figure. It belongs to no window: call its `savefig`.
+
+    Raises:
+        ValueError: If the fit is no image, or the quantity is unknown.
     """
     source = image_source(result)
     if source is None:
@@ -163,7 +169,14 @@ def _coordinate(line: Tensor, index: int) -> str:
 
 
 def plot_focus(result: FitResult) -> Figure:
-    """How well an image focuses at each speed of the scan, with the estimate and its 95% interval."""
+    """How well an image focuses at each speed of the scan, with the estimate and its 95% interval.
+
+    Returns:
+        The figure. It belongs to no window: call its `savefig`.
+
+    Raises:
+        ValueError: Unless the fit is an image whose speed was estimated.
+    """
     if result.focus is None:
         raise ValueError("the fit has no focus curve: that needs a 'volume' source and a speed to estimate")
     speeds, scores = map(to_numpy, result.focus)

@@ -12,6 +12,7 @@ from .._checks import ArrayLike, as_float_tensor, require_finite
 from ..data.file_units import NO_UNITS, Units
 from ..data.sensor_data import SensorData
 from ..data.stream import Samples
+from ..kernels.rooms.walls import Wall
 from ..models.posterior import Estimate, WavePosterior, WaveSamples
 from ..scene.media import Refracting, Wind
 from ..scene.scene import Scene
@@ -33,7 +34,7 @@ class FitResult:
         delay: The time label at which the wave starts.
         delay_stderr: Its standard error.
         noise: The standard deviation of the noise, for a typical sensor.
-        sources: The sources, in the order asked for.
+        sources: The sources, in the order asked for. Events are in order of time.
         warnings: Reasons to doubt a number. Each string also has a stable `code`.
         notes: What is merely good to know.
         rivals: The other answers that the data allow.
@@ -66,7 +67,7 @@ class FitResult:
     _scene: Scene = field(repr=False)
     notes: list[str] = field(default_factory=list)
     rivals: list[Rival] = field(default_factory=list)
-    walls: list[Any] = field(default_factory=list, repr=False)
+    walls: list[Wall] = field(default_factory=list, repr=False)
     response: tuple[Tensor, Tensor] | None = field(default=None, repr=False)
     focus: tuple[Tensor, Tensor] | None = field(default=None, repr=False)
     sensor_delays: Tensor | None = field(default=None, repr=False)
@@ -87,21 +88,49 @@ class FitResult:
         return medium.speed_map() if isinstance(medium, Refracting) else None
 
     def initial_position(self, points: ArrayLike) -> Estimate:
-        """The mean and standard deviation of u0 at rows of x, y, z."""
+        """The mean and standard deviation of u0 at rows of x, y, z.
+
+        Returns:
+            An `Estimate`: the mean and the standard deviation, each (p,), in the dtype and on the device of the points.
+
+        Raises:
+            ValueError: If the points are not finite, or have another shape.
+        """
         return self.posterior.initial_position(points)
 
     def initial_velocity(self, points: ArrayLike) -> Estimate:
-        """The mean and standard deviation of v0 at rows of x, y, z."""
+        """The mean and standard deviation of v0 at rows of x, y, z.
+
+        Returns:
+            An `Estimate`: the mean and the standard deviation, each (p,), in the dtype and on the device of the points.
+
+        Raises:
+            ValueError: If the points are not finite, or have another shape.
+        """
         return self.posterior.initial_velocity(points)
 
     def predict(self, inputs: ArrayLike) -> Estimate:
-        """The mean and standard deviation of the noise-free field, before gains, at rows of x, y, z, t."""
+        """The mean and standard deviation of the noise-free field, before gains, at rows of x, y, z, t.
+
+        Returns:
+            An `Estimate`: the mean and the standard deviation, each (p,), in the dtype and on the device of the points.
+
+        Raises:
+            ValueError: If the rows are not finite, have another shape, or lie where the fit has no field, as beyond its
+                walls.
+        """
         return self.posterior.predict(inputs)
 
     def source_signal(self, index: int, times: ArrayLike) -> Estimate:
         """The mean and standard deviation of what source `index` emitted, at `times` (p,) on the recording's clock.
 
         That is s in the outgoing wave s(t − r/c) / r. The band includes the uncertainty of the time of flight.
+
+        Returns:
+            An `Estimate` of shape (p,).
+
+        Raises:
+            ValueError: If there is no such source, or the fit's sources do not each emit one signal.
         """
         index, instants = self._source_at(index, times)
         if not hasattr(self.posterior, "_emitted"):
@@ -113,6 +142,12 @@ class FitResult:
 
         A source that stands still is at its centre throughout. A moving one is followed over its `span`, and beyond
         that the band widens with the distance that it could have gone.
+
+        Returns:
+            An `Estimate` of shape (p, 3).
+
+        Raises:
+            ValueError: If there is no such source, or the times are not finite.
         """
         index, instants = self._source_at(index, times)
         source = self.sources[index]
@@ -131,13 +166,23 @@ class FitResult:
         return index % count, instants.reshape(-1)
 
     def sample(self, count: int, seed: int = 0) -> WaveSamples:
-        """Draw whole functions from the posterior. Each solves the wave equation."""
+        """Draw whole functions from the posterior. Each solves the wave equation.
+
+        Returns:
+            `WaveSamples`, which evaluate all `count` draws at any points.
+        """
         return self.posterior.sample(count, seed)
 
     def update(self, data: Samples, noise: float | None = None) -> "FitResult":
         """A new result whose posterior has also seen `data`, at unit gain and by default at `self.noise`.
 
         The earlier rows are not needed. The speed, the sources and the diagnostics stay as they are.
+
+        Returns:
+            The new result. This one is left as it is.
+
+        Raises:
+            ValueError: For an image at one speed, or if a field on traces gets rows off its time grid.
         """
         noise = self.noise if noise is None else noise
         recorded = self.posterior._through(self._scene.sensors.response)  # the same sensors recorded them
@@ -150,6 +195,9 @@ class FitResult:
         The region, the lattice, the speed, the delay and the response stay. So do a Gaussian prior, the noise and the
         bands, which makes the image linear in the traces. A prior with edges is learned from each image.
 
+        Returns:
+            The new image. This one is left as it is.
+
         Raises:
             ValueError: If this fit is no image, or the sensors differ.
         """
@@ -158,12 +206,24 @@ class FitResult:
         return self._learned.refit(self, data)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the estimates and the posterior to one file, atomically. `load` reads it."""
+        """Write the estimates and the posterior to one file, atomically. `load` reads it.
+
+        Raises:
+            OSError: If the file cannot be written. An earlier file is then left whole.
+        """
         storage.write(path, self)
 
 
 def load(path: str | os.PathLike[str], device: str | None = None) -> FitResult:
-    """Read a result that `FitResult.save` wrote. Its predictions are identical to the original's."""
+    """Read a result that `FitResult.save` wrote. Its predictions are identical to the original's.
+
+    Returns:
+        The result, on `device` or else on the CPU.
+
+    Raises:
+        ValueError: If the file is no saved fit, is damaged, or comes from a later release.
+        OSError: If it cannot be opened.
+    """
     return from_fields(storage.read(path, device))
 
 

@@ -31,6 +31,9 @@ def exact_solution(sources: Source | Sequence[Source], inputs: ArrayLike, speed:
 
     Returns:
         The field at each row, shape (n,).
+
+    Raises:
+        ValueError: If the speed is not positive and finite, or the rows have another shape.
     """
     inputs = as_points(inputs, "inputs", columns=4)
     if not 0 < speed < math.inf:

@@ -101,6 +101,9 @@ def simulate(
         order: That of the differences in space: 2, 4 or 8. A higher order needs fewer nodes.
         sources: Points within the box that emit a signal.
 
+    Returns:
+        A `SimulatedData`: the traces as `SensorData`, with any snapshots and the grid's axes.
+
     Raises:
         ValueError: If the step is unstable, a sensor or a source is outside the box, a speed is not positive
             and finite, or the grid cannot fit in memory.

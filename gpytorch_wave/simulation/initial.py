@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from .._checks import ArrayLike, as_float_tensor, require_finite
 from .grid import Grid
 from .sources import RadialSource
 
-InitialCondition = Callable[[Tensor], ArrayLike] | Sequence[Callable[[Tensor], ArrayLike]] | Tensor | None
+InitialCondition = Callable[[Tensor], ArrayLike] | Sequence[Callable[[Tensor], ArrayLike]] | ArrayLike | None
 
 _CHUNK_NODES = 1 << 17
 _LARGEST_SHARE_ON_WALLS = 0.01
@@ -36,7 +37,7 @@ def sample(condition: InitialCondition, kind: str, grid: Grid, axes: Sequence[Te
         slabs = axes[0].split(max(1, _CHUNK_NODES // (len(axes[1]) * len(axes[2]))))
         values = torch.cat([_evaluate(parts, kind, (slab, *axes[1:])).to(like) for slab in slabs]).view(grid.shape)
     else:
-        values = as_float_tensor(condition, kind).to(like)
+        values = as_float_tensor(cast(ArrayLike, condition), kind).to(like)
         if values.shape != grid.shape:
             raise ValueError(
                 f"{kind} must be a function of points, or values on the grid's {grid.shape} nodes; "

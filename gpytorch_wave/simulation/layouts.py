@@ -25,6 +25,9 @@ def latin_hypercube(count: int, box: ArrayLike, seed: int = 0) -> Tensor:
 
     Returns:
         Positions of shape (count, 3), in float64.
+
+    Raises:
+        ValueError: If the count is under one, or the box is empty.
     """
     if not isinstance(count, Integral) or count < 1:
         raise ValueError(f"count must be a whole number of sensors, at least 1; got {count!r}")

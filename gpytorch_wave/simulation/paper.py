@@ -35,7 +35,11 @@ class PaperCase:
 
 
 def paper_case(name: str) -> PaperCase:
-    """Return the paper's test case 1, `"ring"`, or its test case 2, `"mix"`."""
+    """Return the paper's test case 1, `"ring"`, or its test case 2, `"mix"`.
+
+    Raises:
+        ValueError: For any other name.
+    """
     times = torch.arange(75, dtype=torch.float64) / 50
     if name == "ring":
         shell = RadialSource("position", (0.5, 0.5, 0.5), ring(0.15, 0.3, 5.0), 0.3)

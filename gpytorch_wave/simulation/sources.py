@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._checks import ArrayLike, as_float_tensor, require_finite
+from .._checks import ArrayLike, Vector, as_float_tensor, require_finite
 from .grid import time_interpolation
 
 Profile = Callable[[Tensor], Tensor]
@@ -28,7 +28,7 @@ class RadialSource:
     """
 
     kind: str
-    center: ArrayLike
+    center: Vector
     profile: Profile
     radius: float
 
@@ -123,6 +123,9 @@ def ring(inner: float, outer: float, amplitude: float = 1.0) -> Profile:
     """Return the profile amplitude·(1 + cos(2π(r − middle)/(outer − inner))), zero outside [inner, outer].
 
     Its peak, midway between the two radii, is twice `amplitude`.
+
+    Raises:
+        ValueError: Unless 0 ≤ inner < outer.
     """
     if not 0 <= inner < outer < math.inf:
         raise ValueError(f"a ring needs 0 <= inner < outer; got inner {inner} and outer {outer}")
@@ -133,6 +136,9 @@ def bump(radius: float, amplitude: float = 1.0) -> Profile:
     """Return the profile amplitude·(1 + cos(πr/radius)), zero beyond `radius`.
 
     Its peak, at the centre, is twice `amplitude`.
+
+    Raises:
+        ValueError: If the radius is not positive and finite.
     """
     if not 0 < radius < math.inf:
         raise ValueError(f"a bump's radius must be positive and finite; got {radius}")

@@ -4,11 +4,11 @@ import math
 import os
 from collections.abc import Callable
 from copy import deepcopy
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from gpytorch.mlls import MarginalLogLikelihood
-from gpytorch.models import ApproximateGP
+from gpytorch.models import GP, ApproximateGP
 from gpytorch.optim import NGD
 from gpytorch.variational import NaturalVariationalDistribution, TrilNaturalVariationalDistribution
 from linear_operator.utils.errors import NanError, NotPSDError
@@ -19,6 +19,7 @@ from torch.utils.data import DataLoader
 from tqdm.auto import tqdm
 
 from .._checks import InfeasibleError
+from ..data.stream import Samples
 from .checkpoint import Checkpoint
 from .natural_gradient import positive_precisions
 from .objective import Batch, Objective
@@ -26,6 +27,7 @@ from .seeding import restored_generators, seed_generators
 
 _NUMERICAL_FAILURES = (torch.linalg.LinAlgError, NanError, NotPSDError, InfeasibleError)
 _NATURAL = NaturalVariationalDistribution | TrilNaturalVariationalDistribution
+TrainingData = Samples | DataLoader | tuple[Tensor, Tensor]
 Step = Callable[[int, torch.nn.Module, Batch], Tensor]
 
 
@@ -36,9 +38,9 @@ class _Evaluation(NamedTuple):
 
 
 def train_adam(
-    model: Any,
+    model: GP,
     *,
-    data: Any = None,
+    data: TrainingData | None = None,
     mll: MarginalLogLikelihood | None = None,
     steps: int = 200,
     lr: float = 0.02,
@@ -69,6 +71,10 @@ def train_adam(
 
     Returns:
         The loss at each step: the negative objective for each row, on this rank.
+
+    Raises:
+        ValueError: If a setting is out of range, the data do not suit the model, or the checkpoint is another run's.
+        FloatingPointError: If the loss stops being finite. The last sound parameters are put back.
     """
     if not (lr > 0 and natural_lr > 0 and 0 < decay <= 1):
         raise ValueError(f"learning rates must be positive and decay in (0, 1]; got {lr}, {natural_lr}, {decay}")
@@ -95,9 +101,9 @@ def train_adam(
 
 
 def train_lbfgs(
-    model: Any,
+    model: GP,
     *,
-    data: Any = None,
+    data: TrainingData | None = None,
     mll: MarginalLogLikelihood | None = None,
     steps: int = 100,
     tolerance: float = 1e-3,
@@ -110,6 +116,13 @@ def train_lbfgs(
 
     It stops early once five steps have together gained less than `tolerance` in log likelihood. The other
     arguments and the result are those of `train_adam`.
+
+    Returns:
+        The loss at each step.
+
+    Raises:
+        ValueError: As `train_adam` does, and for minibatches or natural parameters.
+        FloatingPointError: As `train_adam` does.
     """
     if isinstance(data, DataLoader):
         raise ValueError("L-BFGS needs the same rows at every step; use train_adam with a DataLoader")

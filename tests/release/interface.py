@@ -1,10 +1,8 @@
 """The public interface as plain values: names, signatures and the command's flags."""
 
-import argparse
 import dataclasses
 import importlib
 import inspect
-from unittest import mock
 
 MODULES = ["", ".botorch", ".cli", ".data", ".fitting", ".kernels", ".metrics", ".models", ".plotting", ".simulation"]
 
@@ -43,14 +41,9 @@ def names():
 
 def flags():
     """For each command, what each of its flags takes."""
-    from gpytorch_wave.cli import main
+    from gpytorch_wave.cli import make_parser
 
-    with mock.patch.object(argparse.ArgumentParser, "parse_args", autospec=True, side_effect=StopIteration) as spy:
-        try:
-            main([])
-        except StopIteration:
-            parser = spy.call_args.args[0]
-    (commands,) = (action.choices for action in parser._actions if action.dest == "command")
+    (commands,) = (action.choices for action in make_parser()._actions if action.dest == "command")
     return {
         command: {
             flag: {"nargs": action.nargs, "required": action.required, "choices": list(action.choices or [])}

@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from ..._checks import as_float_tensor
+from ..._checks import ArrayLike, as_float_tensor
 from ..account import losses, settle
 from ..parsing.body import read_table
 from ..parsing.containers import Variables, is_container, open_variables
@@ -24,7 +24,7 @@ from .position_tables import from_table
 POSITION_NAMES = ("positions", "sensorpositions", "sensors", "micpositions", "receiverpositions", "pos", "xyz")
 
 
-def as_numbers(value: object, name: str) -> np.ndarray:
+def as_numbers(value: ArrayLike, name: str) -> np.ndarray:
     """A tensor, array or list as a float64 array."""
     return as_float_tensor(value, name).detach().cpu().double().numpy()
 

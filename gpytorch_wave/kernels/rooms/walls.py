@@ -4,13 +4,13 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._checks import ArrayLike, as_box, as_float_tensor, require_finite
+from ..._checks import ArrayLike, Vector, as_box, as_float_tensor, require_finite
 from ..._storable import storable
 from ...operators.hooks.module_state import Table
 from ...operators.rooms.images import cosines
@@ -30,8 +30,8 @@ class Wall:
         reflection_stderr: In a fit's walls, that of the factor.
     """
 
-    point: Any
-    normal: Any
+    point: Vector
+    normal: Vector
     reflection: float | None = None
     offset_stderr: float = field(default=0.0, kw_only=True)
     reflection_stderr: float = field(default=0.0, kw_only=True)
@@ -50,14 +50,19 @@ class Wall:
             object.__setattr__(self, "reflection", float(factor))
 
     @classmethod
-    def box(cls, low: ArrayLike, high: ArrayLike, reflection: Any = None) -> list["Wall"]:
+    def box(
+        cls, low: ArrayLike, high: ArrayLike, reflection: Vector | Sequence[float | None] | float | None = None
+    ) -> list["Wall"]:
         """The six walls between two corners, in the order low x, high x, low y, high y, low z, high z.
 
         `reflection` is one factor for all, or six. None estimates it.
+
+        Raises:
+            ValueError: If the box is empty, or the factors are neither one nor six.
         """
         corners = as_box((low, high), "the box of the walls").cpu()
         is_one = reflection is None or isinstance(reflection, Real) or getattr(reflection, "ndim", 1) == 0
-        factors = [reflection] * 6 if is_one else list(reflection)
+        factors: list = [reflection] * 6 if is_one else list(cast(Iterable, reflection))
         if len(factors) != 6:
             raise ValueError(f"a box takes one reflection factor, or six; got {len(factors)}")
         normals = [[(1.0 - 2 * side) * (axis == k) + 0.0 for k in range(3)] for axis in range(3) for side in (0, 1)]
@@ -72,7 +77,7 @@ def _vector(value: ArrayLike, name: str) -> tuple[float, ...]:
     return tuple(vector.tolist())
 
 
-def as_walls(walls: Any) -> list[Wall]:
+def as_walls(walls: Wall | Iterable[Wall]) -> list[Wall]:
     """One wall or several, as a list."""
     found = list(walls) if isinstance(walls, Iterable) else [walls]
     if not found or not all(isinstance(wall, Wall) for wall in found):

@@ -59,6 +59,9 @@ class DerivativeKernel(FeatureKernel):
             value: a, one number or one for each row.
             gradient: g, one vector (3,) or one for each row. Its length is the sensor's gain.
             rate: b, one number or one for each row.
+
+        Raises:
+            ValueError: If the inputs or a weight have another shape.
         """
         inputs = as_float_tensor(inputs, "inputs")
         if inputs.dim() < 2 or inputs.shape[-1] != 4:
