@@ -237,11 +237,11 @@ class Deflation:
             if sweep:
                 self._sweep()
             olds = self.sources + self.crosstalk
-            news = separated(self.residual, [source.emission for source in olds])
-            for old, new in zip(olds, news, strict=True):
+            estimates = separated(self.residual, [source.emission for source in olds])
+            for old, new in zip(olds, estimates, strict=True):
                 old.emission.add_to(self.residual, 1)
                 new.add_to(self.residual, -1)
-            renewed = [replace(old, emission=new) for old, new in zip(olds, news, strict=True)]
+            renewed = [replace(old, emission=new) for old, new in zip(olds, estimates, strict=True)]
             self.sources, self.crosstalk = renewed[: len(self.sources)], renewed[len(self.sources) :]
 
     def _sweep(self) -> None:

@@ -223,7 +223,7 @@ def _locate(paths: Paths, picks: Picks, amplitudes: bool, rng: np.random.Generat
 
 
 def locate_near(paths: Paths, picks: Picks, amplitudes: bool, known: list[np.ndarray]) -> Location:
-    """`locate` without a search, where the `known` trials are all that can fit."""
+    """`locate` without a search, where the `known` trials are all that ca fit."""
     found = _among(paths, picks, amplitudes, np.array(known).clip(*paths.bounds))
     return replace(found, is_chance=_is_chance(found))
 
@@ -255,7 +255,7 @@ def _may_rival(paths: Paths, picks: Picks, trials: np.ndarray) -> np.ndarray:
 
 
 def _promising(paths: Paths, picks: Picks, trials: np.ndarray) -> np.ndarray:
-    """Among many sensors an fit is dear, and only trials that fit most of them about as well can matter."""
+    """Among many sensors a fit is dear, and only trials that fit most of them about as well can matter."""
     if len(paths.sensors) <= _SEARCH_SENSORS:
         return trials
     predicted = paths.times(trials)

@@ -201,7 +201,8 @@ class Listener:
 
     def _with_steady(self, block: _Block, passing: list[Event]) -> list[Event]:
         """With the sources that remain where those are quiet. One that is found both ways is listed once."""
-        traces, clean = block.traces, block.clean
+        traces = block.traces
+        clean = block.clean
         if self.is_compact:  # it cannot steer past them, and has found its steady sources in the quiet bins
             return passing
         if any(isinstance(one, Moving) and one.last - one.first > traces.values.shape[1] / 2 for one in passing):

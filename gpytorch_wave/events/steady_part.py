@@ -18,8 +18,8 @@ _LOUDEST = 0.3
 # From the quietest bins to the loudest, a steady noise's power rises up to threefold, since those are chosen by their
 # power. In simulated rooms an echo's rose twelvefold or more.
 _MOST_RISE = 5.0
-_LEAST_SHARE = 0.015  # of the quietest bins' power. There an echo had under 0.01, and a steady source over 0.03.
-_FEWEST_FRAMES = 32
+_LEAST_SHARE = 0.015  # of the power. Peaks that are pieced together from several echoes stay below it.
+_FEWEST_FRAMES = 10
 _MOST_SAMPLES = 2**20
 
 
@@ -69,4 +69,6 @@ def _is_steady(values: Tensor, size: int, times: np.ndarray) -> bool:
     quiet = slice(math.ceil(_QUIETEST * frames))
     loud = slice(-math.ceil(_LOUDEST * frames), None)
     louder = (power[:, loud].log().mean() - power[:, quiet].log().mean()).exp()
-    return bool(shares[:, quiet].mean() > (louder * shares[:, loud].mean() / _MOST_RISE).clamp_min(_LEAST_SHARE))
+    when_quiet = shares[:, quiet].mean()
+    is_level = louder * shares[:, loud].mean() < _MOST_RISE * when_quiet
+    return bool(is_level and min(when_quiet, shares.mean()) > _LEAST_SHARE)

@@ -76,7 +76,7 @@ def assess(recording: Recording, outcome: Outcome, spread: Spread) -> Findings:
         posterior=posterior,
         agreement=agreement,
         doubts=doubts if is_real else [NO_SOURCE],
-        notes=_notes(outcome, spread) * is_real,
+        notes=_notes(outcome, spread) if is_real else [],
         response=spread.response or (unfiltered if outcome.job.is_response_open else None),
         predictor=lambda _: field * scene.sensor_gains(rows.sensors)[rows.sensor],
         focus=(outcome.focus.speeds, outcome.focus.scores) if outcome.focus and is_speed_free else None,

@@ -107,7 +107,9 @@ def refit_volume(recording: Recording, request: Request, bar: tqdm, settings: Se
     job = Job.of(Rows(part.table), request, bar)
     asked = job.region
     job.region = asked if settings.region is None else settings.region
-    doubts = diagnostics.about_spikes(spikes) + [diagnostics.NEGATED] * (settings.sign < 0)
+    doubts = diagnostics.about_spikes(spikes)
+    if settings.sign < 0:
+        doubts.append(diagnostics.NEGATED)
     if settings.prior is None:
         held_out = edges.choose_prior(job)
         confirmation = gain(held_out, held_out.silent())
@@ -175,7 +177,8 @@ def _surveyed(job: Job, data: SensorData, settings: Settings) -> tuple[Settings,
     # In three dimensions the whole wave of an initial position has no mean.
     has_offsets = settings.has_offsets or (start > job.rows.times[0] and stop < job.rows.times[-1])
     window = max(start, settings.window[0]), stop
-    doubts += [diagnostics.NEGATED] * is_negated
+    if is_negated:
+        doubts.append(diagnostics.NEGATED)
     return Settings(window, bool(has_offsets), 1.0 - 2 * is_negated, job.region), doubts
 
 
@@ -256,7 +259,7 @@ def _of_all_rows(findings: Findings, recording: Recording, part: Recording, sett
     """The findings for the rows as they were given. What lies outside the window counts as noise of its own size."""
     data = recording.table
     predicted = settings.sign * findings.predicted(part)
-    notes = ["Each trace had a steady offset, which was taken out."] * settings.has_offsets
+    notes = ["Each trace had a steady offset, which was taken out."] if settings.has_offsets else []
     log_likelihood = findings.log_likelihood
     if (is_kept := rows_within(data, settings.window)) is not None:
         predicted = data.values.masked_scatter(is_kept, predicted)

@@ -66,9 +66,9 @@ def first_guess(rows: Rows, request: Request, lag: float) -> tuple[Tensor, float
         raise ValueError(f"the wave starts at delay={delay:g}, after the last sample at t={rows.times[-1]:g}")
     is_given = request.region is not None
     if not is_given and plane_normal(rows.sensors, dimensions) is not None:
+        shape, other = ("in one plane", ", or a flat region for a 2D image") if dimensions == 3 else ("on one line", "")
         raise ValueError(
-            f"the sensors lie {'in one plane' if dimensions == 3 else 'on one line'}, so they cannot tell its two "
-            f"sides apart: give a region on one side{', or a flat region for a 2D image' * (dimensions == 3)}"
+            f"the sensors lie {shape}, so they cannot tell its two sides apart: give a region on one side{other}"
         )
     box = rows.sensors.new_tensor(request.region) if is_given else torch.stack(rows.sensors.aminmax(dim=0))
     box[:, dimensions:] = rows.sensors[0, dimensions:]

@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import gpytorch_wave as gw
-from benchmarks import measured_sounds
+from benchmarks import acoustic_scenes, measured_sounds
 from benchmarks.counting import judge, worst_score
 from benchmarks.crowds import crowd
 from gpytorch_wave.events.short_time import ShortTime
@@ -41,6 +41,10 @@ def test_every_source_and_no_echo(seed):
 
 def test_the_echoes_of_talkers_that_were_not_found_are_no_sources():
     assert judge(crowd(8046))[1] == 0
+
+
+def test_half_a_second_of_a_voice_in_a_room_is_one_source():
+    assert judge(acoustic_scenes.speech(11075)) == (1, 0)
 
 
 @pytest.fixture(scope="module")

@@ -115,7 +115,7 @@ class Variables:
         """The largest variables and their shapes, for messages."""
         names = sorted(self.arrays, key=lambda name: -math.prod(self.shape(name)))
         listed = [f"{name} {self.shape(name) or '(a number)'}" for name in names[:12]]
-        return ", ".join(listed + ["..."] * (len(names) > 12)) or "no numeric arrays"
+        return ", ".join([*listed, "..."] if len(names) > 12 else listed) or "no numeric arrays"
 
     def pass_over_unused(self, traces: str, request: Request) -> None:
         """Hand the account what was neither loaded nor taken as a statement about the variable `traces`."""

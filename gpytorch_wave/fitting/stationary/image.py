@@ -57,7 +57,9 @@ def fit_gaussian_image(recording: Recording, request: Request, bar: tqdm, known:
     maps = [_as_recorded(scene, replace(one, basis=replace(one.basis, flat_axes=flat_axes))) for one in maps]  # type: ignore[type-var]
     findings = conditioned(recording, scene, maps, request.noise == "per_sensor", is_noise_known)
     doubts = findings.doubts if is_white(findings.residual(recording)) else [CORRELATED, *findings.doubts]
-    notes = [f"The image has {prior.family} prior of lengthscale {prior.lengthscale:.3g}.", *[FLAT] * bool(flat_axes)]
+    notes = [f"The image has {prior.family} prior of lengthscale {prior.lengthscale:.3g}."]
+    if flat_axes:
+        notes.append(FLAT)
     return replace(
         findings,
         sources=[_source(findings.posterior, region, prior.spacing, is_real, request.seed)],

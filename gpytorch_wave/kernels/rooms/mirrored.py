@@ -58,7 +58,8 @@ class MirroredKernel(Wrapper, FeatureKernel):
                 stacklevel=2,
             )
         super().__init__(**{"active_dims": wave_kernel.active_dims, **kwargs})
-        self.wave_kernel, centers = wave_kernel, self._centers(wave_kernel)
+        self.wave_kernel = wave_kernel
+        centers = self._centers(wave_kernel)
         self.walls = facing(as_walls(walls), centers)
         like = next(wave_kernel.parameters())
         table = wall_table(self.walls, like)
