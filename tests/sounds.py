@@ -62,7 +62,8 @@ class Scene:
         return np.linalg.norm(source.center.numpy() - self.centers, axis=1).min()
 
     def score(self, source):
-        """The largest error of a coordinate, in standard errors."""
+        """The largest error of a coordinate, in standard errors. Infinite ones would excuse any error."""
+        assert source.center_stderr.isfinite().all()
         return np.abs((source.center.numpy() - self.centers) / source.center_stderr.numpy()).max(1).min()
 
 

@@ -63,10 +63,10 @@ def find_sounds(
     is_owned = [any(owns(source, lines, line, traces.step) for source in sources) for line in range(len(places))]
     # If nothing else sounds, a source that was asked for must be in the lines. So may one that has many of them.
     is_all = not sources and (count is not None or may_be_tone.sum() > _MOST_TONES)
-    is_sound = is_tone | (may_be_tone & (may_be_tone.new_tensor(is_owned) | is_all))
-    if torch.equal(is_sound, is_tone):
+    is_emitted = is_tone | (may_be_tone & (may_be_tone.new_tensor(is_owned) | is_all))
+    if torch.equal(is_emitted, is_tone):
         return sounds
-    again = search(is_sound)
+    again = search(is_emitted)
     return again if again.deflation.sources else sounds
 
 

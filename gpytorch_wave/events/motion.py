@@ -12,6 +12,7 @@ from .trajectory import FASTEST, Trajectory
 _LONGEST_PAUSE = 48  # frames
 _MARGIN = 4  # frames, by which a path reaches beyond the still sources that suggest it
 _LONE = 4  # times its own length: the pause that parts a sound from a path
+_HURRY = 2.0  # times its mean pace, at which a source may have moved unheard
 _FEWEST_FRAMES = 8
 _MOST_STEPS = 12
 _WANDER = 0.05  # of its evidence: what a path may gain on a still source by following its echoes
@@ -71,7 +72,7 @@ def _with_path(
 ) -> list[Track] | None:
     """The tracks with a path through this row of them; None unless the judge prefers that."""
     led = np.concatenate([one.leads(rivals_of(one, tracks) / 2) for one in row])
-    led = _without_lone_ends(np.unique(led))
+    led = _without_lone_ends(np.unique(led), row, _STRAY * scanner.crossing)
     row = [one for one in row if len(led) >= _FEWEST_FRAMES and led[0] - 1 <= _peak(one) <= led[-1] + 1]
     if not row:
         return None
@@ -91,13 +92,26 @@ def _with_path(
     return kept if gain > _WANDER * moving.evidence.clip(0).sum() + price else None
 
 
-def _without_lone_ends(frames: np.ndarray) -> np.ndarray:
-    """Without a brief sound long before or after the rest, which any path could be bent to reach."""
+def _without_lone_ends(frames: np.ndarray, row: list[Track], stray: float) -> np.ndarray:
+    """Without a brief sound long before or after the rest, which any path could be bent to reach.
+
+    It stays if the rest's own pace would take the source there, as with a walker's first word.
+    """
+
+    def distance(first: int, second: int) -> float:
+        here, there = (max(row, key=lambda one: one.evidence[frame]).lags for frame in (first, second))
+        return float(np.std(here - there))
+
     runs = np.split(frames, np.flatnonzero(np.diff(frames) > _MARGIN) + 1)
-    while len(runs) > 1 and runs[1][0] - runs[0][-1] > _LONE * len(runs[0]):
-        runs.pop(0)
-    while len(runs) > 1 and runs[-1][0] - runs[-2][-1] > _LONE * len(runs[-1]):
-        runs.pop()
+    for _ in range(2):  # from each end
+        while len(runs) > 1:
+            lone, near, far = runs[0][-1], runs[1][0], runs[-1][-1]
+            pause = abs(near - lone)
+            pace = distance(near, far) / max(abs(far - near), 1)
+            if pause <= _LONE * len(runs[0]) or distance(lone, near) < _HURRY * pace * pause + stray:
+                break
+            runs.pop(0)
+        runs = [run[::-1] for run in runs[::-1]]
     return np.concatenate(runs)
 
 

@@ -49,8 +49,8 @@ def frame_size(values: Tensor, crossing: float) -> int:
     """An even number of samples, for traces (q, N) that a wave crosses in `crossing` samples."""
     power = power_of(short_time_spectra(_standardised(values[:4]), 256))
     loud = power.kthvalue(math.ceil(0.98 * power.shape[1]), dim=1).values
-    is_sound = loud > torch.maximum(3 * loud.min(), 1e-4 * loud.max())
-    top = (1 + int(is_sound.nonzero().max())) / 256 if is_sound.any() else 0.5
+    is_loud = loud > torch.maximum(3 * loud.min(), 1e-4 * loud.max())
+    top = (1 + int(is_loud.nonzero().max())) / 256 if is_loud.any() else 0.5
     return 2 * next_fast_len(math.ceil(max(_BINS / max(top, 0.1), _CROSSINGS * crossing) / 2), real=True)
 
 
@@ -195,7 +195,7 @@ class ShortTime:
         weights = owned * steepness / _HANN_BANDWIDTH
         gaps = beam.conj()[..., None] * self.filtered[:, frames] - share[..., None] * filters
         slopes = (steering.conj() * gaps).imag * (-2 * self.omega[:, None, None])
-        pulls = slopes * weights[..., None]
+        gradients = slopes * weights[..., None]
         sharpness = 2 * weights * share * self.omega[:, None].square()
         if len(lags) == 1:
             own = steering.conj() * filters
@@ -210,8 +210,10 @@ class ShortTime:
         kept = (1 - lost / curvature.diagonal(dim1=1, dim2=2).sum().clamp_min(1e-30)).clamp(0.2, 1)
         spectrum = sharpness.sum(1) + 1e-30
         groups = (spectrum.cumsum(0) * (_GROUPS / spectrum.sum())).long().clamp_max(_GROUPS - 1)
-        by_band = pulls.new_zeros(_GROUPS, sensors).index_add_(0, groups, pulls.sum(1))
-        by_frame, bands, information = (one.double().cpu().numpy() for one in (pulls.sum(0), by_band, kept * curvature))
+        by_band = gradients.new_zeros(_GROUPS, sensors).index_add_(0, groups, gradients.sum(1))
+        by_frame, bands, information = (
+            one.double().cpu().numpy() for one in (gradients.sum(0), by_band, kept * curvature)
+        )
         directness = float((owned * share).sum() / owned.sum().clamp_min(1e-30))
         spectrum = owned.sum(1) + 1e-30
         return Scores(

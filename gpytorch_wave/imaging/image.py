@@ -113,7 +113,9 @@ class Image:
             firm = 10 * (self.noise * (1 if self.levels is None else self.levels)) ** 2
             factors = (firm + rows.totals(fitted * self.targets[:, 0])) / (firm + rows.totals(fitted.square()))
             typical = float(factors.abs().median() * factors.median().sign()) or 1.0
-            factors, self.image, self.fitted = factors / typical, self.image * typical, self.fitted * typical
+            factors = factors / typical
+            self.image = self.image * typical
+            self.fitted = self.fitted * typical
         own = self.squared_errors(factors) / rows.counts
         for group in (self.used, ~self.used):  # held-out sensors fit worse through no fault of theirs
             usual = own[group].median() if group.sum() > 2 else own

@@ -86,7 +86,8 @@ class Learner(Image):
                 bent = equations.precision(direction)
                 seen = factor * field
                 step = dot(gradient, direction) / (dot(seen, seen) + dot(direction, bent)).clamp_min(1e-30)
-                self.image, self.fitted = self.image + step * direction, self.fitted + step * field
+                self.image = self.image + step * direction
+                self.fitted = self.fitted + step * field
                 pull = pull.addcmul_(bent, step)
                 residual = residual - step * seen
             if (self.image - before).norm() < tolerance * before.norm():

@@ -183,7 +183,8 @@ class TraceOperator(LinearOperator):
         if isinstance(other, DiagLinearOperator) and not other.batch_shape and self.grid.is_full:
             return NoisyTraceOperator(self, other)
         if isinstance(other, TraceOperator) and self.grid.equals(other.grid):
-            root, tensors = other.root, other._args[1:]
+            root = other.root
+            tensors = other._args[1:]
         elif isinstance(other, FeatureOperator) and _has_a_small_root(other):
             root, tensors = feature_matrix(other.maps, other.x1).to(self.dtype), ()
         else:

@@ -156,7 +156,8 @@ class Field:
         packets = self.packets[kept]
         reach = Reach(*(column[kept] for column in vars(self._reach).values()))
         delays, gains = reach.paths(points)
-        arrivals, axes, extents = packets.times[:, None] + delays, *self._axes
+        arrivals = packets.times[:, None] + delays
+        axes, extents = self._axes
         excess = ((points @ axes).abs() - extents).clamp_min(0)
         # Along an axis that the array does not span, a wave's slope is unknown.
         slopes = (packets.blurs[:, None] / extents).square().clamp_max(0.5)

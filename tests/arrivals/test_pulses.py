@@ -40,7 +40,7 @@ def test_a_background_needs_no_preparation(background):
     result = scene.fit(scene.record(scene.click()) + (scene.hum() if background == "hum" else rumble), ["pulse"])
     assert not result.warnings and scene.score(result.sources[0]) < 3.5
     assert scene.miss(result.sources[0]) < (1e-3 if background == "hum" else 5e-3)
-    assert background != "hum" or notes(result, "hum at 50")
+    assert notes(result, "hum at 50") == (background == "hum")
 
 
 def test_errors_of_clocks_and_positions_reach_the_standard_errors():

@@ -72,6 +72,12 @@ def test_a_walking_talker_among_echoes():
     assert len(result.sources) == 1 and np.median(np.abs(errors)) < 0.005 and np.mean(np.abs(errors) < 3 * stddev) > 0.9
 
 
+def test_a_walkers_first_word_before_a_pause_is_on_the_path():
+    scene, _ = mover(12004, 2.5)
+    (source,) = gw.fit(scene.data, speed=SPEED).sources
+    assert source.path is not None and source.span[0] < 0.05
+
+
 def test_the_command_writes_and_draws_the_path(flight, tmp_path, capsys):
     scene, _, traces, _ = flight
     wavfile.write(tmp_path / "mics.wav", int(RATE), traces.T.astype(np.float32))

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 import gpytorch_wave as gw
-from tests.release import interface, programs, programs_0_2
+from tests.release import interface, programs, programs_0_2, programs_0_3
 
 
 def record(folder):
@@ -60,6 +60,26 @@ def record_0_2(folder):
     (folder / "expected_0_2.json").write_text(json.dumps(expected) + "\n")
 
 
+def record_0_3(folder):
+    expected = {"fits": {}}
+    for name, (result, data) in programs_0_3.fits().items():
+        result.save(folder / f"fit_{name}.npz")
+        inputs = data.inputs[data.values.abs().topk(12).indices].double()
+        expected["fits"][name] = programs_0_3.answers(result, inputs) | {"inputs": inputs.tolist()}
+    expected["refits"] = {
+        name: programs_0_3.refitted(gw.load(folder / f"fit_{name}.npz")) for name in programs_0_3.SERIES
+    }
+    expected["finished"] = programs_0_3.fit_with_checkpoint(folder / "checkpoint_finished.pt").log_likelihood
+    parts, inputs = programs_0_3.new_kernels(), programs_0_3.ROWS
+    torch.manual_seed(0)
+    for parameter in parts.parameters():
+        parameter.data += 0.02 * torch.randn_like(parameter)
+    torch.save(parts.state_dict(), folder / "state_kernels_0_3.pt")
+    expected["kernels"] = programs_0_2.covariances(parts, inputs)
+    (folder / "expected_0_3.json").write_text(json.dumps(expected) + "\n")
+
+
 if __name__ == "__main__":
     record(Path(sys.argv[1]))
     record_0_2(Path(sys.argv[1]))
+    record_0_3(Path(sys.argv[1]))

@@ -16,7 +16,7 @@ FACTORS = (0.9, 0.7, 0.8, 0.6, 0.85, 0.75)
 
 @contextmanager
 def small_search():
-    """Fewer rays and trial places, which suffice for these small arrays."""
+    """Fewer rays and trial places, for the slow emulated device. Tests of accuracy use the shipped numbers."""
     with (
         mock.patch("gpytorch_wave.rooms.rays._MOST_RAYS", 150),
         mock.patch("gpytorch_wave.rooms.beams._MOST_PLACES", 800),
@@ -59,4 +59,5 @@ def coverage(result, truth):
 
 def z_score(result, source=SOURCE, index=0):
     found = result.sources[index]
+    assert found.center_stderr.isfinite().all()  # or any error would pass
     return float(np.abs((found.center.numpy() - source) / found.center_stderr.numpy()).max())

@@ -1,7 +1,6 @@
 """The kind "field"."""
 
 from functools import cache
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -15,7 +14,7 @@ from gpytorch_wave.rooms.learning import Array
 from gpytorch_wave.rooms.packets import LENGTH, Comb, Spreading
 from gpytorch_wave.rooms.rays import Steering
 from gpytorch_wave.rooms.responses import Responses
-from tests.rooms.hall import BOX, RATE, SPEED, coverage, error, pulse, record, scattered, small_search
+from tests.rooms.hall import BOX, RATE, SPEED, coverage, error, pulse, record, scattered
 
 LINE = (1.4, 0.6, 1.2), (2.9, 0.6, 1.2)
 
@@ -28,7 +27,6 @@ def diffuse_error(heard, held):
 
 
 @cache
-@small_search()
 def on_a_line():
     heard = record(np.linspace(*LINE, 12) + 0.3 * (scattered(12) - 2) * [0.2, 0, 0], 130, 0.005)
     return heard, gw.fit(heard, ["field"], speed=SPEED)
@@ -75,15 +73,12 @@ def test_a_dead_or_inverted_sensor_is_named(gain):
     assert ["Sensor(s) 2 do not fit" in warning for warning in result.warnings] == [True] * (gain != 1)
 
 
-@small_search()
 def test_noise_is_not_predicted():
     data = record(scattered(8), 100, 1.0, factors=[0] * 6, source=np.full(3, 1e3))
     result = gw.fit(data, ["field"], speed=SPEED)
     assert result.predict(record(scattered(4, 1), 100).inputs).mean.std() < 0.15 and 0.75 < result.noise < 1.1
 
 
-@small_search()
-@mock.patch("gpytorch_wave.rooms.learning._HELD_OUT", 2)
 def test_the_speed_with_gaps_and_oversampling_in_other_units():
     def oversampled(positions):
         ranges = np.linalg.norm(positions - [-0.5, 0.2, 0.4], axis=1, keepdims=True)
@@ -97,7 +92,6 @@ def test_the_speed_with_gaps_and_oversampling_in_other_units():
     assert error(result, held) < -15
 
 
-@small_search()
 def test_beside_a_source_it_takes_the_echoes_of_walls_that_were_not_given():
     heard, held = record(scattered(9, 6), 90, 0.005), record(scattered(8, 1), 90)
     result = gw.fit(heard, ["pulse", "field"], speed=SPEED, walls=gw.Wall.box(*BOX)[4:])

@@ -115,12 +115,12 @@ def take(statements: Iterable[Statement], request: Request, decimal: str = ".") 
         if not numbers or (about == "factor" and numbers == {1}):
             continue
         number = numbers.pop()
-        is_sound = not numbers and math.isfinite(number) and (about == "start" or number > 0)
+        is_valid = not numbers and math.isfinite(number) and (about == "start" or number > 0)
         # A rate outranks a step, whose unit is more often left unsaid.
         clashes = about == "step" and any(
             not math.isclose(number * rate, 1, rel_tol=1e-3) for rate in stated.rates.values()
         )
-        if not is_sound or clashes or about == "factor":
+        if not is_valid or clashes or about == "factor":
             request.warnings.append(f"the file states {name} = {', '.join(values[:8])}, which was not used")
         elif about == "speed":
             stated.speed = number
