@@ -11,8 +11,8 @@ from .trajectory import FASTEST, Trajectory
 
 _LONGEST_PAUSE = 48  # frames
 _MARGIN = 4  # frames, by which a path reaches beyond the still sources that suggest it
-_LONE = 4  # times its own length: the pause that parts a sound from a path
-_HURRY = 2.0  # times its mean pace, at which a source may have moved unheard
+_MOST_OTHERS = 2  # tracks that a brief other sound gives
+_VEER = 0.5  # of the way that a source goes unheard: how far from a straight line it may end
 _FEWEST_FRAMES = 8
 _MOST_STEPS = 12
 _WANDER = 0.05  # of its evidence: what a path may gain on a still source by following its echoes
@@ -71,10 +71,9 @@ def _with_path(
     model: ShortTime, scanner: Scanner, tracks: list[Track], row: list[Track], price: float
 ) -> list[Track] | None:
     """The tracks with a path through this row of them; None unless the judge prefers that."""
-    led = np.concatenate([one.leads(rivals_of(one, tracks) / 2) for one in row])
-    led = _without_lone_ends(np.unique(led), row, _STRAY * scanner.crossing)
-    row = [one for one in row if len(led) >= _FEWEST_FRAMES and led[0] - 1 <= _peak(one) <= led[-1] + 1]
-    if not row:
+    row = _without_other_sounds(row, _STRAY * scanner.crossing)
+    led = np.unique(np.concatenate([one.leads(rivals_of(one, tracks) / 2) for one in row]))
+    if not len(led) or np.ptp(led) + 1 < _FEWEST_FRAMES or len(led) < _FEWEST_FRAMES / 2:
         return None
     frames = np.arange(max(led.min() - _MARGIN, 0), min(led.max() + _MARGIN + 1, model.frames))
     times = np.array([_peak(one) for one in row])
@@ -92,27 +91,19 @@ def _with_path(
     return kept if gain > _WANDER * moving.evidence.clip(0).sum() + price else None
 
 
-def _without_lone_ends(frames: np.ndarray, row: list[Track], stray: float) -> np.ndarray:
-    """Without a brief sound long before or after the rest, which any path could be bent to reach.
-
-    It stays if the rest's own pace would take the source there, as with a walker's first word.
-    """
-
-    def distance(first: int, second: int) -> float:
-        here, there = (max(row, key=lambda one: one.evidence[frame]).lags for frame in (first, second))
-        return float(np.std(here - there))
-
-    runs = np.split(frames, np.flatnonzero(np.diff(frames) > _MARGIN) + 1)
+def _without_other_sounds(row: list[Track], stray: float) -> list[Track]:
+    """Without a track or two at its ends that the rest was not heading for. Any path could be bent to reach them."""
     for _ in range(2):  # from each end
-        while len(runs) > 1:
-            lone, near, far = runs[0][-1], runs[1][0], runs[-1][-1]
-            pause = abs(near - lone)
-            pace = distance(near, far) / max(abs(far - near), 1)
-            if pause <= _LONE * len(runs[0]) or distance(lone, near) < _HURRY * pace * pause + stray:
+        for count in range(min(_MOST_OTHERS, len(row) - 2), 0, -1):
+            end, first, *rest = row[count - 1 :]
+            pause = _peak(first) - _peak(end)
+            later = next((one for one in rest if abs(_peak(one) - _peak(first)) >= max(abs(pause), _MARGIN)), rest[-1])
+            travel = (later.lags - first.lags) * pause / (_peak(later) - _peak(first))
+            if np.std(end.lags + travel - first.lags) > _VEER * np.std(travel) + stray:
+                row = row[count:]
                 break
-            runs.pop(0)
-        runs = [run[::-1] for run in runs[::-1]]
-    return np.concatenate(runs)
+        row = row[::-1]
+    return row
 
 
 def _towards(path: Trajectory, row: list[Track], times: np.ndarray, crossing: float) -> Trajectory:
