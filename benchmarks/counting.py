@@ -31,7 +31,7 @@ def judge(scene):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=96)
-    parser.add_argument("--first-seed", type=int, default=6000)
+    parser.add_argument("--first-seed", type=int, default=16000)
     args = parser.parse_args()
     rows = []
     for seed in range(args.first_seed, args.first_seed + args.draws):

@@ -33,7 +33,7 @@ def their_direction(scene, name):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=20)
-    parser.add_argument("--first-seed", type=int, default=8000)
+    parser.add_argument("--first-seed", type=int, default=16000)
     args = parser.parse_args()
     for kind in (compact_in_room, noise_on_compact):
         errors, scores = [], []

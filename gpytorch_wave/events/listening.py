@@ -27,7 +27,7 @@ from .fixes import Scanner
 from .measure import Measurer
 from .motion import with_motion
 from .short_time import MOST_SENSORS, ShortTime, frame_size, is_compact
-from .steady_part import is_direct_sound, steady_part
+from .steady_part import is_direct_sound, is_steady, steady_part
 from .tracks import Track, find_tracks, pruned, rivals_of
 
 FEWEST_FRAMES = 7
@@ -40,6 +40,7 @@ _OVERLAP = 8  # frames on each side
 _MOST_CLOSE_SENSORS = 16
 _STEADY = 3.0  # times the background's level, below which a source may be a part of it
 _FAINT = 0.002  # of the recording's power: a steady source below this, such as a distant fan, is background
+_THROUGHOUT = 0.95  # of a block's frames
 _FIRST_EVENTS = 4  # that give the first estimate of the clocks
 _RECENT = 12  # events, from which it is renewed
 
@@ -130,8 +131,10 @@ class Listener:
                 calibrated = len(located)
                 clocks = clocks if (present := present_clocks(located[-_RECENT:])) is None else present
             block = self._block(first, last, clocks)
-            passing = self._passing(block, scanner)
-            if passing or events or not needs_passing:
+            measurer = self._tracked(block, scanner)
+            may_wait = needs_passing and not events
+            passing = [] if may_wait and self._is_one_steady_sound(measurer) else self._passing(block, measurer)
+            if passing or not may_wait:
                 events += [one.later(block.offset, clocks) for one in self._with_steady(block, passing)]
             else:
                 waiting.append((first, last))
@@ -154,29 +157,43 @@ class Listener:
         clean = without_lines(traces, self.lines.frequencies)
         return _Block(traces, clean, is_clipped, offset, (first - offset, last - offset))
 
-    def _passing(self, block: _Block, scanner: Scanner) -> list[Event]:
-        """The events that lead some frame. Those that lie wholly outside its own samples are the next block's."""
-        traces, values, is_clipped, _, own = block
+    def _tracked(self, block: _Block, scanner: Scanner) -> Measurer:
+        values = block.clean
         model = ShortTime(values[torch.as_tensor(self.chosen, device=values.device)], self.size, self.distances)
         price = price_of_source(self.length * len(self.chosen))
         tracks = find_tracks(model, scanner, price)
         if not isinstance(self.paths.domain.medium, Refracting):
             tracks = with_motion(model, scanner, tracks, price)
         tracks = pruned(tracks, price)
-        measurer = Measurer(
-            values,
-            is_clipped,
-            self.paths,
-            self.chosen,
-            model,
-            scanner,
-            tracks,
-            self.amplitudes,
-            price,
+        return Measurer(
+            values, block.is_clipped, self.paths, self.chosen, model, scanner, tracks, self.amplitudes, price
         )
+
+    def _is_one_steady_sound(self, measurer: Measurer) -> bool:
+        """Whether one source fills the block evenly. Correlations will find that, so it need not be measured twice."""
+        if self.is_compact or len(measurer.tracks) != 1:
+            return False
+        (track,) = measurer.tracks
+        is_throughout = (track.evidence > 0).mean() > _THROUGHOUT
+        return bool(is_throughout) and self._may_be_steady(measurer, track)
+
+    def _may_be_steady(self, measurer: Measurer, track: Track) -> bool:
+        if track.path is not None:
+            return False
+        model = measurer.model
+        if model.rise(track.lags, track.leads(rivals_of(track, measurer.tracks))) < _STEADY:
+            return True
+        # Close sensors share a diffuse field, above which a steady sound rises too.
+        values = measurer.values[torch.as_tensor(self.chosen, device=measurer.values.device)]
+        return self.is_compact and is_steady(values * values.new_tensor(model.signs)[:, None], self.size, track.lags[0])
+
+    def _passing(self, block: _Block, measurer: Measurer) -> list[Event]:
+        """The events that lead some frame. Those that lie wholly outside its own samples are the next block's."""
+        traces, values, _, _, own = block
+        model = measurer.model
         events: list[Event] = []
-        for track in tracks:
-            may_be_steady = _may_be_steady(model, track, tracks)
+        for track in measurer.tracks:
+            may_be_steady = self._may_be_steady(measurer, track)
             events += [
                 replace(one, is_steady=may_be_steady) if isinstance(one, Still) else one
                 for one in measurer.events(track)
@@ -241,10 +258,6 @@ class Listener:
             elif isinstance(twin := passing[twins[0]], Still) and twin.is_steady:
                 events[twins[0]] = replace(event_of(source), strength=twin.strength)
         return events
-
-
-def _may_be_steady(model: ShortTime, track: Track, tracks: list[Track]) -> bool:
-    return track.path is None and model.rise(track.lags, track.leads(rivals_of(track, tracks))) < _STEADY
 
 
 def speed_of_the_loudest(traces: Traces, paths: Paths, amplitudes: bool, rng: np.random.Generator) -> Paths | None:

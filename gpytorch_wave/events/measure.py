@@ -17,7 +17,7 @@ from ..scene.traces import delayed, smoothed
 from .event import Event, Moving, Still, is_one_sound
 from .fixes import Scanner
 from .short_time import ShortTime
-from .steady_directions import steady_directions
+from .steady_directions import follows, steady_directions
 from .tracks import Track, rivals_of
 
 _BRIEF = 4  # frames, in which one short arrival and its first echoes can lead
@@ -99,7 +99,7 @@ class Measurer:
         return None
 
     def steady(self, faintest: float) -> list[Still]:
-        """The sources of the quiet bins that are none of the tracks, nor their tails. For a compact array.
+        """The sources of the quiet bins that are none of the tracks, their tails, or echoes. For a compact array.
 
         `faintest` is the least share of the power that a direct sound must have.
         """
@@ -108,8 +108,12 @@ class Measurer:
         frames = np.arange(self.model.frames)
         found = steady_directions(self.model.steady, self.model.diffuse, self.model.waves(lags))
         events = []
+        sounds: list[Tensor] = []
         for index, _ in found:
             model = self.model.of_the_background(sum(part for other, part in found if other != index))
+            sounds.append(model.heard(lags[index, None]))
+            if any(follows(sounds[-1], earlier, self.scanner.crossing) for earlier in sounds[:-1]):
+                continue
             track = Track(probes[index], lags[index, None], model.evidence(lags[index, None]))
             known = max([0.0, *(model.evidence(one.lags).sum() for one in self.tracks)])
             if track.evidence.sum() < known / _KEPT + self.price or model.steady_share(track.lags) < faintest:

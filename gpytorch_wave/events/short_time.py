@@ -237,6 +237,15 @@ class ShortTime:
         direct = (power * (sensors * shares - 1) * self._is_quiet).sum(1) / self._is_quiet.sum(1) / (sensors - 1)
         return float(direct.sum() / power.mean(1).sum())
 
+    def heard(self, lags: np.ndarray) -> Tensor:
+        """The whitened sound from there, (N,), in a scale that gives its direct part a variance of one."""
+        beam = self._beam(self._steering(lags)[0], slice(None))
+        power = beam.abs().square().mean()
+        direct = (1 - 1 / (len(self.signs) * power)).clamp_min(1e-3)
+        window = torch.hann_window(2 * self.hop, dtype=power.dtype, device=power.device)
+        sound = torch.istft(functional.pad(beam, (0, 0, 1, 1)), 2 * self.hop, self.hop, window=window)
+        return sound / (sound.std() * direct.sqrt()).clamp_min(1e-30)
+
     def waves(self, lags: np.ndarray) -> Tensor:
         """a for each row of lags, (F, rows, q)."""
         phases = -self.omega[:, None, None] * self.omega.new_tensor(lags - lags.mean(-1, keepdims=True))

@@ -5,6 +5,8 @@
 C is a diffuse field, and each source that is found joins it.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -12,7 +14,8 @@ from .short_time import across_bins
 
 _SMOOTH = 33  # bins, over which v is taken as constant
 _LEAST_GAIN = 0.05  # nats in a bin, which a room's uneven reverberation alone comes close to
-_ECHO = 0.45  # of the strongest source's gain. In simulated rooms its echoes reached 0.35.
+_ECHO = 0.45  # of the strongest source's gain. In simulated rooms the echoes of a near one reached 0.35.
+_COPY = 0.3  # a correlation. A far source's echoes had 0.33 or more with it, and other sources 0.25 at most.
 
 
 def steady_directions(covariance: Tensor, diffuse: Tensor, waves: Tensor) -> list[tuple[int, Tensor]]:
@@ -43,3 +46,12 @@ def steady_directions(covariance: Tensor, diffuse: Tensor, waves: Tensor) -> lis
         found.append((best, directness[:, None, None] * waves[:, best, :, None] * waves[:, best, None].conj()))
         rest = rest + found[-1][1]
     return found
+
+
+def follows(sound: Tensor, other: Tensor, crossing: float) -> bool:
+    """Whether a sound is a later copy of the other. Both are as `ShortTime.heard` gives them."""
+    count = len(sound)
+    products = torch.fft.rfft(sound, 2 * count) * torch.fft.rfft(other, 2 * count).conj()
+    # At lags within the array's own size, each beam leaks into the other.
+    correlations = torch.fft.irfft(products)[2 * math.ceil(crossing) : count] / count
+    return bool(correlations.abs().max() > _COPY)

@@ -48,13 +48,13 @@ def is_direct_sound(values: Tensor, found: Location) -> bool:
     values = values * values.new_tensor(found.signs[chosen])[:, None]
     size = frame_size(values, float(distances.max()))
     times = found.aligned[chosen]
-    if 2 * values.shape[1] < _FEWEST_FRAMES * size or _is_steady(values, size, times):
+    if 2 * values.shape[1] < _FEWEST_FRAMES * size or is_steady(values, size, times):
         return True
     evidence = ShortTime(values, size, distances).evidence(times[None])
     return bool(evidence.clip(0).sum() > price_of_source(values.numel()))
 
 
-def _is_steady(values: Tensor, size: int, times: np.ndarray) -> bool:
+def is_steady(values: Tensor, size: int, times: np.ndarray) -> bool:
     """Whether the power that the traces share at these arrival times is much the same in quiet bins as in loud ones.
 
     Each bin counts by its share of the power, or the loudest would decide by chance.

@@ -65,6 +65,11 @@ class Hearing:
             return False
         return max(one.last for one in self.events) - min(one.first for one in self.events) < self.listener.size
 
+    @property
+    def has_counted_one_at_most(self) -> bool:
+        """Of the steady sources. Only at a compact array are those counted here, and several would be events."""
+        return self.listener is not None and self.listener.is_compact and not self.events
+
     @torch.no_grad()
     def findings(self) -> Findings | None:
         """None if there are fewer events than sources that were asked for."""

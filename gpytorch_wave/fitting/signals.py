@@ -91,10 +91,12 @@ class _Solution:
 
 
 @torch.no_grad()
-def fit_signals(traces: Traces, names: list[str], request: Request, count: int | None, bar: tqdm) -> Findings:
-    """`count` steady sources, or by default those that stand out."""
+def fit_signals(
+    traces: Traces, names: list[str], request: Request, count: int | None, bar: tqdm, is_lone: bool = False
+) -> Findings:
+    """`count` steady sources, or by default those that stand out. If `is_lone`, a second broadband one is an echo."""
     domain = Domain.of(traces, replace(request, delay=None))
-    solution = _solve(traces, domain, request, count, bar)
+    solution = _solve(traces, domain, request, count, bar, is_lone)
     sounds = solution.sounds
     steady = sounds.deflation.sources
     found = [source.found for source in steady]
@@ -189,12 +191,15 @@ def findings_of(
     )
 
 
-def _solve(traces: Traces, domain: Domain, request: Request, count: int | None, bar: tqdm) -> _Solution:
+def _solve(traces: Traces, domain: Domain, request: Request, count: int | None, bar: tqdm, is_lone: bool) -> _Solution:
     paths = Paths.of(traces.positions.cpu().numpy(), domain)
     rng = np.random.default_rng(request.seed)
 
+    def is_no_echo(deflation: Deflation, source: SteadySource) -> bool:
+        return not deflation.sources or (not is_lone and is_direct_sound(deflation.residual, source.found))
+
     def direct(traces: Traces, medium: Medium) -> _Solution:
-        sounds = find_sounds(traces, paths, request.has_amplitudes, count, rng, bar.set_description_str, _is_no_echo)
+        sounds = find_sounds(traces, paths, request.has_amplitudes, count, rng, bar.set_description_str, is_no_echo)
         sources = sounds.deflation.sources
         sources.sort(key=lambda one: -float(one.emission.mean.norm()) * np.linalg.norm(one.emission.gains))
         if sources:
@@ -222,10 +227,6 @@ def _solve(traces: Traces, domain: Domain, request: Request, count: int | None, 
     for emission in first.emissions:
         replace(emission, leads=emission.leads[:, 1:], gains=emission.gains[:, 1:]).add_to(dry, -1)
     return with_echoes(direct(replace(traces, values=dry), first.medium), is_new=False)
-
-
-def _is_no_echo(deflation: Deflation, source: SteadySource) -> bool:
-    return not deflation.sources or is_direct_sound(deflation.residual, source.found)
 
 
 def _notes(sounds: Sounds, traces: Traces) -> list[str]:

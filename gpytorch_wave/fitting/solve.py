@@ -131,7 +131,7 @@ def _candidates(
         yield events
         return
     elif (features.is_sustained or features.has_tones) and not (has_walls and request.kinds):
-        steady = _as_signals(traces, names, request, bar)
+        steady = _as_signals(traces, names, request, bar, hearing is not None and hearing.has_counted_one_at_most)
         if steady is not None:
             yield steady
             # A pulse between walls rings on, and lines may be hum beside a short wave.
@@ -202,11 +202,11 @@ def _with_signals(rest: Traces | None, recording: Recording, request: Request, b
     return fit_mixed(recording, replace(request, kinds=kinds), bar, _fitter(bar), is_count_open=True)
 
 
-def _as_signals(traces: Traces, names: list[str], request: Request, bar: tqdm) -> Findings | None:
+def _as_signals(traces: Traces, names: list[str], request: Request, bar: tqdm, is_lone: bool) -> Findings | None:
     if traces.values.shape[1] < SHORTEST:
         return None
     delay = None if request.delay == 0 else request.delay
-    findings = fit_signals(traces, names, replace(request, delay=delay), len(request.kinds) or None, bar)
+    findings = fit_signals(traces, names, replace(request, delay=delay), len(request.kinds) or None, bar, is_lone)
     if not (findings.posterior.mean.any() or CROSSTALK in findings.doubts):
         return None
     return replace(findings, doubts=[_NOT_A_PULSE, *findings.doubts]) if request.kinds else findings

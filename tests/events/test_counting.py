@@ -47,6 +47,13 @@ def test_half_a_second_of_a_voice_in_a_room_is_one_source():
     assert judge(acoustic_scenes.speech(11075)) == (1, 0)
 
 
+@pytest.mark.parametrize("seed", [8008, 8014])
+def test_a_far_noise_at_a_compact_array_is_one_source_throughout(seed):
+    scene = acoustic_scenes.noise_on_compact(seed)
+    (source,) = gw.fit(scene.data, speed=SPEED).sources
+    assert worst_score(source, scene) < 4 and source.span[1] - source.span[0] > 0.45
+
+
 @pytest.fixture(scope="module")
 def two_talkers():
     scene = crowd(21)  # a level square of 4.6 cm
