@@ -70,17 +70,20 @@ def fits():
 
 def answers(result, inputs):
     """What a saved fit says, as plain values."""
-    found = programs_0_2.answers(result, inputs)
     sources = list(enumerate(result.sources))
-    found["numbers"] |= {
+    numbers = {
+        "scalars": [result.speed, result.speed_stderr, result.delay, result.noise, result.log_likelihood],
+        "centers": [[*one.center.tolist(), *one.center_stderr.tolist()] for _, one in sources],
+        "sensors": [] if result.sensors is None else torch.column_stack(list(result.sensors[1:5])).tolist(),
+        "predict": torch.stack(result.predict(inputs)).tolist(),
         "angles": [[one.azimuth, one.azimuth_stderr, one.elevation, one.elevation_stderr] for _, one in sources],
         "spans": [list(one.span) for _, one in sources],
         "paths": [torch.stack(result.source_path(index, list(one.span))).tolist() for index, one in sources],
         "wind": list(result.wind or ()),
         "map": [] if result.speed_map is None else result.speed_map(ROWS[:, :3]).tolist(),
     }
-    found["words"].append([[one.kind, one.path is not None, getattr(one, "prior", None)] for _, one in sources])
-    return found
+    kinds = [[one.kind, one.path is not None, getattr(one, "prior", None)] for _, one in sources]
+    return {"numbers": numbers, "words": [result.notes, [[one.code, str(one)] for one in result.warnings], kinds]}
 
 
 def refitted(result):
