@@ -223,7 +223,7 @@ def _locate(paths: Paths, picks: Picks, amplitudes: bool, rng: np.random.Generat
 
 
 def locate_near(paths: Paths, picks: Picks, amplitudes: bool, known: list[np.ndarray]) -> Location:
-    """`locate` without a search, where the `known` trials are all that ca fit."""
+    """`locate` without a search, where the `known` trials are all that can fit."""
     found = _among(paths, picks, amplitudes, np.array(known).clip(*paths.bounds))
     return replace(found, is_chance=_is_chance(found))
 

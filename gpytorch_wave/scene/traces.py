@@ -219,7 +219,7 @@ def smoothed(table: Tensor, width: float) -> Tensor:
 
 
 def delayed(table: Tensor, lags: Tensor) -> Tensor:
-    """Each row of a table (q, N) later by its lag, in samples. Its ends are mirrored."""
+    """Each row of a table (q, N) later by its lag, in samples. It is continued past its ends without a step."""
     size = next_fast_len(2 * table.shape[1], real=True)
     mirrored = torch.cat([table, table.flip(1), table[:, :1].expand(-1, size - 2 * table.shape[1])], dim=1)
     phases = -2 * math.pi * lags[:, None] * torch.fft.rfftfreq(size, dtype=table.dtype, device=table.device)

@@ -11,6 +11,7 @@ import torch
 import gpytorch_wave as gw
 from gpytorch_wave.fitting import sums
 from tests.release import programs_0_2 as programs
+from tests.release.saved_fits import assert_opens_whole
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/expected_0_2.json"))
 pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
@@ -23,14 +24,7 @@ def recorded(release):
 @pytest.mark.parametrize("name", programs.FITS)
 def test_a_saved_fit_opens_whole_and_can_be_saved_again(release, name, tmp_path):
     expected = recorded(release)["fits"][name]
-    gw.load(release / f"fit_{name}.npz").save(tmp_path / "again.npz")
-    for path in (release / f"fit_{name}.npz", tmp_path / "again.npz"):
-        found = programs.answers(gw.load(path), np.array(expected["inputs"]))
-        assert found["words"] == expected["words"]
-        for key, values in expected["numbers"].items():
-            # A field keeps its waveforms in float32.
-            scale = np.abs(values).max() if key == "predict" else 0
-            np.testing.assert_allclose(found["numbers"][key], values, rtol=1e-7, atol=1e-5 * scale, err_msg=key)
+    assert_opens_whole(release / f"fit_{name}.npz", expected, programs.answers, 1e-5, tmp_path)
 
 
 def test_a_fit_resumes_without_its_search(release, tmp_path, monkeypatch):
